@@ -1,0 +1,23 @@
+//! GF(2⁸) with the polynomial 0x11D. Addition and subtraction are both `^`.
+
+pub(crate) use rusty_erasure::gf::{inv, mul};
+
+pub(crate) fn power(base: u8, exponent: usize) -> u8 {
+    product(std::iter::repeat_n(base, exponent))
+}
+
+pub(crate) fn product(factors: impl IntoIterator<Item = u8>) -> u8 {
+    factors.into_iter().fold(1, mul)
+}
+
+/// `1, x, x², …`, `count` of them.
+pub(crate) fn powers(x: u8, count: usize) -> Vec<u8> {
+    std::iter::successors(Some(1), |&previous| Some(mul(previous, x))).take(count).collect()
+}
+
+/// `sum += factor * terms`, element by element.
+pub(crate) fn add_scaled(sum: &mut [u8], factor: u8, terms: &[u8]) {
+    if factor != 0 {
+        sum.iter_mut().zip(terms).for_each(|(sum, &term)| *sum ^= mul(factor, term));
+    }
+}
