@@ -1,0 +1,87 @@
+//! Between messages and the types of `tamarack-code`.
+
+use bytes::Bytes;
+use tamarack_code::{Ask, Profile, ProfileError, SlotSet};
+use tonic::Status;
+
+use crate::internal::{self, ColumnsAsk, SlotRows, Stamp, SumsAsk, SymbolsAsk, help_request};
+
+/// A set of slots as messages and records carry it.
+pub fn slots_to_wire(slots: SlotSet) -> Bytes {
+    slots.to_bytes().into()
+}
+
+/// Reads [`slots_to_wire`].
+pub fn slots_from_wire(bytes: &[u8]) -> Result<SlotSet, Status> {
+    SlotSet::from_bytes(bytes).ok_or_else(|| Status::invalid_argument("a set of slots is too long"))
+}
+
+impl From<Profile> for internal::Profile {
+    fn from(profile: Profile) -> Self {
+        Self {
+            racks: profile.racks() as u32,
+            width: profile.width() as u32,
+            locality: profile.locality() as u32,
+            data_racks: profile.data_racks() as u32,
+            helpers: profile.helpers() as u32,
+        }
+    }
+}
+
+impl TryFrom<internal::Profile> for Profile {
+    type Error = ProfileError;
+
+    fn try_from(p: internal::Profile) -> Result<Self, ProfileError> {
+        let [racks, width, locality, data_racks, helpers] =
+            [p.racks, p.width, p.locality, p.data_racks, p.helpers].map(|value| value as usize);
+        Self::new(racks, width, locality, data_racks, helpers)
+    }
+}
+
+fn narrow(values: Vec<usize>) -> Vec<u32> {
+    values.into_iter().map(|value| value as u32).collect()
+}
+
+fn widen(values: Vec<u32>) -> Vec<usize> {
+    values.into_iter().map(|value| value as usize).collect()
+}
+
+impl From<Ask> for help_request::Ask {
+    fn from(ask: Ask) -> Self {
+        match ask {
+            Ask::Sums { target, helpers, columns } => {
+                Self::Sums(SumsAsk { target: target as u32, helpers: narrow(helpers), columns: narrow(columns) })
+            }
+            Ask::Columns(columns) => Self::Columns(ColumnsAsk { columns: narrow(columns) }),
+            Ask::Symbols(slots) => {
+                let rows = |(slot, rows)| SlotRows { slot: slot as u32, rows: narrow(rows) };
+                Self::Symbols(SymbolsAsk { slots: slots.into_iter().map(rows).collect() })
+            }
+        }
+    }
+}
+
+impl From<help_request::Ask> for Ask {
+    fn from(ask: help_request::Ask) -> Self {
+        match ask {
+            help_request::Ask::Sums(SumsAsk { target, helpers, columns }) => {
+                Self::Sums { target: target as usize, helpers: widen(helpers), columns: widen(columns) }
+            }
+            help_request::Ask::Columns(ask) => Self::Columns(widen(ask.columns)),
+            help_request::Ask::Symbols(ask) => {
+                Self::Symbols(ask.slots.into_iter().map(|it| (it.slot as usize, widen(it.rows))).collect())
+            }
+        }
+    }
+}
+
+impl Stamp {
+    /// The later of two stamps of one cluster, figure by figure.
+    pub fn merge(self, other: Self) -> Self {
+        Self {
+            cluster: self.cluster.max(other.cluster),
+            position: self.position.max(other.position),
+            epoch: self.epoch.max(other.epoch),
+        }
+    }
+}

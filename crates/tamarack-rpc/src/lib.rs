@@ -1,0 +1,52 @@
+//! What Tamarack's processes say to each other, and the transport that they say it over.
+//!
+//! Applications should use `tamarack-client`. This crate serves the workspace, and only the wire
+//! format in `proto/` is stable.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | [`api`], [`internal`], [`store`] | generated from `proto/`: the public API, the daemons' API, stored records |
+//! | [`error`], [`limits`], [`ids`], [`checksum`], [`record`] | what both ends must agree on |
+//! | `convert`, `words` | messages as the code's types, and enums as words |
+//! | [`peers`], [`batch`] | channels to other daemons, with deadlines; small calls merged into one |
+//! | [`meter`] | the tower layer that counts bytes |
+//! | [`server`], [`guard`], [`identity`] | listening; the tower layer that admits and times calls; certificates |
+//! | [`metrics`] | the Prometheus endpoint |
+
+pub mod batch;
+pub mod checksum;
+mod convert;
+pub mod error;
+pub mod guard;
+pub mod identity;
+pub mod ids;
+pub mod limits;
+pub mod meter;
+pub mod metrics;
+pub mod peers;
+pub mod record;
+pub mod server;
+mod words;
+
+pub use convert::{slots_from_wire, slots_to_wire};
+pub use generated::{internal::v1 as internal, store::v1 as store, v1 as api};
+
+/// The encoded `FileDescriptorSet` of every service.
+pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+
+#[allow(missing_docs, clippy::large_enum_variant)]
+mod generated {
+    pub mod v1 {
+        tonic::include_proto!("tamarack.v1");
+    }
+    pub mod internal {
+        pub mod v1 {
+            tonic::include_proto!("tamarack.internal.v1");
+        }
+    }
+    pub mod store {
+        pub mod v1 {
+            tonic::include_proto!("tamarack.store.v1");
+        }
+    }
+}

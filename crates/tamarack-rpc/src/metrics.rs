@@ -1,0 +1,80 @@
+//! The Prometheus endpoint. Apart from call times, figures are read when they are scraped.
+
+use std::time::Duration;
+
+use prometheus::core::Collector;
+use prometheus::proto::MetricFamily;
+use prometheus::{CounterVec, GaugeVec, HistogramOpts, HistogramVec, Opts, TextEncoder};
+
+use crate::internal::Counter;
+
+const STATIC_NAMES: &str = "metric and label names are constants";
+
+/// How long calls take to reach their response's headers.
+#[derive(Debug, Clone)]
+pub(crate) struct CallTimes(HistogramVec);
+
+impl CallTimes {
+    pub(crate) fn new() -> Self {
+        let options = HistogramOpts::new("tamarack_call_seconds", "Time to answer gRPC calls.")
+            .buckets(vec![0.001, 0.005, 0.025, 0.1, 0.5, 2.5, 10.0]);
+        Self(HistogramVec::new(options, &["method", "code"]).expect(STATIC_NAMES))
+    }
+
+    pub(crate) fn record(&self, method: &str, code: tonic::Code, time: Duration) {
+        self.0.with_label_values(&[method, &format!("{code:?}")]).observe(time.as_secs_f64());
+    }
+}
+
+/// One scrape's figures. Names are given without the `tamarack_` that they all start with.
+#[derive(Debug, Default)]
+pub struct Scrape(Vec<MetricFamily>);
+
+impl Scrape {
+    /// Adds a gauge without labels.
+    pub fn gauge(&mut self, name: &str, help: &str, value: u64) {
+        self.gauges(name, help, [], [([], value)]);
+    }
+
+    /// Adds a gauge with a value for each set of labels.
+    pub fn gauges<const N: usize>(
+        &mut self,
+        name: &str,
+        help: &str,
+        labels: [&str; N],
+        rows: impl IntoIterator<Item = ([String; N], u64)>,
+    ) {
+        let gauges = GaugeVec::new(Opts::new(name, help).namespace("tamarack"), &labels).expect(STATIC_NAMES);
+        rows.into_iter().for_each(|(labels, value)| gauges.with_label_values(&labels).set(value as f64));
+        self.0.extend(gauges.collect());
+    }
+
+    /// Adds a counter with a value for each set of labels.
+    pub fn counters<const N: usize>(
+        &mut self,
+        name: &str,
+        help: &str,
+        labels: [&str; N],
+        rows: impl IntoIterator<Item = ([String; N], u64)>,
+    ) {
+        let counters = CounterVec::new(Opts::new(name, help).namespace("tamarack"), &labels).expect(STATIC_NAMES);
+        rows.into_iter().for_each(|(labels, value)| counters.with_label_values(&labels).inc_by(value as f64));
+        self.0.extend(counters.collect());
+    }
+
+    /// Adds a daemon's own meter.
+    pub fn meter(&mut self, counters: &[Counter]) {
+        let names = ["from", "to", "purpose"];
+        let labels = |it: &Counter| [it.from.clone(), it.to.clone(), it.purpose().word()];
+        let payload = counters.iter().map(|it| (labels(it), it.payload_bytes));
+        self.counters("payload_bytes_total", "Symbols carried by this daemon's calls.", names, payload);
+        let wire = counters.iter().map(|it| (labels(it), it.wire_bytes));
+        self.counters("wire_bytes_total", "gRPC bytes carried by this daemon's calls.", names, wire);
+    }
+
+    pub(crate) fn render(mut self, times: &CallTimes) -> String {
+        self.0.extend(times.0.collect());
+        self.0.retain(|family| !family.get_metric().is_empty());
+        TextEncoder::new().encode_to_string(&self.0).unwrap_or_default()
+    }
+}

@@ -1,0 +1,114 @@
+//! Channels to other daemons.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tonic::transport::{Channel, Endpoint};
+use tonic::{Response, Status};
+use tower::Layer;
+
+use crate::identity::{Credentials, Identity};
+use crate::internal::node_client::NodeClient;
+use crate::internal::relayer_client::RelayerClient;
+use crate::internal::Purpose;
+use crate::limits::DAEMON_MESSAGE_BYTES;
+use crate::meter::{Meter, Metered};
+
+/// How often nodes and relayers report.
+pub const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
+/// How long a daemon may be silent before it counts as down.
+pub const HEARTBEAT_TIMEOUT: Duration = Duration::from_secs(4);
+
+/// HTTP/2's default of 16 KiB frames halves the throughput of large messages.
+pub(crate) const FRAME_BYTES: u32 = 1 << 20;
+pub(crate) const STREAM_WINDOW_BYTES: u32 = 2 << 20;
+/// Far above the stream window, so that streams that are held back cannot starve the others.
+pub(crate) const CONNECTION_WINDOW_BYTES: u32 = 1 << 30;
+/// Nodes come back at new addresses, so old channels must go at some point.
+const MAX_CHANNELS: usize = 4096;
+
+/// A metered channel.
+pub type Link = Metered<Channel>;
+
+/// An endpoint with the project's transport settings. `address` is `HOST:PORT` or a URL; the
+/// scheme always follows `tls`.
+pub fn endpoint(address: &str, tls: bool) -> Result<Endpoint, String> {
+    let authority = address.split_once("://").map_or(address, |(_, rest)| rest);
+    let endpoint = Endpoint::from_shared(format!("{}://{authority}", if tls { "https" } else { "http" }))
+        .map_err(|_| format!("{address:?} is not an address; write HOST:PORT"))?;
+    Ok(endpoint
+        .connect_timeout(Duration::from_secs(3))
+        .http2_keep_alive_interval(Duration::from_secs(2))
+        .keep_alive_timeout(Duration::from_secs(8))
+        .max_frame_size(FRAME_BYTES)
+        .initial_stream_window_size(STREAM_WINDOW_BYTES)
+        .initial_connection_window_size(CONNECTION_WINDOW_BYTES))
+}
+
+/// Runs a unary call under a deadline that, unlike tonic's own, also covers the response's body.
+pub async fn within<T>(
+    deadline: Duration,
+    call: impl Future<Output = Result<Response<T>, Status>>,
+) -> Result<T, Status> {
+    let late = |_| Status::deadline_exceeded(format!("no answer within {deadline:?}"));
+    Ok(tokio::time::timeout(deadline, call).await.map_err(late)??.into_inner())
+}
+
+/// One daemon's connections to the others, all metered.
+#[derive(Debug)]
+pub struct Peers {
+    credentials: Option<Credentials>,
+    meter: Meter,
+    /// By address, server name, and whether the channel is for control traffic. That has
+    /// connections of its own, so that bulk data cannot delay a heartbeat.
+    channels: Mutex<HashMap<(String, String, bool), Channel>>,
+}
+
+impl Peers {
+    /// For a daemon in `rack`. Without credentials, calls are in plain text.
+    pub fn new(rack: &str, credentials: Option<Credentials>) -> Self {
+        Self { credentials, meter: Meter::new(rack), channels: Mutex::default() }
+    }
+
+    /// What the channels have carried.
+    pub fn meter(&self) -> &Meter {
+        &self.meter
+    }
+
+    /// A channel to `peer`. It connects on first use, and resolves `address` afresh each time.
+    pub fn link(&self, address: &str, peer: &Identity, purpose: Purpose) -> Result<Link, Status> {
+        let key = (address.to_owned(), peer.server_name(), purpose == Purpose::Control);
+        let mut channels = self.channels.lock();
+        let channel = match channels.get(&key) {
+            Some(channel) => channel.clone(),
+            None => {
+                if channels.len() >= MAX_CHANNELS {
+                    channels.clear();
+                }
+                let channel = self.connect(address, peer).map_err(Status::invalid_argument)?;
+                channels.entry(key).or_insert(channel).clone()
+            }
+        };
+        Ok(self.meter.layer(&peer.rack, purpose).layer(channel))
+    }
+
+    fn connect(&self, address: &str, peer: &Identity) -> Result<Channel, String> {
+        let mut endpoint = endpoint(address, self.credentials.is_some())?;
+        if let Some(credentials) = &self.credentials {
+            let tls = credentials.client(peer).timeout(Duration::from_secs(5));
+            endpoint = endpoint.tls_config(tls).map_err(|error| format!("bad credentials: {error:?}"))?;
+        }
+        Ok(endpoint.connect_lazy())
+    }
+}
+
+/// A client of a node, or of a relayer that passes calls on to one.
+pub fn node_client(link: Link) -> NodeClient<Link> {
+    NodeClient::new(link).max_decoding_message_size(DAEMON_MESSAGE_BYTES)
+}
+
+/// A client of a relayer.
+pub fn relayer_client(link: Link) -> RelayerClient<Link> {
+    RelayerClient::new(link).max_decoding_message_size(DAEMON_MESSAGE_BYTES)
+}

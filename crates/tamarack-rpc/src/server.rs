@@ -1,0 +1,154 @@
+//! Listening: what the three daemons have in common.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+use tonic::service::Routes;
+use tonic::transport::server::{Server, TcpIncoming};
+
+use crate::guard::{GuardLayer, Policy};
+use crate::identity::{Credentials, Identity};
+use crate::metrics::{CallTimes, Scrape};
+use crate::peers::{CONNECTION_WINDOW_BYTES, FRAME_BYTES, Peers, STREAM_WINDOW_BYTES};
+
+/// How long calls under way get to finish after a request to stop.
+pub const STOP_GRACE: Duration = Duration::from_secs(3);
+
+/// Who a daemon is and where it listens.
+#[derive(Debug, Clone)]
+pub struct DaemonOptions {
+    /// Its role, rack and name.
+    pub identity: Identity,
+    /// The gRPC address. Port 0 picks a free one.
+    pub listen: SocketAddr,
+    /// The address that it tells others, if not the one that it listens on.
+    pub advertise: Option<String>,
+    /// Where to serve `/metrics`, if anywhere.
+    pub metrics_listen: Option<SocketAddr>,
+    /// With these it speaks mutual TLS.
+    pub credentials: Option<Credentials>,
+    /// Lets it listen beyond loopback without credentials.
+    pub insecure: bool,
+    /// Cancelled once the daemon has opened its data and is taking calls.
+    pub ready: CancellationToken,
+}
+
+/// What a daemon gives the server besides its routes.
+#[tonic::async_trait]
+pub trait Daemon: Policy {
+    /// Adds the daemon's own figures to a scrape.
+    async fn scrape(&self, scrape: &mut Scrape);
+}
+
+/// Binds `address`, with an error that says what to do if that fails.
+pub async fn bind(address: SocketAddr) -> io::Result<TcpListener> {
+    TcpListener::bind(address).await.map_err(|error| {
+        let message = match error.kind() {
+            io::ErrorKind::AddrInUse => {
+                format!("port {} is in use on {}; stop what is using it or choose another", address.port(), address.ip())
+            }
+            _ => format!("cannot listen on {address}: {error}"),
+        };
+        io::Error::new(error.kind(), message)
+    })
+}
+
+/// Refuses an address beyond loopback unless `allowed`.
+pub fn check_exposure(address: SocketAddr, allowed: bool, missing: &str) -> io::Result<()> {
+    if allowed || address.ip().is_loopback() {
+        return Ok(());
+    }
+    Err(io::Error::other(format!(
+        "refusing to listen on {address} without {missing}: anyone who can reach it could read and \
+         destroy data. `tamarack certs` makes credentials; --insecure goes on without them"
+    )))
+}
+
+/// A daemon's bound sockets.
+#[derive(Debug)]
+pub struct Listener {
+    options: DaemonOptions,
+    grpc: TcpListener,
+    metrics: Option<TcpListener>,
+    address: String,
+}
+
+impl Listener {
+    /// Binds the daemon's ports.
+    pub async fn bind(options: DaemonOptions) -> io::Result<Self> {
+        check_exposure(options.listen, options.insecure || options.credentials.is_some(), "--credentials")?;
+        let grpc = bind(options.listen).await?;
+        let address = options.advertise.clone().unwrap_or(grpc.local_addr()?.to_string());
+        let metrics = match options.metrics_listen {
+            Some(address) => Some(bind(address).await?),
+            None => None,
+        };
+        Ok(Self { options, grpc, metrics, address })
+    }
+
+    /// The address to tell others.
+    pub fn address(&self) -> &str {
+        &self.address
+    }
+
+    /// Channels that carry this daemon's credentials.
+    pub fn peers(&self) -> Peers {
+        Peers::new(&self.options.identity.rack, self.options.credentials.clone())
+    }
+
+    /// Serves `routes`, with health, reflection and metrics, until `stop`.
+    pub async fn serve(self, routes: Routes, daemon: Arc<impl Daemon>, stop: CancellationToken) -> io::Result<()> {
+        let times = CallTimes::new();
+        if let Some(listener) = self.metrics {
+            tracing::info!(url = format!("http://{}/metrics", listener.local_addr()?), "serving metrics");
+            tokio::spawn(serve_metrics(listener, Arc::clone(&daemon), times.clone(), stop.clone()));
+        }
+        let reflection = || {
+            tonic_reflection::server::Builder::configure()
+                .register_encoded_file_descriptor_set(crate::DESCRIPTORS)
+                .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+        };
+        let (_reporter, health) = tonic_health::server::health_reporter();
+        let routes = routes
+            .add_service(health)
+            .add_service(reflection().build_v1().map_err(io::Error::other)?)
+            .add_service(reflection().build_v1alpha().map_err(io::Error::other)?);
+        let mut server = Server::builder()
+            .max_frame_size(FRAME_BYTES)
+            .initial_stream_window_size(STREAM_WINDOW_BYTES)
+            .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
+            .max_concurrent_streams(1024)
+            .http2_keepalive_interval(Some(Duration::from_secs(30)));
+        if let Some(credentials) = &self.options.credentials {
+            let tls = credentials.server().timeout(Duration::from_secs(10));
+            server = server.tls_config(tls).map_err(|error| io::Error::other(format!("bad credentials: {error:?}")))?;
+        }
+        tracing::info!(name = self.options.identity.name, address = self.address, "listening");
+        self.options.ready.cancel();
+        let incoming = TcpIncoming::from(self.grpc).with_nodelay(Some(true));
+        let serving = server
+            .layer(GuardLayer { policy: daemon, times })
+            .add_routes(routes)
+            .serve_with_incoming_shutdown(incoming, stop.cancelled());
+        tokio::select! {
+            result = serving => result.map_err(io::Error::other),
+            () = async { stop.cancelled().await; tokio::time::sleep(STOP_GRACE).await } => Ok(()),
+        }
+    }
+}
+
+async fn serve_metrics(listener: TcpListener, daemon: Arc<impl Daemon>, times: CallTimes, stop: CancellationToken) {
+    let page = move || async move {
+        let mut scrape = Scrape::default();
+        daemon.scrape(&mut scrape).await;
+        ([(http::header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], scrape.render(&times))
+    };
+    let router = axum::Router::new().route("/metrics", axum::routing::get(page));
+    if let Err(error) = axum::serve(listener, router).with_graceful_shutdown(stop.cancelled_owned()).await {
+        tracing::error!(%error, "the metrics endpoint stopped");
+    }
+}
