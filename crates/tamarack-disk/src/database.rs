@@ -1,0 +1,108 @@
+//! sled, with the syncs that it leaves out.
+//!
+//! On Linux sled's `flush` calls only `sync_file_range`, which commits neither file metadata nor
+//! the drive's cache, and it never syncs the files in `blobs/` that hold large pages.
+
+use std::collections::HashSet;
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::io;
+use std::panic::catch_unwind;
+use std::path::{Path, PathBuf};
+
+use crate::{DiskError, at, create_directory, sync_path};
+
+/// An open sled database. One writer owns it, and shares each sync among all who are waiting.
+#[derive(Debug)]
+pub struct Database {
+    sled: sled::Db,
+    log: File,
+    blobs: PathBuf,
+    synced_blobs: HashSet<OsString>,
+    failure: Option<String>,
+}
+
+impl Database {
+    /// Opens or creates the database in `path`.
+    pub fn open(path: &Path, cache_bytes: u64) -> Result<Self, DiskError> {
+        create_directory(path).map_err(at(path))?;
+        forget_cached_pages(&path.join("db"));
+        // No background flusher: every write reaches the log through `sync`.
+        let config = || sled::Config::new().path(path).cache_capacity(cache_bytes).flush_every_ms(None);
+        let damaged = |reason: String| DiskError::Damaged { path: path.to_owned(), reason };
+        let sled = match catch_unwind(|| config().open()) {
+            Ok(Ok(sled)) => sled,
+            Ok(Err(sled::Error::Io(error))) if error.raw_os_error().is_some() => return Err(at(path)(error)),
+            Ok(Err(error)) => return Err(damaged(error.to_string())),
+            Err(_) => return Err(damaged("sled panicked while reading it".into())),
+        };
+        let log = File::open(path.join("db")).map_err(at(path))?;
+        let blobs = path.join("blobs");
+        let mut database = Self { sled, log, blobs, synced_blobs: HashSet::new(), failure: None };
+        let synced = database.sync().and_then(|()| sync_path(&path.join("conf"))).and_then(|()| sync_path(path));
+        synced.map_err(at(path))?;
+        Ok(database)
+    }
+
+    /// The database itself. Writes to it are durable only after [`sync`](Self::sync).
+    pub fn sled(&self) -> &sled::Db {
+        &self.sled
+    }
+
+    /// Puts every write so far on stable storage.
+    ///
+    /// After one failure it always fails. The kernel may have dropped the pages that it could not
+    /// write, and would report a second sync as a success.
+    pub fn sync(&mut self) -> io::Result<()> {
+        if let Some(failure) = &self.failure {
+            return Err(io::Error::other(format!("an earlier sync failed: {failure}")));
+        }
+        self.sync_once().inspect_err(|error| self.failure = Some(error.to_string()))
+    }
+
+    fn sync_once(&mut self) -> io::Result<()> {
+        self.sled.flush()?;
+        let names = fs::read_dir(&self.blobs)?.map(|entry| Ok(entry?.file_name()));
+        let names: HashSet<OsString> = names.collect::<io::Result<_>>()?;
+        for name in names.difference(&self.synced_blobs) {
+            match sync_path(&self.blobs.join(name)) {
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {} // already replaced
+                result => result?,
+            }
+        }
+        if !names.is_subset(&self.synced_blobs) {
+            sync_path(&self.blobs)?;
+        }
+        self.synced_blobs = names;
+        self.log.sync_data()
+    }
+}
+
+/// After a failed sync the page cache can hold bytes that the disk does not. Recovery must read
+/// what the disk has.
+fn forget_cached_pages(path: &Path) {
+    #[cfg(target_os = "linux")]
+    if let Ok(file) = File::open(path)
+        && let Err(error) = rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed)
+    {
+        tracing::debug!(%error, "cannot drop cached pages");
+    }
+    #[cfg(not(target_os = "linux"))]
+    let _ = path;
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_failed_sync_is_never_retried_into_success() {
+        let root = tempfile::tempdir().unwrap();
+        let mut database = Database::open(root.path(), 1 << 20).unwrap();
+        // Syncing a character device fails with EINVAL.
+        let log = std::mem::replace(&mut database.log, File::open("/dev/null").unwrap());
+        database.sync().unwrap_err();
+        database.log = log;
+        assert!(database.sync().unwrap_err().to_string().contains("an earlier sync failed"));
+    }
+}

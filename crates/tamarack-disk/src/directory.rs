@@ -1,0 +1,149 @@
+//! The identity file, which says whose directory this is and in which format.
+
+use std::fs::{self, File, TryLockError};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{DiskError, at, create_directory, sync_path};
+
+const FORMAT: u32 = 1;
+const IDENTITY_FILE: &str = "identity.json";
+const DRAFT_FILE: &str = "identity.json.new";
+const SET_ASIDE_PREFIX: &str = "set-aside-";
+
+#[derive(Debug, Serialize, Deserialize)]
+struct Identity {
+    format: u32,
+    role: String,
+    name: String,
+    /// Chosen on first use, so that an empty disk under an old name is known at once.
+    disk: u64,
+}
+
+#[derive(Deserialize)]
+struct Format {
+    format: u32,
+}
+
+/// A data directory, locked against other processes for as long as this lives.
+#[derive(Debug)]
+pub struct DataDirectory {
+    path: PathBuf,
+    disk: u64,
+    _lock: File,
+}
+
+impl DataDirectory {
+    /// Opens the directory of daemon `name`, or claims it if it is new or empty.
+    pub fn open(path: &Path, role: &str, name: &str) -> Result<Self, DiskError> {
+        let refuse = |reason: String| DiskError::Refused { path: path.to_owned(), reason };
+        create_directory(path).map_err(at(path))?;
+        let lock = File::open(path).map_err(at(path))?;
+        match lock.try_lock() {
+            Ok(()) => {}
+            Err(TryLockError::WouldBlock) => return Err(refuse("another process is using it".into())),
+            Err(TryLockError::Error(error)) => return Err(at(path)(error)),
+        }
+        let file = path.join(IDENTITY_FILE);
+        let identity = match fs::read(&file) {
+            Ok(text) => parse(&text, &file)?,
+            Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(at(&file)(error)),
+            Err(_) if !contents(path).map_err(at(path))?.is_empty() => {
+                return Err(refuse(format!("it has files but no {IDENTITY_FILE}; choose an empty directory")));
+            }
+            Err(_) => claim(path, role, name).map_err(at(path))?,
+        };
+        if (identity.role.as_str(), identity.name.as_str()) != (role, name) {
+            return Err(refuse(format!("it belongs to {} {}, not {role} {name}", identity.role, identity.name)));
+        }
+        Ok(Self { path: path.to_owned(), disk: identity.disk, _lock: lock })
+    }
+
+    /// Moves everything into a new subdirectory, which it returns. Nothing is deleted, and the
+    /// directory then counts as empty.
+    pub fn set_aside(path: &Path) -> Result<PathBuf, DiskError> {
+        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+        let aside = path.join(format!("{SET_ASIDE_PREFIX}{}", now.as_millis()));
+        let mut names = contents(path).map_err(at(path))?;
+        // The identity goes last, so that a crash here leaves a directory that is still ours.
+        names.sort_by_key(|name| name == IDENTITY_FILE);
+        create_directory(&aside).map_err(at(&aside))?;
+        names.iter().try_for_each(|name| fs::rename(path.join(name), aside.join(name))).map_err(at(path))?;
+        sync_path(&aside).and_then(|()| sync_path(path)).map_err(at(path))?;
+        Ok(aside)
+    }
+
+    /// Where the directory is.
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// The id that the directory was given when it was first used. Never 0.
+    pub fn disk(&self) -> u64 {
+        self.disk
+    }
+}
+
+fn parse(text: &[u8], file: &Path) -> Result<Identity, DiskError> {
+    let damaged = |error: serde_json::Error| DiskError::Damaged { path: file.to_owned(), reason: error.to_string() };
+    let Format { format } = serde_json::from_slice(text).map_err(damaged)?;
+    if format > FORMAT {
+        let reason = format!("it has format {format}, and this version reads format {FORMAT}; upgrade Tamarack");
+        return Err(DiskError::Refused { path: file.to_owned(), reason });
+    }
+    serde_json::from_slice(text).map_err(damaged)
+}
+
+fn claim(path: &Path, role: &str, name: &str) -> io::Result<Identity> {
+    // 53 bits, so that any JSON tool reads the id exactly.
+    let disk = rand::random_range(1..1 << 53);
+    let identity = Identity { format: FORMAT, role: role.to_owned(), name: name.to_owned(), disk };
+    let mut draft = File::create(path.join(DRAFT_FILE))?;
+    writeln!(draft, "{}", serde_json::to_string_pretty(&identity)?)?;
+    draft.sync_all()?;
+    fs::rename(path.join(DRAFT_FILE), path.join(IDENTITY_FILE))?;
+    sync_path(path)?;
+    Ok(identity)
+}
+
+/// The entries that keep a directory from counting as empty.
+fn contents(path: &Path) -> io::Result<Vec<String>> {
+    let names = fs::read_dir(path)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()));
+    let mut names: Vec<String> = names.collect::<io::Result<_>>()?;
+    names.retain(|name| {
+        !(name.starts_with('.') || name.starts_with(SET_ASIDE_PREFIX) || name == "lost+found" || name == DRAFT_FILE)
+    });
+    Ok(names)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn refusal(path: &Path, name: &str) -> String {
+        DataDirectory::open(path, "node", name).unwrap_err().to_string()
+    }
+
+    #[test]
+    fn a_directory_keeps_its_disk_id_and_serves_one_daemon() {
+        let root = tempfile::tempdir().unwrap();
+        let first = DataDirectory::open(root.path(), "node", "r1n1").unwrap();
+        assert!(refusal(root.path(), "r1n1").contains("another process"));
+        let disk = first.disk();
+        drop(first);
+        assert!(refusal(root.path(), "r1n2").contains("belongs to node r1n1"));
+        assert_eq!(DataDirectory::open(root.path(), "node", "r1n1").unwrap().disk(), disk);
+    }
+
+    #[test]
+    fn a_newer_format_and_a_strangers_files_are_refused() {
+        let root = tempfile::tempdir().unwrap();
+        fs::write(root.path().join("thesis.tex"), "").unwrap();
+        assert!(refusal(root.path(), "r1n1").contains("choose an empty directory"));
+        fs::write(root.path().join(IDENTITY_FILE), r#"{"format": 2}"#).unwrap();
+        assert!(refusal(root.path(), "r1n1").contains("upgrade Tamarack"));
+    }
+}

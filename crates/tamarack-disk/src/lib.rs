@@ -1,0 +1,65 @@
+//! A daemon's data directory, and a sled database whose commits really reach stable storage.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `directory` | the identity file, with format version, owner and disk id; the lock |
+//! | `database` | opening sled, and syncing what its `flush` does not |
+//! | `space` | free space, and the ballast that lets a full disk recover |
+
+mod database;
+mod directory;
+mod space;
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+pub use database::Database;
+pub use directory::DataDirectory;
+pub use space::{Ballast, Space};
+
+/// Why a data directory cannot be used.
+#[derive(Debug, thiserror::Error)]
+pub enum DiskError {
+    /// A file operation failed.
+    #[error("cannot use {path}: {cause}")]
+    Io {
+        /// The file or directory.
+        path: PathBuf,
+        /// What the system said.
+        cause: io::Error,
+    },
+    /// The directory is not this daemon's to use.
+    #[error("refusing {path}: {reason}")]
+    Refused {
+        /// The directory.
+        path: PathBuf,
+        /// Why, and what to do.
+        reason: String,
+    },
+    /// sled will not open.
+    #[error("the database in {path} will not open: {reason}")]
+    Damaged {
+        /// sled's directory.
+        path: PathBuf,
+        /// What sled said.
+        reason: String,
+    },
+}
+
+/// Adds the path to an I/O error.
+fn at(path: &Path) -> impl FnOnce(io::Error) -> DiskError {
+    move |cause| DiskError::Io { path: path.to_owned(), cause }
+}
+
+/// Syncs a file, or the entries of a directory.
+pub fn sync_path(path: &Path) -> io::Result<()> {
+    std::fs::File::open(path)?.sync_all()
+}
+
+/// Creates a directory and any missing parents, so that they survive a power cut.
+pub fn create_directory(path: &Path) -> io::Result<()> {
+    let path = std::path::absolute(path)?;
+    let missing = path.ancestors().take_while(|ancestor| !ancestor.exists()).count();
+    std::fs::create_dir_all(&path)?;
+    path.ancestors().skip(1).take(missing).try_for_each(sync_path)
+}

@@ -1,0 +1,127 @@
+//! The gRPC face of the store.
+
+use bytes::Bytes;
+use tamarack_rpc::checksum::crc64;
+use tamarack_rpc::guard::{Peer, Policy, RequestId};
+use tamarack_rpc::identity::Role;
+use tamarack_rpc::internal::{
+    CompactRequest, CompactResponse, DeleteRequest, DeleteResponse, ListRequest, ListResponse, NodeReport,
+    ProbeRequest, ReadRequest, ReadResponse, ScrubRequest, ScrubResponse, Stamp, Target, WriteRequest,
+    WriteResponse, node_server,
+};
+use tamarack_rpc::metrics::Scrape;
+use tamarack_rpc::server::Daemon;
+use tonic::codegen::http::request::Parts;
+use tonic::{Request, Response, Status};
+
+use crate::Node;
+use crate::store::{Shard, StoreError};
+
+/// When asked, a segment is rewritten once this share of it is dead.
+const REQUESTED_DEAD_SHARE: f64 = 0.02;
+
+type Reply<T> = Result<Response<T>, Status>;
+
+impl From<StoreError> for Status {
+    fn from(error: StoreError) -> Self {
+        let message = error.to_string();
+        match error {
+            StoreError::Invalid(_) => Self::invalid_argument(message),
+            StoreError::Full => Self::resource_exhausted(message),
+            StoreError::OtherCluster | StoreError::StaleEpoch => Self::failed_precondition(message),
+            StoreError::Io(_) | StoreError::Failed(_) => Self::unavailable(message),
+        }
+    }
+}
+
+impl Node {
+    /// The caller's stamp, if the call is really meant for this node and disk.
+    fn accept(&self, target: Option<Target>) -> Result<Stamp, Status> {
+        let target = target.unwrap_or_default();
+        if target.node != self.identity.name || target.disk != self.store.disk() {
+            let name = &self.identity.name;
+            return Err(Status::failed_precondition(format!("{name} is not the node or disk that was meant")));
+        }
+        let stamp = target.stamp.unwrap_or_default();
+        self.store.check_cluster(stamp)?;
+        Ok(stamp)
+    }
+}
+
+#[tonic::async_trait]
+impl node_server::Node for Node {
+    async fn write(&self, request: Request<WriteRequest>) -> Reply<WriteResponse> {
+        let WriteRequest { target, shards, use_reserve, payload } = request.into_inner();
+        let stamp = self.accept(target)?;
+        if shards.len() != payload.len() {
+            return Err(Status::invalid_argument("each shard needs one payload"));
+        }
+        let shards = shards.into_iter().zip(payload).map(|(shard, bytes)| {
+            tracing::debug!(request = %RequestId(shard.request), bytes = bytes.len(), "writing a shard");
+            Shard { key: shard.key, checksum: shard.checksum, bytes }
+        });
+        self.store.write(stamp, shards.collect(), use_reserve).await?;
+        Ok(Response::new(WriteResponse {}))
+    }
+
+    async fn read(&self, request: Request<ReadRequest>) -> Reply<ReadResponse> {
+        let ReadRequest { target, shards } = request.into_inner();
+        self.accept(target)?;
+        for shard in &shards {
+            tracing::debug!(request = %RequestId(shard.request), "reading a shard");
+        }
+        let runs = self.store.read(shards).await?;
+        let (payload, checksums) = runs.into_iter().map(Option::unwrap_or_default).unzip();
+        Ok(Response::new(ReadResponse { checksums, payload }))
+    }
+
+    async fn list(&self, request: Request<ListRequest>) -> Reply<ListResponse> {
+        let ListRequest { target, range, digest, prefix_bytes } = request.into_inner();
+        let stamp = self.accept(target)?;
+        let (keys, more) = self.store.list(stamp, range.unwrap_or_default(), prefix_bytes as usize).await?;
+        let matches = !more && digest == Some(crc64(&keys.concat()));
+        let keys: Vec<Bytes> = if matches { Vec::new() } else { keys };
+        Ok(Response::new(ListResponse { matches, keys, more }))
+    }
+
+    async fn delete(&self, request: Request<DeleteRequest>) -> Reply<DeleteResponse> {
+        let DeleteRequest { target, keys, range } = request.into_inner();
+        let more = self.store.delete(self.accept(target)?, keys, range).await?;
+        Ok(Response::new(DeleteResponse { more }))
+    }
+
+    async fn scrub(&self, request: Request<ScrubRequest>) -> Reply<ScrubResponse> {
+        let ScrubRequest { target, start, max_bytes } = request.into_inner();
+        self.accept(target)?;
+        Ok(Response::new(self.store.scrub(start, max_bytes).await?))
+    }
+
+    async fn compact(&self, request: Request<CompactRequest>) -> Reply<CompactResponse> {
+        self.accept(request.into_inner().target)?;
+        Ok(Response::new(CompactResponse { more: self.store.compact(REQUESTED_DEAD_SHARE).await? }))
+    }
+
+    async fn probe(&self, _: Request<ProbeRequest>) -> Reply<NodeReport> {
+        Ok(Response::new(self.report()))
+    }
+}
+
+#[tonic::async_trait]
+impl Policy for Node {
+    async fn admit(&self, _: &str, _: &str, peer: &Peer, _: &mut Parts) -> Result<(), Status> {
+        peer.require(|caller| caller.role == Role::Relayer && caller.rack == self.identity.rack)
+    }
+}
+
+#[tonic::async_trait]
+impl Daemon for Node {
+    async fn scrape(&self, scrape: &mut Scrape) {
+        let report = self.report();
+        scrape.gauge("node_shards", "Shards that this node holds.", report.shards);
+        scrape.gauge("node_shard_bytes", "Their length.", report.shard_bytes);
+        scrape.gauge("node_capacity_bytes", "This node's capacity.", report.capacity_bytes);
+        scrape.gauge("node_free_bytes", "Free space on its file system.", report.free_bytes);
+        let damaged = [([], self.store.dropped_shards())];
+        scrape.counters("node_damaged_shards_total", "Shards dropped for failing a check.", [], damaged);
+    }
+}

@@ -1,0 +1,148 @@
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use super::*;
+
+const STAMP: Stamp = Stamp { cluster: 7, position: 1, epoch: 1 };
+const SPILLING: StoreOptions = StoreOptions { spill_above_bytes: Some(32 << 10), reserve_bytes: 0 };
+const NEVER: StoreOptions = StoreOptions { spill_above_bytes: None, reserve_bytes: 0 };
+
+fn try_open(path: &Path, options: StoreOptions) -> Result<Store, DiskError> {
+    // The last store's threads let go of their locks a moment after it is dropped.
+    for _ in 0..1000 {
+        match DataDirectory::open(path, "node", "n").and_then(|directory| Store::open(directory, options)) {
+            Err(error) if ["another process", "acquire lock"].iter().any(|it| error.to_string().contains(it)) => {
+                std::thread::sleep(std::time::Duration::from_millis(10));
+            }
+            result => return result,
+        }
+    }
+    panic!("the directory stays locked");
+}
+
+fn open(path: &Path, options: StoreOptions) -> Store {
+    try_open(path, options).unwrap()
+}
+
+fn shard(name: &str, length: usize) -> Shard {
+    let mut bytes = vec![0; length];
+    rand::fill(&mut bytes[..]);
+    Shard { key: Bytes::copy_from_slice(name.as_bytes()), checksum: crc64(&bytes), bytes: bytes.into() }
+}
+
+async fn read(store: &Store, shard: &Shard) -> Option<Bytes> {
+    let read = ShardRead { key: shard.key.clone(), checksum: Some(shard.checksum), ..ShardRead::default() };
+    store.read(vec![read]).await.unwrap().remove(0).map(|(bytes, _)| bytes)
+}
+
+fn segment_files(path: &Path) -> Vec<PathBuf> {
+    fs::read_dir(path.join("segments")).unwrap().map(|entry| entry.unwrap().path()).collect()
+}
+
+#[tokio::test]
+async fn either_spill_setting_opens_the_others_data() {
+    let root = tempfile::tempdir().unwrap();
+    let mut written = Vec::new();
+    for (round, options) in [SPILLING, NEVER, SPILLING].into_iter().enumerate() {
+        let store = open(root.path(), options);
+        let files = segment_files(root.path()).len();
+        let sizes = [1, 4096, 4097, 32 << 10, (32 << 10) + 1, 1 << 20];
+        let shards = sizes.map(|size| shard(&format!("{round}/{size}"), size));
+        store.write(STAMP, shards.to_vec(), false).await.unwrap();
+        written.extend(shards);
+        for shard in &written {
+            assert_eq!(read(&store, shard).await.as_ref(), Some(&shard.bytes));
+        }
+        assert_eq!(store.totals().shards, written.len() as u64);
+        assert_eq!(segment_files(root.path()).len() - files, usize::from(options.spill_above_bytes.is_some()));
+    }
+}
+
+#[tokio::test]
+async fn a_wrong_checksum_another_cluster_and_a_stale_epoch_are_refused() {
+    let root = tempfile::tempdir().unwrap();
+    let store = open(root.path(), SPILLING);
+    let good = shard("a", 10);
+    let bad = Shard { checksum: 1, ..good.clone() };
+    assert!(matches!(store.write(STAMP, vec![bad], false).await, Err(StoreError::Invalid(_))));
+    store.write(STAMP, vec![good.clone()], false).await.unwrap();
+    let foreign = Stamp { cluster: 8, ..STAMP };
+    assert_eq!(store.delete(foreign, vec![good.key.clone()], None).await, Err(StoreError::OtherCluster));
+    store.list(Stamp { epoch: 2, ..STAMP }, KeyRange::default(), 0).await.unwrap();
+    assert_eq!(store.delete(STAMP, vec![], Some(KeyRange::default())).await, Err(StoreError::StaleEpoch));
+    assert_eq!(read(&store, &good).await, Some(good.bytes));
+}
+
+#[tokio::test]
+async fn a_torn_tail_costs_nothing_that_was_acknowledged() {
+    let root = tempfile::tempdir().unwrap();
+    let (before, after) = (shard("before", 50_000), shard("after", 50_000));
+    open(root.path(), SPILLING).write(STAMP, vec![before.clone()], false).await.unwrap();
+    drop(open(root.path(), SPILLING));
+    for path in [segment_files(root.path()).remove(0), root.path().join("sled/db")] {
+        io::Write::write_all(&mut fs::File::options().append(true).open(path).unwrap(), b"TMK\x01\x05torn").unwrap();
+    }
+    let store = open(root.path(), SPILLING);
+    store.write(STAMP, vec![after.clone()], false).await.unwrap();
+    assert_eq!(read(&store, &before).await, Some(before.bytes));
+    assert_eq!(read(&store, &after).await, Some(after.bytes));
+}
+
+#[tokio::test]
+async fn a_damaged_shard_is_dropped_and_later_writes_avoid_its_file() {
+    let damages: [fn(&Path); 3] = [
+        |path| fs::File::options().write(true).open(path).unwrap().set_len(50_000).unwrap(),
+        |path| std::os::unix::fs::FileExt::write_all_at(&fs::File::options().write(true).open(path).unwrap(), b"rotten", 999).unwrap(),
+        |path| fs::remove_file(path).unwrap(),
+    ];
+    for damage in damages {
+        let root = tempfile::tempdir().unwrap();
+        let store = open(root.path(), SPILLING);
+        let (old, new) = (shard("old", 50_000), shard("new", 50_000));
+        store.write(STAMP, vec![old.clone()], false).await.unwrap();
+        let generation = store.generation();
+        damage(&segment_files(root.path())[0]);
+        store.write(STAMP, vec![new.clone()], false).await.unwrap();
+        let page = store.scrub(Bytes::new(), u64::MAX).await.unwrap();
+        assert_eq!((page.shards, page.damaged, page.next), (2, 1, None));
+        assert_ne!(store.generation(), generation);
+        assert_eq!(store.list(STAMP, KeyRange::default(), 0).await.unwrap().0, std::slice::from_ref(&new.key));
+        assert_eq!(read(&store, &new).await, Some(new.bytes));
+    }
+}
+
+#[tokio::test]
+async fn compaction_keeps_the_live_shards_and_frees_the_rest() {
+    let root = tempfile::tempdir().unwrap();
+    let store = open(root.path(), SPILLING);
+    let shards: Vec<Shard> = (0..20).map(|i| shard(&format!("k{i:02}"), 500_000)).collect();
+    store.write(STAMP, shards.clone(), false).await.unwrap();
+    store.delete(STAMP, shards.iter().step_by(2).map(|it| it.key.clone()).collect(), None).await.unwrap();
+    while store.compact(0.02).await.unwrap() {}
+    let length: u64 = segment_files(root.path()).iter().map(|path| path.metadata().unwrap().len()).sum();
+    assert!((5_000_000..5_001_000).contains(&length), "{length}");
+    for (i, shard) in shards.iter().enumerate() {
+        assert_eq!(read(&store, shard).await, (i % 2 == 1).then(|| shard.bytes.clone()));
+    }
+    assert_eq!(store.list(STAMP, KeyRange::default(), 2).await.unwrap().0, ["k0", "k1"]);
+    store.delete(STAMP, vec![], Some(KeyRange::default())).await.unwrap();
+    assert!(!store.compact(0.02).await.unwrap());
+    assert!(segment_files(root.path()).is_empty());
+}
+
+#[tokio::test]
+async fn the_reserve_stops_new_shards_but_not_the_journal() {
+    let root = tempfile::tempdir().unwrap();
+    let store = open(root.path(), StoreOptions { reserve_bytes: 1 << 60, ..SPILLING });
+    assert_eq!(store.write(STAMP, vec![shard("a", 10)], false).await, Err(StoreError::Full));
+    assert_eq!(store.write(STAMP, vec![shard("a", 10)], true).await, Ok(()));
+}
+
+#[tokio::test]
+async fn an_index_that_lost_everything_does_not_get_the_segments_deleted() {
+    let root = tempfile::tempdir().unwrap();
+    open(root.path(), SPILLING).write(STAMP, vec![shard("a", 50_000)], false).await.unwrap();
+    fs::remove_dir_all(root.path().join("sled")).unwrap();
+    assert!(matches!(try_open(root.path(), SPILLING), Err(DiskError::Damaged { .. })));
+    assert_eq!(segment_files(root.path()).len(), 1);
+}
