@@ -1,0 +1,53 @@
+//! Copies shards onto this rack's nodes, for draining and rebalancing.
+//!
+//! Within a rack nothing crosses the spine. From another rack only `locality` shards do.
+
+use bytes::Bytes;
+use futures::future::join_all;
+use tamarack_rpc::internal::{self, AdoptRequest, AdoptResponse, Fetch, FetchRequest, Purpose, Route, Run};
+use tamarack_rpc::peers::within;
+use tonic::Status;
+
+use crate::fetch::fetch;
+use crate::share::{Held, Share, Stripe};
+use crate::{RACK_DEADLINE, Relayer};
+
+impl Relayer {
+    pub(crate) async fn adopt_shards(&self, request: AdoptRequest) -> Result<AdoptResponse, Status> {
+        let route = request.source.unwrap_or_default();
+        let destination = route.share.clone().map(|share| internal::Share { nodes: request.destinations, ..share });
+        let destination = self.share(destination, Purpose::Rebalance)?;
+        let wanted = destination.usable();
+        let sources = if route.rack_name == self.identity.rack {
+            let source = self.share(route.share, Purpose::Rebalance)?;
+            join_all(source.stripes.iter().map(|stripe| read_here(&source, &destination, stripe))).await
+        } else {
+            self.read_elsewhere(&route, &destination).await?
+        };
+        let copies = destination.stripes.iter().zip(sources).map(|(stripe, mut shards)| {
+            let complete = destination.complete(&mut shards, wanted).is_ok();
+            shards.retain(|slot, _| complete && wanted.contains(*slot));
+            destination.write_all(stripe, shards)
+        });
+        let copied = join_all(copies).await.into_iter().filter(|stored| *stored == wanted).count();
+        Ok(AdoptResponse { copied: copied as u32 })
+    }
+
+    async fn read_elsewhere(&self, route: &Route, destination: &Share<'_>) -> Result<Vec<Held>, Status> {
+        let leading = destination.profile().leading_slots(destination.rack);
+        let mut share = route.share.clone().unwrap_or_default();
+        let fetches = std::mem::take(&mut share.stripes).into_iter().map(|stripe| {
+            let runs = leading.iter().map(|slot| Run { slot: slot as u32, offset: 0, length: stripe.shard_bytes });
+            Fetch { runs: runs.collect(), share: Some(internal::Share { stripes: vec![stripe], ..share.clone() }) }
+        });
+        let request = FetchRequest { fetches: fetches.collect(), moving: true };
+        let response = within(RACK_DEADLINE, self.remote(route, Purpose::Rebalance)?.fetch(request)).await?;
+        let held = |shards: &[Bytes]| leading.iter().zip(shards.iter().cloned()).filter(|it| !it.1.is_empty()).collect();
+        Ok(response.payload.chunks(leading.len()).map(held).collect())
+    }
+}
+
+async fn read_here(source: &Share<'_>, destination: &Share<'_>, stripe: &Stripe) -> Held {
+    let read = |slot| async move { Some((slot, fetch(source, stripe, slot, 0..stripe.shard_bytes).await?.bytes)) };
+    join_all(destination.usable().iter().map(read)).await.into_iter().flatten().collect()
+}

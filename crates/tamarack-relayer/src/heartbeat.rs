@@ -1,0 +1,109 @@
+//! Passes the nodes' heartbeats and the meter's figures on to every coordinator, and the answers
+//! back to the nodes.
+
+use std::time::Instant;
+
+use futures::future::join_all;
+use parking_lot::Mutex;
+use tamarack_rpc::error::describe;
+use tamarack_rpc::identity::Identity;
+use tamarack_rpc::internal::rack_heartbeats_client::RackHeartbeatsClient;
+use tamarack_rpc::internal::{NodeReply, NodeReport, Purpose, RackReport, Stamp};
+use tamarack_rpc::peers::{HEARTBEAT_INTERVAL, HEARTBEAT_TIMEOUT, within};
+use tokio::sync::watch;
+use tonic::Status;
+
+use crate::Relayer;
+
+pub(crate) struct Reporter {
+    address: String,
+    boot: u64,
+    started: Instant,
+    sequence: Mutex<u64>,
+    stamp: Mutex<Option<Stamp>>,
+    /// The node and disk that a coordinator turned away, and why.
+    refusals: Mutex<Vec<(String, u64, String)>>,
+    news: watch::Sender<()>,
+}
+
+impl Reporter {
+    pub(crate) fn new(address: &str) -> Self {
+        Self {
+            address: address.to_owned(),
+            boot: rand::random(),
+            started: Instant::now(),
+            sequence: Mutex::new(0),
+            stamp: Mutex::default(),
+            refusals: Mutex::default(),
+            news: watch::Sender::new(()),
+        }
+    }
+}
+
+impl Relayer {
+    pub(crate) fn hear_node(&self, report: NodeReport) -> NodeReply {
+        let is_its = |it: &mut (String, u64, String)| (&it.0, it.1) == (&report.name, report.disk);
+        let refusal = self.reporter.refusals.lock().extract_if(.., is_its).last().map(|it| it.2);
+        if self.nodes.heard(report) {
+            self.reporter.news.send_replace(());
+        }
+        NodeReply { stamp: *self.reporter.stamp.lock(), refusal: refusal.unwrap_or_default() }
+    }
+
+    pub(crate) fn report(&self) -> RackReport {
+        // Held throughout, so that a higher sequence number always means later figures.
+        let mut sequence = self.reporter.sequence.lock();
+        *sequence += 1;
+        RackReport {
+            rack: self.identity.rack.clone(),
+            relayer: self.identity.name.clone(),
+            address: self.reporter.address.clone(),
+            boot: self.reporter.boot,
+            sequence: *sequence,
+            nodes: self.nodes.up(),
+            counters: self.peers.meter().counters(),
+            warming: self.reporter.started.elapsed() < 2 * HEARTBEAT_INTERVAL,
+        }
+    }
+
+    pub(crate) async fn report_forever(&self, coordinators: &[String]) {
+        join_all(coordinators.iter().map(|address| self.keep_reporting(address))).await;
+        std::future::pending().await
+    }
+
+    pub(crate) async fn report_once(&self, coordinators: &[String]) {
+        let beats = join_all(coordinators.iter().map(|address| self.beat(address)));
+        if tokio::time::timeout(HEARTBEAT_INTERVAL, beats).await.is_err() {
+            tracing::debug!("a coordinator missed the last report");
+        }
+    }
+
+    async fn keep_reporting(&self, address: &str) {
+        let (mut news, mut reached) = (self.reporter.news.subscribe(), None);
+        loop {
+            let result = self.beat(address).await;
+            if reached.replace(result.is_ok()) != Some(result.is_ok()) {
+                match &result {
+                    Ok(()) => tracing::info!(address, "reporting to the coordinator"),
+                    Err(status) => tracing::warn!(address, error = describe(status), "cannot reach the coordinator"),
+                }
+            }
+            let pause = if result.is_ok() { HEARTBEAT_INTERVAL } else { HEARTBEAT_INTERVAL / 5 };
+            tokio::select! {
+                () = tokio::time::sleep(pause) => {}
+                _ = news.changed() => {}
+            }
+        }
+    }
+
+    async fn beat(&self, address: &str) -> Result<(), Status> {
+        let link = self.peers.link(address, &Identity::coordinator(""), Purpose::Control)?;
+        let report = self.report();
+        let disks: Vec<(String, u64)> = report.nodes.iter().map(|node| (node.name.clone(), node.disk)).collect();
+        let mut reply = within(HEARTBEAT_TIMEOUT, RackHeartbeatsClient::new(link).beat(report)).await?;
+        *self.reporter.stamp.lock() = reply.stamp;
+        let refused = |(name, disk): (String, u64)| reply.refusals.remove(&name).map(|reason| (name, disk, reason));
+        *self.reporter.refusals.lock() = disks.into_iter().filter_map(refused).collect();
+        Ok(())
+    }
+}

@@ -1,0 +1,44 @@
+//! A helper rack's side of a repair: read local shards, and send what was asked of them.
+
+use bytes::Bytes;
+use tamarack_code::{Ask, CodeError, Request, SlotSet};
+use tamarack_rpc::internal::{HelpRequest, HelpResponse, Purpose};
+use tonic::Status;
+
+use crate::Relayer;
+use crate::share::{Share, Stripe, borrow, invalid};
+
+/// The number of buffers in one stripe's answer.
+pub(crate) fn buffers(ask: &Ask) -> usize {
+    match ask {
+        Ask::Sums { columns, .. } | Ask::Columns(columns) => columns.len(),
+        Ask::Symbols(slots) => slots.len(),
+    }
+}
+
+impl Relayer {
+    pub(crate) async fn help_rack(&self, request: HelpRequest) -> Result<HelpResponse, Status> {
+        let share = self.share(request.share, Purpose::Repair)?;
+        let ask = request.ask.ok_or_else(|| Status::invalid_argument("nothing is asked"))?.into();
+        let request = Request { rack: share.rack, ask };
+        let answers = share.stripes.iter().map(|stripe| answer(&share, stripe, &request));
+        Ok(HelpResponse { payload: futures::future::try_join_all(answers).await?.concat() })
+    }
+}
+
+async fn answer(share: &Share<'_>, stripe: &Stripe, request: &Request) -> Result<Vec<Bytes>, Status> {
+    let (candidates, count) = match &request.ask {
+        Ask::Symbols(slots) => {
+            let asked = share.usable().iter().filter(|slot| slots.iter().any(|it| it.0 == *slot));
+            (asked.collect::<SlotSet>(), slots.len())
+        }
+        _ => (share.usable(), share.profile().locality()),
+    };
+    let shards = share.read_any(stripe, candidates, count, 0..stripe.shard_bytes).await;
+    match share.code.answer(request, &borrow(&shards)) {
+        Ok(answer) => Ok(answer.into_iter().map(Bytes::from).collect()),
+        // One stripe that this rack cannot help with must not fail the rest of the batch.
+        Err(CodeError::Unrecoverable) => Ok(vec![Bytes::new(); buffers(&request.ask)]),
+        Err(error) => Err(invalid(error)),
+    }
+}

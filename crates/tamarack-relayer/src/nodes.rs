@@ -1,0 +1,180 @@
+//! The rack's nodes, as their heartbeats describe them, and calls to them.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tamarack_rpc::batch::Batcher;
+use tamarack_rpc::checksum::crc64;
+use tamarack_rpc::identity::{Identity, Role};
+use tamarack_rpc::internal::node_client::NodeClient;
+use tamarack_rpc::internal::{
+    NodeRef, NodeReport, ProbeRequest, Purpose, ReadRequest, ShardRead, ShardWrite, Stamp, Target, WriteRequest,
+};
+use tamarack_rpc::peers::{HEARTBEAT_TIMEOUT, Link, Peers, node_client, within};
+use tonic::Status;
+
+pub(crate) const NODE_DEADLINE: Duration = Duration::from_secs(15);
+const PROBE_DEADLINE: Duration = Duration::from_secs(1);
+
+/// Bytes that have passed a check, and their checksum.
+#[derive(Debug, Clone)]
+pub(crate) struct Checked {
+    pub(crate) bytes: Bytes,
+    pub(crate) checksum: u64,
+}
+
+struct Entry {
+    report: NodeReport,
+    /// `None` once a probe has found the node down.
+    heard: Option<Instant>,
+    /// By purpose and cluster.
+    lines: HashMap<(Purpose, u64), Arc<Line>>,
+}
+
+/// Calls to one disk for one purpose.
+struct Line {
+    reads: Batcher<(Stamp, ShardRead), Option<Checked>>,
+    writes: Batcher<(Stamp, ShardWrite, Bytes), ()>,
+}
+
+pub(crate) struct Nodes {
+    rack: String,
+    peers: Arc<Peers>,
+    entries: Mutex<BTreeMap<String, Entry>>,
+}
+
+impl Nodes {
+    pub(crate) fn new(rack: &str, peers: Arc<Peers>) -> Self {
+        Self { rack: rack.to_owned(), peers, entries: Mutex::default() }
+    }
+
+    /// Takes a heartbeat, and returns whether the coordinators should hear of it at once.
+    pub(crate) fn heard(&self, report: NodeReport) -> bool {
+        let mut entries = self.entries.lock();
+        let old = entries.remove(&report.name);
+        let news = old.as_ref().is_none_or(|old| !old.is_up() || old.report.generation != report.generation);
+        let same = |old: &Entry| (&old.report.address, old.report.disk) == (&report.address, report.disk);
+        let lines = old.filter(same).map(|old| old.lines).unwrap_or_default();
+        entries.insert(report.name.clone(), Entry { report, heard: Some(Instant::now()), lines });
+        news
+    }
+
+    /// The latest report of each node that is up.
+    pub(crate) fn up(&self) -> Vec<NodeReport> {
+        self.entries.lock().values().filter(|entry| entry.is_up()).map(|entry| entry.report.clone()).collect()
+    }
+
+    /// Asks each node now, rather than waiting for its heartbeat to be missed.
+    pub(crate) async fn probe_all(&self) {
+        let probe = |NodeReport { name, .. }| async move {
+            let asked = Instant::now();
+            let answer = async { within(PROBE_DEADLINE, self.client(&name, Purpose::Control)?.probe(ProbeRequest {})).await };
+            match answer.await {
+                Ok(report) if report.name == name => drop(self.heard(report)),
+                // A busy node is not a dead one. If it is frozen, its heartbeats will tell.
+                Err(status) if status.code() == tonic::Code::DeadlineExceeded => {}
+                _ => drop(self.entries.lock().get_mut(&name).map(|it| it.heard.take_if(|heard| *heard < asked))),
+            }
+        };
+        futures::future::join_all(self.up().into_iter().map(probe)).await;
+    }
+
+    pub(crate) fn client(&self, name: &str, purpose: Purpose) -> Result<NodeClient<Link>, Status> {
+        let entries = self.entries.lock();
+        self.connect(&entries.get(name).ok_or_else(|| self.unknown(name))?.report, purpose)
+    }
+
+    /// Reads a run that is about `bytes` long. `None` if the node lacks a good copy.
+    pub(crate) async fn read(
+        &self,
+        node: &NodeRef,
+        purpose: Purpose,
+        stamp: Stamp,
+        read: ShardRead,
+        bytes: usize,
+    ) -> Result<Option<Checked>, Status> {
+        self.line(node, purpose, stamp)?.reads.send((stamp, read), bytes).await
+    }
+
+    /// Returns once the shard is on stable storage.
+    pub(crate) async fn write(
+        &self,
+        node: &NodeRef,
+        purpose: Purpose,
+        stamp: Stamp,
+        write: ShardWrite,
+        shard: Bytes,
+    ) -> Result<(), Status> {
+        let bytes = shard.len();
+        self.line(node, purpose, stamp)?.writes.send((stamp, write, shard), bytes).await
+    }
+
+    fn line(&self, node: &NodeRef, purpose: Purpose, stamp: Stamp) -> Result<Arc<Line>, Status> {
+        let mut entries = self.entries.lock();
+        let entry = entries.get_mut(&node.name).filter(|entry| entry.report.disk == node.disk);
+        let entry = entry.ok_or_else(|| self.unknown(&node.name))?;
+        if let Some(line) = entry.lines.get(&(purpose, stamp.cluster)) {
+            return Ok(Arc::clone(line));
+        }
+        let line = Arc::new(Line::new(self.connect(&entry.report, purpose)?, node));
+        entry.lines.insert((purpose, stamp.cluster), Arc::clone(&line));
+        Ok(line)
+    }
+
+    fn connect(&self, node: &NodeReport, purpose: Purpose) -> Result<NodeClient<Link>, Status> {
+        let peer = Identity::new(Role::Node, &self.rack, &node.name);
+        Ok(node_client(self.peers.link(&node.address, &peer, purpose)?))
+    }
+
+    fn unknown(&self, name: &str) -> Status {
+        Status::unavailable(format!("rack {} has not heard from node {name:?} with that disk", self.rack))
+    }
+}
+
+impl Entry {
+    fn is_up(&self) -> bool {
+        self.heard.is_some_and(|heard| heard.elapsed() < HEARTBEAT_TIMEOUT)
+    }
+}
+
+impl Line {
+    fn new(client: NodeClient<Link>, node: &NodeRef) -> Self {
+        let (reader, read_node, node) = (client.clone(), node.clone(), node.clone());
+        Self {
+            reads: Batcher::new(move |items| read_batch(reader.clone(), read_node.clone(), items)),
+            writes: Batcher::new(move |items| write_batch(client.clone(), node.clone(), items)),
+        }
+    }
+}
+
+fn target(node: NodeRef, stamps: impl Iterator<Item = Stamp>) -> Option<Target> {
+    Some(Target { node: node.name, disk: node.disk, stamp: stamps.reduce(Stamp::merge) })
+}
+
+async fn read_batch(
+    mut client: NodeClient<Link>,
+    node: NodeRef,
+    items: Vec<(Stamp, ShardRead)>,
+) -> Result<Vec<Option<Checked>>, Status> {
+    let target = target(node, items.iter().map(|item| item.0));
+    let request = ReadRequest { target, shards: items.into_iter().map(|item| item.1).collect() };
+    let response = within(NODE_DEADLINE, client.read(request)).await?;
+    let check = |(bytes, checksum): (Bytes, u64)| {
+        (!bytes.is_empty() && crc64(&bytes) == checksum).then_some(Checked { bytes, checksum })
+    };
+    Ok(response.payload.into_iter().zip(response.checksums).map(check).collect())
+}
+
+async fn write_batch(
+    mut client: NodeClient<Link>,
+    node: NodeRef,
+    items: Vec<(Stamp, ShardWrite, Bytes)>,
+) -> Result<Vec<()>, Status> {
+    let (target, count) = (target(node, items.iter().map(|item| item.0)), items.len());
+    let (shards, payload) = items.into_iter().map(|(_, write, shard)| (write, shard)).unzip();
+    within(NODE_DEADLINE, client.write(WriteRequest { target, shards, use_reserve: false, payload })).await?;
+    Ok(vec![(); count])
+}
