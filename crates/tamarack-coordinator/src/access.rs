@@ -1,0 +1,141 @@
+//! Access keys. A key's secret is derived from the root key's, so the metadata holds none.
+
+use std::fmt;
+
+use rand::seq::IndexedRandom;
+use ring::hmac;
+use tamarack_rpc::api::{Access, Grant, Key, NewKey};
+use tamarack_rpc::error::ErrorKind;
+
+use crate::metadata::{Transaction, keys};
+use crate::objects::limits::check_bucket_name;
+use crate::{Coordinator, Result, unix_ms};
+
+/// Stands for every bucket in a grant, and for the cluster itself.
+pub const EVERY_BUCKET: &str = "*";
+const SECRET_BYTES: usize = 20;
+const GRANTS: usize = 100;
+const NAME_BYTES: usize = 100;
+
+/// The key that may do anything. It works even when the metadata is lost.
+#[derive(Clone)]
+pub struct RootKey {
+    /// Its id.
+    pub id: String,
+    /// Its secret.
+    pub secret: String,
+}
+
+impl RootKey {
+    /// A new one.
+    pub fn generate() -> Self {
+        Self { id: new_id(), secret: hex::encode(rand::random::<[u8; SECRET_BYTES]>()) }
+    }
+
+    /// Reads `ID:SECRET`.
+    pub fn parse(text: &str) -> Option<Self> {
+        let (id, secret) = text.trim().split_once(':').filter(|(id, secret)| !id.is_empty() && secret.len() >= 16)?;
+        Some(Self { id: id.to_owned(), secret: secret.to_owned() })
+    }
+
+    fn secret_of(&self, id: &str) -> String {
+        let key = hmac::Key::new(hmac::HMAC_SHA256, self.secret.as_bytes());
+        hex::encode(&hmac::sign(&key, id.as_bytes()).as_ref()[..SECRET_BYTES])
+    }
+}
+
+impl fmt::Debug for RootKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "RootKey({})", self.id)
+    }
+}
+
+fn new_id() -> String {
+    let letter = |_| b"ABCDEFGHJKLMNPQRSTUVWXYZ23456789".choose(&mut rand::rng()).map_or('A', |&byte| char::from(byte));
+    "TK".chars().chain((0..18).map(letter)).collect()
+}
+
+/// What a request's key allows.
+#[derive(Debug, Clone)]
+pub struct Caller(Vec<Grant>);
+
+impl Caller {
+    fn unlimited() -> Self {
+        Self(vec![Grant { bucket: EVERY_BUCKET.into(), access: Access::Admin.into() }])
+    }
+
+    /// Whether it has `access` to `bucket`.
+    pub fn may(&self, access: Access, bucket: &str) -> bool {
+        self.0.iter().any(|grant| grant.access() >= access && (grant.bucket == EVERY_BUCKET || grant.bucket == bucket))
+    }
+
+    /// Fails unless it has `access` to `bucket`.
+    pub fn require(&self, access: Access, bucket: &str) -> Result<()> {
+        if self.may(access, bucket) {
+            return Ok(());
+        }
+        let what = if bucket == EVERY_BUCKET { "the whole cluster".to_owned() } else { format!("bucket {bucket:?}") };
+        Err(ErrorKind::Denied.because(format!("this key has no {} access to {what}", access.word())))
+    }
+}
+
+impl Coordinator {
+    /// What a request without a key may do: everything if there is no root key, and else nothing.
+    pub fn anonymous(&self) -> Option<Caller> {
+        self.config.root_key.is_none().then(Caller::unlimited)
+    }
+
+    /// The secret and the rights of a key, if it exists.
+    pub async fn find_key(&self, id: &str) -> Result<Option<(String, Caller)>> {
+        let Some(root) = self.config.root_key.as_ref().filter(|_| id.len() <= NAME_BYTES) else { return Ok(None) };
+        if id == root.id {
+            return Ok(Some((root.secret.clone(), Caller::unlimited())));
+        }
+        // Old metadata could bring back a key that has been revoked.
+        self.racks.serving()?;
+        let key = self.metadata.get::<Key>(&keys::of(keys::ACCESS_KEYS, id)).await?;
+        Ok(key.map(|key| (root.secret_of(id), Caller(key.record.grants))))
+    }
+
+    /// Checks an `authorization: Bearer ID:SECRET` header.
+    pub(crate) async fn authenticate(&self, headers: &http::HeaderMap) -> Result<Caller> {
+        if let Some(caller) = self.anonymous() {
+            return Ok(caller);
+        }
+        let header = headers.get(http::header::AUTHORIZATION).and_then(|value| value.to_str().ok());
+        let missing = || ErrorKind::Unauthenticated.because("this cluster needs an access key, and none was given");
+        let (id, secret) = header.and_then(|it| it.strip_prefix("Bearer ")?.split_once(':')).ok_or_else(missing)?;
+        let found = self.find_key(id).await?.filter(|(expected, _)| bool::from(subtle::ConstantTimeEq::ct_eq(expected.as_bytes(), secret.as_bytes())));
+        found.map(|(_, caller)| caller).ok_or_else(|| ErrorKind::Unauthenticated.because("the access key is wrong or has been revoked"))
+    }
+
+    pub(crate) async fn create_key(&self, name: String, grants: Vec<Grant>) -> Result<NewKey> {
+        let open = || ErrorKind::Invalid.because("this coordinator has no root key, so it checks no keys; start it with --root-key");
+        let root = self.config.root_key.as_ref().ok_or_else(open)?;
+        if name.len() > NAME_BYTES || !(1..=GRANTS).contains(&grants.len()) || grants.iter().any(|it| it.access() == Access::Unspecified) {
+            let message = format!("a key needs 1 to {GRANTS} grants of read, write or admin, and a name of at most {NAME_BYTES} bytes");
+            return Err(ErrorKind::Invalid.because(message));
+        }
+        grants.iter().filter(|grant| grant.bucket != EVERY_BUCKET).try_for_each(|grant| check_bucket_name(&grant.bucket))?;
+        self.racks.serving()?;
+        let (key, mut transaction) = (Key { id: new_id(), name, grants, created_unix_ms: unix_ms() }, Transaction::journalled());
+        transaction.put(&keys::of(keys::ACCESS_KEYS, &key.id), &key);
+        self.metadata.commit(transaction).await?;
+        Ok(NewKey { secret: root.secret_of(&key.id), key: Some(key) })
+    }
+
+    pub(crate) async fn access_keys(&self) -> Result<Vec<Key>> {
+        self.racks.serving()?;
+        Ok(self.metadata.all(keys::ACCESS_KEYS).await?.into_iter().map(|(_, key)| key.record).collect())
+    }
+
+    pub(crate) async fn delete_key(&self, id: &str) -> Result<()> {
+        if self.config.root_key.as_ref().is_some_and(|root| root.id == id) {
+            return Err(ErrorKind::Invalid.because("the root key cannot be revoked; replace its file and restart the coordinators"));
+        }
+        self.find_key(id).await?.ok_or_else(|| ErrorKind::NotFound.because(format!("there is no key {id:?}")))?;
+        let mut transaction = Transaction::journalled();
+        transaction.delete(&keys::of(keys::ACCESS_KEYS, id));
+        self.metadata.commit(transaction).await.map(drop)
+    }
+}

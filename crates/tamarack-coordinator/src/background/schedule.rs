@@ -1,0 +1,137 @@
+//! Chooses what to repair next. It takes the topology, the census and the time, and does no I/O.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use tamarack_code::{Damage, SlotSet};
+use tamarack_rpc::api::NodeState;
+use tamarack_rpc::ids::StripeId;
+
+use super::audit::{Marks, marked_slots};
+use crate::cluster::map::Group;
+use crate::cluster::membership::Moment;
+use crate::cluster::topology::Topology;
+use crate::objects::stripes::Class;
+
+/// Repair waits until no node has come or gone for this long, so that one plan covers them all.
+pub(crate) const SETTLE: Duration = Duration::from_secs(2);
+/// The most that it waits for that, or for the rest of a damaged rack to come back.
+const PATIENCE: Duration = Duration::from_secs(12);
+const FIRST_BACKOFF: Duration = Duration::from_millis(500);
+const LAST_BACKOFF: Duration = Duration::from_secs(30);
+
+/// Some of a class's stripes to repair.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Job {
+    pub(crate) class: Class,
+    pub(crate) damage: Damage,
+    /// Start after this stripe.
+    pub(crate) after: Option<StripeId>,
+}
+
+/// How a job went.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Outcome {
+    /// The last stripe tried, if the class has more.
+    pub(crate) last: Option<StripeId>,
+    pub(crate) failed: bool,
+}
+
+#[derive(Debug)]
+pub(crate) enum Verdict {
+    Run(Vec<Job>),
+    /// There is something to repair, but not yet.
+    Wait,
+    Idle,
+}
+
+/// A pass over one class. It goes on past a stripe that fails, so that one cannot stall the rest.
+#[derive(Debug, Default)]
+struct Pass {
+    after: Option<StripeId>,
+    failed: bool,
+    backoff: Duration,
+    resume: Moment,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Scheduler {
+    passes: HashMap<(u32, SlotSet), Pass>,
+    view_version: u64,
+    unsettled_since: Option<Moment>,
+}
+
+impl Scheduler {
+    /// The jobs that are closest to loss.
+    pub(crate) fn next(&mut self, topology: &Topology, doubts: &Marks, census: &[Class], now: Moment) -> Verdict {
+        if std::mem::replace(&mut self.view_version, topology.view.version) != topology.view.version {
+            self.retry_now();
+        }
+        let debts: Vec<&Class> = census.iter().filter(|class| !class.owed.is_empty()).collect();
+        self.passes.retain(|key, _| debts.iter().any(|class| (class.group, class.owed) == *key));
+        let settled = now >= topology.view.changed + SETTLE;
+        self.unsettled_since = (!settled).then(|| self.unsettled_since.unwrap_or(now));
+        let mut waiting = false;
+        let mut jobs = Vec::new();
+        for class in debts {
+            let Some(group) = topology.map.groups.get(&class.group) else { continue };
+            let (reachable, pass) = (topology.reachable(group), self.passes.entry((class.group, class.owed)).or_default());
+            let Some(damage) = repairable(group, reachable, class.owed).filter(|_| now >= pass.resume) else { continue };
+            let uncounted = !(marked_slots(doubts, group.id) & reachable).is_empty() || group.nodes.iter().any(|it| topology.is_unrecorded(it));
+            if uncounted || awaits_neighbour(topology, group, damage, now) {
+                waiting = true;
+            } else {
+                jobs.push((margin(group, damage.present), Job { class: *class, damage, after: pass.after }));
+            }
+        }
+        let least = jobs.iter().map(|(margin, _)| *margin).min();
+        match least {
+            Some(_) if self.unsettled_since.is_some_and(|since| now < since + PATIENCE) => Verdict::Wait,
+            Some(least) => Verdict::Run(jobs.into_iter().filter(|(margin, _)| *margin == least).map(|(_, job)| job).collect()),
+            None if waiting => Verdict::Wait,
+            None => Verdict::Idle,
+        }
+    }
+
+    pub(crate) fn finished(&mut self, job: &Job, outcome: Outcome, now: Moment) {
+        let pass = self.passes.entry((job.class.group, job.class.owed)).or_default();
+        (pass.after, pass.failed) = (outcome.last, pass.failed || outcome.failed);
+        if outcome.last.is_none() {
+            let failed = std::mem::take(&mut pass.failed);
+            pass.backoff = if failed { (2 * pass.backoff).clamp(FIRST_BACKOFF, LAST_BACKOFF) } else { Duration::ZERO };
+            pass.resume = now + pass.backoff;
+        }
+    }
+
+    pub(crate) fn retry_now(&mut self) {
+        self.passes.values_mut().for_each(|pass| (pass.backoff, pass.resume) = Default::default());
+    }
+}
+
+/// What can be rebuilt now. If the stripe as a whole cannot be, some racks may still mend themselves.
+fn repairable(group: &Group, reachable: SlotSet, owed: SlotSet) -> Option<Damage> {
+    let (profile, present, mut wanted) = (group.profile(), reachable - owed, reachable & owed);
+    if !wanted.is_empty() && !group.code.decodable(present) {
+        wanted = profile.determined_racks(present).into_iter().fold(SlotSet::EMPTY, |all, rack| all | wanted & profile.rack_slots(rack));
+    }
+    (!wanted.is_empty()).then_some(Damage { present, wanted })
+}
+
+/// Whether a rack that would need other racks' help has a node that has only just gone away. With
+/// its shards it may need less, and without them one repair serves both.
+fn awaits_neighbour(topology: &Topology, group: &Group, damage: Damage, now: Moment) -> bool {
+    let profile = group.profile();
+    let just_left = |name: &String| topology.view.nodes.get(name).is_some_and(|it| it.state == NodeState::Away && now < it.since + PATIENCE);
+    (0..profile.racks()).any(|rack| {
+        let slots = profile.rack_slots(rack);
+        let needy = !(damage.wanted & slots).is_empty() && (damage.present & slots).len() < profile.locality();
+        needy && group.rack_nodes(rack).iter().any(just_left)
+    })
+}
+
+/// How much more a stripe could lose: whole racks, then shards.
+fn margin(group: &Group, present: SlotSet) -> (isize, isize) {
+    let profile = group.profile();
+    let racks = profile.determined_racks(present).len() as isize - profile.data_racks() as isize;
+    (racks, present.len() as isize - profile.data_shards() as isize)
+}

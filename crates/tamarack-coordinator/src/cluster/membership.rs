@@ -1,0 +1,212 @@
+//! Failure detection. It takes reports and the time, and does no I/O.
+//!
+//! A node's silence counts against it only while its rack has a relayer that would have heard it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use tamarack_rpc::api::NodeState;
+use tamarack_rpc::internal::{NodeReport, RackReport};
+use tamarack_rpc::peers::HEARTBEAT_TIMEOUT;
+
+/// Time since the coordinator started.
+pub(crate) type Moment = Duration;
+
+/// How long to wait before giving up on what is silent.
+#[derive(Debug, Clone, Copy)]
+pub struct Grace {
+    /// For a node whose relayer is up.
+    pub node: Duration,
+    /// For a rack with no relayer.
+    pub rack: Duration,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct RelayerView {
+    pub(crate) rack: String,
+    pub(crate) address: String,
+    pub(crate) up: bool,
+    /// A call has failed since its last report, so another relayer of the rack is tried first.
+    pub(crate) suspect: bool,
+    heard: Moment,
+    version: (u64, u64),
+    warming: bool,
+    nodes: BTreeSet<String>,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct NodeView {
+    pub(crate) rack: String,
+    pub(crate) state: NodeState,
+    /// The last one. Empty if the node has not been heard since this coordinator started.
+    pub(crate) report: NodeReport,
+    /// When it entered its state, or the state that led to `Gone`.
+    pub(crate) since: Moment,
+    /// What it is if it is not yet `Gone`.
+    cause: NodeState,
+}
+
+/// What is known of every relayer and node, by name.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct View {
+    pub(crate) relayers: BTreeMap<String, RelayerView>,
+    pub(crate) nodes: BTreeMap<String, NodeView>,
+    /// Grows whenever a daemon comes or goes, or a node may have lost shards.
+    pub(crate) version: u64,
+    /// When that last happened.
+    pub(crate) changed: Moment,
+}
+
+impl View {
+    pub(crate) fn up(&self) -> impl Iterator<Item = (&String, &NodeView)> {
+        self.nodes.iter().filter(|(_, node)| node.state == NodeState::Up)
+    }
+
+    /// The report of a node that is up.
+    pub(crate) fn report(&self, name: &str) -> Option<&NodeReport> {
+        self.nodes.get(name).filter(|node| node.state == NodeState::Up).map(|node| &node.report)
+    }
+
+    pub(crate) fn state(&self, name: &str) -> NodeState {
+        self.nodes.get(name).map_or(NodeState::Unreachable, |node| node.state)
+    }
+
+    /// The relayers of a rack that are up, in the order in which to try them.
+    pub(crate) fn doors(&self, rack: &str) -> Vec<(&String, &RelayerView)> {
+        let mut doors: Vec<_> = self.relayers.iter().filter(|(_, it)| it.up && it.rack == rack).collect();
+        doors.sort_by_key(|(_, relayer)| relayer.suspect);
+        doors
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Membership {
+    grace: Grace,
+    view: View,
+}
+
+impl Membership {
+    pub(crate) fn new(grace: Grace) -> Self {
+        Self { grace, view: View::default() }
+    }
+
+    pub(crate) fn view(&self) -> &View {
+        &self.view
+    }
+
+    /// Starts to wait for a node that the metadata knows of.
+    pub(crate) fn expect(&mut self, name: &str, rack: &str, now: Moment) -> &mut NodeView {
+        let (state, report) = (NodeState::Unreachable, NodeReport::default());
+        let unheard = || NodeView { rack: rack.to_owned(), state, report, since: now, cause: state };
+        self.view.nodes.entry(name.to_owned()).or_insert_with(unheard)
+    }
+
+    pub(crate) fn hear(&mut self, report: &RackReport, now: Moment) {
+        let old = self.view.relayers.get(&report.relayer);
+        if old.is_some_and(|old| old.version.0 == report.boot && old.version.1 >= report.sequence) {
+            return;
+        }
+        let mut news = old.is_none_or(|old| !old.up || old.address != report.address);
+        for heard in &report.nodes {
+            let node = self.expect(&heard.name, &report.rack, now);
+            news |= (node.report.disk, node.report.generation) != (heard.disk, heard.generation);
+            (node.rack, node.report) = (report.rack.clone(), heard.clone());
+        }
+        let relayer = RelayerView {
+            rack: report.rack.clone(),
+            address: report.address.clone(),
+            up: true,
+            suspect: false,
+            heard: now,
+            version: (report.boot, report.sequence),
+            warming: report.warming,
+            nodes: report.nodes.iter().map(|node| node.name.clone()).collect(),
+        };
+        self.view.relayers.insert(report.relayer.clone(), relayer);
+        self.advance(now, news);
+    }
+
+    pub(crate) fn suspect(&mut self, relayer: &str) {
+        self.view.relayers.entry(relayer.to_owned()).and_modify(|it| it.suspect = true);
+    }
+
+    /// A relayer refused a connection that was tried at `asked`.
+    pub(crate) fn lose(&mut self, relayer: &str, asked: Moment, now: Moment) {
+        let relayer = self.view.relayers.get_mut(relayer).filter(|it| it.up && it.heard <= asked);
+        let news = relayer.map(|it| it.up = false).is_some();
+        self.advance(now, news);
+    }
+
+    pub(crate) fn tick(&mut self, now: Moment) {
+        self.advance(now, false);
+    }
+
+    fn advance(&mut self, now: Moment, mut news: bool) {
+        let (mut heard, mut listening) = (BTreeSet::new(), BTreeSet::new());
+        for relayer in self.view.relayers.values_mut() {
+            if relayer.up && now.saturating_sub(relayer.heard) >= HEARTBEAT_TIMEOUT {
+                (relayer.up, news) = (false, true);
+            }
+            if relayer.up {
+                heard.extend(&relayer.nodes);
+                listening.extend((!relayer.warming).then_some(&relayer.rack));
+            }
+        }
+        for (name, node) in &mut self.view.nodes {
+            let (cause, grace) = match (heard.contains(name), listening.contains(&node.rack)) {
+                (true, _) => (NodeState::Up, Duration::MAX),
+                (false, true) => (NodeState::Away, self.grace.node),
+                (false, false) => (NodeState::Unreachable, self.grace.rack),
+            };
+            if cause != node.cause {
+                (node.cause, node.since) = (cause, now);
+            }
+            let state = if now.saturating_sub(node.since) >= grace { NodeState::Gone } else { cause };
+            news |= std::mem::replace(&mut node.state, state) != state;
+        }
+        if news {
+            self.view.version += 1;
+            self.view.changed = now;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn after(seconds: u64, nodes: Option<&[&str]>, membership: &mut Membership) -> NodeState {
+        let now = Duration::from_secs(seconds);
+        if let Some(nodes) = nodes {
+            let nodes = nodes.iter().map(|name| NodeReport { name: name.to_string(), ..NodeReport::default() }).collect();
+            let (rack, relayer) = ("r1".into(), "r1-relayer".into());
+            membership.hear(&RackReport { rack, relayer, sequence: seconds, nodes, ..RackReport::default() }, now);
+        }
+        membership.tick(now);
+        membership.view().state("r1n1")
+    }
+
+    fn membership() -> Membership {
+        Membership::new(Grace { node: Duration::from_secs(10), rack: Duration::from_secs(100) })
+    }
+
+    #[test]
+    fn a_silent_node_is_away_and_then_gone_until_it_speaks() {
+        let it = &mut membership();
+        assert_eq!(after(1, Some(&["r1n1"]), it), NodeState::Up);
+        assert_eq!(after(2, Some(&[]), it), NodeState::Away);
+        assert_eq!(after(11, Some(&[]), it), NodeState::Away);
+        assert_eq!(after(12, Some(&[]), it), NodeState::Gone);
+        assert_eq!(after(13, Some(&["r1n1"]), it), NodeState::Up);
+    }
+
+    #[test]
+    fn a_dead_relayer_does_not_use_up_its_nodes_grace() {
+        let it = &mut membership();
+        assert_eq!(after(1, Some(&["r1n1"]), it), NodeState::Up);
+        assert_eq!(after(6, None, it), NodeState::Unreachable);
+        assert_eq!(after(105, None, it), NodeState::Unreachable);
+        assert_eq!(after(106, None, it), NodeState::Gone);
+        assert_eq!(after(107, Some(&[]), it), NodeState::Away);
+    }
+}

@@ -1,0 +1,124 @@
+//! One consistent picture of the placement and of who is up.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use tamarack_code::{Layout, SlotSet};
+use tamarack_rpc::api::NodeState;
+use tamarack_rpc::ids::StripeId;
+use tamarack_rpc::internal::{NodeRef, Route, Share, Stamp, StripeRef};
+use tamarack_rpc::store::StripeRecord;
+
+use super::admission::{Phase, cluster_of};
+use super::map::{ClusterMap, Group};
+use super::membership::{NodeView, View};
+use super::placement::{Site, Standing};
+
+#[derive(Debug, Clone)]
+pub(crate) struct Topology {
+    pub(crate) map: Arc<ClusterMap>,
+    pub(crate) view: Arc<View>,
+    pub(crate) phase: Phase,
+    /// A position that the metadata has reached.
+    pub(crate) position: u64,
+}
+
+impl Topology {
+    pub(crate) fn stamp(&self) -> Stamp {
+        Stamp { cluster: self.map.cluster, position: self.position, epoch: self.map.epoch }
+    }
+
+    /// For reading the journal of a cluster that the metadata does not know.
+    pub(crate) fn as_cluster(self, cluster: u64) -> Self {
+        Self { map: Arc::new(ClusterMap { cluster, ..ClusterMap::default() }), position: 0, ..self }
+    }
+
+    /// The highest figures that any node of `cluster` has reported.
+    pub(crate) fn highest_stamp(&self, cluster: u64) -> Stamp {
+        let stamps = self.view.nodes.values().filter_map(|node| node.report.stamp);
+        stamps.filter(|stamp| stamp.cluster == cluster).fold(Stamp { cluster, ..Stamp::default() }, Stamp::merge)
+    }
+
+    /// The racks that are not being emptied.
+    pub(crate) fn rack_count(&self) -> usize {
+        let staying = self.view.nodes.iter().filter(|(name, _)| !self.is_draining(name));
+        staying.map(|(_, node)| &node.rack).collect::<BTreeSet<_>>().len()
+    }
+
+    pub(crate) fn is_ours(&self, node: &NodeView) -> bool {
+        [0, self.map.cluster].contains(&cluster_of(&node.report))
+    }
+
+    pub(crate) fn is_draining(&self, node: &str) -> bool {
+        self.map.nodes.get(node).is_some_and(|node| node.draining)
+    }
+
+    /// The disk of a node that is up with the disk on record.
+    pub(crate) fn disk(&self, node: &str) -> Option<u64> {
+        let disk = self.view.report(node)?.disk;
+        (self.map.nodes.get(node)?.disk == disk).then_some(disk)
+    }
+
+    /// Whether a node is up and may have lost shards that nothing has yet been asked to count.
+    pub(crate) fn is_unrecorded(&self, node: &str) -> bool {
+        let recorded = self.map.nodes.get(node).map(|it| (it.disk, it.generation));
+        self.view.report(node).is_some_and(|it| recorded != Some((it.disk, it.generation)))
+    }
+
+    /// The slots of a group whose node can be called.
+    pub(crate) fn reachable(&self, group: &Group) -> SlotSet {
+        (0..group.nodes.len()).filter(|&slot| self.disk(&group.nodes[slot]).is_some()).collect()
+    }
+
+    /// One rack's share of some stripes, in which only the `usable` slots name their node.
+    pub(crate) fn share<'a>(
+        &self,
+        group: &Group,
+        rack: usize,
+        usable: SlotSet,
+        stripes: impl IntoIterator<Item = (StripeId, &'a StripeRecord)>,
+    ) -> Share {
+        let (profile, width) = (group.profile(), group.profile().width());
+        let node = |slot: usize| self.node_ref(Some(&group.nodes[slot]).filter(|_| usable.contains(slot)));
+        let stripe = |(id, record): (StripeId, &StripeRecord)| StripeRef {
+            id: id.to_bytes(),
+            shard_bytes: Layout::new(profile, record.length as usize).shard_bytes() as u32,
+            checksums: record.checksums.iter().copied().skip(rack * width).take(width).collect(),
+        };
+        Share {
+            stamp: Some(self.stamp()),
+            profile: Some(profile.into()),
+            rack: rack as u32,
+            nodes: profile.rack_slots(rack).iter().map(node).collect(),
+            stripes: stripes.into_iter().map(stripe).collect(),
+            request: 0,
+        }
+    }
+
+    pub(crate) fn node_ref(&self, name: Option<&String>) -> NodeRef {
+        name.and_then(|name| Some(NodeRef { name: name.clone(), disk: self.disk(name)? })).unwrap_or_default()
+    }
+
+    /// How another relayer reaches a share.
+    pub(crate) fn route(&self, group: &Group, share: Share) -> Route {
+        let rack_name = self.map.rack_name(group, share.rack as usize).to_owned();
+        let address = self.view.doors(&rack_name).first().map(|(_, it)| it.address.clone()).unwrap_or_default();
+        Route { rack_name, address, share: Some(share) }
+    }
+
+    /// The recorded nodes, as placement sees them.
+    pub(crate) fn sites(&self) -> Vec<Site> {
+        let site = |(name, node): (&String, &tamarack_rpc::store::NodeRecord)| Site {
+            name: name.clone(),
+            rack: node.rack.clone(),
+            weight: node.capacity_bytes.max(1) as f64,
+            standing: match self.view.state(name) {
+                _ if node.draining => Standing::Draining,
+                NodeState::Gone => Standing::Gone,
+                _ if self.disk(name).is_some() => Standing::Up,
+                _ => Standing::Away,
+            },
+        };
+        self.map.nodes.iter().map(site).collect()
+    }
+}

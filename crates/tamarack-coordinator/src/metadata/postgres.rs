@@ -1,0 +1,214 @@
+//! Metadata in PostgreSQL, for any number of coordinators. Replication and failover are the
+//! database's job.
+//!
+//! A batch is one call of one function, so a coordinator that freezes holds no lock. Keys are
+//! `bytea`, which sorts by bytes under any collation.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
+
+use bytes::Bytes;
+use tamarack_rpc::error::{ErrorKind, Failure};
+use tamarack_rpc::ids::successor;
+use tamarack_rpc::internal::KeyRange;
+use tokio::sync::Mutex;
+use tokio_postgres::error::Severity;
+use tokio_postgres::types::ToSql;
+use tokio_postgres::{Client, Config, Row, Statement};
+use tokio_postgres_rustls::MakeRustlsConnect;
+
+use super::transaction::Write;
+use super::{Backend, PAGE, Transaction, keys, postgres_tls};
+use crate::Result;
+
+const FORMAT: i32 = 1;
+const SCHEMA: &str = include_str!("schema.sql");
+const READERS: usize = 3;
+/// Just above the `statement_timeout` that each connection sets.
+const DEADLINE: Duration = Duration::from_secs(12);
+const SESSION_SETUP: &str = "SET statement_timeout = '10s'; SET idle_in_transaction_session_timeout = '60s';
+    SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
+
+#[derive(Clone, Copy)]
+enum Query {
+    Get,
+    Scan,
+    Commit,
+    Position,
+}
+
+/// In the order of [`Query`].
+const QUERIES: [&str; 4] = [
+    "SELECT (SELECT value FROM tamarack_records WHERE key = wanted)
+     FROM unnest($1::bytea[]) WITH ORDINALITY AS keys (wanted, place) ORDER BY place",
+    "SELECT key, value FROM tamarack_records WHERE key >= $1 AND key < $2 ORDER BY key LIMIT $3",
+    "SELECT applied, reached FROM tamarack_commit_v1($1, $2, $3, $4)",
+    "SELECT position FROM tamarack_state",
+];
+
+struct Connection {
+    client: Client,
+    statements: Vec<Statement>,
+}
+
+type Slot = Mutex<Option<Arc<Connection>>>;
+
+pub(crate) struct Postgres {
+    config: Config,
+    tls: MakeRustlsConnect,
+    writer: Slot,
+    readers: [Slot; READERS],
+    next_reader: AtomicUsize,
+    position: AtomicU64,
+}
+
+fn unavailable(error: tokio_postgres::Error) -> Failure {
+    let cause = std::error::Error::source(&error).map_or_else(|| error.to_string(), ToString::to_string);
+    ErrorKind::Unavailable.because(format!("cannot use the metadata database: {cause}"))
+}
+
+async fn in_time<T>(work: impl Future<Output = T>) -> Result<T> {
+    let late = |_| ErrorKind::Unavailable.because("the metadata database does not answer");
+    tokio::time::timeout(DEADLINE, work).await.map_err(late)
+}
+
+impl Postgres {
+    /// Checks the URL. Connections are made when they are needed.
+    pub(crate) fn new(url: &str) -> Result<Self, String> {
+        let (mut config, tls) = postgres_tls::parse(url)?;
+        config.application_name("tamarack").connect_timeout(Duration::from_secs(3));
+        let (writer, readers) = Default::default();
+        Ok(Self { config, tls, writer, readers, next_reader: AtomicUsize::new(0), position: AtomicU64::new(0) })
+    }
+
+    async fn connect(&self) -> Result<Connection> {
+        let (client, connection) = self.config.connect(self.tls.clone()).await.map_err(unavailable)?;
+        tokio::spawn(connection);
+        client.batch_execute(SESSION_SETUP).await.map_err(unavailable)?;
+        let found = client.query_one("SELECT to_regclass('tamarack_state') IS NOT NULL", &[]).await;
+        if !found.map_err(unavailable)?.get::<_, bool>(0) {
+            client.batch_execute(SCHEMA).await.map_err(unavailable)?;
+        }
+        let format: i32 = client.query_one("SELECT format FROM tamarack_state", &[]).await.map_err(unavailable)?.get(0);
+        if format > FORMAT {
+            let message = format!("the database has format {format}, and this version reads format {FORMAT}; upgrade Tamarack");
+            return Err(ErrorKind::Invalid.because(message));
+        }
+        let statements = futures::future::try_join_all(QUERIES.map(|query| client.prepare(query))).await;
+        Ok(Connection { statements: statements.map_err(unavailable)?, client })
+    }
+
+    async fn connection(&self, slot: &Slot) -> Result<Arc<Connection>> {
+        let connect = async {
+            let mut slot = slot.lock().await;
+            match slot.as_ref().filter(|connection| !connection.client.is_closed()) {
+                Some(connection) => Ok(Arc::clone(connection)),
+                None => Ok(Arc::clone(slot.insert(Arc::new(self.connect().await?)))),
+            }
+        };
+        in_time(connect).await?
+    }
+
+    async fn read(&self, query: Query, parameters: &[&(dyn ToSql + Sync)]) -> Result<Vec<Row>> {
+        let slot = &self.readers[self.next_reader.fetch_add(1, SeqCst) % READERS];
+        let connection = self.connection(slot).await?;
+        let rows = in_time(connection.client.query(&connection.statements[query as usize], parameters)).await;
+        if rows.is_err() {
+            slot.lock().await.take();
+        }
+        rows?.map_err(unavailable)
+    }
+
+    /// Fills an empty database from another back end, all or nothing. Returns the records copied.
+    pub(crate) async fn import(&self, source: &dyn Backend) -> Result<u64> {
+        let mut client = in_time(self.connect()).await??.client;
+        let transaction = client.transaction().await.map_err(unavailable)?;
+        let position = source.position() as i64;
+        transaction.execute("UPDATE tamarack_state SET position = $1", &[&position]).await.map_err(unavailable)?;
+        if transaction.query_opt("SELECT 1 FROM tamarack_records LIMIT 1", &[]).await.map_err(unavailable)?.is_some() {
+            return Err(ErrorKind::Invalid.because("the database already holds Tamarack metadata; use an empty one"));
+        }
+        let (mut range, mut copied) = (KeyRange::default(), 0);
+        loop {
+            let page = source.scan(range.clone(), PAGE).await?;
+            let Some((last, _)) = page.last() else { break };
+            range.start = successor(last).into();
+            let records = page.iter().filter(|(key, _)| key != keys::JOURNAL_STATE);
+            let (keys, values): (Vec<&[u8]>, Vec<&[u8]>) = records.map(|(key, value)| (&key[..], &value[..])).unzip();
+            let insert = "INSERT INTO tamarack_records SELECT * FROM unnest($1::bytea[], $2::bytea[])";
+            copied += transaction.execute(insert, &[&keys, &values]).await.map_err(unavailable)?;
+        }
+        transaction.commit().await.map_err(unavailable)?;
+        Ok(copied)
+    }
+
+    /// Declares the database current, though nodes have seen a later `position`.
+    pub(crate) async fn skip_to(&self, position: u64) -> Result<()> {
+        let connection = self.connection(&self.writer).await?;
+        let update = "UPDATE tamarack_state SET position = greatest(position, $1)";
+        in_time(connection.client.execute(update, &[&(position as i64)])).await?.map(drop).map_err(unavailable)
+    }
+}
+
+#[tonic::async_trait]
+impl Backend for Postgres {
+    async fn get(&self, keys: Vec<Bytes>) -> Result<Vec<Option<Bytes>>> {
+        let keys: Vec<&[u8]> = keys.iter().map(|key| &key[..]).collect();
+        let rows = self.read(Query::Get, &[&keys]).await?;
+        Ok(rows.iter().map(|row| row.get::<_, Option<Vec<u8>>>(0).map(Bytes::from)).collect())
+    }
+
+    async fn scan(&self, range: KeyRange, limit: usize) -> Result<Vec<(Bytes, Bytes)>> {
+        // Every key starts with a letter.
+        let end = if range.end.is_empty() { &[u8::MAX] } else { &range.end[..] };
+        let rows = self.read(Query::Scan, &[&&range.start[..], &end, &(limit as i64)]).await?;
+        Ok(rows.iter().map(|row| (row.get::<_, Vec<u8>>(0).into(), row.get::<_, Vec<u8>>(1).into())).collect())
+    }
+
+    async fn commit(&self, batch: &[Transaction]) -> Result<Vec<bool>> {
+        let (mut steps, mut keys, mut values, mut amounts) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+        for transaction in batch {
+            let checks = transaction.checks.iter().map(|(key, value)| ("check", &key[..], value.as_deref(), 0));
+            let writes = transaction.writes.iter().map(|(key, write)| match write {
+                Write::Put(value) => ("put", &key[..], Some(&value[..]), 0),
+                Write::Delete => ("delete", &key[..], None, 0),
+                Write::Add(amount) => ("add", &key[..], None, *amount),
+            });
+            let end = ("end", &[][..], None, i64::from(transaction.journalled));
+            for (step, key, value, amount) in checks.chain(writes).chain([end]) {
+                steps.push(step);
+                keys.push(key);
+                values.push(value);
+                amounts.push(amount);
+            }
+        }
+        let connection = self.connection(&self.writer).await?;
+        let statement = &connection.statements[Query::Commit as usize];
+        let failure = match in_time(connection.client.query_one(statement, &[&steps, &keys, &values, &amounts])).await {
+            Ok(Ok(row)) => {
+                self.position.fetch_max(row.get::<_, i64>(1) as u64, SeqCst);
+                return Ok(row.get(0));
+            }
+            // The server itself says that it rolled the call back.
+            Ok(Err(error)) if error.as_db_error().and_then(|it| it.parsed_severity()) == Some(Severity::Error) => {
+                unavailable(error)
+            }
+            Ok(Err(error)) => Failure { kind: ErrorKind::OutcomeUnknown, ..unavailable(error) },
+            Err(late) => Failure { kind: ErrorKind::OutcomeUnknown, ..late },
+        };
+        // After a failover, this connection may lead to a standby.
+        self.writer.lock().await.take();
+        Err(failure)
+    }
+
+    fn position(&self) -> u64 {
+        self.position.load(SeqCst)
+    }
+
+    async fn latest_position(&self) -> Result<u64> {
+        let position = self.read(Query::Position, &[]).await?.first().map_or(0, |row| row.get::<_, i64>(0)) as u64;
+        self.position.store(position, SeqCst);
+        Ok(position)
+    }
+}

@@ -1,0 +1,144 @@
+//! Object records: looking one up, replacing it, and deleting it.
+
+use tamarack_rpc::api;
+use tamarack_rpc::error::{ErrorKind, Failure};
+use tamarack_rpc::store::{Attributes, GarbageRecord, ObjectRecord};
+
+use super::limits::{check_bucket_name, check_key};
+use crate::metadata::{Stored, Transaction, keys};
+use crate::{Coordinator, Result, Retries};
+
+/// One version of one object.
+#[derive(Debug, Clone)]
+pub struct Object {
+    /// Its key.
+    pub key: String,
+    /// Its length.
+    pub size: u64,
+    /// What is stored about it.
+    pub record: ObjectRecord,
+}
+
+impl Object {
+    pub(super) fn new(key: &str, record: ObjectRecord) -> Self {
+        Self { key: key.to_owned(), size: record.blobs.iter().map(|blob| blob.size).sum(), record }
+    }
+
+    /// Differs for every write.
+    pub fn version(&self) -> String {
+        hex::encode(&self.record.version)
+    }
+
+    /// What its writer said about it.
+    pub fn attributes(&self) -> Attributes {
+        self.record.attributes.clone().unwrap_or_default()
+    }
+
+    /// Its S3 ETag, without quotes. A gRPC put takes no MD5, so its ETag has the form of a multipart
+    /// upload's, which tools know not to compare with one.
+    pub fn etag(&self) -> String {
+        let etag = self.record.attributes.as_ref().map(|it| it.etag.clone()).filter(|etag| !etag.is_empty());
+        etag.unwrap_or_else(|| format!("{}-1", self.version()))
+    }
+}
+
+impl From<Object> for api::Object {
+    fn from(object: Object) -> Self {
+        let (version, Object { key, size, record }) = (object.version(), object);
+        let metadata = record.attributes.unwrap_or_default().metadata;
+        Self { key, size, version, crc64: record.crc64, modified_unix_ms: record.modified_unix_ms, metadata }
+    }
+}
+
+/// What must be true of a key for a request to go ahead. A write checks it in its own commit.
+#[derive(Debug, Clone, Default)]
+pub enum Condition {
+    /// Nothing.
+    #[default]
+    Always,
+    /// It does not exist.
+    Absent,
+    /// It has this version.
+    Version(String),
+    /// It exists, and has this ETag if one is given.
+    Etag(Option<String>),
+}
+
+impl Condition {
+    pub(crate) fn check(&self, key: &str, current: Option<&Object>) -> Result<()> {
+        let failed = |why: &str| Err(ErrorKind::ConditionFailed.because(format!("{key:?} {why}")));
+        match (self, current) {
+            (Self::Absent, Some(_)) => failed("already exists"),
+            (Self::Version(_), None) => failed("does not exist"),
+            (Self::Version(version), Some(object)) if *version != object.version() => failed("has another version now"),
+            (Self::Etag(_), None) => Err(no_such_key(key)),
+            (Self::Etag(Some(etag)), Some(object)) if *etag != object.etag() => failed("has another ETag"),
+            _ => Ok(()),
+        }
+    }
+}
+
+fn no_such_key(key: &str) -> Failure {
+    ErrorKind::NoSuchKey.because(format!("there is no key {key:?}"))
+}
+
+/// Makes `transaction` depend on the record at `key`, and hands that record's blobs to the collector.
+pub(super) fn retire(transaction: &mut Transaction, key: &[u8], old: Option<&Stored<ObjectRecord>>) {
+    transaction.check(key, old);
+    if let Some(Stored { record, .. }) = old.filter(|old| old.record.blobs.iter().any(|blob| blob.size > 0)) {
+        transaction.put(&keys::of(keys::GARBAGE, &record.version), &GarbageRecord { blobs: record.blobs.clone() });
+    }
+}
+
+impl Coordinator {
+    /// The current version of an object.
+    pub async fn stat(&self, bucket: &str, key: &str) -> Result<Object> {
+        match self.object_record(bucket, key).await? {
+            Some(stored) => Ok(Object::new(key, stored.record)),
+            None => {
+                self.bucket_record(bucket).await?;
+                Err(ErrorKind::NoSuchKey.because(format!("there is no key {key:?} in bucket {bucket:?}")))
+            }
+        }
+    }
+
+    /// Deletes an object, and returns whether there was one. If there was none, `condition` is moot.
+    pub async fn delete(&self, bucket: &str, key: &str, condition: &Condition) -> Result<bool> {
+        let mut retries = Retries::new();
+        loop {
+            let Some(old) = self.object_record(bucket, key).await? else {
+                return self.bucket_record(bucket).await.map(|_| false);
+            };
+            condition.check(key, Some(&Object::new(key, old.record.clone())))?;
+            let (place, mut transaction) = (keys::object(bucket, key), Transaction::journalled());
+            retire(&mut transaction, &place, Some(&old));
+            transaction.delete(&place);
+            if self.metadata.commit(transaction).await? {
+                return Ok(true);
+            }
+            retries.again()?;
+        }
+    }
+
+    /// Adds to `transaction` the step that makes `record` the object, if `condition` holds.
+    pub(super) async fn replace(
+        &self,
+        transaction: &mut Transaction,
+        (bucket, key): (&str, &str),
+        record: &ObjectRecord,
+        condition: &Condition,
+    ) -> Result<()> {
+        let (place, old) = (keys::object(bucket, key), self.object_record(bucket, key).await?);
+        condition.check(key, old.as_ref().map(|old| Object::new(key, old.record.clone())).as_ref())?;
+        retire(transaction, &place, old.as_ref());
+        transaction.put(&place, record);
+        Ok(())
+    }
+
+    pub(super) async fn object_record(&self, bucket: &str, key: &str) -> Result<Option<Stored<ObjectRecord>>> {
+        check_bucket_name(bucket)?;
+        check_key(key)?;
+        self.racks.serving()?;
+        self.metadata.get(&keys::object(bucket, key)).await
+    }
+}
