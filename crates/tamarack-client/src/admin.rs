@@ -1,0 +1,123 @@
+//! Looking after a cluster.
+//!
+//! The reports are the gRPC messages, whose fields `proto/tamarack/v1/admin.proto` explains. They
+//! may gain fields and enum values, so read them by name, and do not build or match them whole.
+
+use std::time::Duration;
+
+use tamarack_rpc::api::admin_client::AdminClient;
+pub use tamarack_rpc::api::{
+    Access, ClusterStatus, Flow, Grant, Health, Key, Location, NewKey, NodeState, NodeStatus, RackPair, RackStatus, Recovery,
+    RelayerStatus, RepairEpisode, RepairStatus, RepairTraffic, ScrubStatus, Settings, ShardLocation, StripeCounts, StripeLocation,
+    TrafficReport,
+};
+use tamarack_rpc::api;
+use tamarack_rpc::limits::DAEMON_MESSAGE_BYTES;
+
+use crate::connection::Effect;
+use crate::{Client, Error};
+
+/// For calls that work through everything that is stored.
+const LONG_DEADLINE: Duration = Duration::from_secs(24 * 3600);
+
+/// A client's calls for operators.
+#[derive(Debug, Clone)]
+pub struct Admin(Client);
+
+impl Client {
+    /// The calls for operators.
+    pub fn admin(&self) -> Admin {
+        Admin(self.clone())
+    }
+}
+
+macro_rules! call {
+    ($admin:ident.$method:ident($request:expr), $effect:ident $(, $deadline:expr)?) => {{
+        let deadline = $admin.0.timeout()$(.max($deadline))?;
+        let call = |to, request| async { AdminClient::new(to).max_decoding_message_size(DAEMON_MESSAGE_BYTES).$method(request).await };
+        $admin.0.unary((Effect::$effect, deadline), $request, call).await
+    }};
+}
+
+impl Admin {
+    /// Asks every rack how it is, and reports.
+    pub async fn status(&self) -> Result<ClusterStatus, Error> {
+        call!(self.status(api::StatusRequest {}), Repeatable)
+    }
+
+    /// Looks for damage now. Follow the repair with [`status`](Self::status).
+    pub async fn repair(&self) -> Result<(), Error> {
+        call!(self.repair(api::RepairRequest {}), Repeatable).map(drop)
+    }
+
+    /// Starts a check of every stored byte. Follow it with [`status`](Self::status).
+    pub async fn scrub(&self) -> Result<(), Error> {
+        call!(self.scrub(api::ScrubRequest {}), Repeatable).map(drop)
+    }
+
+    /// The rate limits.
+    pub async fn settings(&self) -> Result<Settings, Error> {
+        self.configure(api::ConfigureRequest::default()).await
+    }
+
+    /// Limits the cross-rack traffic of repairs and moves together; 0 for no limit.
+    pub async fn set_repair_rate(&self, bytes_per_s: u64) -> Result<Settings, Error> {
+        self.configure(api::ConfigureRequest { repair_bytes_per_s: Some(bytes_per_s), ..Default::default() }).await
+    }
+
+    /// Limits what a scrub reads on each node; 0 for no limit.
+    pub async fn set_scrub_rate(&self, bytes_per_s: u64) -> Result<Settings, Error> {
+        self.configure(api::ConfigureRequest { scrub_bytes_per_s: Some(bytes_per_s), ..Default::default() }).await
+    }
+
+    async fn configure(&self, request: api::ConfigureRequest) -> Result<Settings, Error> {
+        call!(self.configure(request), Repeatable)
+    }
+
+    /// Gives back the space of deleted objects now, and returns the nodes that could not be reached.
+    pub async fn compact(&self) -> Result<Vec<String>, Error> {
+        Ok(call!(self.compact(api::CompactRequest {}), Repeatable, LONG_DEADLINE)?.skipped_nodes)
+    }
+
+    /// The bytes moved since the cluster was made.
+    pub async fn traffic(&self) -> Result<TrafficReport, Error> {
+        call!(self.traffic(api::TrafficRequest {}), Repeatable)
+    }
+
+    /// Where an object's shards are.
+    pub async fn locate(&self, bucket: &str, key: &str) -> Result<Location, Error> {
+        call!(self.locate(api::LocateRequest { bucket: bucket.into(), key: key.into() }), Repeatable)
+    }
+
+    /// Rebuilds a coordinator's metadata from the nodes. With `force` it goes on even if the newest
+    /// changes may be on nodes that cannot be reached.
+    pub async fn recover(&self, force: bool) -> Result<Recovery, Error> {
+        call!(self.recover(api::RecoverRequest { force }), Write, LONG_DEADLINE)
+    }
+
+    /// Starts to move everything off a node or a rack, and returns the nodes concerned.
+    pub async fn drain(&self, name: &str) -> Result<Vec<String>, Error> {
+        Ok(call!(self.drain(api::DrainRequest { name: name.into(), cancel: false }), Repeatable)?.nodes)
+    }
+
+    /// Lets a drained node or rack hold data again, and returns the nodes concerned.
+    pub async fn cancel_drain(&self, name: &str) -> Result<Vec<String>, Error> {
+        Ok(call!(self.drain(api::DrainRequest { name: name.into(), cancel: true }), Repeatable)?.nodes)
+    }
+
+    /// Makes an access key. Each grant names a bucket, or `*` for all. The secret is given only here.
+    pub async fn create_key(&self, name: &str, grants: &[(&str, Access)]) -> Result<NewKey, Error> {
+        let grants = grants.iter().map(|&(bucket, access)| Grant { bucket: bucket.into(), access: access.into() }).collect();
+        call!(self.create_key(api::CreateKeyRequest { name: name.into(), grants }), Write)
+    }
+
+    /// The access keys, without their secrets.
+    pub async fn keys(&self) -> Result<Vec<Key>, Error> {
+        Ok(call!(self.list_keys(api::ListKeysRequest {}), Repeatable)?.keys)
+    }
+
+    /// Revokes an access key at once.
+    pub async fn delete_key(&self, id: &str) -> Result<(), Error> {
+        call!(self.delete_key(api::DeleteKeyRequest { id: id.into() }), Write).map(drop)
+    }
+}

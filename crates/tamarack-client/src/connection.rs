@@ -1,0 +1,228 @@
+//! Endpoints, credentials, deadlines and retries.
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use tamarack_rpc::api::objects_client::ObjectsClient;
+use tamarack_rpc::guard::{REQUEST_ID_HEADER, RequestId};
+use tamarack_rpc::identity::COORDINATOR_SERVER_NAME;
+use tamarack_rpc::limits::DAEMON_MESSAGE_BYTES;
+use tamarack_rpc::peers::{endpoint, within};
+use tonic::metadata::AsciiMetadataValue;
+use tonic::transport::{Certificate, Channel, ClientTlsConfig};
+use tonic::{Request, Response, Status};
+
+use crate::{Error, ErrorKind};
+
+const DEFAULT_ENDPOINT: &str = "127.0.0.1:7420";
+
+/// Settings for a [`Client`].
+#[derive(Clone)]
+pub struct Builder {
+    endpoints: String,
+    access_key: Option<String>,
+    authority: Option<String>,
+    timeout: Duration,
+    retry_for: Duration,
+}
+
+impl Default for Builder {
+    fn default() -> Self {
+        let (timeout, retry_for) = (Duration::from_secs(90), Duration::from_secs(4));
+        Self { endpoints: DEFAULT_ENDPOINT.into(), access_key: None, authority: None, timeout, retry_for }
+    }
+}
+
+impl Builder {
+    /// Settings from `TAMARACK_ENDPOINT`, `TAMARACK_ACCESS_KEY` and `TAMARACK_CA`, where they are set.
+    pub fn from_env() -> Self {
+        let variable = |name: &str| std::env::var(name).ok().filter(|value| !value.trim().is_empty());
+        Self {
+            endpoints: variable("TAMARACK_ENDPOINT").unwrap_or(DEFAULT_ENDPOINT.into()),
+            access_key: variable("TAMARACK_ACCESS_KEY"),
+            authority: variable("TAMARACK_CA"),
+            ..Self::default()
+        }
+    }
+
+    /// The coordinators, as URLs or `HOST:PORT`, separated by commas. The default is `127.0.0.1:7420`.
+    pub fn endpoints(self, endpoints: impl Into<String>) -> Self {
+        Self { endpoints: endpoints.into(), ..self }
+    }
+
+    /// The access key, as `ID:SECRET`.
+    pub fn access_key(self, key: impl Into<String>) -> Self {
+        Self { access_key: Some(key.into()), ..self }
+    }
+
+    /// The cluster's certificate authority, as PEM text or the path of a file. It turns TLS on.
+    pub fn authority(self, pem_or_path: impl Into<String>) -> Self {
+        Self { authority: Some(pem_or_path.into()), ..self }
+    }
+
+    /// How long one try may go without progress. The default is 90 seconds.
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self { timeout, ..self }
+    }
+
+    /// How long a failing call is tried again. The default is 4 seconds. Each endpoint always gets one try.
+    pub fn retry_for(self, retry_for: Duration) -> Self {
+        Self { retry_for, ..self }
+    }
+
+    /// Checks the settings. It must run inside a Tokio runtime, and connects only on the first call.
+    pub fn build(self) -> Result<Client, Error> {
+        let invalid = |message: String| Error::new(ErrorKind::Invalid, message);
+        let authority = match self.authority {
+            Some(path) if !path.contains("-----BEGIN") => Some(std::fs::read_to_string(&path).map_err(Error::file("read", path.as_ref()))?),
+            pem => pem,
+        };
+        let connect = |address: &str| {
+            let mut endpoint = match &authority {
+                None if address.starts_with("https://") => return Err(format!("{address} needs the cluster's authority; set TAMARACK_CA")),
+                _ => endpoint(address, authority.is_some() && !address.starts_with("http://"))?,
+            };
+            if let Some(pem) = &authority {
+                let tls = ClientTlsConfig::new().ca_certificate(Certificate::from_pem(pem)).domain_name(COORDINATOR_SERVER_NAME);
+                endpoint = endpoint.tls_config(tls.timeout(Duration::from_secs(5))).map_err(|_| "the authority is not a PEM certificate")?;
+            }
+            Ok((address.to_owned(), endpoint.connect_lazy()))
+        };
+        let addresses = self.endpoints.split(',').map(str::trim).filter(|address| !address.is_empty());
+        let channels: Vec<_> = addresses.map(connect).collect::<Result<_, String>>().map_err(invalid)?;
+        if channels.is_empty() {
+            return Err(invalid("no endpoint is given".into()));
+        }
+        let header = |key: String| {
+            let header = format!("Bearer {}", key.trim()).parse::<AsciiMetadataValue>().ok().filter(|_| key.contains(':'));
+            let mut header = header.ok_or_else(|| invalid("an access key has the form ID:SECRET".into()))?;
+            header.set_sensitive(true);
+            Ok::<_, Error>(header)
+        };
+        let (authorization, current) = (self.access_key.map(header).transpose()?, AtomicUsize::new(0));
+        Ok(Client(Arc::new(Shared { channels, current, authorization, timeout: self.timeout, retry_for: self.retry_for })))
+    }
+}
+
+/// It leaves out the access key.
+impl fmt::Debug for Builder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Builder").field("endpoints", &self.endpoints).finish_non_exhaustive()
+    }
+}
+
+#[derive(Debug)]
+struct Shared {
+    channels: Vec<(String, Channel)>,
+    current: AtomicUsize,
+    authorization: Option<AsciiMetadataValue>,
+    timeout: Duration,
+    retry_for: Duration,
+}
+
+/// A connection to a cluster. Clones share it.
+#[derive(Debug, Clone)]
+pub struct Client(Arc<Shared>);
+
+/// Whether a call changes anything.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Effect {
+    /// Doing it twice is the same as doing it once.
+    Repeatable,
+    Write,
+}
+
+/// The tries of one call.
+pub(crate) struct Tries {
+    client: Client,
+    id: RequestId,
+    index: usize,
+    failures: usize,
+    first_failure: Option<Instant>,
+}
+
+impl Client {
+    /// A client with [`Builder::from_env`]'s settings.
+    pub fn from_env() -> Result<Self, Error> {
+        Builder::from_env().build()
+    }
+
+    /// Settings that start from the defaults.
+    pub fn builder() -> Builder {
+        Builder::default()
+    }
+
+    pub(crate) fn timeout(&self) -> Duration {
+        self.0.timeout
+    }
+
+    pub(crate) fn tries(&self) -> Tries {
+        Tries { client: self.clone(), id: RequestId(rand::random()), index: self.0.current.load(Relaxed), failures: 0, first_failure: None }
+    }
+
+    pub(crate) async fn unary<M: Clone, T, F>(
+        &self,
+        (effect, deadline): (Effect, Duration),
+        message: M,
+        call: impl Fn(Channel, Request<M>) -> F,
+    ) -> Result<T, Error>
+    where
+        F: Future<Output = Result<Response<T>, Status>>,
+    {
+        let mut tries = self.tries();
+        loop {
+            match within(deadline, call(tries.channel(), tries.request(message.clone()))).await {
+                Ok(answer) => return Ok(answer),
+                Err(status) => tries.again(tries.error(&status, effect == Effect::Write)).await?,
+            }
+        }
+    }
+}
+
+pub(crate) fn objects(channel: Channel) -> ObjectsClient<Channel> {
+    ObjectsClient::new(channel).max_decoding_message_size(DAEMON_MESSAGE_BYTES)
+}
+
+impl Tries {
+    pub(crate) fn channel(&self) -> Channel {
+        self.client.0.channels[self.index].1.clone()
+    }
+
+    pub(crate) fn request<M>(&self, message: M) -> Request<M> {
+        let mut request = Request::new(message);
+        let headers = [("authorization", self.client.0.authorization.clone()), (REQUEST_ID_HEADER, self.id.to_string().parse().ok())];
+        for (name, value) in headers.into_iter().filter_map(|(name, value)| Some((name, value?))) {
+            request.metadata_mut().insert(name, value);
+        }
+        request
+    }
+
+    pub(crate) fn error(&self, status: &Status, may_have_applied: bool) -> Error {
+        Error::from_status(status, &self.client.0.channels[self.index].0, may_have_applied)
+    }
+
+    /// Waits for the next try, or gives the error back if there should be none.
+    pub(crate) async fn again(&mut self, error: Error) -> Result<(), Error> {
+        let shared = &self.client.0;
+        if error.is_retryable() || error.kind() == ErrorKind::OutcomeUnknown {
+            self.index = (self.index + 1) % shared.channels.len();
+            shared.current.store(self.index, Relaxed);
+        }
+        self.failures += 1;
+        let (rounds, spent) = (self.failures / shared.channels.len(), self.first_failure.get_or_insert_with(Instant::now).elapsed());
+        if !error.is_retryable() || (rounds > 0 && spent >= shared.retry_for) {
+            return Err(error);
+        }
+        if rounds > 0 {
+            tokio::time::sleep(Duration::from_millis(25 << rounds.min(5)).mul_f64(rand::random_range(0.5..1.0))).await;
+        }
+        Ok(())
+    }
+
+    /// Progress has been made, so the next failure gets the whole time again.
+    pub(crate) fn reset(&mut self) {
+        (self.failures, self.first_failure) = (0, None);
+    }
+}

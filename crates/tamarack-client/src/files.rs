@@ -1,0 +1,167 @@
+//! Files and directory trees.
+
+use std::path::{Component, Path, PathBuf};
+
+use futures::stream::{self, StreamExt, TryStreamExt};
+use tokio::fs::{self, File};
+
+use crate::source::Source;
+use crate::{Client, Download, Error, ErrorKind, GetOptions, Object, PutOptions};
+
+const FILES_AT_ONCE: usize = 16;
+
+/// What came of copying a tree. One file that fails does not stop the others.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct TreeReport {
+    /// The objects copied.
+    pub objects: u64,
+    /// Their length.
+    pub bytes: u64,
+    /// Why each of the others was not. Every message names its file or key.
+    pub failures: Vec<Error>,
+}
+
+impl TreeReport {
+    /// Gives back a failure that would only repeat for every other file.
+    fn count(&mut self, outcome: Result<u64, Error>) -> Result<(), Error> {
+        use ErrorKind::{Denied, NoSuchBucket, Unauthenticated, Unreachable};
+        match outcome {
+            Ok(bytes) => (self.objects, self.bytes) = (self.objects + 1, self.bytes + bytes),
+            Err(error) if matches!(error.kind(), Denied | NoSuchBucket | Unauthenticated | Unreachable) => return Err(error),
+            Err(error) => self.failures.push(error),
+        }
+        Ok(())
+    }
+}
+
+/// A prefix that names a folder.
+fn folder(prefix: &str) -> String {
+    if prefix.is_empty() || prefix.ends_with('/') { prefix.to_owned() } else { format!("{prefix}/") }
+}
+
+impl Client {
+    /// Stores a file.
+    pub async fn put_file(&self, bucket: &str, key: &str, path: impl AsRef<Path>, options: &PutOptions) -> Result<Object, Error> {
+        let failed = Error::file("read", path.as_ref());
+        let file = File::open(path).await.map_err(&failed)?;
+        match file.metadata().await.map_err(&failed)? {
+            kind if kind.is_dir() => Err(failed(std::io::ErrorKind::IsADirectory.into())),
+            // Pipes, devices and the kernel's own files do not know their length.
+            kind if kind.is_file() && kind.len() > 64 << 10 => self.upload((bucket, key), Some(kind.len()), Source::File(file), options).await,
+            _ => self.put_stream(bucket, key, file, options).await,
+        }
+    }
+
+    /// Reads an object into a file, which appears under `path` only when it is whole.
+    pub async fn get_file(&self, bucket: &str, key: &str, path: impl AsRef<Path>, options: &GetOptions) -> Result<Object, Error> {
+        self.get_stream(bucket, key, options).await?.save(path).await
+    }
+
+    /// Stores every file under `directory`, with `prefix/` and its relative path as its key. Links to
+    /// files are followed. Links to directories and special files are reported as failures.
+    pub async fn put_tree(&self, bucket: &str, prefix: &str, directory: impl AsRef<Path>, options: &PutOptions) -> Result<TreeReport, Error> {
+        let (mut report, mut pending) = (TreeReport::default(), vec![(directory.as_ref().to_owned(), folder(prefix))]);
+        drop(fs::read_dir(&directory).await.map_err(Error::file("read", directory.as_ref()))?);
+        let mut files = Vec::new();
+        while let Some((directory, prefix)) = pending.pop() {
+            if let Err(error) = walk(&directory, &prefix, &mut pending, &mut files, &mut report.failures).await {
+                report.failures.push(Error::file("read", &directory)(error));
+            }
+        }
+        let put = |(path, key): (PathBuf, String)| async move {
+            let named = |error: Error| Error::new(error.kind(), format!("{key:?}: {error}"));
+            Ok(self.put_file(bucket, &key, path, options).await.map_err(named)?.size)
+        };
+        let mut puts = stream::iter(files).map(put).buffer_unordered(FILES_AT_ONCE);
+        while let Some(outcome) = puts.next().await {
+            report.count(outcome)?;
+        }
+        Ok(report)
+    }
+
+    /// Reads every object under `prefix/` into `directory`. A key that is no plain relative path,
+    /// such as `../x`, or that would lead through a link, is reported as a failure and not written.
+    pub async fn get_tree(&self, bucket: &str, prefix: &str, directory: impl AsRef<Path>, options: &GetOptions) -> Result<TreeReport, Error> {
+        let (prefix, directory, mut report) = (&folder(prefix), directory.as_ref(), TreeReport::default());
+        let get = |Object { key, size, .. }| async move {
+            let copy = async {
+                match prepare(directory, &key[prefix.len()..], size).await? {
+                    Some(path) => Ok(self.get_file(bucket, &key, path, options).await?.size),
+                    None => Ok(0),
+                }
+            };
+            Ok(copy.await.map_err(|error: Error| Error::new(error.kind(), format!("{key:?}: {error}"))))
+        };
+        let mut gets = self.list(bucket, prefix).map_ok(get).try_buffer_unordered(FILES_AT_ONCE);
+        while let Some(outcome) = gets.try_next().await? {
+            report.count(outcome)?;
+        }
+        Ok(report)
+    }
+}
+
+type Entries = Vec<(PathBuf, String)>;
+
+async fn walk(directory: &Path, prefix: &str, directories: &mut Entries, files: &mut Entries, failures: &mut Vec<Error>) -> std::io::Result<()> {
+    let mut entries = fs::read_dir(directory).await?;
+    while let Some(entry) = entries.next_entry().await? {
+        let (path, kind) = (entry.path(), entry.file_type().await?);
+        let skipped = |why: &str| Error::new(ErrorKind::Invalid, format!("skipped {path:?}: {why}"));
+        match entry.file_name().to_str() {
+            None => failures.push(skipped("its name is not UTF-8")),
+            Some(name) if kind.is_dir() => directories.push((path, format!("{prefix}{name}/"))),
+            Some(name) if fs::metadata(&path).await.is_ok_and(|it| it.is_file()) => files.push((path, format!("{prefix}{name}"))),
+            Some(_) => failures.push(skipped("it is not a file or a link to one")),
+        }
+    }
+    Ok(())
+}
+
+/// Makes the folders for `relative`, and returns its file, or `None` if it only marks a folder.
+async fn prepare(directory: &Path, relative: &str, size: u64) -> Result<Option<PathBuf>, Error> {
+    let unsafe_key = |why: &str| Error::new(ErrorKind::Invalid, format!("not written, because {why}"));
+    let plain = |name: &str| matches!(Path::new(name).components().collect::<Vec<_>>()[..], [Component::Normal(_)]);
+    let mut names: Vec<&str> = relative.split('/').collect();
+    let file = names.pop().filter(|name| !name.is_empty() || size > 0);
+    if !names.iter().chain(&file).all(|name| plain(name)) {
+        return Err(unsafe_key("its key is not a plain relative path"));
+    }
+    let mut path = directory.to_owned();
+    fs::create_dir_all(&path).await.map_err(Error::file("make", &path))?;
+    for (index, name) in names.iter().chain(&file).enumerate() {
+        path.push(name);
+        if fs::symlink_metadata(&path).await.is_ok_and(|it| it.is_symlink()) {
+            return Err(unsafe_key(&format!("{} is a link", path.display())));
+        }
+        if index < names.len() {
+            fs::create_dir_all(&path).await.map_err(Error::file("make", &path))?;
+        }
+    }
+    Ok(file.map(|_| path))
+}
+
+impl Download {
+    /// Writes the remaining bytes to a file, which appears under `path` only when it is whole.
+    pub async fn save(mut self, path: impl AsRef<Path>) -> Result<Object, Error> {
+        let failed = Error::file("write", path.as_ref());
+        let path = fs::canonicalize(&path).await.unwrap_or_else(|_| path.as_ref().to_owned());
+        let old = fs::metadata(&path).await.ok();
+        if old.as_ref().is_some_and(|old| !old.is_file()) {
+            // A device or a pipe cannot be replaced, and a directory gives the right error here.
+            self.write_to(File::options().write(true).open(&path).await.map_err(&failed)?).await?;
+            return Ok(self.object().clone());
+        }
+        let create = |draft: &Path| std::fs::File::create_new(draft);
+        let draft = tempfile::Builder::new().prefix(".tamarack-").make_in(path.parent().unwrap_or(&path), create);
+        let (file, draft) = draft.map_err(&failed)?.into_parts();
+        let mut file = File::from_std(file);
+        if let Some(old) = old {
+            file.set_permissions(old.permissions()).await.map_err(&failed)?;
+        }
+        self.write_to(&mut file).await?;
+        file.sync_data().await.map_err(&failed)?;
+        draft.persist(&path).map_err(|error| failed(error.error))?;
+        Ok(self.object().clone())
+    }
+}

@@ -1,0 +1,173 @@
+//! Downloads.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::{Bytes, BytesMut};
+use futures::stream::{self, Stream};
+use tamarack_rpc::api::get_response::Part;
+use tamarack_rpc::api::{GetHeader, GetRequest, GetResponse};
+use tamarack_rpc::checksum::Tally;
+use tamarack_rpc::peers::within;
+use tokio::io::{AsyncWrite, AsyncWriteExt};
+use tonic::{Status, Streaming};
+
+use crate::catalog::object;
+use crate::connection::{Tries, objects};
+use crate::{ByteRange, Client, Error, ErrorKind, Object, Progress};
+
+/// How to read an object.
+#[derive(Debug, Clone, Default)]
+pub struct GetOptions {
+    range: ByteRange,
+    if_version: String,
+    progress: Progress,
+}
+
+impl GetOptions {
+    /// Reads only this part.
+    pub fn range(self, range: ByteRange) -> Self {
+        Self { range, ..self }
+    }
+
+    /// Fails unless this is the object's current [`version`](Object::version).
+    pub fn if_version(self, version: impl Into<String>) -> Self {
+        Self { if_version: version.into(), ..self }
+    }
+
+    /// Calls `report` with each further count of bytes received.
+    pub fn on_progress(self, report: impl Fn(u64) + Send + Sync + 'static) -> Self {
+        Self { progress: Progress(Some(Arc::new(report))), ..self }
+    }
+}
+
+/// A read under way. All its bytes are of one version of the object.
+pub struct Download {
+    client: Client,
+    tries: Tries,
+    request: GetRequest,
+    parts: Streaming<GetResponse>,
+    object: Object,
+    range: Range<u64>,
+    tally: Tally,
+    progress: Progress,
+}
+
+impl Client {
+    /// An object's bytes.
+    pub async fn get(&self, bucket: &str, key: &str) -> Result<Bytes, Error> {
+        self.get_stream(bucket, key, &GetOptions::default()).await?.bytes().await
+    }
+
+    /// Starts to read an object, or a range of it.
+    pub async fn get_stream(&self, bucket: &str, key: &str, options: &GetOptions) -> Result<Download, Error> {
+        let GetOptions { range, if_version, progress } = options.clone();
+        let (request, mut tries) = (GetRequest { bucket: bucket.into(), key: key.into(), range: Some(range.0), if_version }, self.tries());
+        let (header, parts) = self.open(&mut tries, &request).await?;
+        let (object, range) = (object(header.object.unwrap_or_default()), header.start..header.end);
+        Ok(Download { client: self.clone(), tries, request, parts, object, range, tally: Tally::default(), progress })
+    }
+
+    async fn open(&self, tries: &mut Tries, request: &GetRequest) -> Result<(GetHeader, Streaming<GetResponse>), Error> {
+        loop {
+            let attempt = async {
+                let mut parts = within(self.timeout(), objects(tries.channel()).get(tries.request(request.clone()))).await?;
+                match self.next_part(&mut parts).await? {
+                    Part::Header(header) => Ok((header, parts)),
+                    Part::Chunk(_) => Err(Status::internal("the response has no header")),
+                }
+            };
+            match attempt.await {
+                Ok(opened) => return Ok(opened),
+                Err(status) => tries.again(tries.error(&status, false)).await?,
+            }
+        }
+    }
+
+    async fn next_part(&self, parts: &mut Streaming<GetResponse>) -> Result<Part, Status> {
+        let stalled = |_| Status::deadline_exceeded(format!("no progress for {:?}", self.timeout()));
+        let message = tokio::time::timeout(self.timeout(), parts.message()).await.map_err(stalled)??;
+        message.and_then(|message| message.part).ok_or_else(|| Status::aborted("the response ended early"))
+    }
+}
+
+impl Download {
+    /// The version that is being read.
+    pub fn object(&self) -> &Object {
+        &self.object
+    }
+
+    /// The offsets that are being read.
+    pub fn range(&self) -> Range<u64> {
+        self.range.clone()
+    }
+
+    /// The next bytes, or `None` at the end. The last chunk of a whole object is given only if the
+    /// object matches its checksum.
+    pub async fn chunk(&mut self) -> Result<Option<Bytes>, Error> {
+        let corrupt = |key: &str| Error::new(ErrorKind::Corrupt, format!("the bytes received for {key:?} do not match its checksum"));
+        while self.remaining() > 0 {
+            match self.client.next_part(&mut self.parts).await {
+                Ok(Part::Chunk(chunk)) if chunk.len() as u64 <= self.remaining() => {
+                    self.tries.reset();
+                    self.tally.update(&chunk);
+                    self.progress.add(chunk.len());
+                    if self.tally.bytes() == self.object.size && self.tally.crc64() != self.object.crc64 {
+                        return Err(corrupt(&self.object.key));
+                    }
+                    if self.remaining() == 0 {
+                        // Dropping the stream before its end would reset it, which servers count as abuse.
+                        drop(self.client.next_part(&mut self.parts).await);
+                    }
+                    return Ok(Some(chunk));
+                }
+                Ok(_) => return Err(corrupt(&self.object.key)),
+                Err(status) => {
+                    self.tries.again(self.tries.error(&status, false)).await?;
+                    self.request.range = Some(ByteRange::new(self.range.start + self.tally.bytes()..self.range.end).0);
+                    self.request.if_version = self.object.version.clone();
+                    self.parts = self.client.open(&mut self.tries, &self.request).await?.1;
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    /// All the remaining bytes.
+    pub async fn bytes(mut self) -> Result<Bytes, Error> {
+        let first = self.chunk().await?.unwrap_or_default();
+        if self.remaining() == 0 {
+            return Ok(first);
+        }
+        let mut bytes = BytesMut::with_capacity(first.len() + self.remaining().min(1 << 30) as usize);
+        bytes.extend_from_slice(&first);
+        while let Some(chunk) = self.chunk().await? {
+            bytes.extend_from_slice(&chunk);
+        }
+        Ok(bytes.freeze())
+    }
+
+    /// Writes all the remaining bytes to `writer`, and flushes it.
+    pub async fn write_to(&mut self, mut writer: impl AsyncWrite + Unpin) -> Result<(), Error> {
+        let failed = |error| Error::new(ErrorKind::Io, format!("cannot write the download: {error}"));
+        while let Some(chunk) = self.chunk().await? {
+            writer.write_all(&chunk).await.map_err(failed)?;
+        }
+        writer.flush().await.map_err(failed)
+    }
+
+    /// The remaining chunks, as a stream.
+    pub fn into_stream(self) -> impl Stream<Item = Result<Bytes, Error>> + Send + Unpin {
+        Box::pin(stream::try_unfold(self, |mut download| async { Ok(download.chunk().await?.map(|chunk| (chunk, download))) }))
+    }
+
+    fn remaining(&self) -> u64 {
+        self.range.end.saturating_sub(self.range.start + self.tally.bytes())
+    }
+}
+
+impl std::fmt::Debug for Download {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Download").field("object", &self.object).field("range", &self.range).finish_non_exhaustive()
+    }
+}

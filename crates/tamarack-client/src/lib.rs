@@ -1,0 +1,58 @@
+//! The async SDK for the Tamarack object store.
+//!
+//! ```no_run
+//! # async fn example() -> Result<(), tamarack_client::Error> {
+//! let client = tamarack_client::Client::from_env()?;
+//! client.create_bucket("photos").await?;
+//! client.put("photos", "hello.txt", "hello").await?;
+//! assert_eq!(client.get("photos", "hello.txt").await?, "hello");
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! A call is tried again, on the next endpoint if there are several, only when that cannot apply a
+//! write twice. Otherwise it fails with [`ErrorKind::OutcomeUnknown`]. A broken download resumes
+//! where it stopped, on the same version of the object.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `connection`, `error` | endpoints, credentials, deadlines and retries; what can go wrong |
+//! | `catalog` | buckets, stat, delete and listings |
+//! | `put`, `source`, `get`, `range` | uploads and where their bytes come from; downloads and their ranges |
+//! | `files` | files and directory trees |
+//! | [`admin`] | status, repair, traffic and keys |
+
+pub mod admin;
+mod catalog;
+mod connection;
+mod error;
+mod files;
+mod get;
+mod put;
+mod range;
+mod source;
+
+pub use bytes::Bytes;
+pub use catalog::{Bucket, ListOptions, Object, Page};
+pub use connection::{Builder, Client};
+pub use error::{Error, ErrorKind};
+pub use files::TreeReport;
+pub use get::{Download, GetOptions};
+pub use put::PutOptions;
+pub use range::ByteRange;
+
+/// Told how many more bytes have moved. A retry can count some twice.
+#[derive(Clone, Default)]
+struct Progress(Option<std::sync::Arc<dyn Fn(u64) + Send + Sync>>);
+
+impl Progress {
+    fn add(&self, bytes: usize) {
+        self.0.iter().for_each(|report| report(bytes as u64));
+    }
+}
+
+impl std::fmt::Debug for Progress {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(if self.0.is_some() { "Some(..)" } else { "None" })
+    }
+}

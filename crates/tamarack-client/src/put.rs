@@ -1,0 +1,122 @@
+//! Uploads.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use bytes::Bytes;
+use futures::stream::{self, StreamExt};
+use tamarack_rpc::api::put_header::Condition;
+use tamarack_rpc::api::put_request::Part;
+use tamarack_rpc::api::{PutHeader, PutRequest, PutTrailer};
+use tamarack_rpc::checksum::Tally;
+use tokio::io::AsyncRead;
+use tokio::sync::mpsc;
+use tonic::Status;
+
+use crate::catalog::object;
+use crate::connection::{Tries, objects};
+use crate::source::Source;
+use crate::{Client, Error, ErrorKind, Object, Progress};
+
+/// How to store an object.
+#[derive(Debug, Clone, Default)]
+pub struct PutOptions {
+    header: PutHeader,
+    progress: Progress,
+}
+
+impl PutOptions {
+    /// Stores a name and a value with the object. Together, all of them may have 2 KiB.
+    pub fn metadata(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
+        self.header.metadata.insert(name.into(), value.into());
+        self
+    }
+
+    /// Stores the object only if the key does not exist.
+    pub fn if_absent(mut self) -> Self {
+        self.header.condition = Some(Condition::IfAbsent(true));
+        self
+    }
+
+    /// Stores the object only if it replaces this [`version`](Object::version).
+    pub fn if_version(mut self, version: impl Into<String>) -> Self {
+        self.header.condition = Some(Condition::IfVersion(version.into()));
+        self
+    }
+
+    /// Calls `report` with each further count of bytes sent. A retry can count some twice.
+    pub fn on_progress(self, report: impl Fn(u64) + Send + Sync + 'static) -> Self {
+        Self { progress: Progress(Some(Arc::new(report))), ..self }
+    }
+}
+
+impl Client {
+    /// Stores an object, in place of any with that key. It appears whole or not at all.
+    pub async fn put(&self, bucket: &str, key: &str, bytes: impl Into<Bytes>) -> Result<Object, Error> {
+        self.put_with(bucket, key, bytes, &PutOptions::default()).await
+    }
+
+    /// As [`put`](Self::put), with options.
+    pub async fn put_with(&self, bucket: &str, key: &str, bytes: impl Into<Bytes>, options: &PutOptions) -> Result<Object, Error> {
+        let bytes = bytes.into();
+        self.upload((bucket, key), Some(bytes.len() as u64), Source::memory(bytes), options).await
+    }
+
+    /// Stores all that `reader` gives. It is tried again only while under 8 MiB have been read.
+    pub async fn put_stream(
+        &self,
+        bucket: &str,
+        key: &str,
+        mut reader: impl AsyncRead + Send + Unpin,
+        options: &PutOptions,
+    ) -> Result<Object, Error> {
+        self.upload((bucket, key), None, Source::stream(&mut reader), options).await
+    }
+
+    pub(crate) async fn upload(&self, (bucket, key): (&str, &str), size: Option<u64>, mut source: Source<'_>, options: &PutOptions) -> Result<Object, Error> {
+        let (header, mut tries) = (PutHeader { bucket: bucket.into(), key: key.into(), size, ..options.header.clone() }, self.tries());
+        loop {
+            match self.try_upload(&tries, header.clone(), &mut source, &options.progress).await {
+                Ok(object) => return Ok(object),
+                Err(error) if error.is_retryable() && !source.rewind().await => return Err(error),
+                Err(error) => tries.again(error).await?,
+            }
+        }
+    }
+
+    async fn try_upload(&self, tries: &Tries, header: PutHeader, source: &mut Source<'_>, progress: &Progress) -> Result<Object, Error> {
+        let ((parts, mut queue), trailer_sent) = (mpsc::channel(2), Arc::new(AtomicBool::new(false)));
+        let sent = Arc::clone(&trailer_sent);
+        let body = stream::iter([Part::Header(header)]).chain(stream::poll_fn(move |context| queue.poll_recv(context))).map(move |part| {
+            sent.fetch_or(matches!(part, Part::Trailer(_)), SeqCst);
+            PutRequest { part: Some(part) }
+        });
+        let failed = |status: Status| tries.error(&status, trailer_sent.load(SeqCst));
+        let stalled = || failed(Status::deadline_exceeded(format!("no progress for {:?}", self.timeout())));
+        // It ends only with an error. If the coordinator stops listening, its answer says why.
+        let feed = async move {
+            let mut tally = Tally::default();
+            loop {
+                let chunk = source.next().await.map_err(|error| Error::new(ErrorKind::Io, format!("cannot read the upload: {error}")))?;
+                let (bytes, trailer) = (chunk.len(), PutTrailer { size: tally.bytes(), crc64: Some(tally.crc64()) });
+                tally.update(&chunk);
+                let part = if bytes == 0 { Part::Trailer(trailer) } else { Part::Chunk(chunk) };
+                let queued = tokio::time::timeout(self.timeout(), parts.send(part)).await.map_err(|_| stalled())?;
+                if bytes == 0 || queued.is_err() {
+                    break;
+                }
+                progress.add(bytes);
+            }
+            drop(parts);
+            tokio::time::sleep(self.timeout()).await;
+            Err(stalled())
+        };
+        let mut client = objects(tries.channel());
+        tokio::select! {
+            biased;
+            failure = pin!(feed) => failure,
+            answer = client.put(tries.request(body)) => Ok(object(answer.map_err(failed)?.into_inner())),
+        }
+    }
+}

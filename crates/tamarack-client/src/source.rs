@@ -1,0 +1,65 @@
+//! Where an upload's bytes come from, and whether they can be had again for a retry.
+
+use std::collections::VecDeque;
+use std::io::{self, SeekFrom};
+
+use bytes::{BufMut, Bytes, BytesMut};
+use tokio::fs::File;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncSeekExt};
+
+const CHUNK_BYTES: usize = 512 << 10;
+/// A stream can be sent again until this much of it has been read.
+const REPLAY_BYTES: usize = 8 << 20;
+
+pub(crate) enum Source<'a> {
+    Memory { all: Bytes, rest: Bytes },
+    File(File),
+    Stream { reader: &'a mut (dyn AsyncRead + Send + Unpin), kept: Option<Vec<Bytes>>, replay: VecDeque<Bytes>, partial: BytesMut },
+}
+
+impl<'a> Source<'a> {
+    pub(crate) fn memory(all: Bytes) -> Self {
+        Self::Memory { rest: all.clone(), all }
+    }
+
+    pub(crate) fn stream(reader: &'a mut (dyn AsyncRead + Send + Unpin)) -> Self {
+        Self::Stream { reader, kept: Some(Vec::new()), replay: VecDeque::new(), partial: BytesMut::new() }
+    }
+
+    /// The next chunk, which is empty at the end. Dropping the future loses nothing that a rewind needs.
+    pub(crate) async fn next(&mut self) -> io::Result<Bytes> {
+        match self {
+            Self::Memory { rest, .. } => Ok(rest.split_to(rest.len().min(CHUNK_BYTES))),
+            Self::File(file) => {
+                let mut chunk = BytesMut::with_capacity(CHUNK_BYTES);
+                file.read_buf(&mut chunk).await?;
+                Ok(chunk.freeze())
+            }
+            Self::Stream { reader, kept, replay, partial } => {
+                if let Some(chunk) = replay.pop_front() {
+                    return Ok(chunk);
+                }
+                // One read, not a full chunk: a slow producer's bytes keep the upload from idling.
+                if partial.capacity() < CHUNK_BYTES / 8 {
+                    *partial = BytesMut::with_capacity(CHUNK_BYTES);
+                }
+                reader.read_buf(&mut partial.limit(CHUNK_BYTES)).await?;
+                let chunk = partial.split().freeze();
+                kept.iter_mut().filter(|_| !chunk.is_empty()).for_each(|kept| kept.push(chunk.clone()));
+                kept.take_if(|kept| kept.len() > 4096 || kept.iter().map(Bytes::len).sum::<usize>() > REPLAY_BYTES);
+                Ok(chunk)
+            }
+        }
+    }
+
+    /// Goes back to the start, if that can be done.
+    pub(crate) async fn rewind(&mut self) -> bool {
+        match self {
+            Self::Memory { all, rest } => *rest = all.clone(),
+            Self::File(file) => return file.seek(SeekFrom::Start(0)).await.is_ok(),
+            Self::Stream { kept: Some(kept), replay, .. } => *replay = kept.iter().cloned().collect(),
+            Self::Stream { kept: None, .. } => return false,
+        }
+        true
+    }
+}
