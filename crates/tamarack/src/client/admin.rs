@@ -1,0 +1,141 @@
+//! Commands for operators.
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use serde_json::json;
+use tamarack_client::admin::Admin;
+
+use super::objects::{Address, object_address};
+use super::{reports, waiting};
+use crate::cli::examples;
+use crate::output::Output;
+use crate::units::{parse_duration, parse_rate, rate};
+
+#[derive(clap::Args)]
+pub(crate) struct Wait {
+    /// Show progress, and return when it is done
+    #[arg(long)]
+    wait: bool,
+    /// With --wait, fail after this long without progress
+    #[arg(long, default_value = "60s", value_name = "TIME", value_parser = parse_duration)]
+    timeout: Duration,
+}
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {
+    /// Show racks, nodes, stripes at risk and repair progress
+    #[command(after_help = examples(&["status", "status --json"]))]
+    Status,
+    /// Look for damage now; with --wait, exit 0 only when the cluster is healthy
+    #[command(after_help = examples(&["repair --wait"]))]
+    Repair(Wait),
+    /// Check every stored byte, and queue repair for what is damaged
+    #[command(after_help = examples(&["scrub --wait"]))]
+    Scrub(Wait),
+    /// Show the bytes moved, beside the bound and beside conventional repair
+    #[command(after_help = examples(&["traffic", "traffic --json"]))]
+    Traffic,
+    /// Show or change the rate limits of background work
+    #[command(after_help = examples(&["limit --repair 20MiB/s", "limit --scrub unlimited"]))]
+    Limit {
+        /// Cross-rack bytes of repairs and moves together
+        #[arg(long, value_name = "RATE", value_parser = parse_rate)]
+        repair: Option<u64>,
+        /// Bytes that a scrub reads on each node
+        #[arg(long, value_name = "RATE", value_parser = parse_rate)]
+        scrub: Option<u64>,
+    },
+    /// Show where an object's shards are
+    #[command(after_help = examples(&["locate photos/2026/cat.jpg"]))]
+    Locate {
+        /// The object
+        #[arg(value_name = "BUCKET/KEY", value_parser = object_address)]
+        address: Address,
+    },
+    /// Give back the space of deleted objects now
+    #[command(after_help = examples(&["compact"]))]
+    Compact,
+    /// Move everything off a node or a rack
+    #[command(after_help = examples(&["drain r2n3 --wait", "drain r2 --cancel"]))]
+    Drain {
+        /// The node or rack
+        name: String,
+        /// Let it hold data again
+        #[arg(long)]
+        cancel: bool,
+        #[command(flatten)]
+        wait: Wait,
+    },
+    /// Rebuild the coordinator's metadata from the nodes
+    #[command(after_help = examples(&["recover"]))]
+    Recover {
+        /// Go on even if the newest changes may be on nodes that are down; those changes are lost
+        #[arg(long)]
+        force: bool,
+    },
+}
+
+impl Command {
+    pub(crate) async fn run(self, admin: &Admin, output: Output) -> Result<()> {
+        match self {
+            Self::Status => {
+                let status = admin.status().await?;
+                output.report(&status, || reports::status(&status));
+            }
+            Self::Repair(Wait { wait, timeout }) => {
+                admin.repair().await?;
+                let status = if wait { waiting::until_healthy(admin, timeout).await? } else { admin.status().await? };
+                output.report(&status, || reports::summary(&status));
+            }
+            Self::Scrub(Wait { wait, timeout }) => {
+                admin.scrub().await?;
+                let status = if wait { waiting::until_scrubbed(admin, timeout).await? } else { admin.status().await? };
+                let scrub = status.scrub.unwrap_or_default();
+                output.report(&scrub, || reports::scrub(&scrub));
+                ensure!(scrub.skipped_nodes.is_empty() || !wait, "the scrub could not reach {}", scrub.skipped_nodes.join(", "));
+            }
+            Self::Traffic => {
+                let traffic = admin.traffic().await?;
+                output.report(&traffic, || reports::traffic(&traffic));
+            }
+            Self::Limit { repair, scrub } => {
+                if let Some(limit) = repair {
+                    admin.set_repair_rate(limit).await?;
+                }
+                if let Some(limit) = scrub {
+                    admin.set_scrub_rate(limit).await?;
+                }
+                let limits = admin.settings().await?;
+                output.report(limits, || format!("repair: {} across racks\nscrub:  {} on each node", rate(limits.repair_bytes_per_s), rate(limits.scrub_bytes_per_s)));
+            }
+            Self::Locate { address } => {
+                let location = admin.locate(&address.bucket, &address.key).await?;
+                output.report(&location, || reports::location(&location));
+            }
+            Self::Compact => {
+                let skipped = admin.compact().await?;
+                output.report(json!({ "skipped_nodes": skipped }), || match &skipped[..] {
+                    [] => "compacted every node".into(),
+                    _ => format!("compacted all but {}, which will give their space back when they return", skipped.join(", ")),
+                });
+            }
+            Self::Drain { name, cancel, wait: Wait { wait, timeout } } => {
+                let nodes = if cancel { admin.cancel_drain(&name).await? } else { admin.drain(&name).await? };
+                if wait {
+                    waiting::until_moved(admin, if cancel { &[] } else { &nodes }, timeout).await?;
+                }
+                let state = [["draining", "drained"], ["in service"; 2]][usize::from(cancel)][usize::from(wait)];
+                output.report(json!({ "nodes": nodes, "state": state }), || format!("{state}: {}", nodes.join(", ")));
+            }
+            Self::Recover { force } => {
+                let found = admin.recover(force).await?;
+                output.report(found, || match found.journal_entries {
+                    0 => "accepted the database as it is".into(),
+                    entries => format!("recovered {} buckets and {} objects from {entries} journal entries", found.buckets, found.objects),
+                });
+            }
+        }
+        Ok(())
+    }
+}

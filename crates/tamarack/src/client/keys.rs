@@ -1,0 +1,68 @@
+//! Access keys.
+
+use anyhow::{Result, ensure};
+use serde_json::json;
+use tamarack_client::admin::{Access, Admin, Key};
+
+use crate::cli::examples;
+use crate::output::{Output, table};
+use crate::units::time;
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {
+    /// Make a key, and print its secret this once
+    #[command(after_help = examples(&["key create backups --write backups --read photos", "key create monitor --read '*'"]))]
+    Create {
+        /// A label for people
+        #[arg(default_value = "")]
+        name: String,
+        /// May get and list in this bucket; '*' is every bucket, and status and traffic too
+        #[arg(long, value_name = "BUCKET", value_delimiter = ',')]
+        read: Vec<String>,
+        /// May also put and delete
+        #[arg(long, value_name = "BUCKET", value_delimiter = ',')]
+        write: Vec<String>,
+        /// May also make and remove the bucket; with '*', may do anything
+        #[arg(long, value_name = "BUCKET", value_delimiter = ',')]
+        admin: Vec<String>,
+    },
+    /// List the keys
+    #[command(after_help = examples(&["key ls"]))]
+    Ls,
+    /// Revoke a key at once
+    #[command(after_help = examples(&["key rm TK7Q2M9XW4B6DH3RCZ5N"]))]
+    Rm {
+        /// Its id
+        id: String,
+    },
+}
+
+impl Command {
+    pub(crate) async fn run(self, cluster: &Admin, output: Output) -> Result<()> {
+        match self {
+            Self::Create { name, read, write, admin } => {
+                let levels = [(&read, Access::Read), (&write, Access::Write), (&admin, Access::Admin)];
+                let grants: Vec<_> = levels.iter().flat_map(|(buckets, access)| buckets.iter().map(|it| (&**it, *access))).collect();
+                ensure!(!grants.is_empty(), "say what the key may do, with --read, --write or --admin BUCKET");
+                let made = cluster.create_key(&name, &grants).await?;
+                let (id, secret) = (made.key.as_ref().map_or("", |key| &key.id), &made.secret);
+                let mut value = json!(made.key);
+                value["secret"] = json!(secret);
+                output.report(value, || {
+                    format!("export TAMARACK_ACCESS_KEY={id}:{secret}\nexport AWS_ACCESS_KEY_ID={id}\nexport AWS_SECRET_ACCESS_KEY={secret}")
+                });
+            }
+            Self::Ls => {
+                let keys = cluster.keys().await?;
+                let grants = |key: &Key| key.grants.iter().map(|it| format!("{} {}", it.access().word(), it.bucket)).collect::<Vec<_>>().join(", ");
+                let rows = keys.iter().map(|key| [key.id.clone(), key.name.clone(), time(key.created_unix_ms), grants(key)]);
+                output.report(&keys, || table(["ID", "NAME", "CREATED", "MAY"], rows));
+            }
+            Self::Rm { id } => {
+                cluster.delete_key(&id).await?;
+                output.report(json!({ "id": id }), || format!("revoked {id}"));
+            }
+        }
+        Ok(())
+    }
+}

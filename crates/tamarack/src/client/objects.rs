@@ -1,0 +1,270 @@
+//! Buckets and objects.
+
+use std::path::{Path, PathBuf};
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use anyhow::{Result, bail, ensure};
+use futures::TryStreamExt;
+use serde_json::{Value, json};
+use tamarack_client::{Bucket, ByteRange, Client, GetOptions, Object, PutOptions, TreeReport};
+use tamarack_code::Profile;
+
+use crate::cli::examples;
+use crate::output::{Output, print, printable, table, transfer_progress};
+use crate::units::{size, time};
+
+/// `BUCKET/KEY`. The key is whatever follows the first slash, and may be empty.
+#[derive(Debug, Clone)]
+pub(crate) struct Address {
+    pub(crate) bucket: String,
+    pub(crate) key: String,
+}
+
+impl From<&str> for Address {
+    fn from(text: &str) -> Self {
+        let text = text.strip_prefix("s3://").unwrap_or(text);
+        let (bucket, key) = text.split_once('/').unwrap_or((text, ""));
+        Self { bucket: bucket.to_owned(), key: key.to_owned() }
+    }
+}
+
+pub(crate) fn object_address(text: &str) -> Result<Address, String> {
+    Some(Address::from(text)).filter(|it| !it.key.is_empty()).ok_or_else(|| "it has no key; write BUCKET/KEY".into())
+}
+
+fn bucket_name(text: &str) -> Result<String, String> {
+    Some(Address::from(text)).filter(|it| it.key.is_empty()).map(|it| it.bucket).ok_or_else(|| "a bucket's name has no slash in it".into())
+}
+
+fn name_and_value(text: &str) -> Result<(String, String), String> {
+    text.split_once('=').map(|(name, value)| (name.to_ascii_lowercase(), value.to_owned())).ok_or_else(|| "write NAME=VALUE".into())
+}
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {
+    /// Make a bucket
+    #[command(after_help = examples(&["mb photos", "mb archive --profile wide"]))]
+    Mb {
+        /// Its name
+        #[arg(value_parser = bucket_name)]
+        bucket: String,
+        /// Its erasure code [default: the cluster's]
+        #[arg(long, value_name = "P")]
+        profile: Option<Profile>,
+    },
+    /// Remove an empty bucket
+    #[command(after_help = examples(&["rb photos"]))]
+    Rb {
+        /// Its name
+        #[arg(value_parser = bucket_name)]
+        bucket: String,
+    },
+    /// Store a file, standard input or a directory
+    #[command(after_help = examples(&["put cat.jpg photos/2026/cat.jpg", "put - logs/today --if-absent", "put -r ./site web/v2"]))]
+    Put(PutArgs),
+    /// Read an object, or every object under a prefix
+    #[command(after_help = examples(&["get photos/2026/cat.jpg cat.jpg", "get logs/today - --range 0-99", "get -r web/v2 ./site"]))]
+    Get(GetArgs),
+    /// List buckets, or the objects under a prefix
+    #[command(after_help = examples(&["ls", "ls photos/2026/"]))]
+    Ls {
+        /// Which objects
+        #[arg(value_name = "BUCKET[/PREFIX]")]
+        address: Option<Address>,
+    },
+    /// Describe an object
+    #[command(after_help = examples(&["stat photos/2026/cat.jpg"]))]
+    Stat {
+        /// The object
+        #[arg(value_name = "BUCKET/KEY", value_parser = object_address)]
+        address: Address,
+    },
+    /// Delete an object
+    #[command(after_help = examples(&["rm photos/2026/cat.jpg"]))]
+    Rm {
+        /// The object
+        #[arg(value_name = "BUCKET/KEY", value_parser = object_address)]
+        address: Address,
+        /// Succeed even if there is no such key
+        #[arg(short, long)]
+        force: bool,
+    },
+}
+
+#[derive(clap::Args)]
+pub(crate) struct PutArgs {
+    /// The file, or - for standard input
+    file: PathBuf,
+    /// Where to store it
+    #[arg(value_name = "BUCKET/KEY")]
+    address: Address,
+    /// FILE is a directory: store each file in it under KEY/
+    #[arg(short, long, conflicts_with = "if_version")]
+    recursive: bool,
+    /// Store this with the object; may be repeated
+    #[arg(long, value_name = "NAME=VALUE", value_parser = name_and_value)]
+    metadata: Vec<(String, String)>,
+    /// Only if the key does not exist
+    #[arg(long, conflicts_with = "if_version")]
+    if_absent: bool,
+    /// Only if this is the current version, as `stat` prints it
+    #[arg(long, value_name = "VERSION")]
+    if_version: Option<String>,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct GetArgs {
+    /// The object
+    #[arg(value_name = "BUCKET/KEY")]
+    address: Address,
+    /// The file to write, or - for standard output
+    file: PathBuf,
+    /// FILE is a directory: read every object under KEY/ into it
+    #[arg(short, long, conflicts_with = "range")]
+    recursive: bool,
+    /// Only bytes A to B, both included and counted from 0; A- to the end; -N for the last N
+    #[arg(long, value_name = "A-B", allow_hyphen_values = true)]
+    range: Option<ByteRange>,
+}
+
+fn unix_ms(time: SystemTime) -> u64 {
+    time.duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
+}
+
+fn bucket_json(bucket: &Bucket) -> Value {
+    json!({ "name": bucket.name, "profile": bucket.profile, "created_unix_ms": unix_ms(bucket.created) })
+}
+
+fn listed_json(Object { key, size, version, crc64, modified, .. }: &Object) -> Value {
+    json!({ "key": key, "size": size, "version": version, "crc64": format!("{crc64:016x}"), "modified_unix_ms": unix_ms(*modified) })
+}
+
+fn object_json(object: &Object) -> Value {
+    let mut value = listed_json(object);
+    value["metadata"] = json!(object.metadata);
+    value
+}
+
+impl Command {
+    pub(crate) async fn run(self, client: &Client, output: Output) -> Result<()> {
+        match self {
+            Self::Mb { bucket, profile } => {
+                let bucket = client.create_bucket_with_profile(&bucket, &profile.map(|it| it.to_string()).unwrap_or_default()).await?;
+                output.report(bucket_json(&bucket), || format!("made bucket {} with profile {}", bucket.name, bucket.profile));
+            }
+            Self::Rb { bucket } => {
+                client.delete_bucket(&bucket).await?;
+                output.report(json!({ "name": bucket }), || format!("removed bucket {bucket}"));
+            }
+            Self::Put(args) => args.run(client, output).await?,
+            Self::Get(args) => args.run(client, output).await?,
+            Self::Ls { address: Some(address) } => list(client, &address, output).await?,
+            Self::Ls { address: None } => {
+                let buckets = client.buckets().await?;
+                let rows = buckets.iter().map(|it| [it.name.clone(), it.profile.clone(), time(unix_ms(it.created))]);
+                output.report(buckets.iter().map(bucket_json).collect::<Value>(), || table(["BUCKET", "PROFILE", "CREATED"], rows));
+            }
+            Self::Stat { address } => {
+                let object = client.stat(&address.bucket, &address.key).await?;
+                let rows = [
+                    ("key", object.key.clone()),
+                    ("size", format!("{} ({} bytes)", size(object.size), object.size)),
+                    ("modified", time(unix_ms(object.modified))),
+                    ("version", object.version.clone()),
+                    ("crc64", format!("{:016x}", object.crc64)),
+                ];
+                let metadata = object.metadata.iter().map(|(name, value)| ("metadata", format!("{name}={value}")));
+                output.report(object_json(&object), || table(["", ""], rows.into_iter().chain(metadata).map(|(name, value)| [name.into(), value])));
+            }
+            Self::Rm { address: Address { bucket, key }, force } => {
+                let existed = client.delete(&bucket, &key).await?;
+                ensure!(existed || force, "there is no key {key:?} in bucket {bucket:?}");
+                output.report(json!({ "key": key, "existed": existed }), || format!("deleted {bucket}/{}", printable(&key)));
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Prints as it goes, since a bucket can have more keys than memory holds.
+async fn list(client: &Client, address: &Address, output: Output) -> Result<()> {
+    let mut objects = client.list(&address.bucket, &address.key);
+    let mut next = objects.try_next().await?;
+    print(&if output.json { "[".into() } else { format!("{:<20}  {:>10}  KEY", "MODIFIED", "SIZE") });
+    while let Some(object) = next {
+        next = objects.try_next().await?;
+        print(&match output.json {
+            true => format!("  {}{}", listed_json(&object), if next.is_some() { "," } else { "" }),
+            false => format!("{}  {:>10}  {}", time(unix_ms(object.modified)), size(object.size), printable(&object.key)),
+        });
+    }
+    if output.json {
+        print("]");
+    }
+    Ok(())
+}
+
+fn is_standard_stream(path: &Path) -> bool {
+    path.as_os_str() == "-"
+}
+
+impl PutArgs {
+    async fn run(self, client: &Client, output: Output) -> Result<()> {
+        let Address { bucket, key } = &self.address;
+        let bar = transfer_progress(std::fs::metadata(&self.file).ok().filter(|it| it.is_file()).map(|it| it.len()));
+        let moving = bar.clone();
+        let mut options = PutOptions::default().on_progress(move |bytes| moving.inc(bytes));
+        options = self.metadata.into_iter().fold(options, |options, (name, value)| options.metadata(name, value));
+        options = self.if_version.into_iter().fold(if self.if_absent { options.if_absent() } else { options }, PutOptions::if_version);
+        if self.recursive {
+            let report = client.put_tree(bucket, key, &self.file, &options).await;
+            bar.finish_and_clear();
+            return report_tree(&report?, "stored", output);
+        }
+        ensure!(!key.is_empty(), "{bucket:?} has no key; write BUCKET/KEY");
+        ensure!(!self.file.is_dir(), "{} is a directory; add --recursive to store its files", self.file.display());
+        let object = match is_standard_stream(&self.file) {
+            true => client.put_stream(bucket, key, tokio::io::stdin(), &options).await,
+            false => client.put_file(bucket, key, &self.file, &options).await,
+        };
+        bar.finish_and_clear();
+        let object = object?;
+        output.report(object_json(&object), || format!("stored {bucket}/{} ({})", printable(key), size(object.size)));
+        Ok(())
+    }
+}
+
+impl GetArgs {
+    async fn run(self, client: &Client, output: Output) -> Result<()> {
+        let Address { bucket, key } = &self.address;
+        let bar = transfer_progress((!self.recursive).then_some(0));
+        let moving = bar.clone();
+        let options = GetOptions::default().range(self.range.unwrap_or_default()).on_progress(move |bytes| moving.inc(bytes));
+        if self.recursive {
+            let report = client.get_tree(bucket, key, &self.file, &options).await;
+            bar.finish_and_clear();
+            return report_tree(&report?, "read", output);
+        }
+        ensure!(!key.is_empty(), "{bucket:?} has no key; write BUCKET/KEY, or add --recursive");
+        let mut download = client.get_stream(bucket, key, &options).await?;
+        let bytes = download.range().end - download.range().start;
+        bar.set_length(bytes);
+        if is_standard_stream(&self.file) {
+            return Ok(download.write_to(tokio::io::stdout()).await?);
+        }
+        let object = download.save(&self.file).await;
+        bar.finish_and_clear();
+        output.report(object_json(&object?), || format!("wrote {} ({})", self.file.display(), size(bytes)));
+        Ok(())
+    }
+}
+
+fn report_tree(report: &TreeReport, verb: &str, output: Output) -> Result<()> {
+    let failures: Vec<String> = report.failures.iter().map(ToString::to_string).collect();
+    let value = json!({ "objects": report.objects, "bytes": report.bytes, "failures": failures });
+    output.report(value, || format!("{verb} {} objects ({})", report.objects, size(report.bytes)));
+    if !failures.is_empty() {
+        bail!("{} could not be copied:\n{}", failures.len(), failures.join("\n"));
+    }
+    Ok(())
+}

@@ -1,0 +1,88 @@
+//! Following background work, with a progress bar.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail, ensure};
+use tamarack_client::admin::{Admin, ClusterStatus, Health, NodeState, NodeStatus};
+
+use crate::output::progress;
+
+const POLL: std::ops::RangeInclusive<Duration> = Duration::from_millis(100)..=Duration::from_millis(500);
+
+/// How far some work has come.
+struct Step {
+    done: u64,
+    left: u64,
+    finished: bool,
+}
+
+pub(crate) fn nodes(status: &ClusterStatus) -> impl Iterator<Item = &NodeStatus> {
+    status.racks.iter().flat_map(|rack| &rack.nodes)
+}
+
+/// Polls until `step` says finished. It outlasts a coordinator that is away for less than `patience`.
+async fn follow(admin: &Admin, patience: Duration, figures: &str, mut step: impl FnMut(&ClusterStatus) -> Result<Step>) -> Result<ClusterStatus> {
+    let (bar, mut pause) = (progress(Some(0), figures), *POLL.start());
+    let (mut last, mut moved) = (None, Instant::now());
+    loop {
+        let status = match admin.status().await {
+            Err(error) if error.is_retryable() && moved.elapsed() < patience => continue,
+            status => status?,
+        };
+        ensure!(!status.needs_recovery, "{}", status.problems.join("\n"));
+        let Step { done, left, finished } = step(&status)?;
+        if finished {
+            return Ok(status);
+        }
+        bar.set_length(done + left);
+        bar.set_position(done);
+        let repair = status.repair.unwrap_or_default();
+        let state = (done, left, repair.unchecked_slots, repair.repaired_stripes, nodes(&status).filter(|it| it.draining || it.slots == 0).map(|it| it.shards).sum::<u64>());
+        if last.replace(state) != Some(state) {
+            moved = Instant::now();
+        } else if moved.elapsed() > patience {
+            bail!("no progress for {}; the cluster is {}:\n{}", humantime::format_duration(patience), status.health().word(), status.problems.join("\n"));
+        }
+        tokio::time::sleep(pause).await;
+        pause = (2 * pause).min(*POLL.end());
+    }
+}
+
+pub(crate) async fn until_healthy(admin: &Admin, patience: Duration) -> Result<ClusterStatus> {
+    let mut start = None;
+    follow(admin, patience, "{pos} of {len} stripes repaired, {eta} left", |status| {
+        let (repair, stripes) = (status.repair.unwrap_or_default(), status.stripes.unwrap_or_default());
+        ensure!(
+            stripes.unrecoverable == 0 || repair.pending_stripes + repair.unchecked_slots > 0,
+            "all else is repaired, but these objects have lost too many shards; put them again or delete them:\n{}",
+            status.unrecoverable_objects.join("\n")
+        );
+        let done = repair.repaired_stripes.saturating_sub(*start.get_or_insert(repair.repaired_stripes));
+        Ok(Step { done, left: repair.pending_stripes, finished: status.health() == Health::Healthy })
+    })
+    .await
+}
+
+pub(crate) async fn until_scrubbed(admin: &Admin, patience: Duration) -> Result<ClusterStatus> {
+    let step = |status: &ClusterStatus| {
+        let (scrub, total) = (status.scrub.clone().unwrap_or_default(), nodes(status).map(|node| node.shard_bytes).sum::<u64>());
+        let finished = !scrub.running && scrub.finished_unix_ms != 0;
+        Ok(Step { done: scrub.checked_bytes, left: total.saturating_sub(scrub.checked_bytes), finished })
+    };
+    follow(admin, patience, "{bytes} of {total_bytes} checked, {eta} left", step).await?;
+    // That status may have been surveyed just before the last damaged shard was dropped.
+    Ok(admin.status().await?)
+}
+
+/// Until no slot is left to move or to repair, and the `drained` nodes hold nothing.
+pub(crate) async fn until_moved(admin: &Admin, drained: &[String], patience: Duration) -> Result<ClusterStatus> {
+    let mut most = 0;
+    follow(admin, patience, "{pos} of {len} slots moved, {eta} left", |status| {
+        let repair = status.repair.unwrap_or_default();
+        let holding = nodes(status).any(|it| drained.contains(&it.name) && (it.slots > 0 || (it.shards > 0 && it.state() == NodeState::Up)));
+        most = most.max(repair.moving_slots);
+        let finished = !holding && repair.moving_slots == 0 && status.health() == Health::Healthy;
+        Ok(Step { done: most - repair.moving_slots, left: repair.moving_slots, finished })
+    })
+    .await
+}

@@ -1,0 +1,65 @@
+# Made by: tamarack compose @OPTIONS@
+#
+#   docker compose up --build -d
+#   eval "$(docker compose exec -T coordinator tamarack env)"
+#
+# Each rack has a network of its own. Only the relayers and the coordinator join the spine.
+
+x-environment: &environment
+  TAMARACK_LISTEN: 0.0.0.0:7420
+  TAMARACK_METRICS_LISTEN: 0.0.0.0:7423
+  TAMARACK_CREDENTIALS: /secrets
+  TAMARACK_DATA: /data
+
+x-daemon: &daemon
+  image: ${TAMARACK_IMAGE:-tamarack}
+  environment: *environment
+  depends_on: {secrets: {condition: service_completed_successfully}}
+  healthcheck: {test: [CMD, tamarack, health], interval: 20s, timeout: 5s, retries: 2}
+  read_only: true
+  cap_drop: [ALL]
+
+x-relayer: &relayer
+  <<: *daemon
+  environment: {<<: *environment, TAMARACK_COORDINATOR: "${TAMARACK_COORDINATORS:-coordinator:7420}"}
+
+services:
+  # Builds the image, makes certificates and the root key on the first start, and exits.
+  secrets:
+    image: ${TAMARACK_IMAGE:-tamarack}
+    build: {context: ., dockerfile: deploy/Dockerfile, args: [BINARY_FROM, BUILDER_IMAGE]}
+    command: certs /secrets --owner 65532 --coordinators 2 @OPTIONS@
+    user: "0"
+    network_mode: none
+    healthcheck: {disable: true}
+    volumes:
+      - authority:/secrets/authority
+      - coordinator-secrets:/secrets/coordinator
+@MOUNTS@
+
+  coordinator:
+    <<: *daemon
+    command: coordinator
+    environment:
+      <<: *environment
+      TAMARACK_PROFILE: @PROFILE@
+      TAMARACK_ROOT_KEY: /secrets/root.key
+      TAMARACK_S3_LISTEN: 0.0.0.0:7421
+      TAMARACK_DASHBOARD_LISTEN: 0.0.0.0:7422
+      TAMARACK_PORT: ${TAMARACK_PORT:-7420}
+    networks: [spine, clients]
+    # gRPC, S3, the dashboard and metrics. To move them, set TAMARACK_PORT and TAMARACK_LAST_PORT.
+    ports: ["127.0.0.1:${TAMARACK_PORT:-7420}-${TAMARACK_LAST_PORT:-7423}:7420-7423"]
+    volumes: ["coordinator:/data", "coordinator-secrets:/secrets:ro"]
+@SERVICES@
+
+networks:
+  clients:
+  spine: {internal: true}
+@NETWORKS@
+
+volumes:
+  authority:
+  coordinator:
+  coordinator-secrets:
+@VOLUMES@

@@ -1,0 +1,113 @@
+//! The flags that all three daemons take, and their life from start to signal.
+
+use std::io::IsTerminal;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use rustix::process::{Pid, Resource, Rlimit, getrlimit, setrlimit, test_kill_process};
+use tamarack_rpc::identity::{Credentials, Identity};
+use tamarack_rpc::server::DaemonOptions;
+use tokio_util::sync::CancellationToken;
+use tracing_subscriber::EnvFilter;
+
+use crate::output::print;
+use crate::stop_signal;
+
+/// A daemon stops when the process that this variable names has gone.
+pub(crate) const EXIT_WITH_PID: &str = "TAMARACK_EXIT_WITH_PID";
+
+#[derive(Debug, Clone, Copy, clap::ValueEnum)]
+enum LogFormat {
+    Text,
+    Json,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct CommonArgs {
+    /// A TOML file whose keys are these flags. Flags and variables win over it
+    #[arg(long, env = "TAMARACK_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// The gRPC address [default: 127.0.0.1:7420 for a coordinator, 127.0.0.1:7430 for a relayer, any free port for a node]
+    #[arg(long, env = "TAMARACK_LISTEN", value_name = "IP:PORT")]
+    listen: Option<SocketAddr>,
+    /// The address to give others [default: the one it listens on, or NAME:PORT if that is 0.0.0.0]
+    #[arg(long, env = "TAMARACK_ADVERTISE", value_name = "HOST:PORT", value_parser = address)]
+    advertise: Option<String>,
+    /// Serve Prometheus metrics here, at /metrics
+    #[arg(long, env = "TAMARACK_METRICS_LISTEN", value_name = "IP:PORT")]
+    metrics_listen: Option<SocketAddr>,
+    /// Speak mutual TLS, with ca.crt, NAME.crt and NAME.key from this folder
+    #[arg(long, env = "TAMARACK_CREDENTIALS", value_name = "DIR")]
+    credentials: Option<PathBuf>,
+    /// Listen beyond loopback without credentials
+    #[arg(long, env = "TAMARACK_INSECURE", value_parser = clap::builder::BoolishValueParser::new())]
+    insecure: bool,
+    /// What to log: error, warn, info or debug, or a filter such as tamarack_node=debug
+    #[arg(long, env = "TAMARACK_LOG", default_value = "info", value_name = "LEVEL", value_parser = filter)]
+    log: String,
+    /// How to write the log, which goes to standard error
+    #[arg(long, env = "TAMARACK_LOG_FORMAT", default_value = "text", value_name = "FORMAT", ignore_case = true)]
+    log_format: LogFormat,
+}
+
+pub(crate) fn address(text: &str) -> Result<String, String> {
+    let port = text.trim().trim_end_matches('/').rsplit_once(':').and_then(|(_, port)| port.parse::<u16>().ok());
+    port.ok_or_else(|| format!("{text:?} has no port; write HOST:PORT"))?;
+    tamarack_rpc::peers::endpoint(text.trim(), false).map(|_| text.trim().to_owned())
+}
+
+/// A bare level is for Tamarack's own lines. Libraries would log requests whole, keys included.
+fn filter(text: &str) -> Result<String, String> {
+    match text.parse::<tracing::level_filters::LevelFilter>() {
+        Ok(level) => Ok(format!("tamarack={level}")),
+        Err(_) if text.contains('=') => EnvFilter::try_new(text).map(|_| text.to_owned()).map_err(|error| error.to_string()),
+        Err(_) => Err(format!("{text:?} is not error, warn, info or debug")),
+    }
+}
+
+impl CommonArgs {
+    /// Starts the log, and returns the daemon's options and the token that tells it to stop.
+    pub(crate) fn start(self, identity: Identity, default_port: u16) -> Result<(DaemonOptions, CancellationToken)> {
+        let log = tracing_subscriber::fmt().with_writer(std::io::stderr).with_env_filter(&self.log).with_target(false).log_internal_errors(false);
+        match self.log_format {
+            LogFormat::Text => log.with_ansi(std::io::stderr().is_terminal()).try_init(),
+            LogFormat::Json => log.json().flatten_event(true).with_span_list(false).try_init(),
+        }
+        .map_err(|error| anyhow!(error))?;
+        // macOS starts processes with room for only 256 files and sockets.
+        let files = getrlimit(Resource::Nofile);
+        let wanted = files.maximum.unwrap_or(u64::MAX).min(10_240).max(files.current.unwrap_or(0));
+        if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), ..files }) {
+            tracing::debug!(%error, "cannot raise the limit on open files");
+        }
+
+        let (stop, ready, signal) = (CancellationToken::new(), CancellationToken::new(), stop_signal()?);
+        let (stopping, readied, name) = (stop.clone().drop_guard(), ready.clone(), identity.name.clone());
+        tokio::spawn(async move {
+            let _stopping = stopping;
+            tokio::select! {
+                () = signal => tracing::info!("stopping"),
+                () = owner_gone() => tracing::info!("stopping, since the process that started the cluster has gone"),
+            }
+        });
+        tokio::spawn(async move {
+            readied.cancelled().await;
+            print(&format!("{name} is ready"));
+        });
+        let listen = self.listen.unwrap_or(SocketAddr::from(([127, 0, 0, 1], default_port)));
+        let advertise = self.advertise.or_else(|| listen.ip().is_unspecified().then(|| format!("{}:{}", identity.name, listen.port())));
+        let credentials = self.credentials.map(|directory| Credentials::load(&directory, &identity.name)).transpose()?;
+        Ok((DaemonOptions { identity, listen, advertise, metrics_listen: self.metrics_listen, credentials, insecure: self.insecure, ready }, stop))
+    }
+}
+
+async fn owner_gone() {
+    let Some(owner) = std::env::var(EXIT_WITH_PID).ok().and_then(|pid| Pid::from_raw(pid.parse().ok().filter(|pid| *pid > 0)?)) else {
+        return std::future::pending().await;
+    };
+    while test_kill_process(owner).is_ok() {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+    }
+}

@@ -1,0 +1,96 @@
+//! A daemon's TOML file. Its keys are the flags' names, and its values become their defaults.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, anyhow};
+use clap::{Arg, ArgAction, Command};
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use toml::de::{DeTable, DeValue};
+
+/// Text as editors save it: with or without a byte-order mark, in UTF-8, UTF-16 or Windows-1252,
+/// with any line endings.
+pub(crate) fn decode(bytes: &[u8]) -> Option<String> {
+    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
+        [0, 1..=255, ..] => (UTF_16BE, 0),
+        [1..=255, 0, ..] => (UTF_16LE, 0),
+        _ if std::str::from_utf8(bytes).is_ok() => (UTF_8, 0),
+        _ => (WINDOWS_1252, 0),
+    });
+    let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..])?;
+    Some(text.replace("\r\n", "\n").replace('\r', "\n")).filter(|text| !text.contains('\0'))
+}
+
+/// `cli`, with the defaults from the file that this run names, if it names one.
+pub(crate) fn apply(cli: Command) -> Result<Command> {
+    let Ok(matches) = cli.clone().ignore_errors(true).try_get_matches() else { return Ok(cli) };
+    let Some((name, Ok(Some(path)))) = matches.subcommand().map(|(name, it)| (name, it.try_get_one::<PathBuf>("config"))) else {
+        return Ok(cli);
+    };
+    let daemon = cli.find_subcommand(name).context("no such command")?;
+    let defaults = defaults(daemon, &crate::certs::read(path)?).map_err(|reason| anyhow!("{}, {reason}", path.display()))?;
+    // A relative path in the file is relative to the file.
+    let resolve = |arg: &Arg, value: String| match path.parent() {
+        Some(folder) if arg.get_value_parser().type_id() == clap::value_parser!(PathBuf).type_id() => folder.join(value).into(),
+        _ => OsString::from(value),
+    };
+    Ok(cli.mut_subcommand(name, |daemon| {
+        defaults.into_iter().fold(daemon, |daemon, (id, values)| {
+            daemon.mut_arg(id, |arg| {
+                let values: Vec<OsString> = values.into_iter().map(|value| resolve(&arg, value)).collect();
+                arg.required(false).default_values(values).hide_default_value(true)
+            })
+        })
+    }))
+}
+
+/// Each flag's id with its values, all checked.
+fn defaults(daemon: &Command, text: &str) -> Result<Vec<(clap::Id, Vec<String>)>, String> {
+    let at = |offset: usize, reason: &str| format!("line {}: {reason}", text[..offset].matches('\n').count() + 1);
+    let table = DeTable::parse(text).map_err(|error| {
+        let advice = if error.message().contains("string") || error.message().contains("number") { "; text needs plain double quotes" } else { "" };
+        at(error.span().map_or(0, |span| span.start), &format!("{}{advice}", error.message()))
+    })?;
+    let flags: Vec<&Arg> = daemon.get_arguments().filter(|arg| arg.get_long().is_some_and(|long| long != "config")).collect();
+    let mut defaults: Vec<(clap::Id, Vec<String>)> = Vec::new();
+    for (key, value) in table.get_ref() {
+        let (long, fail) = (key.get_ref().to_ascii_lowercase().replace('_', "-"), |reason: String| at(key.span().start, &reason));
+        let Some(flag) = flags.iter().find(|flag| flag.get_long() == Some(&long)) else {
+            let known: Vec<&str> = flags.iter().filter_map(|flag| flag.get_long()).collect();
+            return Err(fail(format!("unknown key {:?}; the keys are {}", key.get_ref(), known.join(", "))));
+        };
+        if defaults.iter().any(|(id, _)| id == flag.get_id()) {
+            return Err(fail(format!("{long} is given twice")));
+        }
+        let values = match value.get_ref() {
+            DeValue::Array(values) if matches!(flag.get_action(), ArgAction::Append) => values.iter().map(|it| scalar(it.get_ref())).collect(),
+            one => scalar(one).map(|value| vec![value]),
+        };
+        let values: Vec<String> = values.ok_or_else(|| fail(format!("{long} takes one text, number or boolean")))?;
+        values.iter().try_for_each(|value| check(flag, value)).map_err(|reason| fail(format!("bad value for {long}: {reason}")))?;
+        defaults.push((flag.get_id().clone(), values));
+    }
+    Ok(defaults)
+}
+
+fn scalar(value: &DeValue<'_>) -> Option<String> {
+    match value {
+        DeValue::String(text) => Some(text.trim().to_owned()),
+        DeValue::Integer(number) => i128::from_str_radix(number.as_str(), number.radix()).ok().map(|number| number.to_string()),
+        DeValue::Float(number) => Some(number.as_str().to_owned()),
+        DeValue::Boolean(flag) => Some(flag.to_string()),
+        _ => None,
+    }
+}
+
+fn check(flag: &Arg, value: &str) -> Result<(), String> {
+    let parser = if matches!(flag.get_action(), ArgAction::SetTrue) { clap::value_parser!(bool) } else { flag.get_value_parser().clone() };
+    let probe = Arg::new("value").value_parser(parser).value_delimiter(flag.get_value_delimiter());
+    Command::new("probe").arg(probe).try_get_matches_from(["probe", "--", value]).map(drop).map_err(|error| {
+        match (std::error::Error::source(&error), error.get(clap::error::ContextKind::ValidValue)) {
+            (Some(cause), _) => cause.to_string(),
+            (None, Some(valid)) if !valid.to_string().is_empty() => format!("{value:?} is not one of {valid}"),
+            _ => format!("{value:?} will not do"),
+        }
+    })
+}

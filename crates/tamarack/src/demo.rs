@@ -1,0 +1,132 @@
+//! `tamarack demo`: the whole product in a minute, on real processes.
+
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use serde::Serialize;
+use tamarack_client::{Client, GetOptions, PutOptions};
+use tamarack_code::{Code, Damage, Profile, SlotSet};
+use tokio::io::AsyncReadExt;
+
+use crate::client::waiting::until_healthy;
+use crate::interruptible;
+use crate::local::{LocalCluster, Settings};
+use crate::output::{Output, table, transfer_progress};
+use crate::units::size;
+
+const BUCKET: &str = "demo";
+const KEY: &str = "file";
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// The file to store [default: this program]
+    file: Option<PathBuf>,
+    /// The erasure code
+    #[arg(long, default_value = "laptop", value_name = "P")]
+    profile: Profile,
+}
+
+#[derive(Serialize)]
+struct Loss {
+    name: String,
+    nodes: Vec<String>,
+    rebuilt_bytes: u64,
+    cross_rack_bytes: u64,
+    cross_rack_wire_bytes: u64,
+    cross_rack_shards_per_stripe: f64,
+    bound_bytes: u64,
+    conventional_bytes: u64,
+}
+
+impl Args {
+    pub(crate) async fn run(self, output: Output) -> Result<()> {
+        let file = self.file.map_or_else(std::env::current_exe, Ok)?;
+        let kind = std::fs::metadata(&file).with_context(|| format!("cannot read {}", file.display()))?;
+        ensure!(kind.is_file() && kind.len() > 0, "{} is empty or not a plain file, so there would be nothing to repair", file.display());
+        let directory = tempfile::Builder::new().prefix("tamarack-demo-").tempdir()?;
+        let mut cluster = LocalCluster::prepare(directory.path(), Settings::private(self.profile))?;
+        cluster.attached = true;
+        let outcome = interruptible(tour(&cluster, self.profile, &file, kind.len(), output)).await;
+        cluster.down().await.and(outcome)
+    }
+}
+
+/// The losses that the profile survives, each with its name. Racks are taken from the second on.
+fn losses(profile: Profile) -> Vec<(String, SlotSet)> {
+    let (rack, beyond) = (|number: usize| profile.rack_slots(number % profile.racks()), profile.width() - profile.locality() + 1);
+    let mut losses = vec![("one node".to_owned(), rack(1).iter().take(1).collect())];
+    if beyond < profile.width() {
+        let count = if beyond == 2 { "two".to_owned() } else { beyond.to_string() };
+        losses.push((format!("{count} nodes of a rack"), rack(1).iter().take(beyond).collect()));
+    }
+    losses.push(("a whole rack".into(), rack(2)));
+    losses.extend((profile.racks() >= profile.data_racks() + 2).then(|| ("two racks".into(), rack(3) | rack(4))));
+    losses
+}
+
+async fn tour(cluster: &LocalCluster, profile: Profile, file: &Path, bytes: u64, output: Output) -> Result<()> {
+    output.say(&format!("Starting {} nodes, {} relayers and a coordinator, with profile {profile}", profile.shards(), profile.racks()));
+    cluster.up().await?;
+    let (client, code) = (cluster.client()?, Code::new(profile));
+    let (admin, bar) = (client.admin(), transfer_progress(Some(bytes)));
+    client.create_bucket(BUCKET).await?;
+    client.put_file(BUCKET, KEY, file, &PutOptions::default().on_progress(move |bytes| bar.inc(bytes))).await?;
+    let status = until_healthy(&admin, Duration::from_secs(60)).await?;
+    // One shard of each stripe, which is what each node holds.
+    let node_bytes = crate::client::waiting::nodes(&status).map(|node| node.shard_bytes).max().unwrap_or(0);
+    let name = file.file_name().unwrap_or_default().to_string_lossy();
+    output.say(&format!("Stored {name:?}: {} in {} stripes, {} on each node\n", size(bytes), status.stripes.unwrap_or_default().total, size(node_bytes)));
+
+    let mut results = Vec::new();
+    for (name, slots) in losses(profile) {
+        let nodes: Vec<String> = slots.iter().map(|slot| format!("r{}n{}", profile.rack_of(slot) + 1, slot % profile.width() + 1)).collect();
+        let (daemons, before) = (cluster.select(&nodes)?, admin.traffic().await?.repair.unwrap_or_default());
+        cluster.kill(&daemons).await?;
+        verify(&client, file).await.with_context(|| format!("after losing {name}"))?;
+        let started = Instant::now();
+        cluster.wipe(&daemons).await?;
+        admin.repair().await?;
+        until_healthy(&admin, Duration::from_secs(60)).await?;
+        let (seconds, after) = (started.elapsed().as_secs_f64(), admin.traffic().await?.repair.unwrap_or_default());
+        verify(&client, file).await.with_context(|| format!("after repairing {name}"))?;
+        let shown = if nodes.len() > 6 { format!("{} to {}", nodes[0], nodes[nodes.len() - 1]) } else { nodes.join(" ") };
+        output.say(&format!("Lost {name} ({shown}): read back intact, repaired in {seconds:.1} s, verified"));
+
+        let loss = Loss {
+            rebuilt_bytes: after.rebuilt_bytes - before.rebuilt_bytes,
+            cross_rack_bytes: after.cross_rack_bytes - before.cross_rack_bytes,
+            cross_rack_wire_bytes: after.cross_rack_wire_bytes - before.cross_rack_wire_bytes,
+            cross_rack_shards_per_stripe: (after.cross_rack_bytes - before.cross_rack_bytes) as f64 / node_bytes as f64,
+            bound_bytes: after.bound_bytes - before.bound_bytes,
+            conventional_bytes: after.conventional_bytes - before.conventional_bytes,
+            name,
+            nodes,
+        };
+        let planned = code.plan(&Damage::new(profile, slots))?.cross_rack_symbols() as u64 * (node_bytes / profile.rows() as u64);
+        ensure!(loss.cross_rack_bytes == planned, "the meter counted {} cross-rack bytes, and the plan has {planned}", loss.cross_rack_bytes);
+        ensure!(loss.rebuilt_bytes == node_bytes * slots.len() as u64, "{} bytes were rebuilt, which is not what was lost", loss.rebuilt_bytes);
+        results.push(loss);
+    }
+    output.report(serde_json::json!({ "profile": profile.to_string(), "file_bytes": bytes, "losses": results }), || {
+        let rows = results.iter().map(|it| {
+            let shards = format!("{}", (it.cross_rack_shards_per_stripe * 100.0).round() / 100.0);
+            [it.name.clone(), size(it.rebuilt_bytes), size(it.cross_rack_bytes), shards, size(it.bound_bytes), size(it.conventional_bytes)]
+        });
+        let table = table(["LOSS", ">REBUILT", ">CROSS-RACK", ">SHARDS/STRIPE", ">BOUND", ">CONVENTIONAL"], rows);
+        format!("\n{table}\n\nCross-rack bytes are measured on the transport. The bound and conventional repair are computed.")
+    });
+    Ok(())
+}
+
+async fn verify(client: &Client, path: &Path) -> Result<()> {
+    let (mut download, mut file) = (client.get_stream(BUCKET, KEY, &GetOptions::default()).await?, tokio::fs::File::open(path).await?);
+    let (bar, mut expected) = (transfer_progress(Some(download.object().size)), Vec::new());
+    while let Some(chunk) = download.chunk().await? {
+        expected.resize(chunk.len(), 0);
+        ensure!(file.read_exact(&mut expected).await.is_ok() && chunk == expected, "the bytes read back differ from the file");
+        bar.inc(chunk.len() as u64);
+    }
+    ensure!(file.read(&mut [0]).await? == 0, "the object is shorter than the file");
+    Ok(())
+}

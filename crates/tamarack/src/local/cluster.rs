@@ -1,0 +1,205 @@
+//! Up, down, kill, start and wipe.
+
+use std::fs;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use futures::future::{join_all, try_join_all};
+use rustix::process::Signal;
+use tamarack_client::Client;
+use tamarack_client::admin::{Access, ClusterStatus, Health, NodeState};
+use tamarack_coordinator::{EVERY_BUCKET, RootKey};
+use tamarack_rpc::identity::{AUTHORITY_FILE, Identity, Role};
+use tamarack_rpc::meter::COORDINATOR;
+
+use super::manifest::{DATABASE_FILE, Manifest, Settings};
+use super::process::Process;
+use crate::certs::{ROOT_KEY_FILE, issue, read, read_root_key, write_private};
+use crate::client::waiting::nodes;
+use crate::exports::{endpoints, exports};
+
+const MANIFEST_FILE: &str = "cluster.json";
+/// How long daemons that have started get to report, and then a cluster to count its shards.
+const JOIN_DEADLINE: Duration = Duration::from_secs(30);
+const HEALTH_PATIENCE: Duration = Duration::from_secs(8);
+
+pub(crate) struct LocalCluster {
+    directory: PathBuf,
+    manifest: Manifest,
+    /// Daemons started from here stop when this process has gone.
+    pub(crate) attached: bool,
+}
+
+impl LocalCluster {
+    pub(crate) fn open(directory: &Path) -> Result<Self> {
+        let file = directory.join(MANIFEST_FILE);
+        ensure!(file.exists(), "there is no cluster in {}; `tamarack cluster up` makes one", directory.display());
+        let manifest = Manifest::parse(&read(&file)?).with_context(|| format!("cannot use {}", file.display()))?;
+        Ok(Self { directory: directory.canonicalize()?, manifest, attached: false })
+    }
+
+    /// Writes down what the cluster should be, and makes its secrets. It starts nothing.
+    pub(crate) fn prepare(directory: &Path, settings: Settings) -> Result<Self> {
+        let old = directory.join(MANIFEST_FILE).exists().then(|| Self::open(directory)).transpose()?;
+        if old.is_none() && fs::read_dir(directory).is_ok_and(|mut entries| entries.any(|it| it.is_ok_and(|it| it.file_name() != "lost+found"))) {
+            bail!("{} has files in it but no cluster; choose a new or empty directory", directory.display());
+        }
+        let running = old.as_ref().is_some_and(Self::is_running);
+        let manifest = Manifest::new(old.map(|old| old.manifest), &settings, running)?;
+        write_private(&directory.join(MANIFEST_FILE), &(serde_json::to_string_pretty(&manifest)? + "\n"))?;
+        let cluster = Self::open(directory)?;
+        issue(&cluster.directory.join("secrets"), &manifest.shape.daemons(), &[])?;
+        if let Some(url) = &settings.metadata {
+            write_private(&cluster.secret(DATABASE_FILE), url)?;
+        }
+        let authority = manifest.tls.then(|| cluster.secret(AUTHORITY_FILE).to_string_lossy().into_owned());
+        write_private(&directory.join("env"), &exports(&manifest.coordinators(), authority.as_deref(), &cluster.root_key()?, false))?;
+        Ok(cluster)
+    }
+
+    fn secret(&self, file: &str) -> PathBuf {
+        self.directory.join("secrets").join(COORDINATOR).join(file)
+    }
+
+    fn root_key(&self) -> Result<RootKey> {
+        read_root_key(&self.secret(ROOT_KEY_FILE))
+    }
+
+    fn process<'a>(&'a self, daemon: &'a Identity) -> Process<'a> {
+        Process { directory: &self.directory, daemon }
+    }
+
+    pub(crate) fn is_running(&self) -> bool {
+        self.manifest.shape.daemons().iter().any(|daemon| self.process(daemon).pid().is_some())
+    }
+
+    pub(crate) fn endpoints(&self) -> String {
+        endpoints(&self.manifest.coordinators(), self.manifest.tls)
+    }
+
+    pub(crate) fn client(&self) -> Result<Client> {
+        self.client_of(&self.endpoints(), Duration::from_secs(90))
+    }
+
+    fn client_of(&self, endpoints: &str, timeout: Duration) -> Result<Client> {
+        let RootKey { id, secret } = self.root_key()?;
+        let builder = Client::builder().endpoints(endpoints).access_key(format!("{id}:{secret}")).timeout(timeout);
+        Ok(if self.manifest.tls { builder.authority(read(&self.secret(AUTHORITY_FILE))?) } else { builder }.build()?)
+    }
+
+    /// The daemons that `names` stand for.
+    pub(crate) fn select(&self, names: &[String]) -> Result<Vec<Identity>> {
+        let means = |name: &String, daemon: &Identity| daemon.name == *name || (daemon.role == Role::Node && daemon.rack == *name);
+        let (mut daemons, shape) = (self.manifest.shape.daemons(), self.manifest.shape);
+        if let Some(name) = names.iter().find(|name| !daemons.iter().any(|daemon| means(name, daemon))) {
+            bail!("this cluster has no {name:?}: it has coordinator, r1-relayer to r{0}-relayer, and r1n1 to r{0}n{1}", shape.racks, shape.nodes_per_rack);
+        }
+        daemons.retain(|daemon| names.iter().any(|name| means(name, daemon)));
+        Ok(daemons)
+    }
+
+    /// Starts what is not running, and restarts what has new settings.
+    pub(crate) async fn up(&self) -> Result<ClusterStatus> {
+        let daemons = self.manifest.shape.daemons();
+        for role in [Role::Coordinator, Role::Relayer, Role::Node] {
+            let start = |daemon| async move {
+                let (process, config) = (self.process(daemon), self.manifest.config(daemon));
+                if fs::read_to_string(process.config_file()).ok().as_ref() != Some(&config) {
+                    process.stop(Signal::TERM).await?;
+                    write_private(&process.config_file(), &config)?;
+                }
+                process.start(self.attached).await
+            };
+            join_all(daemons.iter().filter(|daemon| daemon.role == role).map(start)).await.into_iter().collect::<Result<()>>()?;
+        }
+        self.await_reports(&daemons).await?;
+        let (admin, started) = (self.client()?.admin(), Instant::now());
+        loop {
+            let status = admin.status().await?;
+            if status.health() == Health::Healthy || status.needs_recovery || started.elapsed() > HEALTH_PATIENCE {
+                return Ok(status);
+            }
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+    }
+
+    pub(crate) async fn start(&self, daemons: &[Identity]) -> Result<()> {
+        let processes: Vec<Process<'_>> = daemons.iter().map(|daemon| self.process(daemon)).collect();
+        join_all(processes.iter().map(|process| process.start(self.attached))).await.into_iter().collect::<Result<()>>()?;
+        // What is running may be frozen, so this waits for only so long, and then is content.
+        drop(tokio::time::timeout(HEALTH_PATIENCE, self.await_reports(daemons)).await);
+        Ok(())
+    }
+
+    /// Waits until each running coordinator has heard from `started`, and from all that is behind them.
+    async fn await_reports(&self, started: &[Identity]) -> Result<()> {
+        let running: Vec<Identity> = self.manifest.shape.daemons().into_iter().filter(|it| self.process(it).pid().is_some()).collect();
+        let has_door = |rack: &str| running.iter().any(|it| it.role == Role::Relayer && it.rack == rack);
+        let concerned = |daemon: &Identity| {
+            started.iter().any(|it| it == daemon || it.role == Role::Coordinator || (it.role == Role::Relayer && it.rack == daemon.rack))
+        };
+        let expected: Vec<&Identity> = running.iter().filter(|it| it.role != Role::Coordinator && has_door(&it.rack) && concerned(it)).collect();
+        let (coordinators, began) = (self.manifest.shape.coordinators(), Instant::now());
+        for (_, address) in coordinators.iter().zip(self.manifest.coordinators()).filter(|(it, _)| running.contains(it)) {
+            let admin = self.client_of(&endpoints(&[address], self.manifest.tls), HEALTH_PATIENCE)?.admin();
+            loop {
+                let status = admin.status().await?;
+                let relayers = status.racks.iter().flat_map(|rack| &rack.relayers).filter(|it| it.up).map(|it| &it.name);
+                let up: Vec<&String> = nodes(&status).filter(|it| it.state() == NodeState::Up).map(|it| &it.name).chain(relayers).collect();
+                let Some(silent) = expected.iter().find(|it| !up.contains(&&it.name)) else { break };
+                let log = self.directory.join("logs").join(format!("{}.log", silent.name));
+                ensure!(began.elapsed() < JOIN_DEADLINE && self.process(silent).pid().is_some(), "{} has not joined; see {}", silent.name, log.display());
+                tokio::time::sleep(Duration::from_millis(50)).await;
+            }
+        }
+        Ok(())
+    }
+
+    async fn stop(&self, daemons: &[Identity], signal: Signal) -> Result<Vec<String>> {
+        let stop = |daemon| async move { anyhow::Ok(self.process(daemon).stop(signal).await?.then(|| daemon.name.clone())) };
+        Ok(try_join_all(daemons.iter().map(stop)).await?.into_iter().flatten().collect())
+    }
+
+    pub(crate) async fn kill(&self, daemons: &[Identity]) -> Result<()> {
+        self.stop(daemons, Signal::KILL).await.map(drop)
+    }
+
+    pub(crate) async fn wipe(&self, daemons: &[Identity]) -> Result<()> {
+        self.kill(daemons).await?;
+        for path in daemons.iter().map(|daemon| self.directory.join(&daemon.name)) {
+            // A directory that is a mount point is emptied, and stays.
+            match fs::remove_dir_all(&path) {
+                Err(error) if !matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ResourceBusy) => {
+                    return Err(error).with_context(|| format!("cannot erase {}", path.display()));
+                }
+                _ => {}
+            }
+        }
+        self.start(daemons).await
+    }
+
+    /// Stops the relayers first, so that the coordinator gets their meters' last figures.
+    pub(crate) async fn down(&self) -> Result<Vec<String>> {
+        let (relayers, others): (Vec<_>, Vec<_>) = self.manifest.shape.daemons().into_iter().partition(|it| it.role == Role::Relayer);
+        Ok([self.stop(&relayers, Signal::TERM).await?, self.stop(&others, Signal::TERM).await?].concat())
+    }
+
+    /// The link holds a key that can only read, in the part that a browser never sends. If no such key
+    /// can be made now, the page asks for one.
+    pub(crate) async fn dashboard_link(&self) -> String {
+        let key = async {
+            let (file, admin) = (self.secret("dashboard.key"), self.client()?.admin());
+            let keys = admin.keys().await?;
+            if let Some(key) = read_root_key(&file).ok().filter(|old| keys.iter().any(|key| key.id == old.id)) {
+                return Ok(format!("{}:{}", key.id, key.secret));
+            }
+            let made = admin.create_key("dashboard", &[(EVERY_BUCKET, Access::Read)]).await?;
+            let key = format!("{}:{}", made.key.unwrap_or_default().id, made.secret);
+            write_private(&file, &key).map(|()| key)
+        };
+        let key = tokio::time::timeout(Duration::from_secs(2), key).await.ok().and_then(Result::ok);
+        format!("http://127.0.0.1:{}/{}", self.manifest.coordinators()[0].1.dashboard(), key.map(|key| format!("#key={key}")).unwrap_or_default())
+    }
+}

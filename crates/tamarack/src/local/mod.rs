@@ -1,0 +1,125 @@
+//! `tamarack cluster`: one process for each daemon, on 127.0.0.1.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `manifest` | what the cluster is, in `DIR/cluster.json`, and each daemon's TOML file |
+//! | `process` | starting, finding and stopping one daemon |
+//! | `cluster` | up, down, kill, start and wipe |
+
+mod cluster;
+mod manifest;
+mod process;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::Result;
+use serde_json::json;
+
+use crate::cli::examples;
+use crate::daemon::EXIT_WITH_PID;
+use crate::exports::shell_word;
+use crate::output::Output;
+use crate::{interruptible, stop_signal};
+pub(crate) use cluster::LocalCluster;
+pub(crate) use manifest::Settings;
+
+#[derive(clap::Args)]
+pub(crate) struct Daemons {
+    /// The cluster's directory
+    directory: PathBuf,
+    /// Daemons, such as r2n1, r2-relayer or coordinator. A rack, such as r2, stands for its nodes
+    #[arg(required = true, value_delimiter = ',')]
+    names: Vec<String>,
+}
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {
+    /// Start a cluster, or resume or grow the one in DIR
+    #[command(after_help = examples(&["cluster up ./cluster --detach", "cluster up ./cluster --detach --racks 7"]))]
+    Up {
+        /// Where to keep its data, logs and secrets
+        directory: PathBuf,
+        /// Return once it is up, rather than running until Ctrl-C
+        #[arg(long, short)]
+        detach: bool,
+        #[command(flatten)]
+        settings: Settings,
+    },
+    /// Kill daemons, as a crash would
+    #[command(after_help = examples(&["cluster kill ./cluster r2n1 r2n2"]))]
+    Kill(Daemons),
+    /// Start daemons that are not running
+    #[command(after_help = examples(&["cluster start ./cluster r2n1 r2n2"]))]
+    Start(Daemons),
+    /// Kill daemons, erase their data, and start them empty
+    #[command(after_help = examples(&["cluster wipe ./cluster r2"]))]
+    Wipe(Daemons),
+    /// Stop every daemon, and keep the data
+    #[command(after_help = examples(&["cluster down ./cluster"]))]
+    Down {
+        /// The cluster's directory
+        directory: PathBuf,
+    },
+}
+
+impl Command {
+    pub(crate) async fn run(self, output: Output) -> Result<()> {
+        let (verb, Daemons { directory, names }) = match self {
+            Self::Up { directory, detach, settings } => return up(directory, detach, settings, output).await,
+            Self::Down { directory } => {
+                let stopped = LocalCluster::open(&directory)?.down().await?;
+                output.report(json!({ "stopped": stopped }), || format!("stopped {} daemons; the data is still in {}", stopped.len(), directory.display()));
+                return Ok(());
+            }
+            Self::Kill(daemons) => ("killed", daemons),
+            Self::Start(daemons) => ("started", daemons),
+            Self::Wipe(daemons) => ("wiped", daemons),
+        };
+        let cluster = LocalCluster::open(&directory)?;
+        let daemons = cluster.select(&names)?;
+        match verb {
+            "killed" => cluster.kill(&daemons).await?,
+            "started" => cluster.start(&daemons).await?,
+            _ => cluster.wipe(&daemons).await?,
+        }
+        let names: Vec<&str> = daemons.iter().map(|daemon| &*daemon.name).collect();
+        output.report(json!({ verb: names }), || format!("{verb} {}", names.join(", ")));
+        Ok(())
+    }
+}
+
+async fn up(directory: PathBuf, detach: bool, settings: Settings, output: Output) -> Result<()> {
+    let (mut cluster, signal) = (LocalCluster::prepare(&directory, settings)?, stop_signal()?);
+    cluster.attached = !detach && std::env::var_os(EXIT_WITH_PID).is_none();
+    let was_running = cluster.is_running();
+    let status = match interruptible(cluster.up()).await {
+        Ok(status) => status,
+        Err(error) if was_running => return Err(error),
+        Err(error) => return cluster.down().await.and(Err(error)),
+    };
+    let (env, dashboard) = (directory.join("env"), cluster.dashboard_link().await);
+    let value = json!({ "health": status.health().word(), "endpoint": cluster.endpoints(), "dashboard": dashboard, "env": env, "problems": status.problems });
+    output.report(value, || {
+        let nodes = crate::client::waiting::nodes(&status).count();
+        let mut lines = vec![format!("{nodes} nodes in {} racks, profile {}: {}", status.racks.len(), status.default_profile, status.health().word())];
+        lines.extend(status.problems.iter().map(|problem| format!("  ! {problem}")));
+        lines.push(format!("Dashboard:  {dashboard}"));
+        lines.push(format!("To use it:  . {}", shell_word(&PathBuf::from(".").join(env.strip_prefix(".").unwrap_or(&env)).to_string_lossy())));
+        let stop = format!("tamarack cluster down {}", shell_word(&directory.to_string_lossy()));
+        lines.push(format!("To stop it: {}", if detach { &stop } else { "Ctrl-C" }));
+        lines.join("\n")
+    });
+    if !detach {
+        let stopped_elsewhere = async {
+            while cluster.is_running() {
+                tokio::time::sleep(Duration::from_secs(1)).await;
+            }
+        };
+        tokio::select! {
+            () = signal => drop(LocalCluster::open(&directory)?.down().await?),
+            () = stopped_elsewhere => {}
+        }
+    }
+    Ok(())
+}

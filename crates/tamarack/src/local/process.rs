@@ -1,0 +1,101 @@
+//! One daemon's process.
+//!
+//! Its pid file is its standard input, and is locked. The kernel drops the lock when the process
+//! ends, so a pid that has been reused is never mistaken for a daemon's.
+
+use std::fs::{self, File, TryLockError};
+use std::io::{Read, Seek, SeekFrom, Write};
+use std::path::{Path, PathBuf};
+use std::process::Stdio;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use rustix::process::{Pid, Signal, kill_process};
+use tamarack_rpc::identity::Identity;
+use tokio::io::{AsyncBufReadExt, BufReader};
+use tokio::process::Command;
+
+use crate::daemon::EXIT_WITH_PID;
+
+const START_DEADLINE: Duration = Duration::from_secs(120);
+const STOP_DEADLINE: Duration = Duration::from_secs(10);
+/// Variables that would override what the cluster has written in a daemon's file.
+const OVERRIDES: &str = "CONFIG NAME RACK DATA LISTEN ADVERTISE METRICS_LISTEN CREDENTIALS RELAYER COORDINATOR METADATA METADATA_FILE \
+    PROFILE ROOT_KEY S3_LISTEN DASHBOARD_LISTEN HTTPS SPILL_ABOVE GRACE RACK_GRACE ACCESS_KEY";
+
+pub(super) struct Process<'a> {
+    pub(super) directory: &'a Path,
+    pub(super) daemon: &'a Identity,
+}
+
+impl Process<'_> {
+    fn file(&self, folder: &str, extension: &str) -> PathBuf {
+        self.directory.join(folder).join(format!("{}.{extension}", self.daemon.name))
+    }
+
+    pub(super) fn config_file(&self) -> PathBuf {
+        self.file("config", "toml")
+    }
+
+    pub(super) fn pid(&self) -> Option<Pid> {
+        let mut file = File::open(self.file("run", "pid")).ok()?;
+        let (running, mut text) = (matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock)), String::new());
+        file.read_to_string(&mut text).ok()?;
+        Pid::from_raw(text.trim().parse().ok().filter(|pid| running && *pid > 1)?)
+    }
+
+    /// Returns once the daemon takes calls. An `attached` one stops when this process has gone.
+    pub(super) async fn start(&self, attached: bool) -> Result<()> {
+        let (name, log_path, started) = (&self.daemon.name, self.file("logs", "log"), Instant::now());
+        let open = |path: PathBuf| {
+            fs::create_dir_all(path.parent().unwrap_or(self.directory))?;
+            File::options().create(true).read(true).append(true).open(path)
+        };
+        let mut pid_file = open(self.file("run", "pid"))?;
+        while pid_file.try_lock().is_err() {
+            if self.pid().is_some() {
+                return Ok(());
+            }
+            ensure!(started.elapsed() < STOP_DEADLINE, "cannot lock the pid file of {name}");
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+        pid_file.set_len(0)?;
+        let mut log = open(log_path.clone())?;
+        let log_start = log.metadata()?.len();
+
+        let mut command = Command::new(std::env::current_exe()?);
+        command.arg(self.daemon.role.word()).arg("--config").arg(self.config_file()).process_group(0);
+        command.stdin(pid_file.try_clone()?).stdout(Stdio::piped()).stderr(log.try_clone()?);
+        OVERRIDES.split_whitespace().for_each(|variable| _ = command.env_remove(format!("TAMARACK_{variable}")));
+        command.envs(attached.then(|| (EXIT_WITH_PID, std::process::id().to_string())));
+        let mut child = command.spawn().with_context(|| format!("cannot start {name}"))?;
+        writeln!(pid_file, "{}", child.id().unwrap_or(0))?;
+        drop((command, pid_file));
+
+        let mut ready = BufReader::new(child.stdout.take().context("no pipe")?).lines();
+        let ready = tokio::time::timeout(START_DEADLINE, ready.next_line()).await;
+        if ready.with_context(|| format!("{name} is not ready yet; see {}", log_path.display()))??.is_none() {
+            let mut text = Vec::new();
+            log.seek(SeekFrom::Start(log_start))?;
+            log.read_to_end(&mut text)?;
+            let text = String::from_utf8_lossy(&text);
+            bail!("{name} did not start: {}", text.rsplit_once("error: ").map_or(&*text, |(_, reason)| reason).trim());
+        }
+        Ok(())
+    }
+
+    /// Returns once the process has gone, and whether there was one. One that outstays `signal` is killed.
+    pub(super) async fn stop(&self, signal: Signal) -> Result<bool> {
+        let (Some(pid), started) = (self.pid(), Instant::now()) else { return Ok(false) };
+        // An error here means that it has just ended. A frozen process must run to see a signal.
+        let _ = kill_process(pid, signal).and_then(|()| kill_process(pid, Signal::CONT));
+        while self.pid() == Some(pid) {
+            ensure!(started.elapsed() < 3 * STOP_DEADLINE, "{} will not stop", self.daemon.name);
+            if started.elapsed() > STOP_DEADLINE {
+                let _ = kill_process(pid, Signal::KILL);
+            }
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+        Ok(true)
+    }
+}

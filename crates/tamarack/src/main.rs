@@ -1,0 +1,83 @@
+//! The `tamarack` binary: the three daemons, the command line, and clusters on one machine.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `cli`, `units`, `output` | the commands; sizes and durations as people type them; tables, JSON and progress |
+//! | `client` | commands that talk to a cluster |
+//! | `daemon` | node, relayer and coordinator: flags, TOML files, logs and signals |
+//! | `local`, `demo`, `bench` | a cluster of processes on this machine; the tour of it; the load generator |
+//! | `certs`, `compose`, `exports` | a cluster's secrets; its compose file; its clients' environment |
+//! | `model` | `plan` and `simulate`, which need no cluster |
+
+mod bench;
+mod certs;
+mod cli;
+mod client;
+mod compose;
+mod daemon;
+mod demo;
+mod exports;
+mod local;
+mod model;
+mod output;
+mod shape;
+mod units;
+
+use std::process::ExitCode;
+
+use tokio::signal::unix::{SignalKind, signal};
+
+/// Buffers of a megabyte come and go at a high rate, and glibc would map and unmap each one.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// The status of a process that a signal ended.
+const INTERRUPTED: u8 = 130;
+
+fn main() -> ExitCode {
+    let run = || {
+        let cli = cli::parse()?;
+        let runtime = cli.runtime()?;
+        let outcome = runtime.block_on(cli.run());
+        // A read of standard input cannot be cancelled, so it is not waited for.
+        runtime.shutdown_background();
+        outcome
+    };
+    match run() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) if error.is::<Interrupted>() => ExitCode::from(INTERRUPTED),
+        Err(error) => {
+            eprintln!("error: {}", output::printable_lines(&format!("{error:#}")));
+            client::advice(&error).into_iter().for_each(|advice| eprintln!("{advice}"));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+#[derive(Debug)]
+struct Interrupted;
+
+impl std::fmt::Display for Interrupted {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("interrupted")
+    }
+}
+
+/// Resolves on Ctrl-C or SIGTERM. It catches them from the time that it is called.
+fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {
+    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    })
+}
+
+/// Runs `work`, or drops it on a signal, so that whatever it has begun is cleaned up.
+async fn interruptible<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
+    tokio::select! {
+        () = stop_signal()? => Err(anyhow::Error::msg(Interrupted)),
+        outcome = work => outcome,
+    }
+}

@@ -1,0 +1,93 @@
+//! `tamarack plan --lost`: one repair, step by step.
+
+use anyhow::{Result, anyhow};
+use serde_json::json;
+use tamarack_code::{Code, Damage, Plan, Profile, RackRepair, Shared, SlotSet};
+
+use super::schemes::Scheme;
+use super::{figure, parse_nodes};
+use crate::output::Output;
+
+pub(super) fn run(profile: Profile, lost: &[String], output: Output) -> Result<()> {
+    let lost: SlotSet = parse_nodes(lost, profile.racks(), profile.width())?.into_iter().collect();
+    let (code, damage) = (Code::new(profile), Damage::new(profile, lost));
+    let unrecoverable = || anyhow!("that loss is unrecoverable: profile {profile} survives any {} nodes, and only some larger losses", profile.survives_any());
+    let (plan, cost) = code.plan(&damage).ok().zip(Scheme::Tamarack.cost(&code, damage)).ok_or_else(unrecoverable)?;
+    let [bound, conventional] = [damage.bound_symbols(profile), damage.conventional_symbols(profile)].map(|it| it as f64 / profile.rows() as f64);
+    let steps = steps(profile, &plan);
+    let value = json!({
+        "profile": profile.to_string(),
+        "lost": lost.iter().map(|slot| node(profile, slot)).collect::<Vec<_>>(),
+        "steps": steps,
+        "cross_rack_shards": cost.cross_rack_shards,
+        "read_shards": cost.read_shards,
+        "rebuilt_shards": cost.rebuilt_shards,
+        "bound_shards": bound,
+        "conventional_shards": conventional,
+    });
+    output.report(value, || {
+        let steps: String = steps.iter().zip(1..).map(|(step, number)| format!("{number}. {step}\n")).collect();
+        format!(
+            "Profile {profile}, with {} lost. A column is one coefficient of a rack's residue polynomial, as long as a shard.\n\n{steps}\n\
+             Shards of each stripe that cross racks: {}. The bound is {}, and conventional repair moves {}.\nShards read from disk: {}.",
+            nodes(profile, lost),
+            figure(cost.cross_rack_shards),
+            figure(bound),
+            figure(conventional),
+            figure(cost.read_shards)
+        )
+    });
+    Ok(())
+}
+
+fn node(profile: Profile, slot: usize) -> String {
+    format!("r{}n{}", profile.rack_of(slot) + 1, slot % profile.width() + 1)
+}
+
+fn nodes(profile: Profile, slots: SlotSet) -> String {
+    slots.iter().map(|slot| node(profile, slot)).collect::<Vec<_>>().join(", ")
+}
+
+fn racks(racks: &[usize]) -> String {
+    racks.iter().map(|rack| format!("r{}", rack + 1)).collect::<Vec<_>>().join(", ")
+}
+
+fn columns(count: usize) -> String {
+    format!("{count} column{}", if count == 1 { "" } else { "s" })
+}
+
+fn steps(profile: Profile, plan: &Plan) -> Vec<String> {
+    let local = |it: &RackRepair| {
+        let sources = nodes(profile, it.survivors.iter().take(profile.locality()).collect());
+        format!("r{} reads {sources} and rebuilds {}. Nothing leaves the rack.", it.rack + 1, nodes(profile, it.targets))
+    };
+    let mut steps: Vec<String> = plan.local().iter().map(local).collect();
+    let Some(lead) = plan.lead().map(|lead| lead.rack + 1) else { return steps };
+    steps.extend(plan.shared().map(|shared| match shared {
+        Shared::Columns { racks: from, columns: wanted } => {
+            format!("{} each send r{lead} {}, from which it works out those of every damaged rack.", racks(from), columns(wanted.len()))
+        }
+        Shared::Symbols { sources } => format!(
+            "Fewer than {} racks can help, so r{lead} solves each row from single symbols of {}.",
+            profile.data_racks(),
+            nodes(profile, sources.iter().copied().collect())
+        ),
+        _ => format!("r{lead} fetches what the damaged racks share."),
+    }));
+    for turn in plan.turns() {
+        let rack = turn.rack + 1;
+        if !turn.forwarded.is_empty() && rack != lead {
+            steps.push(format!("r{lead} forwards {} to r{rack}.", columns(turn.forwarded.len())));
+        }
+        if !turn.regenerated.is_empty() {
+            let helpers = racks(&turn.helpers);
+            steps.push(format!("{helpers} each read {} of their own shards, and compute {}.", profile.locality(), columns(turn.regenerated.len())));
+            steps.push(format!("They fold up to {} rows into one weighted sum, and send r{rack} the sums.", profile.base()));
+            steps.push(format!("r{rack} solves the parity checks for {} of its own.", columns(turn.regenerated.len())));
+        }
+        let survivors = if turn.survivors.is_empty() { String::new() } else { format!(" and {}", nodes(profile, turn.survivors)) };
+        let count = columns(turn.forwarded.len() + turn.regenerated.len());
+        steps.push(format!("r{rack} rebuilds {} from {count}{survivors}, and checks the put's checksums.", nodes(profile, turn.targets)));
+    }
+    steps
+}

@@ -1,0 +1,134 @@
+//! `tamarack plan`: the sensible profiles for a cluster's shape.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Context, Result, ensure};
+use serde::Serialize;
+use tamarack_code::{Code, Damage, Profile, SlotSet};
+
+use super::schemes::{Cost, Scheme};
+use super::{explain, figure};
+use crate::output::{Output, table};
+
+const PROFILES_SHOWN: usize = 6;
+/// Wider stripes than these spend more on reading shards than they save in space.
+const MOST_RACKS: usize = 10;
+const MOST_WIDTH: usize = 8;
+const LOSSES: [&str; 4] = ["one_node", "two_nodes", "one_rack", "two_racks"];
+
+#[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("what").required(true).multiple(true).args(["racks", "profile", "lost"]))]
+pub(crate) struct Args {
+    /// List the profiles for a cluster with this many racks
+    #[arg(long, value_name = "N", requires = "nodes_per_rack", conflicts_with_all = ["profile", "lost"])]
+    racks: Option<usize>,
+    /// And this many nodes in each
+    #[arg(long, value_name = "N", requires = "racks")]
+    nodes_per_rack: Option<usize>,
+    /// Show one profile [default with --lost: laptop]
+    #[arg(long, value_name = "P")]
+    profile: Option<Profile>,
+    /// Explain the repair of these nodes or racks, such as r2n1,r2n2 or r3
+    #[arg(long, value_name = "NAMES", value_delimiter = ',')]
+    lost: Vec<String>,
+}
+
+#[derive(Serialize)]
+struct Row {
+    scheme: Scheme,
+    overhead: f64,
+    survives_nodes: usize,
+    survives_racks: usize,
+    rows: usize,
+    /// `None` where the loss is not survived.
+    repairs: BTreeMap<&'static str, Option<Cost>>,
+}
+
+#[derive(Serialize)]
+struct Comparison {
+    profile: String,
+    parameters: String,
+    schemes: Vec<Row>,
+}
+
+impl Args {
+    pub(crate) fn run(self, output: Output) -> Result<()> {
+        if !self.lost.is_empty() {
+            return explain::run(self.profile.unwrap_or(Profile::LAPTOP), &self.lost, output);
+        }
+        let profiles = match self.racks.zip(self.nodes_per_rack) {
+            Some((racks, width)) => {
+                ensure!(racks >= 2 && width >= 2, "no profile fits: the smallest needs 2 racks of 2 nodes");
+                sensible(racks, width)
+            }
+            None => vec![self.profile.context("give --racks and --nodes-per-rack, or --profile")?],
+        };
+        let comparisons: Vec<Comparison> = profiles.into_iter().map(compare).collect();
+        output.report(&comparisons, || {
+            let note = "Each repair is in shards of one stripe: those that cross racks / those read from disk.\n\
+                        A stripe's data is as large as one replica. A dash marks a loss that is not survived.";
+            comparisons.iter().map(describe).chain([note.to_owned()]).collect::<Vec<_>>().join("\n\n")
+        });
+        Ok(())
+    }
+}
+
+/// The named profiles that fit, and the widest others, by overhead. Where there are racks enough,
+/// each survives the loss of two, and so takes writes with one down.
+fn sensible(racks: usize, nodes_per_rack: usize) -> Vec<Profile> {
+    let fits = |profile: &Profile| profile.racks() <= racks && profile.width() <= nodes_per_rack;
+    let mut profiles: Vec<Profile> = Profile::NAMED.iter().map(|(_, profile)| *profile).filter(fits).collect();
+    let widths: Vec<usize> = (2..=nodes_per_rack.min(MOST_WIDTH)).rev().filter(|&width| Profile::new(2, width, 1, 1, 1).is_ok()).take(2).collect();
+    let racks = racks.min(MOST_RACKS);
+    // Parity racks, parity nodes in a rack, and racks left over as spares.
+    for (parity_racks, local_parity, spare) in [(2, 1, 0), (2, 1, 1), (3, 1, 0), (2, 2, 0), (1, 1, 0)] {
+        for &width in &widths {
+            let (racks, data_racks) = (racks - spare, (racks - spare).saturating_sub(parity_racks));
+            let mut by_helpers = (data_racks..racks).rev().map(|helpers| Profile::new(racks, width, width - local_parity, data_racks, helpers));
+            let worthwhile = |it: &Profile| it.overhead() <= 3.0 && (parity_racks > 1 || racks <= 4) || profiles.is_empty() && parity_racks == 1;
+            let found = by_helpers.find_map(Result::ok).filter(|it| worthwhile(it) && !profiles.contains(it));
+            profiles.extend(found);
+        }
+    }
+    profiles.truncate(PROFILES_SHOWN);
+    profiles.sort_by(|a, b| a.overhead().total_cmp(&b.overhead()));
+    profiles
+}
+
+fn compare(profile: Profile) -> Comparison {
+    let (code, rack) = (Code::new(profile), |rack: usize| profile.rack_slots(rack));
+    let losses: [SlotSet; 4] = [rack(0).iter().take(1).collect(), rack(0).iter().take(2).collect(), rack(0), rack(0) | rack(1)];
+    let row = |scheme: Scheme| {
+        let (held, (survives_nodes, survives_racks)) = (scheme.slots(profile, 0), scheme.survives(profile));
+        let costs = losses.map(|lost| scheme.cost(&code, Damage { present: held - lost, wanted: held & lost }));
+        let rows = if scheme == Scheme::Tamarack { profile.rows() } else { 1 };
+        Row { scheme, overhead: scheme.overhead(profile), survives_nodes, survives_racks, rows, repairs: LOSSES.into_iter().zip(costs).collect() }
+    };
+    Comparison { profile: profile.to_string(), parameters: format!("{profile:#}"), schemes: Scheme::ALL.map(row).into() }
+}
+
+fn describe(comparison: &Comparison) -> String {
+    let rows = comparison.schemes.iter().map(|it| {
+        let cost = |cost: Cost| format!("{} / {}", figure(cost.cross_rack_shards), figure(cost.read_shards));
+        let [node, nodes, rack, racks] = LOSSES.map(|loss| it.repairs[loss].map_or("-".into(), cost));
+        let survives = format!("{} nodes, {} racks", it.survives_nodes, it.survives_racks).replace(" 1 racks", " 1 rack");
+        [it.scheme.name().into(), format!("{:.2}", it.overhead), survives, it.rows.to_string(), node, nodes, rack, racks]
+    });
+    let name = if comparison.profile == comparison.parameters { String::new() } else { format!("{}: ", comparison.profile) };
+    let headings = ["CODE", ">OVERHEAD", "SURVIVES ANY", ">ROWS", ">1 NODE", ">2 IN A RACK", ">1 RACK", ">2 RACKS"];
+    format!("{name}{}\n{}", comparison.parameters, table(headings, rows))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_shape_has_a_profile_and_every_profile_fits() {
+        for (racks, width) in (2..14).flat_map(|racks| (2..14).map(move |width| (racks, width))) {
+            let profiles = sensible(racks, width);
+            assert!(!profiles.is_empty(), "{racks} racks of {width}");
+            assert!(profiles.iter().all(|it| it.racks() <= racks && it.width() <= width));
+        }
+    }
+}

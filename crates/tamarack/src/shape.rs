@@ -1,0 +1,96 @@
+//! The daemons of a cluster with evenly sized racks, and their names.
+
+use anyhow::{Result, ensure};
+use serde::{Deserialize, Serialize};
+use tamarack_code::Profile;
+use tamarack_rpc::identity::{Identity, Role};
+
+#[derive(Debug, Clone, Copy, clap::Args)]
+pub(crate) struct ShapeArgs {
+    /// The erasure code: laptop, balanced, wide, dense, or racks=5,width=3,locality=2,data-racks=3,helpers=4 [default: laptop]
+    #[arg(long, value_name = "P")]
+    pub(crate) profile: Option<Profile>,
+    /// Racks [default: as many as the profile needs]
+    #[arg(long, value_name = "N")]
+    racks: Option<usize>,
+    /// Nodes in each rack [default: as many as the profile needs]
+    #[arg(long, value_name = "N")]
+    nodes_per_rack: Option<usize>,
+    /// Relayers in each rack [default: 1]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=2))]
+    relayers_per_rack: Option<u8>,
+    /// Coordinators; more than one need PostgreSQL [default: 1]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=9))]
+    coordinators: Option<u8>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Shape {
+    pub(crate) racks: usize,
+    pub(crate) nodes_per_rack: usize,
+    pub(crate) relayers_per_rack: usize,
+    pub(crate) coordinators: usize,
+}
+
+impl ShapeArgs {
+    pub(crate) fn of(profile: Profile) -> Self {
+        Self { profile: Some(profile), racks: None, nodes_per_rack: None, relayers_per_rack: None, coordinators: None }
+    }
+
+    pub(crate) fn profile(&self) -> Profile {
+        self.profile.unwrap_or(Profile::LAPTOP)
+    }
+
+    pub(crate) fn is_given(&self) -> bool {
+        self.profile.is_some() || self.racks.or(self.nodes_per_rack).is_some() || self.relayers_per_rack.or(self.coordinators).is_some()
+    }
+
+    /// What is not given is as in `old`, or else the least that `profile` needs.
+    pub(crate) fn resolve(&self, profile: Profile, old: Option<Shape>, most_nodes: usize) -> Result<Shape> {
+        let old = old.unwrap_or(Shape { racks: profile.racks(), nodes_per_rack: profile.width(), relayers_per_rack: 1, coordinators: 1 });
+        let shape = Shape {
+            racks: self.racks.unwrap_or(old.racks),
+            nodes_per_rack: self.nodes_per_rack.unwrap_or(old.nodes_per_rack),
+            relayers_per_rack: self.relayers_per_rack.map_or(old.relayers_per_rack, usize::from),
+            coordinators: self.coordinators.map_or(old.coordinators, usize::from),
+        };
+        ensure!(
+            shape.racks >= profile.racks() && shape.nodes_per_rack >= profile.width(),
+            "too few racks or nodes: profile {profile} needs {} racks of {} nodes, and this is {} of {}; `tamarack plan` lists what fits",
+            profile.racks(),
+            profile.width(),
+            shape.racks,
+            shape.nodes_per_rack
+        );
+        ensure!(shape.racks.saturating_mul(shape.nodes_per_rack) <= most_nodes, "this command's limit is {most_nodes} nodes");
+        Ok(shape)
+    }
+}
+
+/// The first of a kind has no number.
+fn numbered(name: &str, number: usize) -> String {
+    if number == 1 { name.to_owned() } else { format!("{name}{number}") }
+}
+
+impl Shape {
+    pub(crate) fn rack_names(&self) -> Vec<String> {
+        (1..=self.racks).map(|rack| format!("r{rack}")).collect()
+    }
+
+    pub(crate) fn coordinators(&self) -> Vec<Identity> {
+        (1..=self.coordinators).map(|number| Identity::coordinator(&numbered("coordinator", number))).collect()
+    }
+
+    pub(crate) fn relayers(&self, rack: &str) -> Vec<Identity> {
+        (1..=self.relayers_per_rack).map(|number| Identity::new(Role::Relayer, rack, &numbered(&format!("{rack}-relayer"), number))).collect()
+    }
+
+    pub(crate) fn nodes(&self, rack: &str) -> Vec<Identity> {
+        (1..=self.nodes_per_rack).map(|node| Identity::new(Role::Node, rack, &format!("{rack}n{node}"))).collect()
+    }
+
+    pub(crate) fn daemons(&self) -> Vec<Identity> {
+        let racks = self.rack_names().into_iter().flat_map(|rack| [self.relayers(&rack), self.nodes(&rack)].concat());
+        self.coordinators().into_iter().chain(racks).collect()
+    }
+}

@@ -1,0 +1,88 @@
+//! Sizes, rates and durations, as people type and read them.
+
+use std::time::Duration;
+
+use bytesize::ByteSize;
+
+/// Takes out what people put between digits. A comma must be followed by three of them, so that
+/// "1,5 GB" is refused rather than read as fifteen.
+fn tidy(text: &str) -> String {
+    let groups: Vec<&str> = text.split(',').collect();
+    let thousands = groups[1..].iter().all(|group| group.chars().take_while(char::is_ascii_digit).count() == 3);
+    text.chars().filter(|&c| !(c == '_' || c.is_whitespace() || (c == ',' && thousands))).collect()
+}
+
+/// `4096`, `32KiB`, `1.5 GB` or `4M`. A bare letter is binary, as in `dd`.
+pub(crate) fn parse_size(text: &str) -> Result<u64, String> {
+    let mut size = tidy(text).to_ascii_lowercase().replace("bytes", "b");
+    if size.ends_with(['k', 'm', 'g', 't', 'p']) {
+        size.push_str("ib");
+    }
+    let bytes = size.parse::<ByteSize>().ok().map(|size| size.as_u64()).filter(|bytes| *bytes < 1 << 62);
+    bytes.ok_or_else(|| format!("{text:?} is not a size; write it like 4096, 32KiB or 1.5GB"))
+}
+
+/// Bytes a second; 0 for no limit.
+pub(crate) fn parse_rate(text: &str) -> Result<u64, String> {
+    match tidy(text).to_ascii_lowercase().trim_end_matches("/s") {
+        "none" | "off" | "unlimited" => Ok(0),
+        size => parse_size(size).map_err(|_| format!("{text:?} is not a rate; write it like 20MiB/s, or unlimited")),
+    }
+}
+
+/// `90s`, `5 min`, `1h30m` or `1.5h`. A bare number is in seconds.
+pub(crate) fn parse_duration(text: &str) -> Result<Duration, String> {
+    const CENTURY: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
+    let duration = tidy(text).to_ascii_lowercase();
+    let duration = match duration.parse::<f64>() {
+        Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
+        Err(_) => humantime::parse_duration(&duration).ok(),
+    };
+    duration.filter(|it| *it <= CENTURY).ok_or_else(|| format!("{text:?} is not a duration; write it like 90s, 5m or 7d"))
+}
+
+/// A size, or `never`.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Spill(pub(crate) Option<u64>);
+
+pub(crate) fn parse_spill(text: &str) -> Result<Spill, String> {
+    if text.trim().eq_ignore_ascii_case("never") {
+        return Ok(Spill(None));
+    }
+    parse_size(text).map(|bytes| Spill(Some(bytes))).map_err(|reason| format!("{reason}, or never"))
+}
+
+pub(crate) fn size(bytes: u64) -> String {
+    ByteSize(bytes).display().iec().to_string()
+}
+
+pub(crate) fn rate(bytes_per_s: u64) -> String {
+    if bytes_per_s == 0 { "unlimited".into() } else { format!("{}/s", size(bytes_per_s)) }
+}
+
+pub(crate) fn time(unix_ms: u64) -> String {
+    humantime::format_rfc3339_seconds(std::time::UNIX_EPOCH + Duration::from_millis(unix_ms)).to_string()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_and_durations_are_read_as_people_type_them() {
+        for text in ["32768", "32KiB", " 32 kib ", "32K", "32,768", "32_768 bytes", "32\u{a0}KiB", "32.768kB"] {
+            assert_eq!(parse_size(text), Ok(32768), "{text}");
+        }
+        for text in ["90", "90s", "1m 30s", "1.5 min", "90 Seconds"] {
+            assert_eq!(parse_duration(text), Ok(Duration::from_secs(90)), "{text}");
+        }
+        assert_eq!((parse_rate("20 MiB/s"), parse_rate("Unlimited")), (Ok(20 << 20), Ok(0)));
+    }
+
+    #[test]
+    fn what_could_mean_two_things_or_nothing_is_refused() {
+        for text in ["", "1,5GB", "-1", "KiB", "12 parsecs", "99999999 PiB", "nan"] {
+            assert!(parse_size(text).is_err() && parse_duration(text).is_err(), "{text}");
+        }
+    }
+}
