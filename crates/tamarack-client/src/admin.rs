@@ -5,13 +5,13 @@
 
 use std::time::Duration;
 
+use tamarack_rpc::api;
 use tamarack_rpc::api::admin_client::AdminClient;
 pub use tamarack_rpc::api::{
-    Access, ClusterStatus, Flow, Grant, Health, Key, Location, NewKey, NodeState, NodeStatus, RackPair, RackStatus, Recovery,
-    RelayerStatus, RepairEpisode, RepairStatus, RepairTraffic, ScrubStatus, Settings, ShardLocation, StripeCounts, StripeLocation,
-    TrafficReport,
+    Access, ClusterStatus, Flow, Grant, Health, Key, Location, NewKey, NodeState, NodeStatus, RackPair, RackStatus,
+    Recovery, RelayerStatus, RepairEpisode, RepairStatus, RepairTraffic, ScrubStatus, Settings, ShardLocation,
+    StripeCounts, StripeLocation, TrafficReport,
 };
-use tamarack_rpc::api;
 use tamarack_rpc::limits::DAEMON_MESSAGE_BYTES;
 
 use crate::connection::Effect;
@@ -107,7 +107,8 @@ impl Admin {
 
     /// Makes an access key. Each grant names a bucket, or `*` for all. The secret is given only here.
     pub async fn create_key(&self, name: &str, grants: &[(&str, Access)]) -> Result<NewKey, Error> {
-        let grants = grants.iter().map(|&(bucket, access)| Grant { bucket: bucket.into(), access: access.into() }).collect();
+        let grants =
+            grants.iter().map(|&(bucket, access)| Grant { bucket: bucket.into(), access: access.into() }).collect();
         call!(self.create_key(api::CreateKeyRequest { name: name.into(), grants }), Write)
     }
 

@@ -40,7 +40,11 @@ pub struct Object {
 }
 
 fn bucket(bucket: api::Bucket) -> Bucket {
-    Bucket { name: bucket.name, profile: bucket.profile, created: UNIX_EPOCH + Duration::from_millis(bucket.created_unix_ms) }
+    Bucket {
+        name: bucket.name,
+        profile: bucket.profile,
+        created: UNIX_EPOCH + Duration::from_millis(bucket.created_unix_ms),
+    }
 }
 
 pub(crate) fn object(api::Object { key, size, version, crc64, modified_unix_ms, metadata }: api::Object) -> Object {
@@ -94,37 +98,54 @@ impl Client {
     /// Makes a bucket whose objects use `profile`.
     pub async fn create_bucket_with_profile(&self, name: &str, profile: &str) -> Result<Bucket, Error> {
         let request = api::CreateBucketRequest { name: name.into(), profile: profile.into() };
-        self.unary((Effect::Write, self.timeout()), request, |to, it| async { objects(to).create_bucket(it).await }).await.map(bucket)
+        self.unary((Effect::Write, self.timeout()), request, |to, it| async { objects(to).create_bucket(it).await })
+            .await
+            .map(bucket)
     }
 
     /// Deletes a bucket that is empty.
     pub async fn delete_bucket(&self, name: &str) -> Result<(), Error> {
         let request = api::DeleteBucketRequest { name: name.into() };
-        self.unary((Effect::Write, self.timeout()), request, |to, it| async { objects(to).delete_bucket(it).await }).await.map(drop)
+        self.unary((Effect::Write, self.timeout()), request, |to, it| async { objects(to).delete_bucket(it).await })
+            .await
+            .map(drop)
     }
 
     /// The buckets that this client's key may read, by name.
     pub async fn buckets(&self) -> Result<Vec<Bucket>, Error> {
         let call = |to, it| async { objects(to).list_buckets(it).await };
-        Ok(self.unary((Effect::Repeatable, self.timeout()), api::ListBucketsRequest {}, call).await?.buckets.into_iter().map(bucket).collect())
+        Ok(self
+            .unary((Effect::Repeatable, self.timeout()), api::ListBucketsRequest {}, call)
+            .await?
+            .buckets
+            .into_iter()
+            .map(bucket)
+            .collect())
     }
 
     /// Describes an object without reading it.
     pub async fn stat(&self, bucket: &str, key: &str) -> Result<Object, Error> {
         let request = api::StatRequest { bucket: bucket.into(), key: key.into() };
-        self.unary((Effect::Repeatable, self.timeout()), request, |to, it| async { objects(to).stat(it).await }).await.map(object)
+        self.unary((Effect::Repeatable, self.timeout()), request, |to, it| async { objects(to).stat(it).await })
+            .await
+            .map(object)
     }
 
     /// Deletes an object, and returns whether there was one.
     pub async fn delete(&self, bucket: &str, key: &str) -> Result<bool, Error> {
         let request = api::DeleteRequest { bucket: bucket.into(), key: key.into() };
-        Ok(self.unary((Effect::Write, self.timeout()), request, |to, it| async { objects(to).delete(it).await }).await?.existed)
+        Ok(self
+            .unary((Effect::Write, self.timeout()), request, |to, it| async { objects(to).delete(it).await })
+            .await?
+            .existed)
     }
 
     /// One page of a bucket's keys.
     pub async fn list_page(&self, bucket: &str, options: &ListOptions) -> Result<Page, Error> {
         let request = api::ListRequest { bucket: bucket.into(), ..options.0.clone() };
-        let page = self.unary((Effect::Repeatable, self.timeout()), request, |to, it| async { objects(to).list(it).await }).await?;
+        let page = self
+            .unary((Effect::Repeatable, self.timeout()), request, |to, it| async { objects(to).list(it).await })
+            .await?;
         Ok(Page { objects: page.objects.into_iter().map(object).collect(), prefixes: page.prefixes, next: page.next })
     }
 

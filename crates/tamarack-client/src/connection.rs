@@ -76,17 +76,25 @@ impl Builder {
     pub fn build(self) -> Result<Client, Error> {
         let invalid = |message: String| Error::new(ErrorKind::Invalid, message);
         let authority = match self.authority {
-            Some(path) if !path.contains("-----BEGIN") => Some(std::fs::read_to_string(&path).map_err(Error::file("read", path.as_ref()))?),
+            Some(path) if !path.contains("-----BEGIN") => {
+                Some(std::fs::read_to_string(&path).map_err(Error::file("read", path.as_ref()))?)
+            }
             pem => pem,
         };
         let connect = |address: &str| {
             let mut endpoint = match &authority {
-                None if address.starts_with("https://") => return Err(format!("{address} needs the cluster's authority; set TAMARACK_CA")),
+                None if address.starts_with("https://") => {
+                    return Err(format!("{address} needs the cluster's authority; set TAMARACK_CA"));
+                }
                 _ => endpoint(address, authority.is_some() && !address.starts_with("http://"))?,
             };
             if let Some(pem) = &authority {
-                let tls = ClientTlsConfig::new().ca_certificate(Certificate::from_pem(pem)).domain_name(COORDINATOR_SERVER_NAME);
-                endpoint = endpoint.tls_config(tls.timeout(Duration::from_secs(5))).map_err(|_| "the authority is not a PEM certificate")?;
+                let tls = ClientTlsConfig::new()
+                    .ca_certificate(Certificate::from_pem(pem))
+                    .domain_name(COORDINATOR_SERVER_NAME);
+                endpoint = endpoint
+                    .tls_config(tls.timeout(Duration::from_secs(5)))
+                    .map_err(|_| "the authority is not a PEM certificate")?;
             }
             Ok((address.to_owned(), endpoint.connect_lazy()))
         };
@@ -96,13 +104,20 @@ impl Builder {
             return Err(invalid("no endpoint is given".into()));
         }
         let header = |key: String| {
-            let header = format!("Bearer {}", key.trim()).parse::<AsciiMetadataValue>().ok().filter(|_| key.contains(':'));
+            let header =
+                format!("Bearer {}", key.trim()).parse::<AsciiMetadataValue>().ok().filter(|_| key.contains(':'));
             let mut header = header.ok_or_else(|| invalid("an access key has the form ID:SECRET".into()))?;
             header.set_sensitive(true);
             Ok::<_, Error>(header)
         };
         let (authorization, current) = (self.access_key.map(header).transpose()?, AtomicUsize::new(0));
-        Ok(Client(Arc::new(Shared { channels, current, authorization, timeout: self.timeout, retry_for: self.retry_for })))
+        Ok(Client(Arc::new(Shared {
+            channels,
+            current,
+            authorization,
+            timeout: self.timeout,
+            retry_for: self.retry_for,
+        })))
     }
 }
 
@@ -159,7 +174,13 @@ impl Client {
     }
 
     pub(crate) fn tries(&self) -> Tries {
-        Tries { client: self.clone(), id: RequestId(rand::random()), index: self.0.current.load(Relaxed), failures: 0, first_failure: None }
+        Tries {
+            client: self.clone(),
+            id: RequestId(rand::random()),
+            index: self.0.current.load(Relaxed),
+            failures: 0,
+            first_failure: None,
+        }
     }
 
     pub(crate) async fn unary<M: Clone, T, F>(
@@ -192,7 +213,10 @@ impl Tries {
 
     pub(crate) fn request<M>(&self, message: M) -> Request<M> {
         let mut request = Request::new(message);
-        let headers = [("authorization", self.client.0.authorization.clone()), (REQUEST_ID_HEADER, self.id.to_string().parse().ok())];
+        let headers = [
+            ("authorization", self.client.0.authorization.clone()),
+            (REQUEST_ID_HEADER, self.id.to_string().parse().ok()),
+        ];
         for (name, value) in headers.into_iter().filter_map(|(name, value)| Some((name, value?))) {
             request.metadata_mut().insert(name, value);
         }
@@ -211,7 +235,8 @@ impl Tries {
             shared.current.store(self.index, Relaxed);
         }
         self.failures += 1;
-        let (rounds, spent) = (self.failures / shared.channels.len(), self.first_failure.get_or_insert_with(Instant::now).elapsed());
+        let (rounds, spent) =
+            (self.failures / shared.channels.len(), self.first_failure.get_or_insert_with(Instant::now).elapsed());
         if !error.is_retryable() || (rounds > 0 && spent >= shared.retry_for) {
             return Err(error);
         }

@@ -82,7 +82,9 @@ impl Error {
             let mut causes = std::iter::successors(std::error::Error::source(status), |cause| cause.source());
             let (connected, cause) = (!causes.any(|cause| cause.is::<tonic::ConnectError>()), describe(status));
             return match status.code() {
-                Code::OutOfRange | Code::Unimplemented => Self::new(ErrorKind::Invalid, format!("{endpoint} refused the call: {cause}")),
+                Code::OutOfRange | Code::Unimplemented => {
+                    Self::new(ErrorKind::Invalid, format!("{endpoint} refused the call: {cause}"))
+                }
                 _ if connected && may_have_applied => Self::new(
                     ErrorKind::OutcomeUnknown,
                     format!("lost the coordinator at {endpoint}, so the change may or may not have been made: {cause}"),

@@ -28,7 +28,9 @@ impl TreeReport {
         use ErrorKind::{Denied, NoSuchBucket, Unauthenticated, Unreachable};
         match outcome {
             Ok(bytes) => (self.objects, self.bytes) = (self.objects + 1, self.bytes + bytes),
-            Err(error) if matches!(error.kind(), Denied | NoSuchBucket | Unauthenticated | Unreachable) => return Err(error),
+            Err(error) if matches!(error.kind(), Denied | NoSuchBucket | Unauthenticated | Unreachable) => {
+                return Err(error);
+            }
             Err(error) => self.failures.push(error),
         }
         Ok(())
@@ -42,25 +44,45 @@ fn folder(prefix: &str) -> String {
 
 impl Client {
     /// Stores a file.
-    pub async fn put_file(&self, bucket: &str, key: &str, path: impl AsRef<Path>, options: &PutOptions) -> Result<Object, Error> {
+    pub async fn put_file(
+        &self,
+        bucket: &str,
+        key: &str,
+        path: impl AsRef<Path>,
+        options: &PutOptions,
+    ) -> Result<Object, Error> {
         let failed = Error::file("read", path.as_ref());
         let file = File::open(path).await.map_err(&failed)?;
         match file.metadata().await.map_err(&failed)? {
             kind if kind.is_dir() => Err(failed(std::io::ErrorKind::IsADirectory.into())),
             // Pipes, devices and the kernel's own files do not know their length.
-            kind if kind.is_file() && kind.len() > 64 << 10 => self.upload((bucket, key), Some(kind.len()), Source::File(file), options).await,
+            kind if kind.is_file() && kind.len() > 64 << 10 => {
+                self.upload((bucket, key), Some(kind.len()), Source::File(file), options).await
+            }
             _ => self.put_stream(bucket, key, file, options).await,
         }
     }
 
     /// Reads an object into a file, which appears under `path` only when it is whole.
-    pub async fn get_file(&self, bucket: &str, key: &str, path: impl AsRef<Path>, options: &GetOptions) -> Result<Object, Error> {
+    pub async fn get_file(
+        &self,
+        bucket: &str,
+        key: &str,
+        path: impl AsRef<Path>,
+        options: &GetOptions,
+    ) -> Result<Object, Error> {
         self.get_stream(bucket, key, options).await?.save(path).await
     }
 
     /// Stores every file under `directory`, with `prefix/` and its relative path as its key. Links to
     /// files are followed. Links to directories and special files are reported as failures.
-    pub async fn put_tree(&self, bucket: &str, prefix: &str, directory: impl AsRef<Path>, options: &PutOptions) -> Result<TreeReport, Error> {
+    pub async fn put_tree(
+        &self,
+        bucket: &str,
+        prefix: &str,
+        directory: impl AsRef<Path>,
+        options: &PutOptions,
+    ) -> Result<TreeReport, Error> {
         let (mut report, mut pending) = (TreeReport::default(), vec![(directory.as_ref().to_owned(), folder(prefix))]);
         drop(fs::read_dir(&directory).await.map_err(Error::file("read", directory.as_ref()))?);
         let mut files = Vec::new();
@@ -82,7 +104,13 @@ impl Client {
 
     /// Reads every object under `prefix/` into `directory`. A key that is no plain relative path,
     /// such as `../x`, or that would lead through a link, is reported as a failure and not written.
-    pub async fn get_tree(&self, bucket: &str, prefix: &str, directory: impl AsRef<Path>, options: &GetOptions) -> Result<TreeReport, Error> {
+    pub async fn get_tree(
+        &self,
+        bucket: &str,
+        prefix: &str,
+        directory: impl AsRef<Path>,
+        options: &GetOptions,
+    ) -> Result<TreeReport, Error> {
         let (prefix, directory, mut report) = (&folder(prefix), directory.as_ref(), TreeReport::default());
         let get = |Object { key, size, .. }| async move {
             let copy = async {
@@ -103,7 +131,13 @@ impl Client {
 
 type Entries = Vec<(PathBuf, String)>;
 
-async fn walk(directory: &Path, prefix: &str, directories: &mut Entries, files: &mut Entries, failures: &mut Vec<Error>) -> std::io::Result<()> {
+async fn walk(
+    directory: &Path,
+    prefix: &str,
+    directories: &mut Entries,
+    files: &mut Entries,
+    failures: &mut Vec<Error>,
+) -> std::io::Result<()> {
     let mut entries = fs::read_dir(directory).await?;
     while let Some(entry) = entries.next_entry().await? {
         let (path, kind) = (entry.path(), entry.file_type().await?);
@@ -111,7 +145,9 @@ async fn walk(directory: &Path, prefix: &str, directories: &mut Entries, files: 
         match entry.file_name().to_str() {
             None => failures.push(skipped("its name is not UTF-8")),
             Some(name) if kind.is_dir() => directories.push((path, format!("{prefix}{name}/"))),
-            Some(name) if fs::metadata(&path).await.is_ok_and(|it| it.is_file()) => files.push((path, format!("{prefix}{name}"))),
+            Some(name) if fs::metadata(&path).await.is_ok_and(|it| it.is_file()) => {
+                files.push((path, format!("{prefix}{name}")))
+            }
             Some(_) => failures.push(skipped("it is not a file or a link to one")),
         }
     }

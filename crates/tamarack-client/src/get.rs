@@ -62,16 +62,22 @@ impl Client {
     /// Starts to read an object, or a range of it.
     pub async fn get_stream(&self, bucket: &str, key: &str, options: &GetOptions) -> Result<Download, Error> {
         let GetOptions { range, if_version, progress } = options.clone();
-        let (request, mut tries) = (GetRequest { bucket: bucket.into(), key: key.into(), range: Some(range.0), if_version }, self.tries());
+        let (request, mut tries) =
+            (GetRequest { bucket: bucket.into(), key: key.into(), range: Some(range.0), if_version }, self.tries());
         let (header, parts) = self.open(&mut tries, &request).await?;
         let (object, range) = (object(header.object.unwrap_or_default()), header.start..header.end);
         Ok(Download { client: self.clone(), tries, request, parts, object, range, tally: Tally::default(), progress })
     }
 
-    async fn open(&self, tries: &mut Tries, request: &GetRequest) -> Result<(GetHeader, Streaming<GetResponse>), Error> {
+    async fn open(
+        &self,
+        tries: &mut Tries,
+        request: &GetRequest,
+    ) -> Result<(GetHeader, Streaming<GetResponse>), Error> {
         loop {
             let attempt = async {
-                let mut parts = within(self.timeout(), objects(tries.channel()).get(tries.request(request.clone()))).await?;
+                let mut parts =
+                    within(self.timeout(), objects(tries.channel()).get(tries.request(request.clone()))).await?;
                 match self.next_part(&mut parts).await? {
                     Part::Header(header) => Ok((header, parts)),
                     Part::Chunk(_) => Err(Status::internal("the response has no header")),
@@ -105,7 +111,9 @@ impl Download {
     /// The next bytes, or `None` at the end. The last chunk of a whole object is given only if the
     /// object matches its checksum.
     pub async fn chunk(&mut self) -> Result<Option<Bytes>, Error> {
-        let corrupt = |key: &str| Error::new(ErrorKind::Corrupt, format!("the bytes received for {key:?} do not match its checksum"));
+        let corrupt = |key: &str| {
+            Error::new(ErrorKind::Corrupt, format!("the bytes received for {key:?} do not match its checksum"))
+        };
         while self.remaining() > 0 {
             match self.client.next_part(&mut self.parts).await {
                 Ok(Part::Chunk(chunk)) if chunk.len() as u64 <= self.remaining() => {
@@ -158,7 +166,9 @@ impl Download {
 
     /// The remaining chunks, as a stream.
     pub fn into_stream(self) -> impl Stream<Item = Result<Bytes, Error>> + Send + Unpin {
-        Box::pin(stream::try_unfold(self, |mut download| async { Ok(download.chunk().await?.map(|chunk| (chunk, download))) }))
+        Box::pin(stream::try_unfold(self, |mut download| async {
+            Ok(download.chunk().await?.map(|chunk| (chunk, download)))
+        }))
     }
 
     fn remaining(&self) -> u64 {

@@ -58,7 +58,13 @@ impl Client {
     }
 
     /// As [`put`](Self::put), with options.
-    pub async fn put_with(&self, bucket: &str, key: &str, bytes: impl Into<Bytes>, options: &PutOptions) -> Result<Object, Error> {
+    pub async fn put_with(
+        &self,
+        bucket: &str,
+        key: &str,
+        bytes: impl Into<Bytes>,
+        options: &PutOptions,
+    ) -> Result<Object, Error> {
         let bytes = bytes.into();
         self.upload((bucket, key), Some(bytes.len() as u64), Source::memory(bytes), options).await
     }
@@ -74,8 +80,15 @@ impl Client {
         self.upload((bucket, key), None, Source::stream(&mut reader), options).await
     }
 
-    pub(crate) async fn upload(&self, (bucket, key): (&str, &str), size: Option<u64>, mut source: Source<'_>, options: &PutOptions) -> Result<Object, Error> {
-        let (header, mut tries) = (PutHeader { bucket: bucket.into(), key: key.into(), size, ..options.header.clone() }, self.tries());
+    pub(crate) async fn upload(
+        &self,
+        (bucket, key): (&str, &str),
+        size: Option<u64>,
+        mut source: Source<'_>,
+        options: &PutOptions,
+    ) -> Result<Object, Error> {
+        let (header, mut tries) =
+            (PutHeader { bucket: bucket.into(), key: key.into(), size, ..options.header.clone() }, self.tries());
         loop {
             match self.try_upload(&tries, header.clone(), &mut source, &options.progress).await {
                 Ok(object) => return Ok(object),
@@ -85,20 +98,31 @@ impl Client {
         }
     }
 
-    async fn try_upload(&self, tries: &Tries, header: PutHeader, source: &mut Source<'_>, progress: &Progress) -> Result<Object, Error> {
+    async fn try_upload(
+        &self,
+        tries: &Tries,
+        header: PutHeader,
+        source: &mut Source<'_>,
+        progress: &Progress,
+    ) -> Result<Object, Error> {
         let ((parts, mut queue), trailer_sent) = (mpsc::channel(2), Arc::new(AtomicBool::new(false)));
         let sent = Arc::clone(&trailer_sent);
-        let body = stream::iter([Part::Header(header)]).chain(stream::poll_fn(move |context| queue.poll_recv(context))).map(move |part| {
-            sent.fetch_or(matches!(part, Part::Trailer(_)), SeqCst);
-            PutRequest { part: Some(part) }
-        });
+        let body = stream::iter([Part::Header(header)])
+            .chain(stream::poll_fn(move |context| queue.poll_recv(context)))
+            .map(move |part| {
+                sent.fetch_or(matches!(part, Part::Trailer(_)), SeqCst);
+                PutRequest { part: Some(part) }
+            });
         let failed = |status: Status| tries.error(&status, trailer_sent.load(SeqCst));
         let stalled = || failed(Status::deadline_exceeded(format!("no progress for {:?}", self.timeout())));
         // It ends only with an error. If the coordinator stops listening, its answer says why.
         let feed = async move {
             let mut tally = Tally::default();
             loop {
-                let chunk = source.next().await.map_err(|error| Error::new(ErrorKind::Io, format!("cannot read the upload: {error}")))?;
+                let chunk = source
+                    .next()
+                    .await
+                    .map_err(|error| Error::new(ErrorKind::Io, format!("cannot read the upload: {error}")))?;
                 let (bytes, trailer) = (chunk.len(), PutTrailer { size: tally.bytes(), crc64: Some(tally.crc64()) });
                 tally.update(&chunk);
                 let part = if bytes == 0 { Part::Trailer(trailer) } else { Part::Chunk(chunk) };

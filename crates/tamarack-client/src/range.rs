@@ -39,7 +39,9 @@ impl FromStr for ByteRange {
     fn from_str(text: &str) -> Result<Self, Error> {
         let invalid = |why: &str| Error::new(ErrorKind::Invalid, format!("{text:?} is not a range: {why}"));
         let form = || invalid("write FIRST-LAST, FIRST- or -COUNT, in bytes");
-        let number = |it: &str| Some(it.trim()).filter(|it| !it.is_empty()).map(str::parse::<u64>).transpose().map_err(|_| form());
+        let number = |it: &str| {
+            Some(it.trim()).filter(|it| !it.is_empty()).map(str::parse::<u64>).transpose().map_err(|_| form())
+        };
         let (first, last) = text.trim().trim_start_matches("bytes=").split_once('-').ok_or_else(form)?;
         match (number(first)?, number(last)?) {
             (Some(first), Some(last)) if last < first => Err(invalid("it ends before it starts")),
@@ -57,7 +59,9 @@ mod tests {
 
     #[test]
     fn ranges_parse_as_in_http() {
-        for (text, range) in [("0-0", ByteRange::new(0..1)), (" 5 - ", ByteRange::new(5..)), ("bytes=-7", ByteRange::last(7))] {
+        for (text, range) in
+            [("0-0", ByteRange::new(0..1)), (" 5 - ", ByteRange::new(5..)), ("bytes=-7", ByteRange::last(7))]
+        {
             assert_eq!(text.parse::<ByteRange>().unwrap(), range);
         }
         for text in ["", "-", "7", "9-3", "-0", "a-b", "1-2-3", "0-99999999999999999999"] {

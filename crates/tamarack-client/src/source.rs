@@ -12,9 +12,17 @@ const CHUNK_BYTES: usize = 512 << 10;
 const REPLAY_BYTES: usize = 8 << 20;
 
 pub(crate) enum Source<'a> {
-    Memory { all: Bytes, rest: Bytes },
+    Memory {
+        all: Bytes,
+        rest: Bytes,
+    },
     File(File),
-    Stream { reader: &'a mut (dyn AsyncRead + Send + Unpin), kept: Option<Vec<Bytes>>, replay: VecDeque<Bytes>, partial: BytesMut },
+    Stream {
+        reader: &'a mut (dyn AsyncRead + Send + Unpin),
+        kept: Option<Vec<Bytes>>,
+        replay: VecDeque<Bytes>,
+        partial: BytesMut,
+    },
 }
 
 impl<'a> Source<'a> {

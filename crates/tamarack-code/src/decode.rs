@@ -29,12 +29,7 @@ impl Code {
     }
 
     /// The given `rows` of the `targets`, in slot order, from the same rows of other shards.
-    pub fn decode(
-        &self,
-        shards: &Shards<'_>,
-        targets: SlotSet,
-        rows: Range<usize>,
-    ) -> Result<Vec<Vec<u8>>, CodeError> {
+    pub fn decode(&self, shards: &Shards<'_>, targets: SlotSet, rows: Range<usize>) -> Result<Vec<Vec<u8>>, CodeError> {
         if targets.is_empty() {
             return Ok(Vec::new());
         }
@@ -84,17 +79,12 @@ impl Code {
     /// What `slots` tell of one row, and the indexes of those that are independent.
     fn row_span(&self, slots: &[usize], row: usize) -> (Span, Vec<usize>) {
         let mut span = Span::new(self.profile.data_shards());
-        let independent =
-            |&i: &usize| !span.is_full() && span.insert(&self.profile.stripe_form(slots[i], row));
+        let independent = |&i: &usize| !span.is_full() && span.insert(&self.profile.stripe_form(slots[i], row));
         let accepted = (0..slots.len()).filter(independent).collect();
         (span, accepted)
     }
 
-    pub(crate) fn decoder(
-        &self,
-        sources: Vec<usize>,
-        targets: SlotSet,
-    ) -> Result<Arc<Transform>, CodeError> {
+    pub(crate) fn decoder(&self, sources: Vec<usize>, targets: SlotSet) -> Result<Arc<Transform>, CodeError> {
         let profile = &self.profile;
         self.transform(Operation::Decode { sources: sources.clone(), targets }, || {
             ensure((targets - profile.all_slots()).is_empty(), "no such slot")?;

@@ -25,8 +25,7 @@ fn good_polynomial(width: usize, x: u8) -> u8 {
 
 /// The fibres of exactly `width` points, ordered by their smallest point.
 pub(crate) fn fibres(width: usize) -> &'static [Fibre] {
-    static BY_WIDTH: LazyLock<Vec<Vec<Fibre>>> =
-        LazyLock::new(|| (1..=128).map(find_fibres).collect());
+    static BY_WIDTH: LazyLock<Vec<Vec<Fibre>>> = LazyLock::new(|| (1..=128).map(find_fibres).collect());
     BY_WIDTH.get(width.wrapping_sub(1)).map_or(&[], Vec::as_slice)
 }
 

@@ -46,9 +46,7 @@ impl Layout {
     /// The runs of data shards that hold this range of the stripe's data, in order.
     pub fn pieces(&self, range: Range<usize>) -> Vec<Piece> {
         let shard_bytes = self.shard_bytes();
-        let within = |offset: usize, index: usize| {
-            offset.saturating_sub(index * shard_bytes).min(shard_bytes)
-        };
+        let within = |offset: usize, index: usize| offset.saturating_sub(index * shard_bytes).min(shard_bytes);
         let slots = self.profile.data_slots().iter().enumerate();
         slots
             .map(|(i, slot)| Piece { slot, bytes: within(range.start, i)..within(range.end, i) })

@@ -47,12 +47,8 @@ impl Profile {
     /// 80 nodes in 10 racks; overhead 1.43; survives any 17 losses.
     pub const DENSE: Self = Self::unchecked([10, 8, 7, 8, 9]);
     /// The profiles that have names.
-    pub const NAMED: &[(&str, Self)] = &[
-        ("laptop", Self::LAPTOP),
-        ("balanced", Self::BALANCED),
-        ("wide", Self::WIDE),
-        ("dense", Self::DENSE),
-    ];
+    pub const NAMED: &[(&str, Self)] =
+        &[("laptop", Self::LAPTOP), ("balanced", Self::BALANCED), ("wide", Self::WIDE), ("dense", Self::DENSE)];
     /// The most rows that a profile may have. Each row has matrices of its own, and takes at
     /// least a byte of every shard.
     pub const MAX_ROWS: usize = 1024;
@@ -97,9 +93,7 @@ impl Profile {
                 "GF(256) has {available} point sets of width {width}, and {racks} racks need {base} each"
             ));
         }
-        (!self.rows_fit()).then(|| {
-            format!("{base}^{racks} rows is over the limit of {}", Self::MAX_ROWS)
-        })
+        (!self.rows_fit()).then(|| format!("{base}^{racks} rows is over the limit of {}", Self::MAX_ROWS))
     }
 
     fn rows_fit(&self) -> bool {
@@ -240,13 +234,11 @@ impl FromStr for Profile {
         let syntax = ProfileError::Syntax;
         let mut values = [None; 5];
         for pair in text.trim_end_matches(',').split(',') {
-            let (name, value) =
-                pair.split_once('=').ok_or_else(|| syntax(format!("{pair:?} is not a profile")))?;
+            let (name, value) = pair.split_once('=').ok_or_else(|| syntax(format!("{pair:?} is not a profile")))?;
             let (name, value) = (name.trim(), value.trim());
             let index = FIELDS.iter().position(|field| *field == name);
             let index = index.ok_or_else(|| syntax(format!("a profile has no {name:?}")))?;
-            let number =
-                value.parse().map_err(|_| syntax(format!("{name} is {value:?}, not a count")))?;
+            let number = value.parse().map_err(|_| syntax(format!("{name} is {value:?}, not a count")))?;
             if values[index].replace(number).is_some() {
                 return Err(syntax(format!("{name} is given twice")));
             }

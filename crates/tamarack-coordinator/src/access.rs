@@ -105,20 +105,37 @@ impl Coordinator {
         let header = headers.get(http::header::AUTHORIZATION).and_then(|value| value.to_str().ok());
         let missing = || ErrorKind::Unauthenticated.because("this cluster needs an access key, and none was given");
         let (id, secret) = header.and_then(|it| it.strip_prefix("Bearer ")?.split_once(':')).ok_or_else(missing)?;
-        let found = self.find_key(id).await?.filter(|(expected, _)| bool::from(subtle::ConstantTimeEq::ct_eq(expected.as_bytes(), secret.as_bytes())));
-        found.map(|(_, caller)| caller).ok_or_else(|| ErrorKind::Unauthenticated.because("the access key is wrong or has been revoked"))
+        let found = self
+            .find_key(id)
+            .await?
+            .filter(|(expected, _)| bool::from(subtle::ConstantTimeEq::ct_eq(expected.as_bytes(), secret.as_bytes())));
+        found
+            .map(|(_, caller)| caller)
+            .ok_or_else(|| ErrorKind::Unauthenticated.because("the access key is wrong or has been revoked"))
     }
 
     pub(crate) async fn create_key(&self, name: String, grants: Vec<Grant>) -> Result<NewKey> {
-        let open = || ErrorKind::Invalid.because("this coordinator has no root key, so it checks no keys; start it with --root-key");
+        let open = || {
+            ErrorKind::Invalid
+                .because("this coordinator has no root key, so it checks no keys; start it with --root-key")
+        };
         let root = self.config.root_key.as_ref().ok_or_else(open)?;
-        if name.len() > NAME_BYTES || !(1..=GRANTS).contains(&grants.len()) || grants.iter().any(|it| it.access() == Access::Unspecified) {
-            let message = format!("a key needs 1 to {GRANTS} grants of read, write or admin, and a name of at most {NAME_BYTES} bytes");
+        if name.len() > NAME_BYTES
+            || !(1..=GRANTS).contains(&grants.len())
+            || grants.iter().any(|it| it.access() == Access::Unspecified)
+        {
+            let message = format!(
+                "a key needs 1 to {GRANTS} grants of read, write or admin, and a name of at most {NAME_BYTES} bytes"
+            );
             return Err(ErrorKind::Invalid.because(message));
         }
-        grants.iter().filter(|grant| grant.bucket != EVERY_BUCKET).try_for_each(|grant| check_bucket_name(&grant.bucket))?;
+        grants
+            .iter()
+            .filter(|grant| grant.bucket != EVERY_BUCKET)
+            .try_for_each(|grant| check_bucket_name(&grant.bucket))?;
         self.racks.serving()?;
-        let (key, mut transaction) = (Key { id: new_id(), name, grants, created_unix_ms: unix_ms() }, Transaction::journalled());
+        let (key, mut transaction) =
+            (Key { id: new_id(), name, grants, created_unix_ms: unix_ms() }, Transaction::journalled());
         transaction.put(&keys::of(keys::ACCESS_KEYS, &key.id), &key);
         self.metadata.commit(transaction).await?;
         Ok(NewKey { secret: root.secret_of(&key.id), key: Some(key) })
@@ -131,7 +148,8 @@ impl Coordinator {
 
     pub(crate) async fn delete_key(&self, id: &str) -> Result<()> {
         if self.config.root_key.as_ref().is_some_and(|root| root.id == id) {
-            return Err(ErrorKind::Invalid.because("the root key cannot be revoked; replace its file and restart the coordinators"));
+            return Err(ErrorKind::Invalid
+                .because("the root key cannot be revoked; replace its file and restart the coordinators"));
         }
         self.find_key(id).await?.ok_or_else(|| ErrorKind::NotFound.because(format!("there is no key {id:?}")))?;
         let mut transaction = Transaction::journalled();

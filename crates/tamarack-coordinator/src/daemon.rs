@@ -80,7 +80,9 @@ pub enum CoordinatorError {
     #[error("{0}")]
     Metadata(String),
     /// A write or a sync failed, and nothing after it can be trusted.
-    #[error("the disk failed: {0}. Restart the coordinator; if this happens again, give it an empty directory and run `tamarack recover`")]
+    #[error(
+        "the disk failed: {0}. Restart the coordinator; if this happens again, give it an empty directory and run `tamarack recover`"
+    )]
     Failed(String),
 }
 
@@ -103,7 +105,12 @@ impl Starting {
         let racks = Arc::new(Racks::new(listener.peers(), config.profile, config.grace));
         let (backend, shared): (_, Arc<dyn metadata::Backend>) = match &config.metadata {
             MetadataStore::Embedded(path) => {
-                let opened = Embedded::open_on(path, &config.daemon.identity.name, Arc::clone(&racks), config.profile.data_racks());
+                let opened = Embedded::open_on(
+                    path,
+                    &config.daemon.identity.name,
+                    Arc::clone(&racks),
+                    config.profile.data_racks(),
+                );
                 let embedded = Arc::new(opened.map_err(|error| match error {
                     DiskError::Damaged { .. } => CoordinatorError::Damaged(error),
                     _ => CoordinatorError::Disk(error),
@@ -182,7 +189,9 @@ impl Starting {
 /// returns the number of records. The directory is left as it is.
 pub async fn copy_metadata(directory: &Path, name: &str, url: &str) -> Result<u64, Failure> {
     if !directory.join("sled").is_dir() {
-        return Err(ErrorKind::Invalid.because(format!("{} is not a coordinator's data directory", directory.display())));
+        return Err(
+            ErrorKind::Invalid.because(format!("{} is not a coordinator's data directory", directory.display()))
+        );
     }
     let postgres = Postgres::new(url).map_err(|reason| ErrorKind::Invalid.because(reason))?;
     let embedded = Embedded::open_for_export(directory, name).await?;

@@ -101,5 +101,6 @@ fn unix_ms() -> u64 {
 }
 
 fn joined<T>(outcome: Result<Result<T>, tokio::task::JoinError>) -> Result<T> {
-    outcome.unwrap_or_else(|error| Err(ErrorKind::Internal.because(format!("a task of the coordinator failed: {error}"))))
+    outcome
+        .unwrap_or_else(|error| Err(ErrorKind::Internal.because(format!("a task of the coordinator failed: {error}"))))
 }

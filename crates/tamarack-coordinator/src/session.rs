@@ -62,7 +62,12 @@ fn beat_key(session: u64) -> Bytes {
 
 impl Session {
     pub(crate) fn new() -> Self {
-        Self { state: Arc::default(), opening: Default::default(), others: Mutex::default(), leading: watch::Sender::new(0) }
+        Self {
+            state: Arc::default(),
+            opening: Default::default(),
+            others: Mutex::default(),
+            leading: watch::Sender::new(0),
+        }
     }
 
     pub(crate) fn pin(&self, id: BlobId) -> Pin {
@@ -105,7 +110,8 @@ impl Drop for Pin {
 impl Usage {
     /// Whether nobody was using `id`, so that all the records that it will ever have are committed.
     pub(crate) fn is_idle(&self, id: BlobId) -> bool {
-        let begun = self.next_blobs.get(&id.session).map_or(id.session <= self.last_session, |next| id.sequence < *next);
+        let begun =
+            self.next_blobs.get(&id.session).map_or(id.session <= self.last_session, |next| id.sequence < *next);
         begun && !self.pinned.contains(&id)
     }
 }
@@ -130,7 +136,8 @@ impl Coordinator {
             return Ok(());
         }
         self.session.forget(pin.id.session);
-        Err(ErrorKind::Unavailable.because("the coordinator was out of touch for too long during the upload; try again"))
+        Err(ErrorKind::Unavailable
+            .because("the coordinator was out of touch for too long during the upload; try again"))
     }
 
     async fn open_session(&self) -> Result<()> {
@@ -165,7 +172,13 @@ impl Coordinator {
     }
 
     async fn sessions(&self) -> Result<Vec<(u64, Stored<SessionRecord>)>> {
-        Ok(self.metadata.all(keys::BEATS).await?.into_iter().map(|(key, beat)| (keys::parse_number(&key), beat)).collect())
+        Ok(self
+            .metadata
+            .all(keys::BEATS)
+            .await?
+            .into_iter()
+            .map(|(key, beat)| (keys::parse_number(&key), beat))
+            .collect())
     }
 
     /// The name of the coordinator that leads background work; empty if none does.

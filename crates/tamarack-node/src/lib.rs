@@ -61,7 +61,9 @@ pub enum NodeError {
     #[error(transparent)]
     Disk(DiskError),
     /// Its database is damaged.
-    #[error("{0}. Nothing was deleted. Start the node with --rejoin-empty to set the files aside and have its shards rebuilt")]
+    #[error(
+        "{0}. Nothing was deleted. Start the node with --rejoin-empty to set the files aside and have its shards rebuilt"
+    )]
     Damaged(DiskError),
     /// A write or a sync failed, and nothing after it can be trusted.
     #[error("the disk failed: {0}. Restart the node; if this happens again, give it an empty data directory")]

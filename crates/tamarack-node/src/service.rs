@@ -6,8 +6,8 @@ use tamarack_rpc::guard::{Peer, Policy, RequestId};
 use tamarack_rpc::identity::Role;
 use tamarack_rpc::internal::{
     CompactRequest, CompactResponse, DeleteRequest, DeleteResponse, ListRequest, ListResponse, NodeReport,
-    ProbeRequest, ReadRequest, ReadResponse, ScrubRequest, ScrubResponse, Stamp, Target, WriteRequest,
-    WriteResponse, node_server,
+    ProbeRequest, ReadRequest, ReadResponse, ScrubRequest, ScrubResponse, Stamp, Target, WriteRequest, WriteResponse,
+    node_server,
 };
 use tamarack_rpc::metrics::Scrape;
 use tamarack_rpc::server::Daemon;

@@ -42,7 +42,8 @@ impl Relayer {
         });
         let request = FetchRequest { fetches: fetches.collect(), moving: true };
         let response = within(RACK_DEADLINE, self.remote(route, Purpose::Rebalance)?.fetch(request)).await?;
-        let held = |shards: &[Bytes]| leading.iter().zip(shards.iter().cloned()).filter(|it| !it.1.is_empty()).collect();
+        let held =
+            |shards: &[Bytes]| leading.iter().zip(shards.iter().cloned()).filter(|it| !it.1.is_empty()).collect();
         Ok(response.payload.chunks(leading.len()).map(held).collect())
     }
 }

@@ -90,9 +90,10 @@ pub async fn run(config: Config, stop: CancellationToken) -> io::Result<()> {
         identity,
         peers,
     });
-    let routes = Routes::new(RelayerServer::from_arc(Arc::clone(&relayer)).max_decoding_message_size(DAEMON_MESSAGE_BYTES))
-        .add_service(NodeServer::from_arc(Arc::clone(&relayer)).max_decoding_message_size(DAEMON_MESSAGE_BYTES))
-        .add_service(NodeHeartbeatsServer::from_arc(Arc::clone(&relayer)));
+    let routes =
+        Routes::new(RelayerServer::from_arc(Arc::clone(&relayer)).max_decoding_message_size(DAEMON_MESSAGE_BYTES))
+            .add_service(NodeServer::from_arc(Arc::clone(&relayer)).max_decoding_message_size(DAEMON_MESSAGE_BYTES))
+            .add_service(NodeHeartbeatsServer::from_arc(Arc::clone(&relayer)));
     tokio::select! {
         result = listener.serve(routes, Arc::clone(&relayer), stop) => result?,
         () = relayer.report_forever(&config.coordinators) => {}

@@ -71,7 +71,8 @@ impl Nodes {
     pub(crate) async fn probe_all(&self) {
         let probe = |NodeReport { name, .. }| async move {
             let asked = Instant::now();
-            let answer = async { within(PROBE_DEADLINE, self.client(&name, Purpose::Control)?.probe(ProbeRequest {})).await };
+            let answer =
+                async { within(PROBE_DEADLINE, self.client(&name, Purpose::Control)?.probe(ProbeRequest {})).await };
             match answer.await {
                 Ok(report) if report.name == name => drop(self.heard(report)),
                 // A busy node is not a dead one. If it is frozen, its heartbeats will tell.

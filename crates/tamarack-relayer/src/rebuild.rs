@@ -101,8 +101,14 @@ impl Rebuild<'_> {
         Ok(())
     }
 
-    async fn call_follower(&mut self, turn: &RackRepair, present: SlotSet, columns: Vec<Columns>) -> Result<(), Status> {
-        let buffers = |mut columns: Columns| turn.forwarded.iter().map(move |it| columns.remove(it).unwrap_or_default().into());
+    async fn call_follower(
+        &mut self,
+        turn: &RackRepair,
+        present: SlotSet,
+        columns: Vec<Columns>,
+    ) -> Result<(), Status> {
+        let buffers =
+            |mut columns: Columns| turn.forwarded.iter().map(move |it| columns.remove(it).unwrap_or_default().into());
         let request = RebuildRequest {
             routes: self.routes.values().cloned().collect(),
             rack: turn.rack as u32,
@@ -164,7 +170,12 @@ impl Rebuild<'_> {
     }
 }
 
-fn rebuilt_shards(share: &Share<'_>, turn: &RackRepair, progress: &mut Progress, answers: &Answers) -> Result<Held, CodeError> {
+fn rebuilt_shards(
+    share: &Share<'_>,
+    turn: &RackRepair,
+    progress: &mut Progress,
+    answers: &Answers,
+) -> Result<Held, CodeError> {
     let mut columns = std::mem::take(&mut progress.columns);
     columns.extend(share.code.regenerated_columns(turn, &slices(answers))?);
     let shards = share.code.rebuild_rack(&borrow(&progress.survivors), &columns, turn.targets)?;

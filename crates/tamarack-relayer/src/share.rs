@@ -66,7 +66,10 @@ impl Relayer {
         };
         let stripes: Vec<Stripe> = share.stripes.into_iter().map(stripe).collect::<Result<_, Status>>()?;
         let bytes = stripes.iter().map(|stripe| stripe.shard_bytes).sum::<usize>() * profile.locality();
-        if share.rack as usize >= profile.racks() || share.nodes.len() != profile.width() || bytes > DAEMON_MESSAGE_BYTES {
+        if share.rack as usize >= profile.racks()
+            || share.nodes.len() != profile.width()
+            || bytes > DAEMON_MESSAGE_BYTES
+        {
             return Err(malformed());
         }
         tracing::debug!(request = %RequestId(share.request), purpose = purpose.word(), "serving a share");
@@ -147,7 +150,8 @@ impl Share<'_> {
 
     /// Writes one shard. The node refuses it unless it matches the checksum of the put.
     pub(crate) async fn write(&self, stripe: &Stripe, slot: usize, shard: Bytes) -> Result<usize, Status> {
-        let write = ShardWrite { key: stripe.id.shard_key(slot), checksum: self.checksum(stripe, slot), request: self.request };
+        let write =
+            ShardWrite { key: stripe.id.shard_key(slot), checksum: self.checksum(stripe, slot), request: self.request };
         let result = self.nodes.write(self.node(slot), self.purpose, self.stamp, write, shard).await;
         result.inspect_err(|status| self.log(slot, status)).map(|()| slot)
     }

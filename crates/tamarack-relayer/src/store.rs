@@ -34,7 +34,8 @@ async fn store(share: &Share<'_>, leading: Vec<Bytes>) -> Result<Stored, Status>
     let mut shards: Held = profile.leading_slots(share.rack).iter().zip(leading).collect();
     share.complete(&mut shards, share.usable()).map_err(invalid)?;
     shards.retain(|slot, _| share.usable().contains(*slot));
-    let mut writes: FuturesUnordered<_> = shards.into_iter().map(|(slot, shard)| share.write(stripe, slot, shard)).collect();
+    let mut writes: FuturesUnordered<_> =
+        shards.into_iter().map(|(slot, shard)| share.write(stripe, slot, shard)).collect();
     let (mut stored, mut full) = (SlotSet::EMPTY, false);
     loop {
         let next = if stored.len() < profile.locality() {

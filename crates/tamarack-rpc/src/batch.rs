@@ -56,8 +56,7 @@ async fn dispatch<I: Send + 'static, O: Send + 'static>(
         if waiting.recv_many(&mut batch, BATCH_ITEMS).await == 0 {
             return;
         }
-        let (items, mut replies): (Vec<I>, Vec<_>) =
-            batch.into_iter().filter(|(_, reply)| !reply.is_closed()).unzip();
+        let (items, mut replies): (Vec<I>, Vec<_>) = batch.into_iter().filter(|(_, reply)| !reply.is_closed()).unzip();
         if items.is_empty() {
             continue;
         }
@@ -84,9 +83,10 @@ mod tests {
 
     #[tokio::test]
     async fn waiting_items_share_a_call_and_each_gets_its_own_answer() {
-        let batcher = Batcher::new(|items: Vec<usize>| async move {
-            Ok(items.iter().map(|item| (item * 2, items.len())).collect())
-        });
+        let batcher =
+            Batcher::new(
+                |items: Vec<usize>| async move { Ok(items.iter().map(|item| (item * 2, items.len())).collect()) },
+            );
         let answers = futures::future::try_join_all((0..10).map(|item| batcher.send(item, 1))).await;
         assert_eq!(answers.unwrap(), (0..10).map(|item| (item * 2, 10)).collect::<Vec<_>>());
     }

@@ -9,9 +9,9 @@ use tonic::{Response, Status};
 use tower::Layer;
 
 use crate::identity::{Credentials, Identity};
+use crate::internal::Purpose;
 use crate::internal::node_client::NodeClient;
 use crate::internal::relayer_client::RelayerClient;
-use crate::internal::Purpose;
 use crate::limits::DAEMON_MESSAGE_BYTES;
 use crate::meter::{Meter, Metered};
 

@@ -49,7 +49,11 @@ pub async fn bind(address: SocketAddr) -> io::Result<TcpListener> {
     TcpListener::bind(address).await.map_err(|error| {
         let message = match error.kind() {
             io::ErrorKind::AddrInUse => {
-                format!("port {} is in use on {}; stop what is using it or choose another", address.port(), address.ip())
+                format!(
+                    "port {} is in use on {}; stop what is using it or choose another",
+                    address.port(),
+                    address.ip()
+                )
             }
             _ => format!("cannot listen on {address}: {error}"),
         };

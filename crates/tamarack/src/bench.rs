@@ -104,7 +104,8 @@ impl Load {
 
     /// Runs until `end`, and counts the time that the last requests take to finish.
     async fn run(self: &Arc<Self>, phase: Phase, end: impl Future<Output = Result<()>>) -> Result<Figures> {
-        let (next, stop, started, mut workers) = (Arc::new(AtomicUsize::new(0)), CancellationToken::new(), Instant::now(), JoinSet::new());
+        let (next, stop, started, mut workers) =
+            (Arc::new(AtomicUsize::new(0)), CancellationToken::new(), Instant::now(), JoinSet::new());
         for _ in 0..self.concurrency {
             let (load, next, stop) = (Arc::clone(self), Arc::clone(&next), stop.clone());
             workers.spawn(async move {
@@ -123,11 +124,19 @@ impl Load {
         let ops_per_s = times.len() as f64 / started.elapsed().as_secs_f64();
         times.sort_unstable();
         let percentile = |percent: usize| times[(times.len() * percent).div_ceil(100) - 1].as_secs_f64() * 1e3;
-        Ok(Figures { ops: times.len(), mib_per_s: ops_per_s * self.object_bytes as f64 / MIB, ops_per_s, p50_ms: percentile(50), p99_ms: percentile(99) })
+        Ok(Figures {
+            ops: times.len(),
+            mib_per_s: ops_per_s * self.object_bytes as f64 / MIB,
+            ops_per_s,
+            p50_ms: percentile(50),
+            p99_ms: percentile(99),
+        })
     }
 
     async fn clean_up(&self) -> Result<()> {
-        let delete = |object: tamarack_client::Object| async move { self.client.delete(&self.bucket, &object.key).await.map(drop) };
+        let delete = |object: tamarack_client::Object| async move {
+            self.client.delete(&self.bucket, &object.key).await.map(drop)
+        };
         self.client.list(&self.bucket, "").try_for_each_concurrent(256, delete).await?;
         Ok(self.client.delete_bucket(&self.bucket).await?)
     }
@@ -139,10 +148,17 @@ impl Args {
         let cluster = self.cluster.as_deref().map(LocalCluster::open).transpose()?;
         cluster.iter().try_for_each(|cluster| cluster.select(&self.rack).map(drop))?;
         let client = cluster.as_ref().map_or(Ok(client.clone()), LocalCluster::client)?;
-        let (mut random, bucket) = (vec![0u8; self.size as usize + WINDOWS], format!("bench-{:08x}", rand::random::<u32>()));
+        let (mut random, bucket) =
+            (vec![0u8; self.size as usize + WINDOWS], format!("bench-{:08x}", rand::random::<u32>()));
         rand::fill(&mut random[..]);
         client.create_bucket_with_profile(&bucket, &self.profile.map(|it| it.to_string()).unwrap_or_default()).await?;
-        let load = Arc::new(Load { client, bucket, random: random.into(), object_bytes: self.size as usize, concurrency: self.concurrency });
+        let load = Arc::new(Load {
+            client,
+            bucket,
+            random: random.into(),
+            object_bytes: self.size as usize,
+            concurrency: self.concurrency,
+        });
         let outcome = interruptible(self.measure(&load, cluster.as_ref(), output)).await;
         outcome.and(if self.keep { Ok(()) } else { interruptible(load.clean_up()).await })
     }
@@ -178,17 +194,25 @@ impl Args {
         let mut value = json!({ "size": self.size, "concurrency": self.concurrency });
         phases.iter().for_each(|(name, figures)| value[name] = json!(figures));
         let row = |(name, it): &(&str, Figures)| {
-            let [mib, ops, p50, p99] = [it.mib_per_s, it.ops_per_s, it.p50_ms, it.p99_ms].map(|figure| format!("{figure:.1}"));
+            let [mib, ops, p50, p99] =
+                [it.mib_per_s, it.ops_per_s, it.p50_ms, it.p99_ms].map(|figure| format!("{figure:.1}"));
             [name.replace('_', " "), mib, ops, p50, p99]
         };
         let mut text = format!("{} objects, {} at once\n\n", size(self.size), self.concurrency);
         text += &table(["PHASE", ">MiB/s", ">OPS/s", ">P50 ms", ">P99 ms"], phases.iter().map(row));
         if let Some(episode) = repair {
-            let (seconds, traffic) = (episode.finished_unix_ms.saturating_sub(episode.started_unix_ms).max(1) as f64 / 1e3, episode.traffic.unwrap_or_default());
+            let (seconds, traffic) = (
+                episode.finished_unix_ms.saturating_sub(episode.started_unix_ms).max(1) as f64 / 1e3,
+                episode.traffic.unwrap_or_default(),
+            );
             let (rebuilt_bytes, cross_rack_bytes) = (traffic.rebuilt_bytes, traffic.cross_rack_bytes);
             let mib_per_s = rebuilt_bytes as f64 / MIB / seconds;
             value["repair"] = json!({ "mib_per_s": mib_per_s, "seconds": seconds, "stripes": episode.stripes, "rebuilt_bytes": rebuilt_bytes, "cross_rack_bytes": cross_rack_bytes });
-            text += &format!("\n\nrepair: {} rebuilt in {seconds:.1} s, {mib_per_s:.1} MiB/s, with {} across racks", size(rebuilt_bytes), size(cross_rack_bytes));
+            text += &format!(
+                "\n\nrepair: {} rebuilt in {seconds:.1} s, {mib_per_s:.1} MiB/s, with {} across racks",
+                size(rebuilt_bytes),
+                size(cross_rack_bytes)
+            );
         }
         output.report(value, || text);
         Ok(())

@@ -9,7 +9,9 @@ use std::os::unix::fs::{OpenOptionsExt, chown};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use rcgen::{BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair, KeyUsagePurpose};
+use rcgen::{
+    BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair, KeyUsagePurpose,
+};
 use serde_json::json;
 use tamarack_coordinator::RootKey;
 use tamarack_rpc::identity::{ANY_SERVER_NAME, AUTHORITY_FILE, Identity, Role, check_name};
@@ -51,7 +53,11 @@ fn in_rack(role: Role, text: &str) -> Result<Identity, String> {
 }
 
 pub(crate) fn check_rack(rack: &str) -> Result<(), String> {
-    if [COORDINATOR, AUTHORITY_FOLDER].contains(&rack) { Err(format!("a rack cannot be named {rack:?}")) } else { check_name(rack) }
+    if [COORDINATOR, AUTHORITY_FOLDER].contains(&rack) {
+        Err(format!("a rack cannot be named {rack:?}"))
+    } else {
+        check_name(rack)
+    }
 }
 
 impl Args {
@@ -62,12 +68,23 @@ impl Args {
         }
         let made = issue(&self.directory, &daemons, &self.host)?;
         if self.owner.is_some() {
-            for folder in daemons.iter().map(|daemon| self.directory.join(&daemon.rack)).collect::<std::collections::BTreeSet<_>>() {
+            for folder in daemons
+                .iter()
+                .map(|daemon| self.directory.join(&daemon.rack))
+                .collect::<std::collections::BTreeSet<_>>()
+            {
                 let give = || fs::read_dir(&folder)?.try_for_each(|entry| chown(entry?.path(), self.owner, None));
                 give().with_context(|| format!("cannot change the owner of the files in {}", folder.display()))?;
             }
         }
-        let text = || format!("made {} certificates in {}, and kept {}", made.len(), self.directory.display(), daemons.len() - made.len());
+        let text = || {
+            format!(
+                "made {} certificates in {}, and kept {}",
+                made.len(),
+                self.directory.display(),
+                daemons.len() - made.len()
+            )
+        };
         output.report(json!({ "made": made }), text);
         Ok(())
     }
@@ -93,19 +110,25 @@ pub(crate) fn read(path: &Path) -> Result<String> {
 }
 
 pub(crate) fn read_root_key(path: &Path) -> Result<RootKey> {
-    RootKey::parse(&read(path)?).with_context(|| format!("{} should hold ID:SECRET, with a secret of at least 16 characters", path.display()))
+    RootKey::parse(&read(path)?)
+        .with_context(|| format!("{} should hold ID:SECRET, with a secret of at least 16 characters", path.display()))
 }
 
 /// Makes whatever is missing, and returns the names of the daemons that got a certificate.
 pub(crate) fn issue(directory: &Path, daemons: &[Identity], hosts: &[String]) -> Result<Vec<String>> {
-    let (key_path, certificate_path) = (directory.join(AUTHORITY_FOLDER).join("ca.key"), directory.join(AUTHORITY_FOLDER).join(AUTHORITY_FILE));
+    let (key_path, certificate_path) =
+        (directory.join(AUTHORITY_FOLDER).join("ca.key"), directory.join(AUTHORITY_FOLDER).join(AUTHORITY_FILE));
     let mut authority = CertificateParams::default();
     authority.distinguished_name.push(DnType::CommonName, "Tamarack cluster authority");
     authority.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
     authority.key_usages = vec![KeyUsagePurpose::KeyCertSign];
     if !certificate_path.exists() {
         let issued = daemons.iter().find(|daemon| directory.join(&daemon.rack).join(AUTHORITY_FILE).exists());
-        ensure!(issued.is_none(), "{} has certificates but not their authority; put its {AUTHORITY_FOLDER} folder back", directory.display());
+        ensure!(
+            issued.is_none(),
+            "{} has certificates but not their authority; put its {AUTHORITY_FOLDER} folder back",
+            directory.display()
+        );
         let key = KeyPair::generate()?;
         write_private(&key_path, &key.serialize_pem())?;
         write_private(&certificate_path, &authority.self_signed(&key)?.pem())?;
@@ -128,7 +151,9 @@ pub(crate) fn issue(directory: &Path, daemons: &[Identity], hosts: &[String]) ->
         }
         let mut names = vec![daemon.full_name(), daemon.server_name(), ANY_SERVER_NAME.to_owned()];
         if daemon.role == Role::Coordinator {
-            names.extend(["localhost", "127.0.0.1", &daemon.name].map(str::to_owned).into_iter().chain(hosts.iter().cloned()));
+            names.extend(
+                ["localhost", "127.0.0.1", &daemon.name].map(str::to_owned).into_iter().chain(hosts.iter().cloned()),
+            );
         }
         let (mut subject, key) = (CertificateParams::new(names)?, KeyPair::generate()?);
         subject.distinguished_name.push(DnType::CommonName, &daemon.name);

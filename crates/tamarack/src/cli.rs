@@ -84,7 +84,9 @@ impl Cli {
     pub(crate) fn runtime(&self) -> io::Result<Runtime> {
         match &self.command {
             // A node's disk work has threads of its own, and what is left is light.
-            Command::Daemon(daemon::Command::Node(_) | daemon::Command::Health(_)) => Builder::new_current_thread().enable_all().build(),
+            Command::Daemon(daemon::Command::Node(_) | daemon::Command::Health(_)) => {
+                Builder::new_current_thread().enable_all().build()
+            }
             _ => Builder::new_multi_thread().enable_all().build(),
         }
     }
@@ -119,7 +121,8 @@ mod tests {
     use super::*;
 
     fn check_examples(command: &clap::Command) {
-        let help = command.get_after_help().unwrap_or_else(|| panic!("{} has no example", command.get_name())).to_string();
+        let help =
+            command.get_after_help().unwrap_or_else(|| panic!("{} has no example", command.get_name())).to_string();
         for line in help.lines().skip(1) {
             let words = line.split(['&', '>', '|']).next().unwrap().split_whitespace();
             Cli::try_parse_from(words).unwrap_or_else(|error| panic!("{line}: {error}"));

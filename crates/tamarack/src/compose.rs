@@ -19,7 +19,10 @@ impl Args {
     pub(crate) fn run(self) -> Result<()> {
         let profile = self.shape.profile();
         let shape = self.shape.resolve(profile, None, MOST_NODES)?;
-        ensure!(shape.coordinators == 1, "this file has one coordinator; deploy/docker-compose.postgres.yml adds a second");
+        ensure!(
+            shape.coordinators == 1,
+            "this file has one coordinator; deploy/docker-compose.postgres.yml adds a second"
+        );
         let (mut services, mut networks, mut volumes, mut mounts) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
         for rack in shape.rack_names() {
             let (relayers, secrets) = (shape.relayers(&rack), format!("{rack}-secrets"));

@@ -43,7 +43,11 @@ impl Args {
     pub(crate) async fn run(self, output: Output) -> Result<()> {
         let file = self.file.map_or_else(std::env::current_exe, Ok)?;
         let kind = std::fs::metadata(&file).with_context(|| format!("cannot read {}", file.display()))?;
-        ensure!(kind.is_file() && kind.len() > 0, "{} is empty or not a plain file, so there would be nothing to repair", file.display());
+        ensure!(
+            kind.is_file() && kind.len() > 0,
+            "{} is empty or not a plain file, so there would be nothing to repair",
+            file.display()
+        );
         let directory = tempfile::Builder::new().prefix("tamarack-demo-").tempdir()?;
         let mut cluster = LocalCluster::prepare(directory.path(), Settings::private(self.profile))?;
         cluster.attached = true;
@@ -54,7 +58,8 @@ impl Args {
 
 /// The losses that the profile survives, each with its name. Racks are taken from the second on.
 fn losses(profile: Profile) -> Vec<(String, SlotSet)> {
-    let (rack, beyond) = (|number: usize| profile.rack_slots(number % profile.racks()), profile.width() - profile.locality() + 1);
+    let (rack, beyond) =
+        (|number: usize| profile.rack_slots(number % profile.racks()), profile.width() - profile.locality() + 1);
     let mut losses = vec![("one node".to_owned(), rack(1).iter().take(1).collect())];
     if beyond < profile.width() {
         let count = if beyond == 2 { "two".to_owned() } else { beyond.to_string() };
@@ -66,7 +71,11 @@ fn losses(profile: Profile) -> Vec<(String, SlotSet)> {
 }
 
 async fn tour(cluster: &LocalCluster, profile: Profile, file: &Path, bytes: u64, output: Output) -> Result<()> {
-    output.say(&format!("Starting {} nodes, {} relayers and a coordinator, with profile {profile}", profile.shards(), profile.racks()));
+    output.say(&format!(
+        "Starting {} nodes, {} relayers and a coordinator, with profile {profile}",
+        profile.shards(),
+        profile.racks()
+    ));
     cluster.up().await?;
     let (client, code) = (cluster.client()?, Code::new(profile));
     let (admin, bar) = (client.admin(), transfer_progress(Some(bytes)));
@@ -76,11 +85,17 @@ async fn tour(cluster: &LocalCluster, profile: Profile, file: &Path, bytes: u64,
     // One shard of each stripe, which is what each node holds.
     let node_bytes = crate::client::waiting::nodes(&status).map(|node| node.shard_bytes).max().unwrap_or(0);
     let name = file.file_name().unwrap_or_default().to_string_lossy();
-    output.say(&format!("Stored {name:?}: {} in {} stripes, {} on each node\n", size(bytes), status.stripes.unwrap_or_default().total, size(node_bytes)));
+    output.say(&format!(
+        "Stored {name:?}: {} in {} stripes, {} on each node\n",
+        size(bytes),
+        status.stripes.unwrap_or_default().total,
+        size(node_bytes)
+    ));
 
     let mut results = Vec::new();
     for (name, slots) in losses(profile) {
-        let nodes: Vec<String> = slots.iter().map(|slot| format!("r{}n{}", profile.rack_of(slot) + 1, slot % profile.width() + 1)).collect();
+        let nodes: Vec<String> =
+            slots.iter().map(|slot| format!("r{}n{}", profile.rack_of(slot) + 1, slot % profile.width() + 1)).collect();
         let (daemons, before) = (cluster.select(&nodes)?, admin.traffic().await?.repair.unwrap_or_default());
         cluster.kill(&daemons).await?;
         verify(&client, file).await.with_context(|| format!("after losing {name}"))?;
@@ -90,7 +105,8 @@ async fn tour(cluster: &LocalCluster, profile: Profile, file: &Path, bytes: u64,
         until_healthy(&admin, Duration::from_secs(60)).await?;
         let (seconds, after) = (started.elapsed().as_secs_f64(), admin.traffic().await?.repair.unwrap_or_default());
         verify(&client, file).await.with_context(|| format!("after repairing {name}"))?;
-        let shown = if nodes.len() > 6 { format!("{} to {}", nodes[0], nodes[nodes.len() - 1]) } else { nodes.join(" ") };
+        let shown =
+            if nodes.len() > 6 { format!("{} to {}", nodes[0], nodes[nodes.len() - 1]) } else { nodes.join(" ") };
         output.say(&format!("Lost {name} ({shown}): read back intact, repaired in {seconds:.1} s, verified"));
 
         let loss = Loss {
@@ -103,9 +119,18 @@ async fn tour(cluster: &LocalCluster, profile: Profile, file: &Path, bytes: u64,
             name,
             nodes,
         };
-        let planned = code.plan(&Damage::new(profile, slots))?.cross_rack_symbols() as u64 * (node_bytes / profile.rows() as u64);
-        ensure!(loss.cross_rack_bytes == planned, "the meter counted {} cross-rack bytes, and the plan has {planned}", loss.cross_rack_bytes);
-        ensure!(loss.rebuilt_bytes == node_bytes * slots.len() as u64, "{} bytes were rebuilt, which is not what was lost", loss.rebuilt_bytes);
+        let planned =
+            code.plan(&Damage::new(profile, slots))?.cross_rack_symbols() as u64 * (node_bytes / profile.rows() as u64);
+        ensure!(
+            loss.cross_rack_bytes == planned,
+            "the meter counted {} cross-rack bytes, and the plan has {planned}",
+            loss.cross_rack_bytes
+        );
+        ensure!(
+            loss.rebuilt_bytes == node_bytes * slots.len() as u64,
+            "{} bytes were rebuilt, which is not what was lost",
+            loss.rebuilt_bytes
+        );
         results.push(loss);
     }
     output.report(serde_json::json!({ "profile": profile.to_string(), "file_bytes": bytes, "losses": results }), || {
@@ -120,11 +145,15 @@ async fn tour(cluster: &LocalCluster, profile: Profile, file: &Path, bytes: u64,
 }
 
 async fn verify(client: &Client, path: &Path) -> Result<()> {
-    let (mut download, mut file) = (client.get_stream(BUCKET, KEY, &GetOptions::default()).await?, tokio::fs::File::open(path).await?);
+    let (mut download, mut file) =
+        (client.get_stream(BUCKET, KEY, &GetOptions::default()).await?, tokio::fs::File::open(path).await?);
     let (bar, mut expected) = (transfer_progress(Some(download.object().size)), Vec::new());
     while let Some(chunk) = download.chunk().await? {
         expected.resize(chunk.len(), 0);
-        ensure!(file.read_exact(&mut expected).await.is_ok() && chunk == expected, "the bytes read back differ from the file");
+        ensure!(
+            file.read_exact(&mut expected).await.is_ok() && chunk == expected,
+            "the bytes read back differ from the file"
+        );
         bar.inc(chunk.len() as u64);
     }
     ensure!(file.read(&mut [0]).await? == 0, "the object is shorter than the file");

@@ -49,7 +49,8 @@ pub(crate) struct Args {
 
 impl Args {
     pub(crate) fn run(self) -> Result<()> {
-        let (authority, key) = (read(&self.credentials.join(AUTHORITY_FILE))?, read_root_key(&self.credentials.join(ROOT_KEY_FILE))?);
+        let (authority, key) =
+            (read(&self.credentials.join(AUTHORITY_FILE))?, read_root_key(&self.credentials.join(ROOT_KEY_FILE))?);
         let coordinators: Vec<_> = self.host.iter().map(|host| (&**host, Ports(self.port))).collect();
         print(exports(&coordinators, Some(&authority), &key, self.https).trim_end());
         Ok(())

@@ -59,7 +59,11 @@ pub(crate) fn table<const N: usize>(headings: [&str; N], rows: impl IntoIterator
     }
     table.add_rows(rows.into_iter().map(|row| row.map(|cell| printable(&cell))));
     for (column, heading) in table.column_iter_mut().zip(headings) {
-        column.set_padding((0, 2)).set_cell_alignment(if heading.starts_with('>') { CellAlignment::Right } else { CellAlignment::Left });
+        column.set_padding((0, 2)).set_cell_alignment(if heading.starts_with('>') {
+            CellAlignment::Right
+        } else {
+            CellAlignment::Left
+        });
     }
     table.trim_fmt()
 }
@@ -68,11 +72,21 @@ pub(crate) fn table<const N: usize>(headings: [&str; N], rows: impl IntoIterator
 pub(crate) fn progress(length: Option<u64>, figures: &str) -> ProgressBar {
     let template = format!("{} {figures}", if length.is_some() { "{bar:30}" } else { "{spinner}" });
     let style = ProgressStyle::with_template(&template).unwrap_or_else(|_| ProgressStyle::default_bar());
-    let bar = length.map_or_else(ProgressBar::no_length, ProgressBar::new).with_style(style).with_finish(ProgressFinish::AndClear);
+    let bar = length
+        .map_or_else(ProgressBar::no_length, ProgressBar::new)
+        .with_style(style)
+        .with_finish(ProgressFinish::AndClear);
     bar.enable_steady_tick(Duration::from_millis(200));
     bar
 }
 
 pub(crate) fn transfer_progress(length: Option<u64>) -> ProgressBar {
-    progress(length, if length.is_some() { "{bytes} of {total_bytes}, {bytes_per_sec}, {eta} left" } else { "{bytes}, {bytes_per_sec}" })
+    progress(
+        length,
+        if length.is_some() {
+            "{bytes} of {total_bytes}, {bytes_per_sec}, {eta} left"
+        } else {
+            "{bytes}, {bytes_per_sec}"
+        },
+    )
 }

@@ -42,12 +42,19 @@ impl ShapeArgs {
     }
 
     pub(crate) fn is_given(&self) -> bool {
-        self.profile.is_some() || self.racks.or(self.nodes_per_rack).is_some() || self.relayers_per_rack.or(self.coordinators).is_some()
+        self.profile.is_some()
+            || self.racks.or(self.nodes_per_rack).is_some()
+            || self.relayers_per_rack.or(self.coordinators).is_some()
     }
 
     /// What is not given is as in `old`, or else the least that `profile` needs.
     pub(crate) fn resolve(&self, profile: Profile, old: Option<Shape>, most_nodes: usize) -> Result<Shape> {
-        let old = old.unwrap_or(Shape { racks: profile.racks(), nodes_per_rack: profile.width(), relayers_per_rack: 1, coordinators: 1 });
+        let old = old.unwrap_or(Shape {
+            racks: profile.racks(),
+            nodes_per_rack: profile.width(),
+            relayers_per_rack: 1,
+            coordinators: 1,
+        });
         let shape = Shape {
             racks: self.racks.unwrap_or(old.racks),
             nodes_per_rack: self.nodes_per_rack.unwrap_or(old.nodes_per_rack),
@@ -62,7 +69,10 @@ impl ShapeArgs {
             shape.racks,
             shape.nodes_per_rack
         );
-        ensure!(shape.racks.saturating_mul(shape.nodes_per_rack) <= most_nodes, "this command's limit is {most_nodes} nodes");
+        ensure!(
+            shape.racks.saturating_mul(shape.nodes_per_rack) <= most_nodes,
+            "this command's limit is {most_nodes} nodes"
+        );
         Ok(shape)
     }
 }
@@ -82,7 +92,9 @@ impl Shape {
     }
 
     pub(crate) fn relayers(&self, rack: &str) -> Vec<Identity> {
-        (1..=self.relayers_per_rack).map(|number| Identity::new(Role::Relayer, rack, &numbered(&format!("{rack}-relayer"), number))).collect()
+        (1..=self.relayers_per_rack)
+            .map(|number| Identity::new(Role::Relayer, rack, &numbered(&format!("{rack}-relayer"), number)))
+            .collect()
     }
 
     pub(crate) fn nodes(&self, rack: &str) -> Vec<Identity> {

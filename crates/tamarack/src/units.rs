@@ -38,7 +38,9 @@ pub(crate) fn parse_duration(text: &str) -> Result<Duration, String> {
         Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
         Err(_) => humantime::parse_duration(&duration).ok(),
     };
-    duration.filter(|it| *it <= CENTURY).ok_or_else(|| format!("{text:?} is not a duration; write it like 90s, 5m or 7d"))
+    duration
+        .filter(|it| *it <= CENTURY)
+        .ok_or_else(|| format!("{text:?} is not a duration; write it like 90s, 5m or 7d"))
 }
 
 /// A size, or `never`.

@@ -38,11 +38,7 @@ pub enum Ask {
 impl RackRepair {
     /// What this rack asks of its helpers.
     pub fn requests(&self) -> Vec<Request> {
-        let ask = Ask::Sums {
-            target: self.rack,
-            helpers: self.helpers.clone(),
-            columns: self.regenerated.clone(),
-        };
+        let ask = Ask::Sums { target: self.rack, helpers: self.helpers.clone(), columns: self.regenerated.clone() };
         self.helpers.iter().map(|&rack| Request { rack, ask: ask.clone() }).collect()
     }
 }
@@ -71,11 +67,7 @@ impl Code {
     }
 
     /// A turn's regenerated columns, from the answers to [`RackRepair::requests`].
-    pub fn regenerated_columns(
-        &self,
-        turn: &RackRepair,
-        answers: &[Vec<&[u8]>],
-    ) -> Result<Columns, CodeError> {
+    pub fn regenerated_columns(&self, turn: &RackRepair, answers: &[Vec<&[u8]>]) -> Result<Columns, CodeError> {
         let column = |(index, &column): (usize, &usize)| {
             Ok((column, self.regenerate_column(turn.rack, &turn.helpers, &nth_of_each(answers, index)?)?))
         };

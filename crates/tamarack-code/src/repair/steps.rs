@@ -21,9 +21,7 @@ impl Code {
         let sources = self.helper_sources(rack, shards, columns)?;
         let operation = Operation::Residues { sources, columns: columns.to_vec() };
         let transform = self.transform(operation, || {
-            let block = |row| {
-                Block::in_row(row, 0..sources.len(), profile.interpolation(sources, columns, row))
-            };
+            let block = |row| Block::in_row(row, 0..sources.len(), profile.interpolation(sources, columns, row));
             Ok((0..profile.rows()).map(block).collect())
         })?;
         let inputs = select(shards, sources.iter())?;
@@ -44,12 +42,8 @@ impl Code {
         let sources = self.helper_sources(rack, shards, columns)?;
         profile.check_helpers(target, helpers)?;
         ensure(helpers.contains(&rack), "the rack is not one of the helpers")?;
-        let operation = Operation::WeightedSums {
-            sources,
-            target,
-            helpers: helpers.to_vec(),
-            columns: columns.to_vec(),
-        };
+        let operation =
+            Operation::WeightedSums { sources, target, helpers: helpers.to_vec(), columns: columns.to_vec() };
         let transform = self.transform(operation, || {
             let mut groups = profile.row_groups(target, helpers.len());
             groups.retain(|group| profile.asked(helpers, group).contains(&rack));
@@ -74,12 +68,7 @@ impl Code {
     }
 
     /// **Step 2, in the damaged rack.** One column, from each helper's sums for it.
-    pub fn regenerate_column(
-        &self,
-        target: usize,
-        helpers: &[usize],
-        sums: &[&[u8]],
-    ) -> Result<Vec<u8>, CodeError> {
+    pub fn regenerate_column(&self, target: usize, helpers: &[usize], sums: &[&[u8]]) -> Result<Vec<u8>, CodeError> {
         let profile = &self.profile;
         profile.check_helpers(target, helpers)?;
         ensure(sums.len() == helpers.len(), "one message is needed from each helper")?;
@@ -150,12 +139,7 @@ impl Code {
         transform.apply(&inputs, symbol_bytes(&inputs, profile.rows())?, targets.len())
     }
 
-    fn helper_sources(
-        &self,
-        rack: usize,
-        shards: &Shards<'_>,
-        columns: &[usize],
-    ) -> Result<SlotSet, CodeError> {
+    fn helper_sources(&self, rack: usize, shards: &Shards<'_>, columns: &[usize]) -> Result<SlotSet, CodeError> {
         let locality = self.profile.locality();
         ensure(columns.len() <= locality, "too many columns")?;
         ensure(columns.iter().all(|&column| column < locality), "no such column")?;

@@ -29,7 +29,11 @@ fn profiles_parse_as_people_type_them() {
 fn a_refused_profile_names_the_reason_and_the_nearest_choice() {
     for (text, reason, nearest) in [
         ("racks=5,width=3,locality=3,data-racks=3,helpers=4", "below width", "width=3,locality=2"),
-        ("racks=5,width=3,locality=2,data-racks=3,helpers=5", "below racks", "racks=5,width=3,locality=2,data-racks=3,helpers=4"),
+        (
+            "racks=5,width=3,locality=2,data-racks=3,helpers=5",
+            "below racks",
+            "racks=5,width=3,locality=2,data-racks=3,helpers=4",
+        ),
         ("racks=5,width=7,locality=6,data-racks=3,helpers=4", "0 point sets of width 7", "width=8,locality=6"),
         ("racks=12,width=3,locality=2,data-racks=9,helpers=10", "2^12 rows is over the limit of 1024", "helpers=9"),
         ("racks=5,width=3", "locality is missing", "laptop"),

@@ -9,8 +9,8 @@ use tamarack_rpc::store::NodeRecord;
 
 use crate::cluster::admission::{Phase, cluster_of};
 use crate::cluster::placement::{Standing, place};
-use crate::metadata::keys::{self, Reason};
 use crate::metadata::Transaction;
+use crate::metadata::keys::{self, Reason};
 use crate::objects::stripes::stripe_ids;
 use crate::{Backend, Coordinator, Result, Retries};
 
@@ -33,7 +33,11 @@ impl Coordinator {
                 reachable: reachable.contains(slot),
             };
             let shard_bytes = Layout::new(profile, stripe.record().length as usize).shard_bytes() as u64;
-            stripes.push(StripeLocation { group: group.id, shard_bytes, shards: group.nodes.iter().enumerate().map(shard).collect() });
+            stripes.push(StripeLocation {
+                group: group.id,
+                shard_bytes,
+                shards: group.nodes.iter().enumerate().map(shard).collect(),
+            });
         }
         let stripe_count = blobs.iter().map(|blob| blob.size.div_ceil(blob.stripe_bytes.max(1).into())).sum();
         Ok(Location { size: object.size, profile: self.bucket(bucket).await?.profile, stripe_count, stripes })
@@ -45,14 +49,21 @@ impl Coordinator {
         loop {
             self.register_nodes().await?;
             let (topology, mut transaction) = (self.refresh_map().await?, Transaction::journalled());
-            let chosen: BTreeMap<_, _> = topology.map.nodes.iter().filter(|(node, it)| *node == name || it.rack == name).collect();
+            let chosen: BTreeMap<_, _> =
+                topology.map.nodes.iter().filter(|(node, it)| *node == name || it.rack == name).collect();
             if chosen.is_empty() {
-                return Err(ErrorKind::NotFound.because(format!("there is no node or rack {name:?}; `tamarack status` lists them")));
+                return Err(ErrorKind::NotFound
+                    .because(format!("there is no node or rack {name:?}; `tamarack status` lists them")));
             }
             let mut sites = topology.sites();
-            sites.iter_mut().filter(|site| chosen.contains_key(&site.name)).for_each(|site| site.standing = Standing::Draining);
+            sites
+                .iter_mut()
+                .filter(|site| chosen.contains_key(&site.name))
+                .for_each(|site| site.standing = Standing::Draining);
             for pool in topology.map.pools.values().filter(|_| draining) {
-                let no_room = |short| ErrorKind::Invalid.because(format!("cannot drain {name}: without it, {short}; add nodes first"));
+                let no_room = |short| {
+                    ErrorKind::Invalid.because(format!("cannot drain {name}: without it, {short}; add nodes first"))
+                };
                 place(pool.code.profile(), &sites).map_err(no_room)?;
             }
             for (node, record) in &chosen {
@@ -73,18 +84,27 @@ impl Coordinator {
         match &topology.phase {
             Phase::Halted(_) => {}
             Phase::Waiting(reason) => return Err(ErrorKind::Unavailable.because(&**reason)),
-            _ => return Err(ErrorKind::Invalid.because("the metadata agrees with the nodes, so there is nothing to recover")),
+            _ => {
+                return Err(
+                    ErrorKind::Invalid.because("the metadata agrees with the nodes, so there is nothing to recover")
+                );
+            }
         }
         let mut clusters: BTreeMap<u64, usize> = BTreeMap::new();
         topology.view.up().for_each(|(_, node)| *clusters.entry(cluster_of(&node.report)).or_default() += 1);
-        let cluster = clusters.into_iter().filter(|(id, _)| *id != 0).max_by_key(|(_, nodes)| *nodes).map_or(0, |(id, _)| id);
+        let cluster =
+            clusters.into_iter().filter(|(id, _)| *id != 0).max_by_key(|(_, nodes)| *nodes).map_or(0, |(id, _)| id);
         let seen = topology.highest_stamp(cluster);
         let recovery = match &self.backend {
             Backend::Embedded(embedded) => embedded.replay(seen, force).await?,
             Backend::Postgres(postgres) if force && cluster == topology.map.cluster => {
                 let mut transaction = Transaction::journalled();
-                transaction.check_number(keys::EPOCH, topology.map.epoch).put_number(keys::EPOCH, topology.map.epoch.max(seen.epoch) + 1);
-                topology.map.slots().for_each(|(group, slot, _)| crate::background::audit::mark(&mut transaction, Reason::Doubt, group, slot));
+                transaction
+                    .check_number(keys::EPOCH, topology.map.epoch)
+                    .put_number(keys::EPOCH, topology.map.epoch.max(seen.epoch) + 1);
+                topology.map.slots().for_each(|(group, slot, _)| {
+                    crate::background::audit::mark(&mut transaction, Reason::Doubt, group, slot)
+                });
                 self.metadata.commit(transaction).await?;
                 postgres.skip_to(seen.position).await?;
                 Recovery::default()

@@ -66,13 +66,20 @@ fn is_worth_saving(old: &TrafficRecord, new: &TrafficRecord) -> bool {
     let bytes = |record: &TrafficRecord, control: bool| -> u64 {
         record.current.iter().filter(|it| (it.purpose() == Purpose::Control) == control).map(|it| it.wire_bytes).sum()
     };
-    old.boot != new.boot || bytes(old, false) != bytes(new, false) || bytes(new, true) > bytes(old, true) + CONTROL_SLACK_BYTES
+    old.boot != new.boot
+        || bytes(old, false) != bytes(new, false)
+        || bytes(new, true) > bytes(old, true) + CONTROL_SLACK_BYTES
 }
 
 impl Coordinator {
     fn readings(&self) -> BTreeMap<String, Vec<Reading>> {
         let ledger = &self.ledger;
-        ledger.note(self.name(), ledger.boot, ledger.sequence.fetch_add(1, Relaxed), self.racks.peers.meter().counters());
+        ledger.note(
+            self.name(),
+            ledger.boot,
+            ledger.sequence.fetch_add(1, Relaxed),
+            self.racks.peers.meter().counters(),
+        );
         ledger.readings.lock().clone()
     }
 
@@ -80,7 +87,8 @@ impl Coordinator {
     pub(crate) async fn metered(&self) -> Result<Vec<Counter>> {
         let readings = self.readings();
         let stored = self.metadata.all::<TrafficRecord>(keys::TRAFFIC).await?.into_iter();
-        let mut records: BTreeMap<String, TrafficRecord> = stored.map(|(key, it)| (keys::parse_name(&key), it.record)).collect();
+        let mut records: BTreeMap<String, TrafficRecord> =
+            stored.map(|(key, it)| (keys::parse_name(&key), it.record)).collect();
         for (daemon, runs) in readings {
             let record = records.entry(daemon).or_default();
             *record = fold(std::mem::take(record), &runs);
@@ -118,7 +126,11 @@ mod tests {
 
     #[test]
     fn restarts_add_up_and_late_or_repeated_reports_count_once() {
-        let reading = |boot, sequence, wire_bytes| Reading { boot, sequence, counters: vec![Counter { wire_bytes, ..Counter::default() }] };
+        let reading = |boot, sequence, wire_bytes| Reading {
+            boot,
+            sequence,
+            counters: vec![Counter { wire_bytes, ..Counter::default() }],
+        };
         let mut record = fold(TrafficRecord::default(), &[reading(7, 2, 100), reading(8, 1, 10)]);
         for runs in [[reading(7, 2, 100), reading(8, 3, 30)], [reading(8, 2, 20), reading(7, 1, 50)]] {
             record = fold(record, &runs);

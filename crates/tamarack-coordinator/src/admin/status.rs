@@ -3,7 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use tamarack_code::SlotSet;
-use tamarack_rpc::api::{ClusterStatus, Health, NodeState, NodeStatus, RackStatus, RelayerStatus, RepairStatus, StripeCounts};
+use tamarack_rpc::api::{
+    ClusterStatus, Health, NodeState, NodeStatus, RackStatus, RelayerStatus, RepairStatus, StripeCounts,
+};
 use tamarack_rpc::internal::KeyRange;
 
 use crate::background::audit::{Marks, marked_slots};
@@ -34,7 +36,8 @@ impl Assessment {
         let mut it = Self::default();
         let mut presence = BTreeMap::new();
         for group in topology.map.groups.values() {
-            let unrecorded: SlotSet = (0..group.nodes.len()).filter(|&slot| topology.is_unrecorded(&group.nodes[slot])).collect();
+            let unrecorded: SlotSet =
+                (0..group.nodes.len()).filter(|&slot| topology.is_unrecorded(&group.nodes[slot])).collect();
             let (reachable, unchecked) = (topology.reachable(group), marked_slots(doubts, group.id) | unrecorded);
             it.unchecked_slots += unchecked.len() as u64;
             it.absent_nodes.extend(group.nodes.iter().filter(|node| topology.view.report(node).is_none()).cloned());
@@ -51,7 +54,10 @@ impl Assessment {
             it.stripes.unavailable += count(!readable);
             it.stripes.unrecoverable += count(!recoverable);
             it.pending_stripes += count(!class.owed.is_empty() && recoverable);
-            class.owed.iter().for_each(|slot| *it.owed_shards.entry(group.nodes[slot].clone()).or_default() += class.stripes);
+            class
+                .owed
+                .iter()
+                .for_each(|slot| *it.owed_shards.entry(group.nodes[slot].clone()).or_default() += class.stripes);
             it.unrecoverable.extend((!recoverable).then_some(class));
         }
         it
@@ -91,9 +97,11 @@ impl Coordinator {
     async fn assess(&self, status: &mut ClusterStatus) -> Result<()> {
         self.racks.serving()?;
         // In this order, so that damage is always in at least one of the three.
-        let (topology, doubts, census) = (self.refresh_map().await?, self.marks(Reason::Doubt).await?, self.census().await?);
+        let (topology, doubts, census) =
+            (self.refresh_map().await?, self.marks(Reason::Doubt).await?, self.census().await?);
         let found = Assessment::new(&topology, &doubts, &census);
-        let [repaired_stripes, cleared_epoch] = self.metadata.numbers([keys::REPAIRED_STRIPES, keys::CLEARED_EPOCH]).await?;
+        let [repaired_stripes, cleared_epoch] =
+            self.metadata.numbers([keys::REPAIRED_STRIPES, keys::CLEARED_EPOCH]).await?;
         status.racks = racks(&topology, &found.owed_shards);
         status.stripes = Some(found.stripes);
         status.repair = Some(RepairStatus {
@@ -112,7 +120,9 @@ impl Coordinator {
             health = health.max(Health::Degraded);
             status.problems.extend(problem.map(str::to_owned));
         };
-        if topology.map.groups.is_empty() && topology.view.nodes.keys().any(|it| topology.disk(it).is_none() && !topology.is_draining(it)) {
+        if topology.map.groups.is_empty()
+            && topology.view.nodes.keys().any(|it| topology.disk(it).is_none() && !topology.is_draining(it))
+        {
             degrade(None);
         }
         if self.embedded().is_some_and(|embedded| !embedded.is_well_copied()) {
@@ -130,7 +140,8 @@ impl Coordinator {
         for class in classes {
             let range = KeyRange::of_prefix(&keys::class(keys::DEBTS, class.group, class.owed));
             let debts = self.metadata.backend.scan(range, NAMED_OBJECTS - names.len()).await?;
-            let stripes = self.stripes(&debts.iter().filter_map(|(key, _)| keys::parse_stripe(key)).collect::<Vec<_>>()).await?;
+            let stripes =
+                self.stripes(&debts.iter().filter_map(|(key, _)| keys::parse_stripe(key)).collect::<Vec<_>>()).await?;
             names.extend(stripes.iter().map(|stripe| format!("{}/{}", stripe.record().bucket, stripe.record().key)));
         }
         Ok(names.into_iter().collect())
@@ -141,7 +152,8 @@ fn moving_slots(topology: &Topology, cleared_epoch: u64) -> u64 {
     let changed = |it: &crate::cluster::balance::Move| {
         topology.map.groups[&it.group].rack_nodes(it.rack).iter().zip(&it.nodes).filter(|(old, new)| old != new).count()
     };
-    let emptying = topology.view.up().filter(|(name, node)| topology.is_draining(name) && node.report.shards > 0).count();
+    let emptying =
+        topology.view.up().filter(|(name, node)| topology.is_draining(name) && node.report.shards > 0).count();
     let uncleared = topology.map.groups.values().filter(|group| group.epoch > cleared_epoch).count();
     moves(topology).iter().map(changed).sum::<usize>().max(emptying).max(uncleared) as u64
 }
@@ -151,7 +163,11 @@ fn racks(topology: &Topology, owed_shards: &BTreeMap<String, u64>) -> Vec<RackSt
     topology.map.slots().for_each(|(_, _, node)| *slots.entry(node).or_default() += 1);
     let mut racks: BTreeMap<_, RackStatus> = BTreeMap::new();
     for (name, relayer) in &topology.view.relayers {
-        racks.entry(natural(&relayer.rack)).or_default().relayers.push(RelayerStatus { name: name.clone(), up: relayer.up });
+        racks
+            .entry(natural(&relayer.rack))
+            .or_default()
+            .relayers
+            .push(RelayerStatus { name: name.clone(), up: relayer.up });
     }
     for (name, node) in &topology.view.nodes {
         racks.entry(natural(&node.rack)).or_default().nodes.push(NodeStatus {
@@ -191,7 +207,10 @@ fn problems(racks: &[RackStatus], found: &Assessment) -> Vec<String> {
     say(found.unchecked_slots, "slots whose shards are still to be counted");
     for rack in racks {
         if rack.relayers.iter().all(|relayer| !relayer.up) {
-            problems.push(format!("rack {} has no relayer; its nodes are out of reach, which does not mean lost", rack.name));
+            problems.push(format!(
+                "rack {} has no relayer; its nodes are out of reach, which does not mean lost",
+                rack.name
+            ));
             continue;
         }
         problems.extend(rack.relayers.iter().filter(|it| !it.up).map(|it| format!("relayer {} is down", it.name)));

@@ -56,16 +56,36 @@ impl Coordinator {
             wire_bytes: it.wire_bytes,
         };
         let [put, get, rebalance, metadata, control] =
-            [Purpose::Put, Purpose::Get, Purpose::Rebalance, Purpose::Metadata, Purpose::Control].map(|it| Some(flow(&counters, it)));
+            [Purpose::Put, Purpose::Get, Purpose::Rebalance, Purpose::Metadata, Purpose::Control]
+                .map(|it| Some(flow(&counters, it)));
         let rack_pairs = counters.iter().map(pair).collect();
-        Ok(TrafficReport { repair: Some(totals.1), put, get, rebalance, metadata, control, rack_pairs, repairs: log.episodes })
+        Ok(TrafficReport {
+            repair: Some(totals.1),
+            put,
+            get,
+            rebalance,
+            metadata,
+            control,
+            rack_pairs,
+            repairs: log.episodes,
+        })
     }
 
     async fn repair_totals(&self, counters: &[Counter]) -> Result<(u64, RepairTraffic)> {
         let Flow { cross_rack_bytes, cross_rack_wire_bytes, in_rack_bytes } = flow(counters, Purpose::Repair);
         let computed = [keys::REPAIRED_STRIPES, keys::REBUILT_BYTES, keys::BOUND_BYTES, keys::CONVENTIONAL_BYTES];
         let [stripes, rebuilt_bytes, bound_bytes, conventional_bytes] = self.metadata.numbers(computed).await?;
-        Ok((stripes, RepairTraffic { cross_rack_bytes, cross_rack_wire_bytes, in_rack_bytes, rebuilt_bytes, bound_bytes, conventional_bytes }))
+        Ok((
+            stripes,
+            RepairTraffic {
+                cross_rack_bytes,
+                cross_rack_wire_bytes,
+                in_rack_bytes,
+                rebuilt_bytes,
+                bound_bytes,
+                conventional_bytes,
+            },
+        ))
     }
 
     async fn repair_log(&self) -> Result<(Option<Stored<RepairLog>>, RepairLog)> {
@@ -84,7 +104,15 @@ impl Coordinator {
         let (stored, mut log) = self.repair_log().await?;
         if running(&mut log).is_none() {
             let (stripes, traffic) = self.repair_totals(&self.metered().await?).await?;
-            log.episodes.insert(0, RepairEpisode { started_unix_ms: unix_ms(), stripes, traffic: Some(traffic), ..RepairEpisode::default() });
+            log.episodes.insert(
+                0,
+                RepairEpisode {
+                    started_unix_ms: unix_ms(),
+                    stripes,
+                    traffic: Some(traffic),
+                    ..RepairEpisode::default()
+                },
+            );
             log.episodes.truncate(EPISODES);
         }
         nodes.extend(std::mem::take(&mut log.episodes[0].nodes));

@@ -65,7 +65,12 @@ pub(super) struct Page {
 
 impl Pages {
     pub(super) fn of(group: u32) -> Self {
-        Self { group, range: KeyRange::of_prefix(&keys::of(keys::STRIPES, group.to_be_bytes())), after: None, done: false }
+        Self {
+            group,
+            range: KeyRange::of_prefix(&keys::of(keys::STRIPES, group.to_be_bytes())),
+            after: None,
+            done: false,
+        }
     }
 
     pub(super) async fn next(&mut self, coordinator: &Coordinator) -> Result<Option<Page>> {
@@ -73,7 +78,8 @@ impl Pages {
             return Ok(None);
         }
         let records = coordinator.metadata.page(&mut self.range, PAGE).await?.into_iter();
-        let stripes: Vec<Stripe> = records.filter_map(|(key, stored)| Some(Stripe::new(keys::parse_stripe(&key)?, stored))).collect();
+        let stripes: Vec<Stripe> =
+            records.filter_map(|(key, stored)| Some(Stripe::new(keys::parse_stripe(&key)?, stored))).collect();
         self.done = stripes.len() < PAGE;
         let through = stripes.last().map(|stripe| stripe.id).filter(|_| !self.done);
         Ok(Some(Page { stripes, group: self.group, after: std::mem::replace(&mut self.after, through), through }))
@@ -82,7 +88,13 @@ impl Pages {
 
 impl Page {
     /// The stripes in this range of which `node` holds the shard for `slot`, recorded or not.
-    pub(super) async fn held_by(&self, coordinator: &Coordinator, topology: &Topology, node: &str, slot: usize) -> Result<BTreeSet<StripeId>> {
+    pub(super) async fn held_by(
+        &self,
+        coordinator: &Coordinator,
+        topology: &Topology,
+        node: &str,
+        slot: usize,
+    ) -> Result<BTreeSet<StripeId>> {
         let whole = KeyRange::of_prefix(&slot_prefix(self.group, slot));
         let past = |id: StripeId| Bytes::from(successor(&id.shard_key(slot)));
         let range = KeyRange { start: self.after.map_or(whole.start, past), end: self.through.map_or(whole.end, past) };
@@ -118,11 +130,16 @@ impl Coordinator {
     pub(crate) fn auditable<'a>(&self, topology: &'a Topology, marks: &Marks) -> Vec<(&'a Group, SlotSet)> {
         let moving = self.moving_groups.lock();
         let groups = marks.keys().filter(|id| !moving.contains(id)).filter_map(|id| topology.map.groups.get(id));
-        groups.map(|group| (group, marked_slots(marks, group.id) & topology.reachable(group))).filter(|it| !it.1.is_empty()).collect()
+        groups
+            .map(|group| (group, marked_slots(marks, group.id) & topology.reachable(group)))
+            .filter(|it| !it.1.is_empty())
+            .collect()
     }
 
     pub(super) async fn audit(&self) -> Result<Duration> {
-        if unix_ms().saturating_sub(self.metadata.number(keys::AUDITED_AT).await?) > FULL_AUDIT_INTERVAL.as_millis() as u64 {
+        if unix_ms().saturating_sub(self.metadata.number(keys::AUDITED_AT).await?)
+            > FULL_AUDIT_INTERVAL.as_millis() as u64
+        {
             self.audit_everything(Reason::Sweep).await?;
         }
         let mut outcome = Ok(REST);
@@ -143,7 +160,10 @@ impl Coordinator {
                 continue;
             }
             let usage = self.usage().await?;
-            let audits: Vec<_> = due.into_iter().map(|(group, slots)| self.audit_group(&topology, &usage, group, slots, (reason, &marks))).collect();
+            let audits: Vec<_> = due
+                .into_iter()
+                .map(|(group, slots)| self.audit_group(&topology, &usage, group, slots, (reason, &marks)))
+                .collect();
             let audits = stream::iter(audits).buffer_unordered(GROUPS_AT_ONCE).collect::<Vec<_>>();
             let Some(results) = self.unless_nodes_change(&topology, audits).await else { return Ok(Duration::ZERO) };
             if results.iter().any(Result::is_ok) {
@@ -154,7 +174,14 @@ impl Coordinator {
         outcome
     }
 
-    async fn audit_group(&self, topology: &Topology, usage: &Usage, group: &Group, slots: SlotSet, (reason, marks): (Reason, &Marks)) -> Result<()> {
+    async fn audit_group(
+        &self,
+        topology: &Topology,
+        usage: &Usage,
+        group: &Group,
+        slots: SlotSet,
+        (reason, marks): (Reason, &Marks),
+    ) -> Result<()> {
         let mut pages = Pages::of(group.id);
         while let Some(page) = pages.next(self).await? {
             let lists = slots.iter().map(|slot| page.held_by(self, topology, &group.nodes[slot], slot));
@@ -167,7 +194,8 @@ impl Coordinator {
                         _ => {}
                     }
                 }
-                let orphans: Vec<Bytes> = held.into_iter().filter(|id| usage.is_idle(id.blob)).map(|id| id.shard_key(slot)).collect();
+                let orphans: Vec<Bytes> =
+                    held.into_iter().filter(|id| usage.is_idle(id.blob)).map(|id| id.shard_key(slot)).collect();
                 for orphans in orphans.chunks(PAGE) {
                     self.racks.delete_keys(topology, &group.nodes[slot], orphans.to_vec()).await?;
                 }
@@ -191,7 +219,8 @@ impl Coordinator {
         findings: &BTreeMap<StripeId, Finding>,
         also: impl Fn(&mut Transaction),
     ) -> Result<()> {
-        let (ids, mut map, mut retries): (Vec<StripeId>, _, _) = (findings.keys().copied().collect(), self.racks.topology().map, Retries::new());
+        let (ids, mut map, mut retries): (Vec<StripeId>, _, _) =
+            (findings.keys().copied().collect(), self.racks.topology().map, Retries::new());
         while !ids.is_empty() {
             if !map.agrees_on(&topology.map, group) {
                 return Err(ErrorKind::Unavailable.because("a node changed meanwhile"));
@@ -221,7 +250,11 @@ impl Coordinator {
     pub(super) async fn unless_nodes_change<T>(&self, topology: &Topology, work: impl Future<Output = T>) -> Option<T> {
         let mut watch = self.racks.watch();
         let lost = |now: &Topology| {
-            let relayer_lost = topology.view.relayers.iter().any(|(name, it)| it.up && now.view.relayers.get(name).is_none_or(|it| !it.up));
+            let relayer_lost = topology
+                .view
+                .relayers
+                .iter()
+                .any(|(name, it)| it.up && now.view.relayers.get(name).is_none_or(|it| !it.up));
             relayer_lost || topology.view.up().any(|(name, _)| now.view.report(name).is_none())
         };
         tokio::select! {

@@ -46,7 +46,9 @@ impl Coordinator {
         }
         let topology = &self.survey().await;
         let compactions = topology.map.nodes.keys().map(|node| async move {
-            let compact = |mut client: NodeLink, target| async move { client.compact(CompactRequest { target: Some(target) }).await };
+            let compact = |mut client: NodeLink, target| async move {
+                client.compact(CompactRequest { target: Some(target) }).await
+            };
             loop {
                 match self.racks.call_node(topology, node, Purpose::Control, COMPACT_DEADLINE, compact).await {
                     Ok(response) if response.more => {}
@@ -54,7 +56,9 @@ impl Coordinator {
                 }
             }
         });
-        Ok(CompactResponse { skipped_nodes: futures::future::join_all(compactions).await.into_iter().flatten().collect() })
+        Ok(CompactResponse {
+            skipped_nodes: futures::future::join_all(compactions).await.into_iter().flatten().collect(),
+        })
     }
 
     async fn expire_uploads(&self) -> Result<()> {
@@ -140,9 +144,12 @@ impl Coordinator {
                 by_node.entry(node).or_default().push(id.shard_key(slot));
             }
         }
-        let deletes = by_node.iter().map(|(node, keys)| async move { self.racks.delete_keys(topology, node, keys.clone()).await.err().map(|_| keys) });
+        let deletes = by_node.iter().map(|(node, keys)| async move {
+            self.racks.delete_keys(topology, node, keys.clone()).await.err().map(|_| keys)
+        });
         let missed = futures::future::join_all(deletes).await;
-        let missed: std::collections::BTreeSet<_> = missed.into_iter().flatten().flatten().filter_map(|key| parse_slot_prefix(key)).collect();
+        let missed: std::collections::BTreeSet<_> =
+            missed.into_iter().flatten().flatten().filter_map(|key| parse_slot_prefix(key)).collect();
         let mut transaction = Transaction::local();
         missed.into_iter().for_each(|(group, slot)| mark(&mut transaction, Reason::Sweep, group, slot));
         self.metadata.commit(transaction).await.map(drop)

@@ -45,7 +45,12 @@ pub(super) struct Transfer<'a> {
 impl<'a> Transfer<'a> {
     pub(super) fn new(topology: &'a Topology, planned: &'a Move) -> Self {
         let group = &topology.map.groups[&planned.group];
-        let changed = group.profile().rack_slots(planned.rack).iter().zip(&planned.nodes).filter(|(slot, node)| group.nodes[*slot] != **node);
+        let changed = group
+            .profile()
+            .rack_slots(planned.rack)
+            .iter()
+            .zip(&planned.nodes)
+            .filter(|(slot, node)| group.nodes[*slot] != **node);
         let to_rack = &topology.map.nodes[&planned.nodes[0]].rack;
         Self { topology, group, planned, slots: changed.map(|(slot, _)| slot).collect(), to_rack }
     }
@@ -66,13 +71,20 @@ impl<'a> Transfer<'a> {
     pub(super) fn is_allowed(&self, doubts: &Marks, census: &[Class], now: Moment) -> bool {
         let (topology, group) = (self.topology, self.group);
         let (all, reachable) = (group.profile().all_slots(), topology.reachable(group));
-        let counted = (marked_slots(doubts, group.id) & reachable).is_empty() && !group.nodes.iter().any(|it| topology.is_unrecorded(it));
+        let counted = (marked_slots(doubts, group.id) & reachable).is_empty()
+            && !group.nodes.iter().any(|it| topology.is_unrecorded(it));
         let mut classes = census.iter().filter(|class| class.group == group.id);
-        let spared = |owed: SlotSet| group.code.decodable(reachable - owed - self.slots) || !group.code.decodable(all - owed);
+        let spared =
+            |owed: SlotSet| group.code.decodable(reachable - owed - self.slots) || !group.code.decodable(all - owed);
         if self.planned.urgent {
-            counted && now >= topology.view.changed + SETTLE && classes.all(|class| self.can_copy(class.owed) || spared(class.owed))
+            counted
+                && now >= topology.view.changed + SETTLE
+                && classes.all(|class| self.can_copy(class.owed) || spared(class.owed))
         } else {
-            counted && now >= topology.view.changed + BALANCE_SETTLE && reachable == all && classes.all(|class| self.can_copy(class.owed))
+            counted
+                && now >= topology.view.changed + BALANCE_SETTLE
+                && reachable == all
+                && classes.all(|class| self.can_copy(class.owed))
         }
     }
 }
@@ -93,9 +105,13 @@ impl Coordinator {
         let (mut transfers, mut failure) = (Vec::new(), None);
         if !planned.is_empty() {
             let (doubts, census) = (self.marks(Reason::Doubt).await?, self.census().await?);
-            let allowed = planned.iter().map(|it| Transfer::new(&topology, it)).filter(|it| it.is_allowed(&doubts, &census, self.racks.now()));
+            let allowed = planned
+                .iter()
+                .map(|it| Transfer::new(&topology, it))
+                .filter(|it| it.is_allowed(&doubts, &census, self.racks.now()));
             transfers.extend(allowed.take(MOVES_AT_ONCE));
-            let round = self.unless_nodes_change(&topology, join_all(transfers.iter().map(|it| self.transfer(it)))).await;
+            let round =
+                self.unless_nodes_change(&topology, join_all(transfers.iter().map(|it| self.transfer(it)))).await;
             failure = round.into_iter().flatten().find_map(Result::err);
         }
         if let Some(failure) = failure {
@@ -115,14 +131,17 @@ impl Coordinator {
         while !self.copy_missing(transfer).await? {
             passes += 1;
             if passes > COPY_PASSES {
-                return Err(ErrorKind::Unavailable.because(format!("rack {} did not take every shard; is it full?", transfer.to_rack)));
+                return Err(ErrorKind::Unavailable
+                    .because(format!("rack {} did not take every shard; is it full?", transfer.to_rack)));
             }
         }
         self.moving_groups.lock().insert(group.id);
         let (_moving, mut retries) = (Moving(&self.moving_groups, group.id), Retries::new());
         loop {
             let map = self.refresh_map().await?.map;
-            if !map.agrees_on(&transfer.topology.map, group.id) || planned.nodes.iter().any(|it| map.nodes.get(it) != transfer.topology.map.nodes.get(it)) {
+            if !map.agrees_on(&transfer.topology.map, group.id)
+                || planned.nodes.iter().any(|it| map.nodes.get(it) != transfer.topology.map.nodes.get(it))
+            {
                 return Ok(());
             }
             let (mut nodes, mut transaction) = (group.nodes.clone(), self.fenced(Transaction::journalled()));
@@ -147,16 +166,29 @@ impl Coordinator {
         while transfer.can_copy(SlotSet::EMPTY)
             && let Some(page) = pages.next(self).await?
         {
-            let held = futures::future::try_join_all(slots.iter().map(|slot| page.held_by(self, topology, destination(slot), slot))).await?;
+            let held = futures::future::try_join_all(
+                slots.iter().map(|slot| page.held_by(self, topology, destination(slot), slot)),
+            )
+            .await?;
             let mut stripes = page.stripes;
-            stripes.retain(|stripe| transfer.can_copy(stripe.owed()) && held.iter().any(|held| !held.contains(&stripe.id)));
+            stripes.retain(|stripe| {
+                transfer.can_copy(stripe.owed()) && held.iter().any(|held| !held.contains(&stripe.id))
+            });
             for batch in batches(group, &stripes) {
-                let share = topology.share(group, planned.rack, topology.reachable(group), batch.iter().map(Stripe::entry));
-                let destinations = profile.rack_slots(planned.rack).iter().map(|slot| topology.node_ref(slots.contains(slot).then(|| destination(slot))));
-                let request = &AdoptRequest { source: Some(topology.route(group, share)), destinations: destinations.collect() };
-                let adopt = self.racks.instruct(topology, to_rack, ADOPT_DEADLINE, |mut client| async move { client.adopt(request.clone()).await });
+                let share =
+                    topology.share(group, planned.rack, topology.reachable(group), batch.iter().map(Stripe::entry));
+                let destinations = profile
+                    .rack_slots(planned.rack)
+                    .iter()
+                    .map(|slot| topology.node_ref(slots.contains(slot).then(|| destination(slot))));
+                let request =
+                    &AdoptRequest { source: Some(topology.route(group, share)), destinations: destinations.collect() };
+                let adopt = self.racks.instruct(topology, to_rack, ADOPT_DEADLINE, |mut client| async move {
+                    client.adopt(request.clone()).await
+                });
                 let bytes = batch.iter().map(|stripe| shard_bytes(group, stripe)).sum::<usize>() * profile.locality();
-                complete &= self.paced(bytes * usize::from(transfer.crosses_racks()), adopt).await??.copied as usize == batch.len();
+                complete &= self.paced(bytes * usize::from(transfer.crosses_racks()), adopt).await??.copied as usize
+                    == batch.len();
             }
         }
         Ok(complete)

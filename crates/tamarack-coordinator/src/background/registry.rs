@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use tamarack_rpc::store::NodeRecord;
 
 use super::audit::mark;
-use crate::metadata::keys::{self, Reason};
 use crate::metadata::Transaction;
+use crate::metadata::keys::{self, Reason};
 use crate::{Coordinator, Result};
 
 impl Coordinator {
@@ -15,7 +15,9 @@ impl Coordinator {
     pub(crate) async fn register_nodes(&self) -> Result<()> {
         let topology = self.racks.serving()?;
         let (map, mut transaction, mut changed) = (&topology.map, Transaction::journalled(), BTreeSet::new());
-        for (name, node) in topology.view.up().filter(|(name, node)| topology.is_ours(node) && topology.is_unrecorded(name)) {
+        for (name, node) in
+            topology.view.up().filter(|(name, node)| topology.is_ours(node) && topology.is_unrecorded(name))
+        {
             let record = NodeRecord {
                 rack: node.rack.clone(),
                 disk: node.report.disk,

@@ -42,7 +42,8 @@ pub(super) fn batches<'a>(group: &Group, mut stripes: &'a [Stripe]) -> Vec<&'a [
             *total += shard_bytes(group, stripe);
             Some(*total)
         });
-        let (batch, rest) = stripes.split_at(totals.take_while(|total| *total <= BATCH_BYTES).count().clamp(1, JOB_STRIPES));
+        let (batch, rest) =
+            stripes.split_at(totals.take_while(|total| *total <= BATCH_BYTES).count().clamp(1, JOB_STRIPES));
         batches.push(batch);
         stripes = rest;
     }
@@ -62,7 +63,8 @@ impl Coordinator {
             scheduler.lock().retry_now();
         }
         // In this order, so that damage is always in at least one of the three.
-        let (topology, doubts, census) = (self.racks.serving()?, self.marks(Reason::Doubt).await?, self.census().await?);
+        let (topology, doubts, census) =
+            (self.racks.serving()?, self.marks(Reason::Doubt).await?, self.census().await?);
         let verdict = scheduler.lock().next(&topology, &doubts, &census, self.racks.now());
         let mut jobs = match verdict {
             Verdict::Run(jobs) => jobs,
@@ -121,9 +123,11 @@ impl Coordinator {
             let (mut findings, mut totals) = (BTreeMap::new(), [0; 4]);
             for (stripe, mut rebuilt) in batch.iter().zip(self.rebuild(topology, group, job.damage, batch).await?) {
                 if rebuilt.mismatch {
-                    rebuilt.slots = self.go_round_a_bad_helper(topology, group, job.damage, stripe, rebuilt.slots).await;
+                    rebuilt.slots =
+                        self.go_round_a_bad_helper(topology, group, job.damage, stripe, rebuilt.slots).await;
                 }
-                let (done, shard_bytes) = (Damage { present, wanted: rebuilt.slots & wanted }, shard_bytes(group, stripe));
+                let (done, shard_bytes) =
+                    (Damage { present, wanted: rebuilt.slots & wanted }, shard_bytes(group, stripe));
                 let symbol_bytes = shard_bytes / profile.rows();
                 let amounts = [
                     usize::from(done.wanted == job.class.owed),
@@ -149,9 +153,19 @@ impl Coordinator {
     }
 
     /// The checksum shows that some helper was wrong, but not which, so each is left out in turn.
-    async fn go_round_a_bad_helper(&self, topology: &Topology, group: &Group, damage: Damage, stripe: &Stripe, mut stored: SlotSet) -> SlotSet {
+    async fn go_round_a_bad_helper(
+        &self,
+        topology: &Topology,
+        group: &Group,
+        damage: Damage,
+        stripe: &Stripe,
+        mut stored: SlotSet,
+    ) -> SlotSet {
         for rack in 0..group.profile().racks() {
-            let without = Damage { present: (damage.present | stored) - group.profile().rack_slots(rack), wanted: damage.wanted - stored };
+            let without = Damage {
+                present: (damage.present | stored) - group.profile().rack_slots(rack),
+                wanted: damage.wanted - stored,
+            };
             if let Ok(rebuilt) = self.rebuild(topology, group, without, std::slice::from_ref(stripe)).await {
                 stored = rebuilt.iter().fold(stored, |all, it| all | it.slots);
             }
@@ -164,21 +178,37 @@ impl Coordinator {
     }
 
     /// Runs one plan on a batch: a call to each rack that mends itself, and one to the lead of the rest.
-    async fn rebuild(&self, topology: &Topology, group: &Group, damage: Damage, batch: &[Stripe]) -> Result<Vec<Rebuilt>> {
+    async fn rebuild(
+        &self,
+        topology: &Topology,
+        group: &Group,
+        damage: Damage,
+        batch: &[Stripe],
+    ) -> Result<Vec<Rebuilt>> {
         let plan = group.code.plan(&damage).map_err(|error| ErrorKind::Unavailable.because(error.to_string()))?;
         let helped = plan.turns().iter().fold(SlotSet::EMPTY, |all, turn| all | turn.targets);
         let local = plan.local().iter().map(|repair| (repair.rack, repair.targets, repair.rack..repair.rack + 1));
         let calls = local.chain(plan.lead().map(|lead| (lead.rack, helped, 0..group.profile().racks())));
         let calls = calls.map(|(rack, wanted, racks)| async move {
-            let route = |rack: usize| topology.route(group, topology.share(group, rack, damage.present | wanted, batch.iter().map(Stripe::entry)));
+            let route = |rack: usize| {
+                topology
+                    .route(group, topology.share(group, rack, damage.present | wanted, batch.iter().map(Stripe::entry)))
+            };
             let routes: Vec<Route> = racks.map(route).collect();
             let (present, wanted) = (slots_to_wire(damage.present), slots_to_wire(wanted));
             let request = &RebuildRequest { routes, rack: rack as u32, present, wanted, ..RebuildRequest::default() };
             let rack = topology.map.rack_name(group, rack);
-            self.racks.instruct(topology, rack, REBUILD_DEADLINE, |mut client| async move { client.rebuild(request.clone()).await }).await
+            self.racks
+                .instruct(topology, rack, REBUILD_DEADLINE, |mut client| async move {
+                    client.rebuild(request.clone()).await
+                })
+                .await
         });
-        let symbol_bytes = batch.iter().map(|stripe| shard_bytes(group, stripe)).sum::<usize>() / group.profile().rows();
-        let responses = self.paced(plan.cross_rack_symbols() * symbol_bytes, futures::future::try_join_all(calls.collect::<Vec<_>>())).await??;
+        let symbol_bytes =
+            batch.iter().map(|stripe| shard_bytes(group, stripe)).sum::<usize>() / group.profile().rows();
+        let responses = self
+            .paced(plan.cross_rack_symbols() * symbol_bytes, futures::future::try_join_all(calls.collect::<Vec<_>>()))
+            .await??;
         let mut rebuilt = vec![Rebuilt::default(); batch.len()];
         for response in responses {
             for (all, one) in rebuilt.iter_mut().zip(response.stripes) {

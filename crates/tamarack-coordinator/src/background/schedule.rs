@@ -75,9 +75,13 @@ impl Scheduler {
         let mut jobs = Vec::new();
         for class in debts {
             let Some(group) = topology.map.groups.get(&class.group) else { continue };
-            let (reachable, pass) = (topology.reachable(group), self.passes.entry((class.group, class.owed)).or_default());
-            let Some(damage) = repairable(group, reachable, class.owed).filter(|_| now >= pass.resume) else { continue };
-            let uncounted = !(marked_slots(doubts, group.id) & reachable).is_empty() || group.nodes.iter().any(|it| topology.is_unrecorded(it));
+            let (reachable, pass) =
+                (topology.reachable(group), self.passes.entry((class.group, class.owed)).or_default());
+            let Some(damage) = repairable(group, reachable, class.owed).filter(|_| now >= pass.resume) else {
+                continue;
+            };
+            let uncounted = !(marked_slots(doubts, group.id) & reachable).is_empty()
+                || group.nodes.iter().any(|it| topology.is_unrecorded(it));
             if uncounted || awaits_neighbour(topology, group, damage, now) {
                 waiting = true;
             } else {
@@ -87,7 +91,9 @@ impl Scheduler {
         let least = jobs.iter().map(|(margin, _)| *margin).min();
         match least {
             Some(_) if self.unsettled_since.is_some_and(|since| now < since + PATIENCE) => Verdict::Wait,
-            Some(least) => Verdict::Run(jobs.into_iter().filter(|(margin, _)| *margin == least).map(|(_, job)| job).collect()),
+            Some(least) => {
+                Verdict::Run(jobs.into_iter().filter(|(margin, _)| *margin == least).map(|(_, job)| job).collect())
+            }
             None if waiting => Verdict::Wait,
             None => Verdict::Idle,
         }
@@ -112,7 +118,10 @@ impl Scheduler {
 fn repairable(group: &Group, reachable: SlotSet, owed: SlotSet) -> Option<Damage> {
     let (profile, present, mut wanted) = (group.profile(), reachable - owed, reachable & owed);
     if !wanted.is_empty() && !group.code.decodable(present) {
-        wanted = profile.determined_racks(present).into_iter().fold(SlotSet::EMPTY, |all, rack| all | wanted & profile.rack_slots(rack));
+        wanted = profile
+            .determined_racks(present)
+            .into_iter()
+            .fold(SlotSet::EMPTY, |all, rack| all | wanted & profile.rack_slots(rack));
     }
     (!wanted.is_empty()).then_some(Damage { present, wanted })
 }
@@ -121,7 +130,9 @@ fn repairable(group: &Group, reachable: SlotSet, owed: SlotSet) -> Option<Damage
 /// its shards it may need less, and without them one repair serves both.
 fn awaits_neighbour(topology: &Topology, group: &Group, damage: Damage, now: Moment) -> bool {
     let profile = group.profile();
-    let just_left = |name: &String| topology.view.nodes.get(name).is_some_and(|it| it.state == NodeState::Away && now < it.since + PATIENCE);
+    let just_left = |name: &String| {
+        topology.view.nodes.get(name).is_some_and(|it| it.state == NodeState::Away && now < it.since + PATIENCE)
+    };
     (0..profile.racks()).any(|rack| {
         let slots = profile.rack_slots(rack);
         let needy = !(damage.wanted & slots).is_empty() && (damage.present & slots).len() < profile.locality();

@@ -24,7 +24,9 @@ pub(super) struct Clearing(Option<(u64, u64, Instant)>);
 impl Clearing {
     pub(super) fn is_at_rest(&self, topology: &Topology) -> bool {
         let emptying = topology.view.up().any(|(name, node)| topology.is_draining(name) && node.report.shards > 0);
-        let same = |(epoch, version, at): (u64, u64, Instant)| (epoch, version) == (topology.map.epoch, topology.view.version) && at.elapsed() < RECHECK;
+        let same = |(epoch, version, at): (u64, u64, Instant)| {
+            (epoch, version) == (topology.map.epoch, topology.view.version) && at.elapsed() < RECHECK
+        };
         !emptying && self.0.is_some_and(same)
     }
 }
@@ -32,7 +34,8 @@ impl Clearing {
 /// The slots of a group whose own node may not have every shard. Other copies of those are kept.
 pub(super) fn incomplete_slots(topology: &Topology, doubts: &Marks, census: &[Class], group: u32) -> SlotSet {
     let absent = topology.map.groups.get(&group).map(|it| {
-        let unsure = |slot: &usize| topology.disk(&it.nodes[*slot]).is_none() || topology.is_unrecorded(&it.nodes[*slot]);
+        let unsure =
+            |slot: &usize| topology.disk(&it.nodes[*slot]).is_none() || topology.is_unrecorded(&it.nodes[*slot]);
         (0..it.nodes.len()).filter(unsure).collect::<SlotSet>()
     });
     let owed = census.iter().filter(|class| class.group == group).map(|class| class.owed);
@@ -41,7 +44,12 @@ pub(super) fn incomplete_slots(topology: &Topology, doubts: &Marks, census: &[Cl
 
 impl Coordinator {
     /// `balanced` says that no move is planned.
-    pub(super) async fn clear_strays(&self, topology: &Topology, clearing: &Mutex<Clearing>, balanced: bool) -> Result<()> {
+    pub(super) async fn clear_strays(
+        &self,
+        topology: &Topology,
+        clearing: &Mutex<Clearing>,
+        balanced: bool,
+    ) -> Result<()> {
         if clearing.lock().is_at_rest(topology) {
             return Ok(());
         }

@@ -54,11 +54,15 @@ impl Admission {
         let stranger = holding(&|cluster| cluster != 0 && cluster != map.cluster).map(|(name, _)| name);
         let halt = |what: String| Phase::Halted(format!("{what}. It serves and deletes nothing. {RECOVER}").into());
         match stranger {
-            Some(node) if map.cluster == 0 => return halt(format!("the coordinator has no metadata, but {node} holds data")),
+            Some(node) if map.cluster == 0 => {
+                return halt(format!("the coordinator has no metadata, but {node} holds data"));
+            }
             Some(node) if !self.confirmed && holding(&|cluster| cluster == map.cluster).is_none() => {
                 return halt(format!("the coordinator's metadata is of another cluster than the data on {node}"));
             }
-            _ if self.ahead != 0 => return halt("the coordinator's metadata is older than the data on the nodes".into()),
+            _ if self.ahead != 0 => {
+                return halt("the coordinator's metadata is older than the data on the nodes".into());
+            }
             _ => {}
         }
         let ours = view.up().filter(|(_, node)| [0, map.cluster].contains(&cluster_of(&node.report)));
@@ -67,13 +71,19 @@ impl Admission {
         let needed = self.profile.data_racks() + usize::from(map.cluster == 0);
         if !self.confirmed && racks < needed {
             let profile = self.profile;
-            return Phase::Waiting(format!("profile {profile} needs nodes in {needed} racks to start, and {racks} have reported").into());
+            return Phase::Waiting(
+                format!("profile {profile} needs nodes in {needed} racks to start, and {racks} have reported").into(),
+            );
         }
         if map.cluster == 0 {
             return Phase::Forming;
         }
         self.confirmed |= waited || map.nodes.keys().all(|name| view.report(name).is_some());
-        if self.confirmed { Phase::Serving } else { Phase::Waiting("the coordinator is still hearing from the nodes".into()) }
+        if self.confirmed {
+            Phase::Serving
+        } else {
+            Phase::Waiting("the coordinator is still hearing from the nodes".into())
+        }
     }
 }
 

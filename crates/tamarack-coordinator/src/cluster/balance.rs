@@ -29,7 +29,8 @@ pub(crate) fn moves(topology: &Topology) -> Vec<Move> {
     let mut moves = Vec::new();
     for (&first, pool) in &topology.map.pools {
         let (profile, groups) = (pool.code.profile(), topology.map.groups.range(first..first + pool.group_count));
-        let before: Vec<Vec<usize>> = groups.map(|(_, group)| group.nodes.iter().map(|name| index[&**name]).collect()).collect();
+        let before: Vec<Vec<usize>> =
+            groups.map(|(_, group)| group.nodes.iter().map(|name| index[&**name]).collect()).collect();
         let after = rearrange(profile, &before, &sites);
         for (group, (before, after)) in (first..).zip(before.iter().zip(&after)) {
             let racks = before.chunks(profile.width()).zip(after.chunks(profile.width())).enumerate();
@@ -53,7 +54,8 @@ pub(crate) fn moves(topology: &Topology) -> Vec<Move> {
 /// Where the groups should end up.
 pub(super) fn rearrange(profile: Profile, groups: &[Vec<usize>], sites: &[Site]) -> Vec<Vec<usize>> {
     let loads = Loads::empty(profile, groups.len(), sites);
-    let rack_of = sites.iter().map(|site| loads.racks.iter().position(|rack| sites[rack[0]].rack == site.rack)).collect();
+    let rack_of =
+        sites.iter().map(|site| loads.racks.iter().position(|rack| sites[rack[0]].rack == site.rack)).collect();
     let mut draft = Draft { width: profile.width(), sites, rack_of, loads, groups: groups.to_vec() };
     groups.iter().flat_map(|group| group.chunks(profile.width())).for_each(|share| draft.count(share, 1.0));
     draft.evacuate();
@@ -87,7 +89,9 @@ impl Draft<'_> {
 
     /// The group and first slot of every rack's share.
     fn shares(&self) -> Vec<(usize, usize)> {
-        let starts = |(group, slots): (usize, &Vec<usize>)| (0..slots.len()).step_by(self.width).map(move |start| (group, start));
+        let starts = |(group, slots): (usize, &Vec<usize>)| {
+            (0..slots.len()).step_by(self.width).map(move |start| (group, start))
+        };
         self.groups.iter().enumerate().flat_map(starts).collect()
     }
 
@@ -96,7 +100,8 @@ impl Draft<'_> {
     }
 
     fn can_take(&self, rack: usize, group: usize) -> bool {
-        self.up_in(rack).count() >= self.width && self.groups[group].iter().all(|&site| self.rack_of[site] != Some(rack))
+        self.up_in(rack).count() >= self.width
+            && self.groups[group].iter().all(|&site| self.rack_of[site] != Some(rack))
     }
 
     fn move_slot(&mut self, group: usize, slot: usize, to: usize) {
@@ -115,7 +120,8 @@ impl Draft<'_> {
     /// share, since a replacement will be rebuilt without crossing racks.
     fn evacuate(&mut self) {
         for (group, start) in self.shares() {
-            let standings: Vec<Standing> = self.share(group, start).iter().map(|&site| self.sites[site].standing).collect();
+            let standings: Vec<Standing> =
+                self.share(group, start).iter().map(|&site| self.sites[site].standing).collect();
             if let Some(rack) = self.rack_of[self.groups[group][start]] {
                 for slot in start..start + self.width {
                     let spares = self.up_in(rack).filter(|site| !self.groups[group].contains(site));
@@ -146,7 +152,9 @@ impl Draft<'_> {
                 let up = || share.iter().all(|&site| self.sites[site].standing == Standing::Up);
                 self.rack_of[share[0]] == Some(from) && up() && self.can_take(to, group)
             });
-            let load = |&&(group, start): &&(usize, usize)| self.share(group, start).iter().map(|&site| self.loads.site_excess[site]).sum::<f64>();
+            let load = |&&(group, start): &&(usize, usize)| {
+                self.share(group, start).iter().map(|&site| self.loads.site_excess[site]).sum::<f64>()
+            };
             movable.max_by(|a, b| load(a).total_cmp(&load(b))).map(|&(group, start)| (group, start, to))
         });
         choice.map(|(group, start, to)| self.move_share(group, start, to)).is_some()

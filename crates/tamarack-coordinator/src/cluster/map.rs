@@ -57,14 +57,19 @@ impl ClusterMap {
             let mut map = Self { cluster, epoch, ..Self::default() };
             let groups = metadata.all::<GroupRecord>(keys::GROUPS).await?;
             for (key, pool) in metadata.all::<PoolRecord>(keys::POOLS).await? {
-                let profile = Profile::try_from(pool.record.profile.unwrap_or_default()).map_err(|_| damaged("pool"))?;
+                let profile =
+                    Profile::try_from(pool.record.profile.unwrap_or_default()).map_err(|_| damaged("pool"))?;
                 let known = self.pool_of(profile).map(|(_, pool)| Arc::clone(&pool.code));
-                let pool = Pool { code: known.unwrap_or_else(|| Arc::new(Code::new(profile))), group_count: pool.record.group_count };
+                let pool = Pool {
+                    code: known.unwrap_or_else(|| Arc::new(Code::new(profile))),
+                    group_count: pool.record.group_count,
+                };
                 map.pools.insert(keys::parse_number(&key) as u32, pool);
             }
             for (key, group) in groups {
                 let (id, GroupRecord { epoch, nodes }) = (keys::parse_number(&key) as u32, group.record);
-                let pool = map.pools.range(..=id).next_back().filter(|(_, pool)| pool.code.profile().shards() == nodes.len());
+                let pool =
+                    map.pools.range(..=id).next_back().filter(|(_, pool)| pool.code.profile().shards() == nodes.len());
                 let code = Arc::clone(&pool.ok_or_else(|| damaged("group"))?.1.code);
                 map.groups.insert(id, Group { id, code, epoch, nodes });
             }

@@ -178,7 +178,8 @@ mod tests {
     fn after(seconds: u64, nodes: Option<&[&str]>, membership: &mut Membership) -> NodeState {
         let now = Duration::from_secs(seconds);
         if let Some(nodes) = nodes {
-            let nodes = nodes.iter().map(|name| NodeReport { name: name.to_string(), ..NodeReport::default() }).collect();
+            let nodes =
+                nodes.iter().map(|name| NodeReport { name: name.to_string(), ..NodeReport::default() }).collect();
             let (rack, relayer) = ("r1".into(), "r1-relayer".into());
             membership.hear(&RackReport { rack, relayer, sequence: seconds, nodes, ..RackReport::default() }, now);
         }

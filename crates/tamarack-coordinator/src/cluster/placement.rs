@@ -96,7 +96,12 @@ fn shares(weights: &[f64], picks: usize, rounds: f64) -> Vec<f64> {
 
 /// The `count` candidates with the least `load`. Ties break differently for each `salt`, so that
 /// the same racks and nodes do not always go together.
-pub(super) fn lightest(candidates: impl Iterator<Item = usize>, count: usize, salt: usize, load: impl Fn(usize) -> f64) -> Vec<usize> {
+pub(super) fn lightest(
+    candidates: impl Iterator<Item = usize>,
+    count: usize,
+    salt: usize,
+    load: impl Fn(usize) -> f64,
+) -> Vec<usize> {
     let rank = |index: usize| {
         let mut hasher = DefaultHasher::new();
         (salt, index).hash(&mut hasher);
@@ -120,7 +125,8 @@ pub fn place(profile: Profile, sites: &[Site]) -> Result<Vec<Vec<usize>>, TooFew
     }
     // Data slots serve the reads, so each rack and node should hold them as often as the others do.
     let (mut rack_reads, mut site_reads) = (vec![0.0; loads.racks.len()], vec![0.0; sites.len()]);
-    let (data_rack_odds, data_slot_odds) = (profile.data_racks() as f64 / profile.racks() as f64, profile.locality() as f64 / profile.width() as f64);
+    let (data_rack_odds, data_slot_odds) =
+        (profile.data_racks() as f64 / profile.racks() as f64, profile.locality() as f64 / profile.width() as f64);
     let group = |salt: usize| {
         let racks = lightest(0..loads.racks.len(), profile.racks(), salt, |rack| loads.rack_excess[rack]);
         let racks = lightest(racks.into_iter(), profile.racks(), !salt, |rack| rack_reads[rack]);
@@ -129,8 +135,11 @@ pub fn place(profile: Profile, sites: &[Site]) -> Result<Vec<Vec<usize>>, TooFew
             let holds_data = role < profile.data_racks();
             loads.rack_excess[rack] += 1.0;
             rack_reads[rack] += f64::from(holds_data) - data_rack_odds;
-            let nodes = lightest(loads.racks[rack].iter().copied(), profile.width(), salt, |site| loads.site_excess[site]);
-            for (position, site) in lightest(nodes.into_iter(), profile.width(), !salt, |site| site_reads[site]).into_iter().enumerate() {
+            let nodes =
+                lightest(loads.racks[rack].iter().copied(), profile.width(), salt, |site| loads.site_excess[site]);
+            for (position, site) in
+                lightest(nodes.into_iter(), profile.width(), !salt, |site| site_reads[site]).into_iter().enumerate()
+            {
                 loads.site_excess[site] += 1.0;
                 site_reads[site] += f64::from(holds_data) * (f64::from(position < profile.locality()) - data_slot_odds);
                 slots.push(site);

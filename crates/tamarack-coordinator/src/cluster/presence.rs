@@ -21,11 +21,16 @@ impl Coordinator {
         if topology.map.cluster == 0 {
             topology = self.refresh_map().await?;
         }
-        let refusals: BTreeMap<String, String> = report.nodes.iter().filter_map(|node| Some((node.name.clone(), refusal(&topology, &report.rack, node)?))).collect();
+        let refusals: BTreeMap<String, String> = report
+            .nodes
+            .iter()
+            .filter_map(|node| Some((node.name.clone(), refusal(&topology, &report.rack, node)?)))
+            .collect();
         report.nodes.retain(|node| !refusals.contains_key(&node.name));
 
         // A node that is ahead must halt the coordinator before it counts as up.
-        let ours = report.nodes.iter().filter_map(|node| node.stamp).filter(|stamp| stamp.cluster == topology.map.cluster);
+        let ours =
+            report.nodes.iter().filter_map(|node| node.stamp).filter(|stamp| stamp.cluster == topology.map.cluster);
         let (seen, backend) = (ours.map(|stamp| stamp.position).max().unwrap_or(0), &self.metadata.backend);
         let latest = if seen > backend.position() { backend.latest_position().await? } else { backend.position() };
         self.racks.update(|inputs, now| {
@@ -39,18 +44,20 @@ impl Coordinator {
     /// Asks every relayer how its rack is now, rather than waiting for heartbeats to be missed.
     pub(crate) async fn survey(&self) -> Topology {
         let (topology, asked) = (self.racks.topology(), self.racks.now());
-        let surveys = topology.view.relayers.iter().filter(|(_, relayer)| relayer.up).map(|(name, relayer)| async move {
-            let survey = async {
-                let mut client = relayer_client(self.racks.link(&relayer.rack, &relayer.address, Purpose::Control)?);
-                within(SURVEY_DEADLINE, client.survey(SurveyRequest {})).await
-            };
-            match survey.await {
-                Ok(report) if report.rack == relayer.rack => drop(self.hear(report).await),
-                // A busy relayer is not a dead one. If it is frozen, its heartbeats will tell.
-                Err(status) if status.code() == tonic::Code::DeadlineExceeded => {}
-                _ => self.racks.update(|inputs, now| inputs.membership.lose(name, asked, now)),
-            }
-        });
+        let surveys =
+            topology.view.relayers.iter().filter(|(_, relayer)| relayer.up).map(|(name, relayer)| async move {
+                let survey = async {
+                    let mut client =
+                        relayer_client(self.racks.link(&relayer.rack, &relayer.address, Purpose::Control)?);
+                    within(SURVEY_DEADLINE, client.survey(SurveyRequest {})).await
+                };
+                match survey.await {
+                    Ok(report) if report.rack == relayer.rack => drop(self.hear(report).await),
+                    // A busy relayer is not a dead one. If it is frozen, its heartbeats will tell.
+                    Err(status) if status.code() == tonic::Code::DeadlineExceeded => {}
+                    _ => self.racks.update(|inputs, now| inputs.membership.lose(name, asked, now)),
+                }
+            });
         futures::future::join_all(surveys).await;
         self.racks.topology()
     }
@@ -84,7 +91,8 @@ impl Coordinator {
             self.metadata.commit(forming).await?;
             topology = self.refresh_map().await?;
         }
-        let (seen, latest) = (topology.highest_stamp(topology.map.cluster).position, self.metadata.backend.latest_position().await?);
+        let (seen, latest) =
+            (topology.highest_stamp(topology.map.cluster).position, self.metadata.backend.latest_position().await?);
         self.racks.update(|inputs, _| inputs.admission.compare(seen, latest));
         Ok(2 * TICK)
     }
@@ -98,7 +106,9 @@ fn refusal(topology: &Topology, rack: &str, node: &NodeReport) -> Option<String>
         _ if ![0, topology.map.cluster].contains(&cluster_of(node)) => Some(format!(
             "the data directory of {name} belongs to another cluster; nothing in it was changed. Give the node its own directory, or an empty one"
         )),
-        Some(known) if known.rack != rack => Some(format!("the name {name} belongs to a node of rack {}; choose another", known.rack)),
+        Some(known) if known.rack != rack => {
+            Some(format!("the name {name} belongs to a node of rack {}; choose another", known.rack))
+        }
         _ => None,
     }
 }

@@ -105,7 +105,8 @@ impl Racks {
             for (name, node) in new.view.nodes.iter().filter(|(name, node)| old.view.state(name) != node.state) {
                 tracing::info!(node = name, state = node.state.word(), "a node changed state");
             }
-            let news = old.phase != new.phase || old.view.version != new.view.version || !Arc::ptr_eq(&old.map, &new.map);
+            let news =
+                old.phase != new.phase || old.view.version != new.view.version || !Arc::ptr_eq(&old.map, &new.map);
             *old = new;
             news
         });
@@ -125,7 +126,12 @@ impl Racks {
     }
 
     /// Tries each of a rack's relayers in turn. Every call that goes through here is idempotent.
-    async fn through<T, F>(&self, topology: &Topology, rack: &str, call: impl Fn(&str, &str) -> Result<F, Status>) -> Result<T>
+    async fn through<T, F>(
+        &self,
+        topology: &Topology,
+        rack: &str,
+        call: impl Fn(&str, &str) -> Result<F, Status>,
+    ) -> Result<T>
     where
         F: Future<Output = Result<T, Status>>,
     {
@@ -157,7 +163,9 @@ impl Racks {
     where
         F: Future<Output = Result<Response<T>, Status>>,
     {
-        let call = |_: &str, address: &str| Ok(within(deadline, call(relayer_client(self.link(rack, address, Purpose::Control)?))));
+        let call = |_: &str, address: &str| {
+            Ok(within(deadline, call(relayer_client(self.link(rack, address, Purpose::Control)?))))
+        };
         self.through(topology, rack, call).await
     }
 
@@ -174,14 +182,24 @@ impl Racks {
     {
         let down = || ErrorKind::Unavailable.because(format!("node {node} is not up"));
         let disk = topology.view.report(node).ok_or_else(down)?.disk;
-        let (rack, target) = (&topology.view.nodes[node].rack, Target { node: node.to_owned(), disk, stamp: Some(topology.stamp()) });
-        let call = |_: &str, address: &str| Ok(within(deadline, call(node_client(self.link(rack, address, purpose)?), target.clone())));
+        let (rack, target) =
+            (&topology.view.nodes[node].rack, Target { node: node.to_owned(), disk, stamp: Some(topology.stamp()) });
+        let call = |_: &str, address: &str| {
+            Ok(within(deadline, call(node_client(self.link(rack, address, purpose)?), target.clone())))
+        };
         self.through(topology, rack, call).await
     }
 
     /// A node's keys in `range`, or `None` if they are the ones whose checksum is `digest`.
-    pub(crate) async fn list(&self, topology: &Topology, node: &str, range: KeyRange, digest: Option<u64>) -> Result<Option<Vec<Bytes>>> {
-        let (mut request, mut keys) = (ListRequest { range: Some(range), digest, ..ListRequest::default() }, Vec::new());
+    pub(crate) async fn list(
+        &self,
+        topology: &Topology,
+        node: &str,
+        range: KeyRange,
+        digest: Option<u64>,
+    ) -> Result<Option<Vec<Bytes>>> {
+        let (mut request, mut keys) =
+            (ListRequest { range: Some(range), digest, ..ListRequest::default() }, Vec::new());
         loop {
             let page = self.list_page(topology, node, &request).await?;
             keys.extend(page.keys);
@@ -193,8 +211,15 @@ impl Racks {
         }
     }
 
-    pub(crate) async fn list_page(&self, topology: &Topology, node: &str, request: &ListRequest) -> Result<tamarack_rpc::internal::ListResponse> {
-        let list = |mut client: NodeLink, target| async move { client.list(ListRequest { target: Some(target), ..request.clone() }).await };
+    pub(crate) async fn list_page(
+        &self,
+        topology: &Topology,
+        node: &str,
+        request: &ListRequest,
+    ) -> Result<tamarack_rpc::internal::ListResponse> {
+        let list = |mut client: NodeLink, target| async move {
+            client.list(ListRequest { target: Some(target), ..request.clone() }).await
+        };
         self.call_node(topology, node, Purpose::Control, CALL_DEADLINE, list).await
     }
 
@@ -208,13 +233,21 @@ impl Racks {
 
     async fn delete(&self, topology: &Topology, node: &str, request: DeleteRequest) -> Result<()> {
         let request = &request;
-        let delete = |mut client: NodeLink, target| async move { client.delete(DeleteRequest { target: Some(target), ..request.clone() }).await };
+        let delete = |mut client: NodeLink, target| async move {
+            client.delete(DeleteRequest { target: Some(target), ..request.clone() }).await
+        };
         while self.call_node(topology, node, Purpose::Control, CALL_DEADLINE, delete).await?.more {}
         Ok(())
     }
 
     /// Sends a rack the leading shards of one stripe.
-    pub(crate) async fn store(&self, topology: &Topology, rack: &str, share: Share, shards: Vec<Bytes>) -> Result<Stored> {
+    pub(crate) async fn store(
+        &self,
+        topology: &Topology,
+        rack: &str,
+        share: Share,
+        shards: Vec<Bytes>,
+    ) -> Result<Stored> {
         let bytes = shards.iter().map(Bytes::len).sum();
         let store = |name: &str, address: &str| {
             let (line, item) = (self.line(rack, name, address)?, (share.clone(), shards.clone()));

@@ -4,9 +4,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use tamarack_rpc::api::{
-    ClusterStatus, CompactRequest, CompactResponse, ConfigureRequest, CreateKeyRequest, DeleteKeyRequest, DeleteKeyResponse,
-    DrainRequest, DrainResponse, ListKeysRequest, ListKeysResponse, LocateRequest, Location, NewKey, RecoverRequest, Recovery,
-    RepairRequest, RepairResponse, ScrubRequest, ScrubResponse, Settings, StatusRequest, TrafficReport, TrafficRequest, admin_server,
+    ClusterStatus, CompactRequest, CompactResponse, ConfigureRequest, CreateKeyRequest, DeleteKeyRequest,
+    DeleteKeyResponse, DrainRequest, DrainResponse, ListKeysRequest, ListKeysResponse, LocateRequest, Location, NewKey,
+    RecoverRequest, Recovery, RepairRequest, RepairResponse, ScrubRequest, ScrubResponse, Settings, StatusRequest,
+    TrafficReport, TrafficRequest, admin_server,
 };
 use tamarack_rpc::guard::Peer;
 use tamarack_rpc::identity::check_name;
@@ -58,7 +59,9 @@ impl admin_server::Admin for Grpc {
     }
 
     async fn drain(&self, request: Request<DrainRequest>) -> Reply<DrainResponse> {
-        Ok(Response::new(DrainResponse { nodes: self.0.drain(&request.get_ref().name, !request.get_ref().cancel).await? }))
+        Ok(Response::new(DrainResponse {
+            nodes: self.0.drain(&request.get_ref().name, !request.get_ref().cancel).await?,
+        }))
     }
 
     async fn create_key(&self, request: Request<CreateKeyRequest>) -> Reply<NewKey> {

@@ -23,7 +23,16 @@ struct Lookup {
 
 pub(crate) fn router(coordinator: Arc<Coordinator>) -> Router {
     let file = |kind: &'static str, text: &'static str| {
-        get(move || async move { ([(header::CONTENT_TYPE, kind), (header::CONTENT_SECURITY_POLICY, POLICY), (header::CACHE_CONTROL, "no-cache")], text) })
+        get(move || async move {
+            (
+                [
+                    (header::CONTENT_TYPE, kind),
+                    (header::CONTENT_SECURITY_POLICY, POLICY),
+                    (header::CACHE_CONTROL, "no-cache"),
+                ],
+                text,
+            )
+        })
     };
     Router::new()
         .route("/", file("text/html; charset=utf-8", include_str!("../../dashboard/index.html")))
@@ -42,11 +51,19 @@ async fn cluster(State(coordinator): State<Arc<Coordinator>>, headers: HeaderMap
     .await
 }
 
-async fn locate(State(coordinator): State<Arc<Coordinator>>, headers: HeaderMap, Query(lookup): Query<Lookup>) -> Response {
+async fn locate(
+    State(coordinator): State<Arc<Coordinator>>,
+    headers: HeaderMap,
+    Query(lookup): Query<Lookup>,
+) -> Response {
     respond(&coordinator, &headers, async { Ok(json!(coordinator.locate(&lookup.bucket, &lookup.key).await?)) }).await
 }
 
-async fn respond(coordinator: &Coordinator, headers: &HeaderMap, answer: impl Future<Output = Result<Value>>) -> Response {
+async fn respond(
+    coordinator: &Coordinator,
+    headers: &HeaderMap,
+    answer: impl Future<Output = Result<Value>>,
+) -> Response {
     let outcome = async {
         coordinator.authenticate(headers).await?.require(Access::Read, EVERY_BUCKET)?;
         answer.await

@@ -57,11 +57,13 @@ impl HttpListener {
         let (shutdown, places) = (GracefulShutdown::new(), Arc::new(Semaphore::new(CONNECTIONS)));
         let accept = || async { (Arc::clone(&places).acquire_owned().await, self.listener.accept().await) };
         while let Some((place, accepted)) = stop.run_until_cancelled(accept()).await {
-            let Ok((socket, _)) = accepted.inspect_err(|error| tracing::warn!(%error, "cannot accept a connection")) else {
+            let Ok((socket, _)) = accepted.inspect_err(|error| tracing::warn!(%error, "cannot accept a connection"))
+            else {
                 tokio::time::sleep(Duration::from_millis(100)).await;
                 continue;
             };
-            let (tls, service, watcher) = (self.tls.clone(), TowerToHyperService::new(service.clone()), shutdown.watcher());
+            let (tls, service, watcher) =
+                (self.tls.clone(), TowerToHyperService::new(service.clone()), shutdown.watcher());
             tokio::spawn(async move {
                 let _place = place;
                 socket.set_nodelay(true)?;
@@ -88,6 +90,13 @@ pub(crate) fn crypto() -> Arc<rustls::crypto::CryptoProvider> {
 
 fn acceptor(credentials: &Credentials) -> Result<TlsAcceptor, BoxError> {
     let (chain, key) = credentials.pem();
-    let (chain, key) = (CertificateDer::pem_slice_iter(chain).collect::<Result<_, _>>()?, PrivateKeyDer::from_pem_slice(key)?);
-    Ok(Arc::new(rustls::ServerConfig::builder_with_provider(crypto()).with_safe_default_protocol_versions()?.with_no_client_auth().with_single_cert(chain, key)?).into())
+    let (chain, key) =
+        (CertificateDer::pem_slice_iter(chain).collect::<Result<_, _>>()?, PrivateKeyDer::from_pem_slice(key)?);
+    Ok(Arc::new(
+        rustls::ServerConfig::builder_with_provider(crypto())
+            .with_safe_default_protocol_versions()?
+            .with_no_client_auth()
+            .with_single_cert(chain, key)?,
+    )
+    .into())
 }

@@ -13,9 +13,9 @@ mod objects;
 
 use std::sync::Arc;
 
+use tamarack_rpc::api::Access;
 use tamarack_rpc::api::admin_server::{self, AdminServer};
 use tamarack_rpc::api::objects_server::ObjectsServer;
-use tamarack_rpc::api::Access;
 use tamarack_rpc::guard::{Peer, Policy};
 use tamarack_rpc::identity::Role;
 use tamarack_rpc::internal::rack_heartbeats_server::{self, RackHeartbeatsServer};
@@ -40,13 +40,21 @@ pub(crate) fn routes(coordinator: &Arc<Coordinator>) -> Routes {
 /// A key is checked here. Its right to a bucket is checked by the handler, which knows the bucket.
 #[tonic::async_trait]
 impl Policy for Coordinator {
-    async fn admit(&self, service: &str, method: &str, peer: &Peer, request: &mut ::http::request::Parts) -> Result<(), Status> {
+    async fn admit(
+        &self,
+        service: &str,
+        method: &str,
+        peer: &Peer,
+        request: &mut ::http::request::Parts,
+    ) -> Result<(), Status> {
         if service == rack_heartbeats_server::SERVICE_NAME {
             return peer.require(|caller| caller.role == Role::Relayer);
         }
         let caller = self.authenticate(&request.headers).await?;
         match (service, method) {
-            (admin_server::SERVICE_NAME, "Status" | "Traffic" | "Locate") => caller.require(Access::Read, EVERY_BUCKET)?,
+            (admin_server::SERVICE_NAME, "Status" | "Traffic" | "Locate") => {
+                caller.require(Access::Read, EVERY_BUCKET)?
+            }
             (admin_server::SERVICE_NAME, _) => caller.require(Access::Admin, EVERY_BUCKET)?,
             _ => drop(request.extensions.insert(caller)),
         }

@@ -4,9 +4,9 @@ use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use tamarack_code::Profile;
 use tamarack_rpc::api::put_request::Part;
 use tamarack_rpc::api::{
-    Access, Bucket, CreateBucketRequest, DeleteBucketRequest, DeleteBucketResponse, DeleteRequest, DeleteResponse, GetHeader,
-    GetRequest, GetResponse, ListBucketsRequest, ListBucketsResponse, ListRequest, ListResponse, Object, PutRequest, StatRequest,
-    get_response, objects_server, put_header,
+    Access, Bucket, CreateBucketRequest, DeleteBucketRequest, DeleteBucketResponse, DeleteRequest, DeleteResponse,
+    GetHeader, GetRequest, GetResponse, ListBucketsRequest, ListBucketsResponse, ListRequest, ListResponse, Object,
+    PutRequest, StatRequest, get_response, objects_server, put_header,
 };
 use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::guard::RequestId;
@@ -21,7 +21,8 @@ use crate::{Caller, Result};
 /// The message, with what the guard learnt about the call.
 fn open<T>(request: Request<T>) -> Result<(T, Caller, RequestId)> {
     let (_, mut extensions, message) = request.into_parts();
-    let caller = extensions.remove().ok_or_else(|| ErrorKind::Unauthenticated.because("this call needs an access key"))?;
+    let caller =
+        extensions.remove().ok_or_else(|| ErrorKind::Unauthenticated.because("this call needs an access key"))?;
     Ok((message, caller, extensions.remove().unwrap_or_default()))
 }
 
@@ -75,7 +76,8 @@ impl objects_server::Objects for Grpc {
             Some(put_header::Condition::IfVersion(version)) => Condition::Version(version),
             _ => Condition::Always,
         };
-        let mut upload = self.0.upload((&header.bucket, &header.key), header.size, (&attributes, &condition), id).await?;
+        let mut upload =
+            self.0.upload((&header.bucket, &header.key), header.size, (&attributes, &condition), id).await?;
         let trailer = loop {
             match next_part(&mut parts).await? {
                 Part::Chunk(chunk) => upload.write(&chunk).await?,
@@ -84,7 +86,9 @@ impl objects_server::Objects for Grpc {
             }
         };
         if trailer.size != upload.tally().bytes() || trailer.crc64.is_some_and(|it| it != upload.tally().crc64()) {
-            return Err(ErrorKind::BadUpload.because("the bytes received do not match the upload's trailer; nothing was stored").into());
+            return Err(ErrorKind::BadUpload
+                .because("the bytes received do not match the upload's trailer; nothing was stored")
+                .into());
         }
         tracing::debug!(bucket = header.bucket, key = ?header.key, "put");
         Ok(Response::new(upload.commit(attributes, &condition).await?.into()))
@@ -99,7 +103,11 @@ impl objects_server::Objects for Grpc {
         }
         let range = resolve_range(range.unwrap_or_default(), download.object.size)?;
         let chunks = download.read(range.clone()).await?.map_ok(get_response::Part::Chunk);
-        let header = get_response::Part::Header(GetHeader { object: Some(download.object.into()), start: range.start, end: range.end });
+        let header = get_response::Part::Header(GetHeader {
+            object: Some(download.object.into()),
+            start: range.start,
+            end: range.end,
+        });
         let parts = stream::iter([Ok(header)]).chain(chunks);
         Ok(Response::new(parts.map_ok(|part| GetResponse { part: Some(part) }).map_err(Status::from).boxed()))
     }
@@ -111,7 +119,9 @@ impl objects_server::Objects for Grpc {
 
     async fn delete(&self, request: Request<DeleteRequest>) -> Reply<DeleteResponse> {
         let (request, _) = allowed(request, Access::Write, |it| &it.bucket)?;
-        Ok(Response::new(DeleteResponse { existed: self.0.delete(&request.bucket, &request.key, &Condition::Always).await? }))
+        Ok(Response::new(DeleteResponse {
+            existed: self.0.delete(&request.bucket, &request.key, &Condition::Always).await?,
+        }))
     }
 
     async fn list(&self, request: Request<ListRequest>) -> Reply<ListResponse> {
@@ -119,6 +129,10 @@ impl objects_server::Objects for Grpc {
         let limit = if request.limit == 0 { PAGE_ENTRIES } else { request.limit as usize };
         let query = ListQuery { prefix: &request.prefix, delimiter: &request.delimiter, after: &request.after, limit };
         let page = self.0.list(&request.bucket, query).await?;
-        Ok(Response::new(ListResponse { objects: page.objects.into_iter().map(Into::into).collect(), prefixes: page.prefixes, next: page.next }))
+        Ok(Response::new(ListResponse {
+            objects: page.objects.into_iter().map(Into::into).collect(),
+            prefixes: page.prefixes,
+            next: page.next,
+        }))
     }
 }

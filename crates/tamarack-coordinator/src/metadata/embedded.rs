@@ -119,7 +119,9 @@ impl Embedded {
                     self.finish_pending(&mut state).await.is_ok()
                         && state.bytes_since_base > CHECKPOINT_AFTER_BYTES.max(3 * state.checkpoint_bytes)
                 };
-                if (long || !self.is_well_copied()) && last_checkpoint.is_none_or(|it| it.elapsed() > CHECKPOINT_SPACING) {
+                if (long || !self.is_well_copied())
+                    && last_checkpoint.is_none_or(|it| it.elapsed() > CHECKPOINT_SPACING)
+                {
                     if let Err(failure) = self.checkpoint(None).await {
                         tracing::warn!(%failure, "cannot checkpoint the journal");
                     }

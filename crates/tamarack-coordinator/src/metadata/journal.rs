@@ -96,7 +96,8 @@ impl Journal {
                     written.is_ok()
                 })
             };
-            let mut writes: FuturesUnordered<_> = self.choose(&topology, entry.position).into_iter().map(write).collect();
+            let mut writes: FuturesUnordered<_> =
+                self.choose(&topology, entry.position).into_iter().map(write).collect();
             let (mut copies, needed) = (0, self.quorum(topology.rack_count()));
             while let Some(written) = writes.next().await {
                 copies += usize::from(written.unwrap_or(false));

@@ -92,7 +92,8 @@ impl Postgres {
         }
         let format: i32 = client.query_one("SELECT format FROM tamarack_state", &[]).await.map_err(unavailable)?.get(0);
         if format > FORMAT {
-            let message = format!("the database has format {format}, and this version reads format {FORMAT}; upgrade Tamarack");
+            let message =
+                format!("the database has format {format}, and this version reads format {FORMAT}; upgrade Tamarack");
             return Err(ErrorKind::Invalid.because(message));
         }
         let statements = futures::future::try_join_all(QUERIES.map(|query| client.prepare(query))).await;

@@ -20,7 +20,9 @@ pub(super) fn parse(url: &str) -> Result<(Config, MakeRustlsConnect), String> {
     let mut parameters: Vec<&str> = query.split('&').filter(|it| !it.is_empty()).collect();
     let mut take = |name: &str| {
         let found = parameters.extract_if(.., |it| it.split('=').next() == Some(name)).last();
-        found.and_then(|it| it.split_once('=')).map(|(_, value)| percent_encoding::percent_decode_str(value).decode_utf8_lossy())
+        found
+            .and_then(|it| it.split_once('='))
+            .map(|(_, value)| percent_encoding::percent_decode_str(value).decode_utf8_lossy())
     };
     let (mode, authority) = (take("sslmode"), take("sslrootcert"));
     let mut config: Config = format!("{base}?{}", parameters.join("&")).parse().map_err(|error| {
@@ -35,7 +37,8 @@ pub(super) fn parse(url: &str) -> Result<(Config, MakeRustlsConnect), String> {
         (Some(other), _) => return Err(format!("{other:?} is not an sslmode")),
     });
 
-    let builder = ClientConfig::builder_with_provider(crate::front::http::crypto()).with_safe_default_protocol_versions();
+    let builder =
+        ClientConfig::builder_with_provider(crate::front::http::crypto()).with_safe_default_protocol_versions();
     let builder = builder.map_err(|error| error.to_string())?;
     let unverified = Unverified(builder.crypto_provider().signature_verification_algorithms);
     let builder = match authority {
@@ -68,11 +71,21 @@ impl ServerCertVerifier for Unverified {
         Ok(ServerCertVerified::assertion())
     }
 
-    fn verify_tls12_signature(&self, message: &[u8], certificate: &CertificateDer<'_>, signed: &DigitallySignedStruct) -> Verified<HandshakeSignatureValid> {
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signed: &DigitallySignedStruct,
+    ) -> Verified<HandshakeSignatureValid> {
         crypto::verify_tls12_signature(message, certificate, signed, &self.0)
     }
 
-    fn verify_tls13_signature(&self, message: &[u8], certificate: &CertificateDer<'_>, signed: &DigitallySignedStruct) -> Verified<HandshakeSignatureValid> {
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signed: &DigitallySignedStruct,
+    ) -> Verified<HandshakeSignatureValid> {
         crypto::verify_tls13_signature(message, certificate, signed, &self.0)
     }
 

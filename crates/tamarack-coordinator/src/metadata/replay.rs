@@ -86,7 +86,8 @@ impl Embedded {
         let (mut census, mut changes, mut last_session) = (BTreeMap::<Bytes, u64>::new(), Vec::new(), 1);
         for entry in tree.scan_prefix(keys::STRIPES) {
             let (key, value) = entry.map_err(|error| self.fail(error))?;
-            let (id, stripe): (_, StripeRecord) = (keys::parse_stripe(&key).unwrap_or_default(), record::decode(&value)?);
+            let (id, stripe): (_, StripeRecord) =
+                (keys::parse_stripe(&key).unwrap_or_default(), record::decode(&value)?);
             let owed = slots_from_wire(&stripe.owed).unwrap_or_default();
             last_session = last_session.max(id.blob.session);
             *census.entry(keys::class(keys::CENSUS, id.group, owed)).or_default() += 1;

@@ -48,7 +48,8 @@ impl Coordinator {
             let (map, sites) = (&topology.map, topology.sites());
             let joining = self.racks.now() < topology.view.changed + JOINING;
             let kind = if joining { ErrorKind::Unavailable } else { ErrorKind::Invalid };
-            let groups = place(profile, &sites).map_err(|short| kind.because(format!("{short}; add nodes or choose a smaller profile")))?;
+            let groups = place(profile, &sites)
+                .map_err(|short| kind.because(format!("{short}; add nodes or choose a smaller profile")))?;
             let pool = map.groups.last_key_value().map_or(1, |(last, _)| last + 1);
             let record = PoolRecord { profile: Some(profile.into()), group_count: groups.len() as u32 };
             let mut transaction = Transaction::journalled();
@@ -70,7 +71,8 @@ impl Coordinator {
             let bucket = self.bucket_record(name).await?;
             let objects = &mut KeyRange::of_prefix(&keys::object(name, ""));
             if !self.metadata.page::<ObjectRecord>(objects, 1).await?.is_empty() {
-                return Err(ErrorKind::BucketNotEmpty.because(format!("bucket {name:?} is not empty; delete its objects first")));
+                return Err(ErrorKind::BucketNotEmpty
+                    .because(format!("bucket {name:?} is not empty; delete its objects first")));
             }
             // Every put clears `closing`, so a bucket that was empty under it is empty still.
             let (closed, mut transaction) = (bucket.record.closing != 0, Transaction::journalled());

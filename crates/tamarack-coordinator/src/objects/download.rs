@@ -48,8 +48,12 @@ pub fn resolve_range(range: api::Range, size: u64) -> Result<Range<u64>> {
         api::Range { start: 0, end: None, last: None } => Ok(0..size),
         api::Range { start: 0, end: None, last: Some(last @ 1..) } => Ok(size.saturating_sub(last)..size),
         api::Range { last: Some(_), .. } => invalid("a range of the last bytes takes only a count above 0".into()),
-        api::Range { start, .. } if start >= size => invalid(format!("the range starts at byte {start}, and the object has {size} bytes")),
-        api::Range { start, end: Some(end), .. } if end < start => invalid(format!("the range ends at {end}, before its start at {start}")),
+        api::Range { start, .. } if start >= size => {
+            invalid(format!("the range starts at byte {start}, and the object has {size} bytes"))
+        }
+        api::Range { start, end: Some(end), .. } if end < start => {
+            invalid(format!("the range ends at {end}, before its start at {start}"))
+        }
         api::Range { start, end, .. } => Ok(start..end.unwrap_or(size).min(size)),
     }
 }
@@ -60,7 +64,10 @@ impl Coordinator {
         let (place, object) = (self.load.admit_download()?, self.stat(bucket, key).await?);
         let pin = self.session.pin(BlobId::from_bytes(&object.record.version).unwrap_or_default());
         let name = format!("{bucket}/{key}");
-        Ok(Download { object, reader: Arc::new(Reader { coordinator: Arc::clone(self), name, request, _pin: pin, _place: place }) })
+        Ok(Download {
+            object,
+            reader: Arc::new(Reader { coordinator: Arc::clone(self), name, request, _pin: pin, _place: place }),
+        })
     }
 }
 
@@ -76,15 +83,16 @@ impl Download {
         }
         let (chunks, mut receiver) = mpsc::channel(1);
         let mut task = Some(AbortOnDropHandle::new(tokio::spawn(reader.pump(runs, chunks))));
-        let mut body = stream::poll_fn(move |context| match (std::task::ready!(receiver.poll_recv(context)), &mut task) {
-            (Some(chunk), _) => std::task::Poll::Ready(Some(Ok(chunk))),
-            (None, None) => std::task::Poll::Ready(None),
-            (None, Some(running)) => {
-                let outcome = joined(std::task::ready!(std::pin::Pin::new(running).poll(context)));
-                task = None;
-                std::task::Poll::Ready(outcome.err().map(Err))
-            }
-        });
+        let mut body =
+            stream::poll_fn(move |context| match (std::task::ready!(receiver.poll_recv(context)), &mut task) {
+                (Some(chunk), _) => std::task::Poll::Ready(Some(Ok(chunk))),
+                (None, None) => std::task::Poll::Ready(None),
+                (None, Some(running)) => {
+                    let outcome = joined(std::task::ready!(std::pin::Pin::new(running).poll(context)));
+                    task = None;
+                    std::task::Poll::Ready(outcome.err().map(Err))
+                }
+            });
         let first = body.next().await.transpose()?;
         Ok(stream::iter(first.map(Ok)).chain(body).boxed())
     }
@@ -107,13 +115,19 @@ fn runs(blobs: Vec<Blob>, range: Range<u64>) -> impl Iterator<Item = (StripeId, 
 
 impl Reader {
     /// Runs in a task of its own, so that a client that stops reading cannot hold memory for ever.
-    async fn pump(self: Arc<Self>, runs: impl Iterator<Item = (StripeId, Range<usize>)>, chunks: mpsc::Sender<Bytes>) -> Result<()> {
+    async fn pump(
+        self: Arc<Self>,
+        runs: impl Iterator<Item = (StripeId, Range<usize>)>,
+        chunks: mpsc::Sender<Bytes>,
+    ) -> Result<()> {
         let mut stripes = std::pin::pin!(self.read_ahead(runs));
         while let Some((pieces, _room)) = stripes.next().await.transpose()? {
             for mut piece in pieces {
                 while !piece.is_empty() {
                     let sent = chunks.send_timeout(piece.split_to(piece.len().min(CHUNK_BYTES)), IDLE_DEADLINE).await;
-                    sent.map_err(|_| ErrorKind::Unavailable.because(format!("the download was idle for {IDLE_DEADLINE:?}")))?;
+                    sent.map_err(|_| {
+                        ErrorKind::Unavailable.because(format!("the download was idle for {IDLE_DEADLINE:?}"))
+                    })?;
                 }
             }
         }

@@ -45,7 +45,13 @@ struct Gathering<'a> {
 
 impl Coordinator {
     /// The bytes of `run` within a stripe's data, in order.
-    pub(super) async fn gather(&self, topology: &Topology, id: StripeId, run: Range<usize>, request: RequestId) -> Result<Vec<Bytes>> {
+    pub(super) async fn gather(
+        &self,
+        topology: &Topology,
+        id: StripeId,
+        run: Range<usize>,
+        request: RequestId,
+    ) -> Result<Vec<Bytes>> {
         let deleted = || ErrorKind::Unavailable.because("it was deleted during the read");
         let stripe = self.stripes(&[id]).await?.pop().ok_or_else(deleted)?;
         let group = topology.map.group(id.group)?;
@@ -54,7 +60,11 @@ impl Coordinator {
         loop {
             for (rack, pieces) in gathering.next_requests() {
                 let share = Share { request: request.0, ..topology.share(group, rack, present, [stripe.entry()]) };
-                let run = |it: &Piece| Run { slot: it.slot as u32, offset: it.bytes.start as u32, length: it.bytes.len() as u32 };
+                let run = |it: &Piece| Run {
+                    slot: it.slot as u32,
+                    offset: it.bytes.start as u32,
+                    length: it.bytes.len() as u32,
+                };
                 let fetch = Fetch { share: Some(share), runs: pieces.iter().map(run).collect() };
                 let fetched = self.racks.fetch(topology, topology.map.rack_name(group, rack), fetch);
                 fetches.push(async move { (pieces, fetched.await) });
@@ -75,13 +85,15 @@ impl<'a> Gathering<'a> {
     fn new(group: &'a Group, stripe: &'a Stripe, present: SlotSet, run: Range<usize>) -> Self {
         let profile = group.profile();
         let layout = Layout::new(profile, stripe.record().length as usize);
-        let available = profile.determined_racks(present).into_iter().fold(present, |all, rack| all | profile.rack_slots(rack));
+        let available =
+            profile.determined_racks(present).into_iter().fold(present, |all, rack| all | profile.rack_slots(rack));
         let (slow, asked, held) = Default::default();
         Self { group, stripe, layout, pieces: layout.pieces(run), present, available, slow, asked, held }
     }
 
     fn find(&self, wanted: &Piece) -> Option<Bytes> {
-        let (piece, bytes) = self.held.iter().find(|(it, _)| it.slot == wanted.slot && covers(&it.bytes, &wanted.bytes))?;
+        let (piece, bytes) =
+            self.held.iter().find(|(it, _)| it.slot == wanted.slot && covers(&it.bytes, &wanted.bytes))?;
         Some(bytes.slice(wanted.bytes.start - piece.bytes.start..wanted.bytes.end - piece.bytes.start))
     }
 
@@ -92,7 +104,8 @@ impl<'a> Gathering<'a> {
     /// Decodes what it can, and returns what to ask for now, by rack.
     fn next_requests(&mut self) -> BTreeMap<usize, Vec<Piece>> {
         let missing = self.pieces.iter().filter(|piece| self.find(piece).is_none()).cloned();
-        let (direct, lost): (Vec<_>, Vec<_>) = missing.partition(|piece| (self.available - self.slow).contains(piece.slot));
+        let (direct, lost): (Vec<_>, Vec<_>) =
+            missing.partition(|piece| (self.available - self.slow).contains(piece.slot));
         let mut requests: BTreeMap<usize, Vec<Piece>> = BTreeMap::new();
         for piece in self.decode_or_sources(&lost).into_iter().chain(direct) {
             if self.find(&piece).is_none() && !self.is_asked(&piece) {
@@ -105,7 +118,8 @@ impl<'a> Gathering<'a> {
 
     /// Decodes the `lost` pieces if their sources are all here. Otherwise it returns the sources.
     fn decode_or_sources(&mut self, lost: &[Piece]) -> Vec<Piece> {
-        let Some(hull) = lost.iter().map(|it| it.bytes.clone()).reduce(|a, b| a.start.min(b.start)..a.end.max(b.end)) else {
+        let Some(hull) = lost.iter().map(|it| it.bytes.clone()).reduce(|a, b| a.start.min(b.start)..a.end.max(b.end))
+        else {
             return Vec::new();
         };
         let (rows, targets) = (self.layout.rows_of(&hull), lost.iter().map(|piece| piece.slot).collect::<SlotSet>());
@@ -116,8 +130,11 @@ impl<'a> Gathering<'a> {
             let wanted = self.pieces.iter().any(|piece| piece.slot == slot) || self.is_asked(&span(slot));
             (self.find(&span(slot)).is_none(), self.slow.contains(slot), !wanted, !self.present.contains(slot))
         });
-        let sources: Vec<Piece> = self.group.code.sources(targets, &candidates).unwrap_or_default().into_iter().map(span).collect();
-        let Some(inputs) = sources.iter().map(|piece| self.find(piece)).collect::<Option<Vec<Bytes>>>() else { return sources };
+        let sources: Vec<Piece> =
+            self.group.code.sources(targets, &candidates).unwrap_or_default().into_iter().map(span).collect();
+        let Some(inputs) = sources.iter().map(|piece| self.find(piece)).collect::<Option<Vec<Bytes>>>() else {
+            return sources;
+        };
         let shards: Shards<'_> = sources.iter().zip(&inputs).map(|(piece, bytes)| (piece.slot, &bytes[..])).collect();
         let decoded = self.group.code.decode(&shards, targets, rows.clone()).unwrap_or_default();
         let decoded: Vec<_> = targets.iter().map(span).zip(decoded.into_iter().map(Bytes::from)).collect();
@@ -152,7 +169,12 @@ impl<'a> Gathering<'a> {
         let lacking = self.group.profile().all_slots() - (self.present & self.available);
         let mut nodes: Vec<&str> = lacking.iter().map(|slot| &*self.group.nodes[slot]).collect();
         nodes.sort_unstable();
-        let advice = if nodes.iter().any(|node| topology.disk(node).is_none()) { "start those that are down" } else { "see `tamarack status`" };
-        ErrorKind::Unavailable.because(format!("too few shards can be read, with none from {}; {advice}", nodes.join(", ")))
+        let advice = if nodes.iter().any(|node| topology.disk(node).is_none()) {
+            "start those that are down"
+        } else {
+            "see `tamarack status`"
+        };
+        ErrorKind::Unavailable
+            .because(format!("too few shards can be read, with none from {}; {advice}", nodes.join(", ")))
     }
 }

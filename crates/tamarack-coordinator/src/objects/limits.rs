@@ -36,7 +36,9 @@ impl Budget {
         }
         let permit = tokio::time::timeout(BUDGET_WAIT, Arc::clone(&self.0).acquire_many_owned(bytes as u32)).await;
         let permit = permit.ok().and_then(Result::ok);
-        permit.map(Some).ok_or_else(|| ErrorKind::Overloaded.because("the coordinator has no memory to spare; try again"))
+        permit
+            .map(Some)
+            .ok_or_else(|| ErrorKind::Overloaded.because("the coordinator has no memory to spare; try again"))
     }
 }
 
@@ -83,7 +85,9 @@ impl Load {
 }
 
 fn admit(places: &Arc<Semaphore>, limit: usize, what: &str) -> Result<OwnedSemaphorePermit> {
-    let refuse = |_| ErrorKind::Overloaded.because(format!("the coordinator is at its limit of {limit} {what} at once; try again"));
+    let refuse = |_| {
+        ErrorKind::Overloaded.because(format!("the coordinator is at its limit of {limit} {what} at once; try again"))
+    };
     Arc::clone(places).try_acquire_owned().map_err(refuse)
 }
 
@@ -104,13 +108,17 @@ pub(super) fn check_key(key: &str) -> Result<()> {
     match key.len() {
         0 => Err(ErrorKind::Invalid.because("the key is empty")),
         1..=KEY_BYTES => Ok(()),
-        bytes => Err(ErrorKind::Invalid.because(format!("the key is {bytes} bytes long, and the limit is {KEY_BYTES}"))),
+        bytes => {
+            Err(ErrorKind::Invalid.because(format!("the key is {bytes} bytes long, and the limit is {KEY_BYTES}")))
+        }
     }
 }
 
 /// Names and values must be able to travel as HTTP headers.
 pub(super) fn check_attributes(attributes: &Attributes) -> Result<()> {
-    for (pairs, limit, what) in [(&attributes.metadata, METADATA_BYTES, "metadata is"), (&attributes.headers, HEADER_BYTES, "headers are")] {
+    for (pairs, limit, what) in
+        [(&attributes.metadata, METADATA_BYTES, "metadata is"), (&attributes.headers, HEADER_BYTES, "headers are")]
+    {
         let bytes: usize = pairs.iter().map(|(name, value)| name.len() + value.len()).sum();
         if bytes > limit {
             return Err(ErrorKind::Invalid.because(format!("the {what} {bytes} bytes long, and the limit is {limit}")));

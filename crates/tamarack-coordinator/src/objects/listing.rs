@@ -51,7 +51,8 @@ impl Coordinator {
     pub async fn list(&self, bucket: &str, query: ListQuery<'_>) -> Result<Listing> {
         self.bucket_record(bucket).await?;
         if query.prefix.len().max(query.after.len()) > KEY_BYTES {
-            return Err(ErrorKind::Invalid.because(format!("a prefix or marker is longer than a key can be, {KEY_BYTES} bytes")));
+            return Err(ErrorKind::Invalid
+                .because(format!("a prefix or marker is longer than a key can be, {KEY_BYTES} bytes")));
         }
         let (skipped, limit) = (keys::object(bucket, "").len(), query.limit.min(PAGE_ENTRIES));
         let mut range = KeyRange::of_prefix(&keys::object(bucket, query.prefix));

@@ -73,12 +73,19 @@ impl Multipart {
 
 impl Coordinator {
     /// Begins an upload in parts.
-    pub async fn create_multipart(&self, bucket: &str, key: &str, attributes: Attributes, full_checksum: bool) -> Result<Multipart> {
+    pub async fn create_multipart(
+        &self,
+        bucket: &str,
+        key: &str,
+        attributes: Attributes,
+        full_checksum: bool,
+    ) -> Result<Multipart> {
         check_key(key)?;
         check_attributes(&attributes)?;
         let record = MultipartRecord { created_unix_ms: unix_ms(), attributes: Some(attributes), full_checksum };
         let id = [record.created_unix_ms.to_be_bytes(), rand::random()].concat();
-        let (place, mut transaction) = (upload_key(&self.bucket_record(bucket).await?.record.id, key, &id), Transaction::journalled());
+        let (place, mut transaction) =
+            (upload_key(&self.bucket_record(bucket).await?.record.id, key, &id), Transaction::journalled());
         transaction.put(&place, &record);
         self.metadata.commit(transaction).await?;
         Ok(Multipart::new(place, record))
@@ -96,7 +103,13 @@ impl Coordinator {
 
     /// Up to `limit` uploads under `prefix`, by key and id. They follow the upload `after`, or with
     /// no id, all uploads of that key.
-    pub async fn multiparts(&self, bucket: &str, prefix: &str, after: (&str, Option<&str>), limit: usize) -> Result<Vec<Multipart>> {
+    pub async fn multiparts(
+        &self,
+        bucket: &str,
+        prefix: &str,
+        after: (&str, Option<&str>),
+        limit: usize,
+    ) -> Result<Vec<Multipart>> {
         let bucket = self.bucket_record(bucket).await?.record.id;
         let id = after.1.and_then(|id| hex::decode(id).ok()).unwrap_or(vec![u8::MAX; ID_BYTES]);
         let mut range = KeyRange::of_prefix(&upload_prefix(&bucket, prefix));
@@ -111,12 +124,23 @@ impl Coordinator {
 
     /// An upload's parts, by number.
     pub async fn parts(&self, multipart: &Multipart) -> Result<Vec<Part>> {
-        Ok(self.stored_parts(multipart).await?.into_iter().map(|(number, it)| (number, Object::new(&multipart.key, it.record))).collect())
+        Ok(self
+            .stored_parts(multipart)
+            .await?
+            .into_iter()
+            .map(|(number, it)| (number, Object::new(&multipart.key, it.record)))
+            .collect())
     }
 
     async fn stored_parts(&self, multipart: &Multipart) -> Result<BTreeMap<u32, Stored<ObjectRecord>>> {
         let number = |key: &[u8]| key.last_chunk().copied().map_or(0, u32::from_be_bytes);
-        Ok(self.metadata.all(&multipart.under(keys::PARTS)).await?.into_iter().map(|(key, part)| (number(&key), part)).collect())
+        Ok(self
+            .metadata
+            .all(&multipart.under(keys::PARTS))
+            .await?
+            .into_iter()
+            .map(|(key, part)| (number(&key), part))
+            .collect())
     }
 
     /// Makes the parts an object, as `assemble` says. It is asked again if a part arrives meanwhile.
@@ -130,10 +154,17 @@ impl Coordinator {
         let (version, mut retries) = (self.new_blob().await?.id.to_bytes(), Retries::new());
         loop {
             let (mut transaction, mut stored) = self.close(multipart).await?;
-            let parts = stored.iter().map(|(number, it)| (*number, Object::new(&multipart.key, it.record.clone()))).collect();
+            let parts =
+                stored.iter().map(|(number, it)| (*number, Object::new(&multipart.key, it.record.clone()))).collect();
             let Assembly { numbers, attributes } = assemble(&parts)?;
             let (modified_unix_ms, upload) = (unix_ms(), multipart.id.clone());
-            let mut record = ObjectRecord { version: version.clone(), modified_unix_ms, attributes: Some(attributes), upload, ..Default::default() };
+            let mut record = ObjectRecord {
+                version: version.clone(),
+                modified_unix_ms,
+                attributes: Some(attributes),
+                upload,
+                ..Default::default()
+            };
             for part in numbers.iter().filter_map(|number| stored.remove(number)).map(|it| Object::new("", it.record)) {
                 record.crc64 = combine(record.crc64, part.record.crc64, part.size);
                 record.part_checksums.push(part.attributes().checksum);
@@ -168,7 +199,10 @@ impl Coordinator {
     async fn close(&self, multipart: &Multipart) -> Result<(Transaction, BTreeMap<u32, Stored<ObjectRecord>>)> {
         let (count_key, mut transaction) = (multipart.under(keys::PART_COUNTS), Transaction::journalled());
         self.require_open(&mut transaction, multipart).await?;
-        transaction.check_number(&count_key, self.metadata.number(&count_key).await?).delete(&count_key).delete(&multipart.place);
+        transaction
+            .check_number(&count_key, self.metadata.number(&count_key).await?)
+            .delete(&count_key)
+            .delete(&multipart.place);
         let parts = self.stored_parts(multipart).await?;
         for number in parts.keys() {
             transaction.delete(&multipart.part_key(*number));
@@ -176,7 +210,13 @@ impl Coordinator {
         Ok((transaction, parts))
     }
 
-    pub(super) async fn replace_part(&self, transaction: &mut Transaction, multipart: &Multipart, number: u32, record: &ObjectRecord) -> Result<()> {
+    pub(super) async fn replace_part(
+        &self,
+        transaction: &mut Transaction,
+        multipart: &Multipart,
+        number: u32,
+        record: &ObjectRecord,
+    ) -> Result<()> {
         self.require_open(transaction, multipart).await?;
         let place = multipart.part_key(number);
         retire(transaction, &place, self.metadata.get(&place).await?.as_ref());

@@ -33,7 +33,8 @@ impl Scattered {
     /// Records the stripe. A shard counts only if the disk that took it still holds its slot in `map`.
     pub(super) fn insert(&self, transaction: &mut Transaction, map: &ClusterMap) -> Result<()> {
         let group = map.group(self.id.group)?;
-        let in_place = |&slot: &usize| map.nodes.get(&group.nodes[slot]).is_some_and(|node| Some(node.disk) == self.disks[slot]);
+        let in_place =
+            |&slot: &usize| map.nodes.get(&group.nodes[slot]).is_some_and(|node| Some(node.disk) == self.disks[slot]);
         let stored: SlotSet = (0..group.nodes.len()).filter(in_place).collect();
         check_safe(map, group, stored)?;
         Stripe::insert(transaction, self.id, &self.record, group.profile().all_slots() - stored);
@@ -51,8 +52,10 @@ fn check_safe(map: &ClusterMap, group: &Group, stored: SlotSet) -> Result<()> {
         return Ok(());
     }
     let profile = group.profile();
-    let counts = (0..profile.racks()).map(|rack| (map.rack_name(group, rack), (stored & profile.rack_slots(rack)).len()));
-    let mut short: Vec<String> = counts.filter(|it| it.1 < profile.locality()).map(|(rack, count)| format!("{rack} has {count}")).collect();
+    let counts =
+        (0..profile.racks()).map(|rack| (map.rack_name(group, rack), (stored & profile.rack_slots(rack)).len()));
+    let mut short: Vec<String> =
+        counts.filter(|it| it.1 < profile.locality()).map(|(rack, count)| format!("{rack} has {count}")).collect();
     short.sort();
     Err(ErrorKind::Unavailable.because(format!(
         "cannot store safely: a put needs {} racks with {} working nodes each, and {}",
@@ -63,7 +66,13 @@ fn check_safe(map: &ClusterMap, group: &Group, stored: SlotSet) -> Result<()> {
 }
 
 impl Coordinator {
-    pub(super) async fn scatter(&self, id: StripeId, mut record: StripeRecord, data: BytesMut, request: RequestId) -> Result<Scattered> {
+    pub(super) async fn scatter(
+        &self,
+        id: StripeId,
+        mut record: StripeRecord,
+        data: BytesMut,
+        request: RequestId,
+    ) -> Result<Scattered> {
         self.load.count_stripe();
         let _room = self.load.sending.take(data.len()).await?;
         let topology = self.racks.serving()?;
@@ -81,7 +90,8 @@ impl Coordinator {
             let sent = self.racks.store(&topology, map.rack_name(group, rack), share, shards);
             async move { (rack, sent.await) }
         };
-        let (mut sends, mut stored, mut full) = (racks.map(send).collect::<FuturesUnordered<_>>(), SlotSet::EMPTY, false);
+        let (mut sends, mut stored, mut full) =
+            (racks.map(send).collect::<FuturesUnordered<_>>(), SlotSet::EMPTY, false);
         loop {
             let patience = if is_safe(group, stored) { STRAGGLER_WAIT } else { Duration::MAX };
             match tokio::time::timeout(patience, sends.next()).await {
@@ -94,9 +104,12 @@ impl Coordinator {
             }
         }
         drop(sends);
-        let no_space = |Failure { message, .. }| ErrorKind::NoSpace.because(format!("nodes are out of space; delete objects or add nodes ({message})"));
+        let no_space = |Failure { message, .. }| {
+            ErrorKind::NoSpace.because(format!("nodes are out of space; delete objects or add nodes ({message})"))
+        };
         check_safe(map, group, stored).map_err(|failure| if full { no_space(failure) } else { failure })?;
-        let disks = group.nodes.iter().enumerate().map(|(slot, node)| topology.disk(node).filter(|_| stored.contains(slot)));
+        let disks =
+            group.nodes.iter().enumerate().map(|(slot, node)| topology.disk(node).filter(|_| stored.contains(slot)));
         Ok(Scattered { id, record, disks: disks.collect() })
     }
 }
@@ -116,7 +129,11 @@ fn encode(code: &Code, mut data: BytesMut) -> Result<(Vec<Bytes>, Vec<u64>)> {
     let (data_slots, mut inputs, mut parity) = (profile.data_slots(), inputs.into_iter(), parity.into_iter());
     let (mut leading, mut checksums) = (Vec::new(), Vec::new());
     for slot in 0..profile.shards() {
-        let shard = if data_slots.contains(slot) { inputs.next().map(|it| data.slice_ref(it)) } else { parity.next().map(Bytes::from) };
+        let shard = if data_slots.contains(slot) {
+            inputs.next().map(|it| data.slice_ref(it))
+        } else {
+            parity.next().map(Bytes::from)
+        };
         checksums.extend(shard.as_deref().map(crc64));
         leading.extend(shard.filter(|_| slot % profile.width() < profile.locality()));
     }

@@ -86,7 +86,9 @@ impl Coordinator {
     }
 
     pub(crate) async fn census(&self) -> Result<Vec<Class>> {
-        let class = |(key, stripes): (bytes::Bytes, u64)| keys::parse_class(&key).map(|(group, owed)| Class { group, owed, stripes });
+        let class = |(key, stripes): (bytes::Bytes, u64)| {
+            keys::parse_class(&key).map(|(group, owed)| Class { group, owed, stripes })
+        };
         Ok(self.metadata.all_numbers(keys::CENSUS).await?.into_iter().filter_map(class).collect())
     }
 }

@@ -142,7 +142,9 @@ impl Upload {
         self.tally.update(bytes);
         check_size(self.tally.bytes())?;
         if let Some(expected) = self.expected_bytes.filter(|expected| self.tally.bytes() > *expected) {
-            return Err(ErrorKind::BadUpload.because(format!("the upload is longer than the {expected} bytes announced")));
+            return Err(
+                ErrorKind::BadUpload.because(format!("the upload is longer than the {expected} bytes announced"))
+            );
         }
         while !bytes.is_empty() {
             let left = self.expected_bytes.map_or(u64::MAX, |expected| expected - self.blob.size);
@@ -201,7 +203,8 @@ impl Upload {
         let (data, room) = (std::mem::take(&mut self.filling), self.room.take());
         let id = stripe_id(&self.blob, (self.blob.size / u64::from(self.blob.stripe_bytes)) as u32);
         self.blob.size += data.len() as u64;
-        let record = StripeRecord { bucket: self.bucket_name.clone(), key: self.key.clone(), ..StripeRecord::default() };
+        let record =
+            StripeRecord { bucket: self.bucket_name.clone(), key: self.key.clone(), ..StripeRecord::default() };
         let (coordinator, request) = (Arc::clone(&self.coordinator), self.request);
         self.sending.push_back(AbortOnDropHandle::new(tokio::spawn(async move {
             let _room = room;
@@ -232,11 +235,15 @@ impl Upload {
                 stripe.insert(&mut transaction, &topology.map)?;
             }
             match outcome {
-                Outcome::Unfinished => drop(transaction.put(&garbage, &GarbageRecord { blobs: vec![self.blob.clone()] })),
+                Outcome::Unfinished => {
+                    drop(transaction.put(&garbage, &GarbageRecord { blobs: vec![self.blob.clone()] }))
+                }
                 Outcome::Object(record, condition) => {
                     coordinator.replace(&mut transaction, (&self.bucket_name, &self.key), record, condition).await?;
                 }
-                Outcome::Part(record, multipart, number) => coordinator.replace_part(&mut transaction, multipart, number, record).await?,
+                Outcome::Part(record, multipart, number) => {
+                    coordinator.replace_part(&mut transaction, multipart, number, record).await?
+                }
             }
             let last = !matches!(outcome, Outcome::Unfinished);
             if last && self.recorded {
@@ -263,7 +270,8 @@ impl Upload {
             topology = coordinator.refresh_map().await?;
             let bucket = coordinator.bucket_record(&self.bucket_name).await?;
             if bucket.record.id != self.bucket.record.id {
-                return Err(ErrorKind::NoSuchBucket.because(format!("bucket {:?} was deleted during the upload", self.bucket_name)));
+                return Err(ErrorKind::NoSuchBucket
+                    .because(format!("bucket {:?} was deleted during the upload", self.bucket_name)));
             }
             self.bucket = bucket;
         }

@@ -77,7 +77,10 @@ impl Index {
     }
 
     /// The shards that live in one segment, or in all of them.
-    pub(super) fn spilled(&self, segment: Option<u64>) -> impl Iterator<Item = Result<(IVec, ShardRecord), StoreError>> {
+    pub(super) fn spilled(
+        &self,
+        segment: Option<u64>,
+    ) -> impl Iterator<Item = Result<(IVec, ShardRecord), StoreError>> {
         let prefix = segment.map_or(LIVE.to_vec(), |id| [LIVE, &id.to_be_bytes()].concat());
         self.0.scan_prefix(prefix).values().map(|key| {
             let key = key?;

@@ -202,7 +202,12 @@ impl Store {
     }
 
     /// Deletes `keys`, and a page of `range`. Returns whether the range has more.
-    pub(crate) async fn delete(&self, stamp: Stamp, keys: Vec<Bytes>, range: Option<KeyRange>) -> Result<bool, StoreError> {
+    pub(crate) async fn delete(
+        &self,
+        stamp: Stamp,
+        keys: Vec<Bytes>,
+        range: Option<KeyRange>,
+    ) -> Result<bool, StoreError> {
         self.submit(Some(stamp), Change::Delete { keys, range }).await
     }
 

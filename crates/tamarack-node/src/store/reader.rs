@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use tamarack_rpc::checksum::crc64;
-use tamarack_rpc::internal::{KeyRange, ScrubResponse, ShardRead};
 use tamarack_rpc::ids::successor;
+use tamarack_rpc::internal::{KeyRange, ScrubResponse, ShardRead};
 use tamarack_rpc::limits::DAEMON_MESSAGE_BYTES;
 use tamarack_rpc::store::ShardRecord;
 

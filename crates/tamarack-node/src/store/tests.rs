@@ -92,7 +92,14 @@ async fn a_torn_tail_costs_nothing_that_was_acknowledged() {
 async fn a_damaged_shard_is_dropped_and_later_writes_avoid_its_file() {
     let damages: [fn(&Path); 3] = [
         |path| fs::File::options().write(true).open(path).unwrap().set_len(50_000).unwrap(),
-        |path| std::os::unix::fs::FileExt::write_all_at(&fs::File::options().write(true).open(path).unwrap(), b"rotten", 999).unwrap(),
+        |path| {
+            std::os::unix::fs::FileExt::write_all_at(
+                &fs::File::options().write(true).open(path).unwrap(),
+                b"rotten",
+                999,
+            )
+            .unwrap()
+        },
         |path| fs::remove_file(path).unwrap(),
     ];
     for damage in damages {

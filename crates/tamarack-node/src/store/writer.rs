@@ -23,10 +23,20 @@ use super::{QUEUED_JOBS, Shard, Shared, StoreError, StoreOptions};
 pub(super) const LAST_RESERVE_BYTES: u64 = 1 << 20;
 
 pub(super) enum Change {
-    Write { shards: Vec<Shard>, use_reserve: bool },
-    Delete { keys: Vec<Bytes>, range: Option<KeyRange> },
-    DropIfDamaged { key: Bytes },
-    Compact { dead_share: f64 },
+    Write {
+        shards: Vec<Shard>,
+        use_reserve: bool,
+    },
+    Delete {
+        keys: Vec<Bytes>,
+        range: Option<KeyRange>,
+    },
+    DropIfDamaged {
+        key: Bytes,
+    },
+    Compact {
+        dead_share: f64,
+    },
     /// Only records the stamp, and waits for the jobs before it.
     Nothing,
 }
@@ -166,7 +176,10 @@ impl Writer {
         }
     }
 
-    pub(super) fn insert<'a>(&mut self, shards: impl Iterator<Item = (&'a Shard, ShardRecord)>) -> Result<(), StoreError> {
+    pub(super) fn insert<'a>(
+        &mut self,
+        shards: impl Iterator<Item = (&'a Shard, ShardRecord)>,
+    ) -> Result<(), StoreError> {
         let by_key: BTreeMap<_, _> = shards.map(|(shard, record)| (&shard.key, (shard, record))).collect();
         let mut edit = Edit::default();
         for (key, (shard, record)) in by_key {

@@ -11,8 +11,13 @@ enum Expect {
     Prefix(u64),
     Tag,
     Integer,
-    Length { payload: bool },
-    Bytes { left: u64, payload: bool },
+    Length {
+        payload: bool,
+    },
+    Bytes {
+        left: u64,
+        payload: bool,
+    },
 }
 
 #[derive(Debug)]

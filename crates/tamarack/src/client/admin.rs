@@ -93,7 +93,11 @@ impl Command {
                 let status = if wait { waiting::until_scrubbed(admin, timeout).await? } else { admin.status().await? };
                 let scrub = status.scrub.unwrap_or_default();
                 output.report(&scrub, || reports::scrub(&scrub));
-                ensure!(scrub.skipped_nodes.is_empty() || !wait, "the scrub could not reach {}", scrub.skipped_nodes.join(", "));
+                ensure!(
+                    scrub.skipped_nodes.is_empty() || !wait,
+                    "the scrub could not reach {}",
+                    scrub.skipped_nodes.join(", ")
+                );
             }
             Self::Traffic => {
                 let traffic = admin.traffic().await?;
@@ -107,7 +111,13 @@ impl Command {
                     admin.set_scrub_rate(limit).await?;
                 }
                 let limits = admin.settings().await?;
-                output.report(limits, || format!("repair: {} across racks\nscrub:  {} on each node", rate(limits.repair_bytes_per_s), rate(limits.scrub_bytes_per_s)));
+                output.report(limits, || {
+                    format!(
+                        "repair: {} across racks\nscrub:  {} on each node",
+                        rate(limits.repair_bytes_per_s),
+                        rate(limits.scrub_bytes_per_s)
+                    )
+                });
             }
             Self::Locate { address } => {
                 let location = admin.locate(&address.bucket, &address.key).await?;
@@ -117,7 +127,10 @@ impl Command {
                 let skipped = admin.compact().await?;
                 output.report(json!({ "skipped_nodes": skipped }), || match &skipped[..] {
                     [] => "compacted every node".into(),
-                    _ => format!("compacted all but {}, which will give their space back when they return", skipped.join(", ")),
+                    _ => format!(
+                        "compacted all but {}, which will give their space back when they return",
+                        skipped.join(", ")
+                    ),
                 });
             }
             Self::Drain { name, cancel, wait: Wait { wait, timeout } } => {
@@ -132,7 +145,10 @@ impl Command {
                 let found = admin.recover(force).await?;
                 output.report(found, || match found.journal_entries {
                     0 => "accepted the database as it is".into(),
-                    entries => format!("recovered {} buckets and {} objects from {entries} journal entries", found.buckets, found.objects),
+                    entries => format!(
+                        "recovered {} buckets and {} objects from {entries} journal entries",
+                        found.buckets, found.objects
+                    ),
                 });
             }
         }

@@ -42,7 +42,8 @@ impl Command {
         match self {
             Self::Create { name, read, write, admin } => {
                 let levels = [(&read, Access::Read), (&write, Access::Write), (&admin, Access::Admin)];
-                let grants: Vec<_> = levels.iter().flat_map(|(buckets, access)| buckets.iter().map(|it| (&**it, *access))).collect();
+                let grants: Vec<_> =
+                    levels.iter().flat_map(|(buckets, access)| buckets.iter().map(|it| (&**it, *access))).collect();
                 ensure!(!grants.is_empty(), "say what the key may do, with --read, --write or --admin BUCKET");
                 let made = cluster.create_key(&name, &grants).await?;
                 let (id, secret) = (made.key.as_ref().map_or("", |key| &key.id), &made.secret);
@@ -54,8 +55,15 @@ impl Command {
             }
             Self::Ls => {
                 let keys = cluster.keys().await?;
-                let grants = |key: &Key| key.grants.iter().map(|it| format!("{} {}", it.access().word(), it.bucket)).collect::<Vec<_>>().join(", ");
-                let rows = keys.iter().map(|key| [key.id.clone(), key.name.clone(), time(key.created_unix_ms), grants(key)]);
+                let grants = |key: &Key| {
+                    key.grants
+                        .iter()
+                        .map(|it| format!("{} {}", it.access().word(), it.bucket))
+                        .collect::<Vec<_>>()
+                        .join(", ")
+                };
+                let rows =
+                    keys.iter().map(|key| [key.id.clone(), key.name.clone(), time(key.created_unix_ms), grants(key)]);
                 output.report(&keys, || table(["ID", "NAME", "CREATED", "MAY"], rows));
             }
             Self::Rm { id } => {

@@ -33,11 +33,16 @@ pub(crate) fn object_address(text: &str) -> Result<Address, String> {
 }
 
 fn bucket_name(text: &str) -> Result<String, String> {
-    Some(Address::from(text)).filter(|it| it.key.is_empty()).map(|it| it.bucket).ok_or_else(|| "a bucket's name has no slash in it".into())
+    Some(Address::from(text))
+        .filter(|it| it.key.is_empty())
+        .map(|it| it.bucket)
+        .ok_or_else(|| "a bucket's name has no slash in it".into())
 }
 
 fn name_and_value(text: &str) -> Result<(String, String), String> {
-    text.split_once('=').map(|(name, value)| (name.to_ascii_lowercase(), value.to_owned())).ok_or_else(|| "write NAME=VALUE".into())
+    text.split_once('=')
+        .map(|(name, value)| (name.to_ascii_lowercase(), value.to_owned()))
+        .ok_or_else(|| "write NAME=VALUE".into())
 }
 
 #[derive(clap::Subcommand)]
@@ -149,8 +154,12 @@ impl Command {
     pub(crate) async fn run(self, client: &Client, output: Output) -> Result<()> {
         match self {
             Self::Mb { bucket, profile } => {
-                let bucket = client.create_bucket_with_profile(&bucket, &profile.map(|it| it.to_string()).unwrap_or_default()).await?;
-                output.report(bucket_json(&bucket), || format!("made bucket {} with profile {}", bucket.name, bucket.profile));
+                let bucket = client
+                    .create_bucket_with_profile(&bucket, &profile.map(|it| it.to_string()).unwrap_or_default())
+                    .await?;
+                output.report(bucket_json(&bucket), || {
+                    format!("made bucket {} with profile {}", bucket.name, bucket.profile)
+                });
             }
             Self::Rb { bucket } => {
                 client.delete_bucket(&bucket).await?;
@@ -162,7 +171,9 @@ impl Command {
             Self::Ls { address: None } => {
                 let buckets = client.buckets().await?;
                 let rows = buckets.iter().map(|it| [it.name.clone(), it.profile.clone(), time(unix_ms(it.created))]);
-                output.report(buckets.iter().map(bucket_json).collect::<Value>(), || table(["BUCKET", "PROFILE", "CREATED"], rows));
+                output.report(buckets.iter().map(bucket_json).collect::<Value>(), || {
+                    table(["BUCKET", "PROFILE", "CREATED"], rows)
+                });
             }
             Self::Stat { address } => {
                 let object = client.stat(&address.bucket, &address.key).await?;
@@ -174,12 +185,16 @@ impl Command {
                     ("crc64", format!("{:016x}", object.crc64)),
                 ];
                 let metadata = object.metadata.iter().map(|(name, value)| ("metadata", format!("{name}={value}")));
-                output.report(object_json(&object), || table(["", ""], rows.into_iter().chain(metadata).map(|(name, value)| [name.into(), value])));
+                output.report(object_json(&object), || {
+                    table(["", ""], rows.into_iter().chain(metadata).map(|(name, value)| [name.into(), value]))
+                });
             }
             Self::Rm { address: Address { bucket, key }, force } => {
                 let existed = client.delete(&bucket, &key).await?;
                 ensure!(existed || force, "there is no key {key:?} in bucket {bucket:?}");
-                output.report(json!({ "key": key, "existed": existed }), || format!("deleted {bucket}/{}", printable(&key)));
+                output.report(json!({ "key": key, "existed": existed }), || {
+                    format!("deleted {bucket}/{}", printable(&key))
+                });
             }
         }
         Ok(())
@@ -195,7 +210,9 @@ async fn list(client: &Client, address: &Address, output: Output) -> Result<()> 
         next = objects.try_next().await?;
         print(&match output.json {
             true => format!("  {}{}", listed_json(&object), if next.is_some() { "," } else { "" }),
-            false => format!("{}  {:>10}  {}", time(unix_ms(object.modified)), size(object.size), printable(&object.key)),
+            false => {
+                format!("{}  {:>10}  {}", time(unix_ms(object.modified)), size(object.size), printable(&object.key))
+            }
         });
     }
     if output.json {
@@ -215,7 +232,10 @@ impl PutArgs {
         let moving = bar.clone();
         let mut options = PutOptions::default().on_progress(move |bytes| moving.inc(bytes));
         options = self.metadata.into_iter().fold(options, |options, (name, value)| options.metadata(name, value));
-        options = self.if_version.into_iter().fold(if self.if_absent { options.if_absent() } else { options }, PutOptions::if_version);
+        options = self
+            .if_version
+            .into_iter()
+            .fold(if self.if_absent { options.if_absent() } else { options }, PutOptions::if_version);
         if self.recursive {
             let report = client.put_tree(bucket, key, &self.file, &options).await;
             bar.finish_and_clear();
@@ -239,7 +259,8 @@ impl GetArgs {
         let Address { bucket, key } = &self.address;
         let bar = transfer_progress((!self.recursive).then_some(0));
         let moving = bar.clone();
-        let options = GetOptions::default().range(self.range.unwrap_or_default()).on_progress(move |bytes| moving.inc(bytes));
+        let options =
+            GetOptions::default().range(self.range.unwrap_or_default()).on_progress(move |bytes| moving.inc(bytes));
         if self.recursive {
             let report = client.get_tree(bucket, key, &self.file, &options).await;
             bar.finish_and_clear();

@@ -1,6 +1,8 @@
 //! The cluster's reports, as text for people.
 
-use tamarack_client::admin::{ClusterStatus, Flow, Location, NodeStatus, RackStatus, ScrubStatus, ShardLocation, TrafficReport};
+use tamarack_client::admin::{
+    ClusterStatus, Flow, Location, NodeStatus, RackStatus, ScrubStatus, ShardLocation, TrafficReport,
+};
 
 use crate::output::{printable, table};
 use crate::units::{rate, size, time};
@@ -9,7 +11,13 @@ const REPAIRS_SHOWN: usize = 5;
 
 pub(super) fn summary(status: &ClusterStatus) -> String {
     let stripes = status.stripes.unwrap_or_default();
-    let mut lines = vec![format!("{}: {} stripes, {} degraded, {} at risk", status.health().word(), stripes.total, stripes.degraded, stripes.at_risk)];
+    let mut lines = vec![format!(
+        "{}: {} stripes, {} degraded, {} at risk",
+        status.health().word(),
+        stripes.total,
+        stripes.degraded,
+        stripes.at_risk
+    )];
     lines.extend(status.problems.iter().map(|problem| format!("  ! {problem}")));
     lines.extend(status.unrecoverable_objects.iter().map(|name| format!("  ! unrecoverable: {}", printable(name))));
     lines.join("\n")
@@ -31,11 +39,22 @@ pub(super) fn status(status: &ClusterStatus) -> String {
             size(node.free_bytes),
         ]
     };
-    let rows = status.racks.iter().flat_map(|rack| rack.nodes.iter().enumerate().map(move |(index, node)| row(rack, index, node)));
+    let rows = status
+        .racks
+        .iter()
+        .flat_map(|rack| rack.nodes.iter().enumerate().map(move |(index, node)| row(rack, index, node)));
     let nodes = table(["RACK", "RELAYERS", "NODE", "STATE", ">SLOTS", ">SHARDS", ">OWED", ">STORED", ">FREE"], rows);
     let repair = status.repair.unwrap_or_default();
     let work = [
-        ("repair", format!("{} stripes waiting, {} repaired so far, limit {}", repair.pending_stripes, repair.repaired_stripes, rate(repair.rate_bytes_per_s))),
+        (
+            "repair",
+            format!(
+                "{} stripes waiting, {} repaired so far, limit {}",
+                repair.pending_stripes,
+                repair.repaired_stripes,
+                rate(repair.rate_bytes_per_s)
+            ),
+        ),
         ("moves", format!("{} slots waiting", repair.moving_slots)),
         ("scrub", scrub(&status.scrub.clone().unwrap_or_default())),
         ("leader", if status.leader.is_empty() { "none".into() } else { status.leader.clone() }),
@@ -44,7 +63,12 @@ pub(super) fn status(status: &ClusterStatus) -> String {
 }
 
 pub(super) fn scrub(scrub: &ScrubStatus) -> String {
-    let figures = format!("{} shards ({}) checked, {} damaged", scrub.checked_shards, size(scrub.checked_bytes), scrub.damaged_shards);
+    let figures = format!(
+        "{} shards ({}) checked, {} damaged",
+        scrub.checked_shards,
+        size(scrub.checked_bytes),
+        scrub.damaged_shards
+    );
     match (scrub.running, scrub.finished_unix_ms) {
         (true, _) => format!("running: {figures}"),
         (false, 0) => "not run yet".into(),
@@ -54,7 +78,11 @@ pub(super) fn scrub(scrub: &ScrubStatus) -> String {
 
 pub(super) fn traffic(report: &TrafficReport) -> String {
     let repair = report.repair.unwrap_or_default();
-    let flow = Flow { cross_rack_bytes: repair.cross_rack_bytes, cross_rack_wire_bytes: repair.cross_rack_wire_bytes, in_rack_bytes: repair.in_rack_bytes };
+    let flow = Flow {
+        cross_rack_bytes: repair.cross_rack_bytes,
+        cross_rack_wire_bytes: repair.cross_rack_wire_bytes,
+        in_rack_bytes: repair.in_rack_bytes,
+    };
     let flows = [
         ("repair", Some(flow)),
         ("put", report.put),
@@ -68,10 +96,21 @@ pub(super) fn traffic(report: &TrafficReport) -> String {
     });
     let episodes = report.repairs.iter().take(REPAIRS_SHOWN).map(|it| {
         let nodes = if it.nodes.len() > 6 { format!("{} nodes", it.nodes.len()) } else { it.nodes.join(" ") };
-        (if it.finished_unix_ms == 0 { "running".into() } else { time(it.started_unix_ms) }, nodes, it.traffic.unwrap_or_default())
+        (
+            if it.finished_unix_ms == 0 { "running".into() } else { time(it.started_unix_ms) },
+            nodes,
+            it.traffic.unwrap_or_default(),
+        )
     });
     let repairs = episodes.chain([("in all".into(), String::new(), repair)]).map(|(when, nodes, it)| {
-        [when, nodes, size(it.rebuilt_bytes), size(it.cross_rack_bytes), size(it.bound_bytes), size(it.conventional_bytes)]
+        [
+            when,
+            nodes,
+            size(it.rebuilt_bytes),
+            size(it.cross_rack_bytes),
+            size(it.bound_bytes),
+            size(it.conventional_bytes),
+        ]
     });
     format!(
         "{}\n\n{}\n\nThe bound and conventional repair are computed from the damage. All else is measured.",
@@ -81,9 +120,22 @@ pub(super) fn traffic(report: &TrafficReport) -> String {
 }
 
 pub(super) fn location(location: &Location) -> String {
-    let shard = |it: &ShardLocation| format!("{}{}", it.node, if it.owed { "!" } else if it.reachable { "" } else { "?" });
+    let shard = |it: &ShardLocation| {
+        format!(
+            "{}{}",
+            it.node,
+            if it.owed {
+                "!"
+            } else if it.reachable {
+                ""
+            } else {
+                "?"
+            }
+        )
+    };
     let rows = location.stripes.iter().enumerate().map(|(index, stripe)| {
-        let nodes = |data: bool| stripe.shards.iter().filter(|it| it.data == data).map(shard).collect::<Vec<_>>().join(" ");
+        let nodes =
+            |data: bool| stripe.shards.iter().filter(|it| it.data == data).map(shard).collect::<Vec<_>>().join(" ");
         [index.to_string(), stripe.group.to_string(), size(stripe.shard_bytes), nodes(true), nodes(false)]
     });
     format!(

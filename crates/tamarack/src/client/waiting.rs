@@ -21,7 +21,12 @@ pub(crate) fn nodes(status: &ClusterStatus) -> impl Iterator<Item = &NodeStatus>
 }
 
 /// Polls until `step` says finished. It outlasts a coordinator that is away for less than `patience`.
-async fn follow(admin: &Admin, patience: Duration, figures: &str, mut step: impl FnMut(&ClusterStatus) -> Result<Step>) -> Result<ClusterStatus> {
+async fn follow(
+    admin: &Admin,
+    patience: Duration,
+    figures: &str,
+    mut step: impl FnMut(&ClusterStatus) -> Result<Step>,
+) -> Result<ClusterStatus> {
     let (bar, mut pause) = (progress(Some(0), figures), *POLL.start());
     let (mut last, mut moved) = (None, Instant::now());
     loop {
@@ -37,11 +42,22 @@ async fn follow(admin: &Admin, patience: Duration, figures: &str, mut step: impl
         bar.set_length(done + left);
         bar.set_position(done);
         let repair = status.repair.unwrap_or_default();
-        let state = (done, left, repair.unchecked_slots, repair.repaired_stripes, nodes(&status).filter(|it| it.draining || it.slots == 0).map(|it| it.shards).sum::<u64>());
+        let state = (
+            done,
+            left,
+            repair.unchecked_slots,
+            repair.repaired_stripes,
+            nodes(&status).filter(|it| it.draining || it.slots == 0).map(|it| it.shards).sum::<u64>(),
+        );
         if last.replace(state) != Some(state) {
             moved = Instant::now();
         } else if moved.elapsed() > patience {
-            bail!("no progress for {}; the cluster is {}:\n{}", humantime::format_duration(patience), status.health().word(), status.problems.join("\n"));
+            bail!(
+                "no progress for {}; the cluster is {}:\n{}",
+                humantime::format_duration(patience),
+                status.health().word(),
+                status.problems.join("\n")
+            );
         }
         tokio::time::sleep(pause).await;
         pause = (2 * pause).min(*POLL.end());
@@ -65,7 +81,8 @@ pub(crate) async fn until_healthy(admin: &Admin, patience: Duration) -> Result<C
 
 pub(crate) async fn until_scrubbed(admin: &Admin, patience: Duration) -> Result<ClusterStatus> {
     let step = |status: &ClusterStatus| {
-        let (scrub, total) = (status.scrub.clone().unwrap_or_default(), nodes(status).map(|node| node.shard_bytes).sum::<u64>());
+        let (scrub, total) =
+            (status.scrub.clone().unwrap_or_default(), nodes(status).map(|node| node.shard_bytes).sum::<u64>());
         let finished = !scrub.running && scrub.finished_unix_ms != 0;
         Ok(Step { done: scrub.checked_bytes, left: total.saturating_sub(scrub.checked_bytes), finished })
     };
@@ -79,7 +96,8 @@ pub(crate) async fn until_moved(admin: &Admin, drained: &[String], patience: Dur
     let mut most = 0;
     follow(admin, patience, "{pos} of {len} slots moved, {eta} left", |status| {
         let repair = status.repair.unwrap_or_default();
-        let holding = nodes(status).any(|it| drained.contains(&it.name) && (it.slots > 0 || (it.shards > 0 && it.state() == NodeState::Up)));
+        let holding = nodes(status)
+            .any(|it| drained.contains(&it.name) && (it.slots > 0 || (it.shards > 0 && it.state() == NodeState::Up)));
         most = most.max(repair.moving_slots);
         let finished = !holding && repair.moving_slots == 0 && status.health() == Health::Healthy;
         Ok(Step { done: most - repair.moving_slots, left: repair.moving_slots, finished })

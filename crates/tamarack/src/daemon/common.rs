@@ -62,7 +62,9 @@ pub(crate) fn address(text: &str) -> Result<String, String> {
 fn filter(text: &str) -> Result<String, String> {
     match text.parse::<tracing::level_filters::LevelFilter>() {
         Ok(level) => Ok(format!("tamarack={level}")),
-        Err(_) if text.contains('=') => EnvFilter::try_new(text).map(|_| text.to_owned()).map_err(|error| error.to_string()),
+        Err(_) if text.contains('=') => {
+            EnvFilter::try_new(text).map(|_| text.to_owned()).map_err(|error| error.to_string())
+        }
         Err(_) => Err(format!("{text:?} is not error, warn, info or debug")),
     }
 }
@@ -70,7 +72,11 @@ fn filter(text: &str) -> Result<String, String> {
 impl CommonArgs {
     /// Starts the log, and returns the daemon's options and the token that tells it to stop.
     pub(crate) fn start(self, identity: Identity, default_port: u16) -> Result<(DaemonOptions, CancellationToken)> {
-        let log = tracing_subscriber::fmt().with_writer(std::io::stderr).with_env_filter(&self.log).with_target(false).log_internal_errors(false);
+        let log = tracing_subscriber::fmt()
+            .with_writer(std::io::stderr)
+            .with_env_filter(&self.log)
+            .with_target(false)
+            .log_internal_errors(false);
         match self.log_format {
             LogFormat::Text => log.with_ansi(std::io::stderr().is_terminal()).try_init(),
             LogFormat::Json => log.json().flatten_event(true).with_span_list(false).try_init(),
@@ -97,14 +103,30 @@ impl CommonArgs {
             print(&format!("{name} is ready"));
         });
         let listen = self.listen.unwrap_or(SocketAddr::from(([127, 0, 0, 1], default_port)));
-        let advertise = self.advertise.or_else(|| listen.ip().is_unspecified().then(|| format!("{}:{}", identity.name, listen.port())));
-        let credentials = self.credentials.map(|directory| Credentials::load(&directory, &identity.name)).transpose()?;
-        Ok((DaemonOptions { identity, listen, advertise, metrics_listen: self.metrics_listen, credentials, insecure: self.insecure, ready }, stop))
+        let advertise = self
+            .advertise
+            .or_else(|| listen.ip().is_unspecified().then(|| format!("{}:{}", identity.name, listen.port())));
+        let credentials =
+            self.credentials.map(|directory| Credentials::load(&directory, &identity.name)).transpose()?;
+        Ok((
+            DaemonOptions {
+                identity,
+                listen,
+                advertise,
+                metrics_listen: self.metrics_listen,
+                credentials,
+                insecure: self.insecure,
+                ready,
+            },
+            stop,
+        ))
     }
 }
 
 async fn owner_gone() {
-    let Some(owner) = std::env::var(EXIT_WITH_PID).ok().and_then(|pid| Pid::from_raw(pid.parse().ok().filter(|pid| *pid > 0)?)) else {
+    let Some(owner) =
+        std::env::var(EXIT_WITH_PID).ok().and_then(|pid| Pid::from_raw(pid.parse().ok().filter(|pid| *pid > 0)?))
+    else {
         return std::future::pending().await;
     };
     while test_kill_process(owner).is_ok() {

@@ -24,14 +24,19 @@ pub(crate) fn decode(bytes: &[u8]) -> Option<String> {
 /// `cli`, with the defaults from the file that this run names, if it names one.
 pub(crate) fn apply(cli: Command) -> Result<Command> {
     let Ok(matches) = cli.clone().ignore_errors(true).try_get_matches() else { return Ok(cli) };
-    let Some((name, Ok(Some(path)))) = matches.subcommand().map(|(name, it)| (name, it.try_get_one::<PathBuf>("config"))) else {
+    let Some((name, Ok(Some(path)))) =
+        matches.subcommand().map(|(name, it)| (name, it.try_get_one::<PathBuf>("config")))
+    else {
         return Ok(cli);
     };
     let daemon = cli.find_subcommand(name).context("no such command")?;
-    let defaults = defaults(daemon, &crate::certs::read(path)?).map_err(|reason| anyhow!("{}, {reason}", path.display()))?;
+    let defaults =
+        defaults(daemon, &crate::certs::read(path)?).map_err(|reason| anyhow!("{}, {reason}", path.display()))?;
     // A relative path in the file is relative to the file.
     let resolve = |arg: &Arg, value: String| match path.parent() {
-        Some(folder) if arg.get_value_parser().type_id() == clap::value_parser!(PathBuf).type_id() => folder.join(value).into(),
+        Some(folder) if arg.get_value_parser().type_id() == clap::value_parser!(PathBuf).type_id() => {
+            folder.join(value).into()
+        }
         _ => OsString::from(value),
     };
     Ok(cli.mut_subcommand(name, |daemon| {
@@ -48,13 +53,19 @@ pub(crate) fn apply(cli: Command) -> Result<Command> {
 fn defaults(daemon: &Command, text: &str) -> Result<Vec<(clap::Id, Vec<String>)>, String> {
     let at = |offset: usize, reason: &str| format!("line {}: {reason}", text[..offset].matches('\n').count() + 1);
     let table = DeTable::parse(text).map_err(|error| {
-        let advice = if error.message().contains("string") || error.message().contains("number") { "; text needs plain double quotes" } else { "" };
+        let advice = if error.message().contains("string") || error.message().contains("number") {
+            "; text needs plain double quotes"
+        } else {
+            ""
+        };
         at(error.span().map_or(0, |span| span.start), &format!("{}{advice}", error.message()))
     })?;
-    let flags: Vec<&Arg> = daemon.get_arguments().filter(|arg| arg.get_long().is_some_and(|long| long != "config")).collect();
+    let flags: Vec<&Arg> =
+        daemon.get_arguments().filter(|arg| arg.get_long().is_some_and(|long| long != "config")).collect();
     let mut defaults: Vec<(clap::Id, Vec<String>)> = Vec::new();
     for (key, value) in table.get_ref() {
-        let (long, fail) = (key.get_ref().to_ascii_lowercase().replace('_', "-"), |reason: String| at(key.span().start, &reason));
+        let (long, fail) =
+            (key.get_ref().to_ascii_lowercase().replace('_', "-"), |reason: String| at(key.span().start, &reason));
         let Some(flag) = flags.iter().find(|flag| flag.get_long() == Some(&long)) else {
             let known: Vec<&str> = flags.iter().filter_map(|flag| flag.get_long()).collect();
             return Err(fail(format!("unknown key {:?}; the keys are {}", key.get_ref(), known.join(", "))));
@@ -63,11 +74,16 @@ fn defaults(daemon: &Command, text: &str) -> Result<Vec<(clap::Id, Vec<String>)>
             return Err(fail(format!("{long} is given twice")));
         }
         let values = match value.get_ref() {
-            DeValue::Array(values) if matches!(flag.get_action(), ArgAction::Append) => values.iter().map(|it| scalar(it.get_ref())).collect(),
+            DeValue::Array(values) if matches!(flag.get_action(), ArgAction::Append) => {
+                values.iter().map(|it| scalar(it.get_ref())).collect()
+            }
             one => scalar(one).map(|value| vec![value]),
         };
         let values: Vec<String> = values.ok_or_else(|| fail(format!("{long} takes one text, number or boolean")))?;
-        values.iter().try_for_each(|value| check(flag, value)).map_err(|reason| fail(format!("bad value for {long}: {reason}")))?;
+        values
+            .iter()
+            .try_for_each(|value| check(flag, value))
+            .map_err(|reason| fail(format!("bad value for {long}: {reason}")))?;
         defaults.push((flag.get_id().clone(), values));
     }
     Ok(defaults)
@@ -76,7 +92,9 @@ fn defaults(daemon: &Command, text: &str) -> Result<Vec<(clap::Id, Vec<String>)>
 fn scalar(value: &DeValue<'_>) -> Option<String> {
     match value {
         DeValue::String(text) => Some(text.trim().to_owned()),
-        DeValue::Integer(number) => i128::from_str_radix(number.as_str(), number.radix()).ok().map(|number| number.to_string()),
+        DeValue::Integer(number) => {
+            i128::from_str_radix(number.as_str(), number.radix()).ok().map(|number| number.to_string())
+        }
         DeValue::Float(number) => Some(number.as_str().to_owned()),
         DeValue::Boolean(flag) => Some(flag.to_string()),
         _ => None,
@@ -84,7 +102,11 @@ fn scalar(value: &DeValue<'_>) -> Option<String> {
 }
 
 fn check(flag: &Arg, value: &str) -> Result<(), String> {
-    let parser = if matches!(flag.get_action(), ArgAction::SetTrue) { clap::value_parser!(bool) } else { flag.get_value_parser().clone() };
+    let parser = if matches!(flag.get_action(), ArgAction::SetTrue) {
+        clap::value_parser!(bool)
+    } else {
+        flag.get_value_parser().clone()
+    };
     let probe = Arg::new("value").value_parser(parser).value_delimiter(flag.get_value_delimiter());
     Command::new("probe").arg(probe).try_get_matches_from(["probe", "--", value]).map(drop).map_err(|error| {
         match (std::error::Error::source(&error), error.get(clap::error::ContextKind::ValidValue)) {

@@ -9,9 +9,9 @@ use tamarack_rpc::error::describe;
 use tamarack_rpc::identity::{ANY_SERVER_NAME, AUTHORITY_FILE};
 use tamarack_rpc::peers::{endpoint, within};
 use tonic::transport::{Certificate, ClientTlsConfig};
+use tonic_health::pb::HealthCheckRequest;
 use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::health_client::HealthClient;
-use tonic_health::pb::HealthCheckRequest;
 
 use crate::output::Output;
 
@@ -30,12 +30,18 @@ impl Args {
         if self.listen.ip().is_unspecified() {
             self.listen.set_ip(Ipv4Addr::LOCALHOST.into());
         }
-        let mut endpoint = endpoint(&self.listen.to_string(), self.credentials.is_some()).map_err(|reason| anyhow!(reason))?;
+        let mut endpoint =
+            endpoint(&self.listen.to_string(), self.credentials.is_some()).map_err(|reason| anyhow!(reason))?;
         if let Some(directory) = self.credentials {
             let authority = Certificate::from_pem(crate::certs::read(&directory.join(AUTHORITY_FILE))?);
-            endpoint = endpoint.tls_config(ClientTlsConfig::new().ca_certificate(authority).domain_name(ANY_SERVER_NAME))?;
+            endpoint =
+                endpoint.tls_config(ClientTlsConfig::new().ca_certificate(authority).domain_name(ANY_SERVER_NAME))?;
         }
-        let answer = within(Duration::from_secs(4), HealthClient::new(endpoint.connect_lazy()).check(HealthCheckRequest::default())).await;
+        let answer = within(
+            Duration::from_secs(4),
+            HealthClient::new(endpoint.connect_lazy()).check(HealthCheckRequest::default()),
+        )
+        .await;
         let answer = answer.map_err(|status| anyhow!("{} does not answer: {}", self.listen, describe(&status)))?;
         ensure!(answer.status() == ServingStatus::Serving, "{} is not serving", self.listen);
         output.report(serde_json::json!({ "serving": true }), || "serving".into());

@@ -171,15 +171,20 @@ impl Command {
         match self {
             Self::Node(args) => args.run().await,
             Self::Relayer(RelayerArgs { place, coordinator, common }) => {
-                let (daemon, stop) = common.start(Identity::new(Role::Relayer, &place.rack, &place.name), RELAYER_PORT)?;
+                let (daemon, stop) =
+                    common.start(Identity::new(Role::Relayer, &place.rack, &place.name), RELAYER_PORT)?;
                 Ok(tamarack_relayer::run(tamarack_relayer::Config { daemon, coordinators: coordinator }, stop).await?)
             }
             Self::Coordinator(args) => args.run().await,
             Self::Health(args) => args.run(output).await,
             Self::Migrate(MigrateArgs { data, name, database }) => {
-                let url = database.url()?.context("name the database with --metadata, --metadata-file or TAMARACK_METADATA")?;
+                let url = database
+                    .url()?
+                    .context("name the database with --metadata, --metadata-file or TAMARACK_METADATA")?;
                 let records = tamarack_coordinator::copy_metadata(&data, &name, &url).await?;
-                output.report(json!({ "records": records }), || format!("copied {records} records; now start the coordinators with --metadata"));
+                output.report(json!({ "records": records }), || {
+                    format!("copied {records} records; now start the coordinators with --metadata")
+                });
                 Ok(())
             }
         }
@@ -208,7 +213,8 @@ impl CoordinatorArgs {
         let metadata = self.database.url()?.map(MetadataStore::Postgres).or(self.data.map(MetadataStore::Embedded));
         let config = tamarack_coordinator::Config {
             daemon,
-            metadata: metadata.context("give the coordinator a directory with --data, or a database with --metadata")?,
+            metadata: metadata
+                .context("give the coordinator a directory with --data, or a database with --metadata")?,
             profile: self.profile,
             root_key: self.root_key.map(|path| read_root_key(&path)).transpose()?,
             grace: Grace { node: self.grace, rack: self.rack_grace },

@@ -43,7 +43,10 @@ impl LocalCluster {
     /// Writes down what the cluster should be, and makes its secrets. It starts nothing.
     pub(crate) fn prepare(directory: &Path, settings: Settings) -> Result<Self> {
         let old = directory.join(MANIFEST_FILE).exists().then(|| Self::open(directory)).transpose()?;
-        if old.is_none() && fs::read_dir(directory).is_ok_and(|mut entries| entries.any(|it| it.is_ok_and(|it| it.file_name() != "lost+found"))) {
+        if old.is_none()
+            && fs::read_dir(directory)
+                .is_ok_and(|mut entries| entries.any(|it| it.is_ok_and(|it| it.file_name() != "lost+found")))
+        {
             bail!("{} has files in it but no cluster; choose a new or empty directory", directory.display());
         }
         let running = old.as_ref().is_some_and(Self::is_running);
@@ -55,7 +58,10 @@ impl LocalCluster {
             write_private(&cluster.secret(DATABASE_FILE), url)?;
         }
         let authority = manifest.tls.then(|| cluster.secret(AUTHORITY_FILE).to_string_lossy().into_owned());
-        write_private(&directory.join("env"), &exports(&manifest.coordinators(), authority.as_deref(), &cluster.root_key()?, false))?;
+        write_private(
+            &directory.join("env"),
+            &exports(&manifest.coordinators(), authority.as_deref(), &cluster.root_key()?, false),
+        )?;
         Ok(cluster)
     }
 
@@ -91,10 +97,16 @@ impl LocalCluster {
 
     /// The daemons that `names` stand for.
     pub(crate) fn select(&self, names: &[String]) -> Result<Vec<Identity>> {
-        let means = |name: &String, daemon: &Identity| daemon.name == *name || (daemon.role == Role::Node && daemon.rack == *name);
+        let means = |name: &String, daemon: &Identity| {
+            daemon.name == *name || (daemon.role == Role::Node && daemon.rack == *name)
+        };
         let (mut daemons, shape) = (self.manifest.shape.daemons(), self.manifest.shape);
         if let Some(name) = names.iter().find(|name| !daemons.iter().any(|daemon| means(name, daemon))) {
-            bail!("this cluster has no {name:?}: it has coordinator, r1-relayer to r{0}-relayer, and r1n1 to r{0}n{1}", shape.racks, shape.nodes_per_rack);
+            bail!(
+                "this cluster has no {name:?}: it has coordinator, r1-relayer to r{0}-relayer, and r1n1 to r{0}n{1}",
+                shape.racks,
+                shape.nodes_per_rack
+            );
         }
         daemons.retain(|daemon| names.iter().any(|name| means(name, daemon)));
         Ok(daemons)
@@ -112,7 +124,10 @@ impl LocalCluster {
                 }
                 process.start(self.attached).await
             };
-            join_all(daemons.iter().filter(|daemon| daemon.role == role).map(start)).await.into_iter().collect::<Result<()>>()?;
+            join_all(daemons.iter().filter(|daemon| daemon.role == role).map(start))
+                .await
+                .into_iter()
+                .collect::<Result<()>>()?;
         }
         self.await_reports(&daemons).await?;
         let (admin, started) = (self.client()?.admin(), Instant::now());
@@ -127,7 +142,10 @@ impl LocalCluster {
 
     pub(crate) async fn start(&self, daemons: &[Identity]) -> Result<()> {
         let processes: Vec<Process<'_>> = daemons.iter().map(|daemon| self.process(daemon)).collect();
-        join_all(processes.iter().map(|process| process.start(self.attached))).await.into_iter().collect::<Result<()>>()?;
+        join_all(processes.iter().map(|process| process.start(self.attached)))
+            .await
+            .into_iter()
+            .collect::<Result<()>>()?;
         // What is running may be frozen, so this waits for only so long, and then is content.
         drop(tokio::time::timeout(HEALTH_PATIENCE, self.await_reports(daemons)).await);
         Ok(())
@@ -135,22 +153,37 @@ impl LocalCluster {
 
     /// Waits until each running coordinator has heard from `started`, and from all that is behind them.
     async fn await_reports(&self, started: &[Identity]) -> Result<()> {
-        let running: Vec<Identity> = self.manifest.shape.daemons().into_iter().filter(|it| self.process(it).pid().is_some()).collect();
+        let running: Vec<Identity> =
+            self.manifest.shape.daemons().into_iter().filter(|it| self.process(it).pid().is_some()).collect();
         let has_door = |rack: &str| running.iter().any(|it| it.role == Role::Relayer && it.rack == rack);
         let concerned = |daemon: &Identity| {
-            started.iter().any(|it| it == daemon || it.role == Role::Coordinator || (it.role == Role::Relayer && it.rack == daemon.rack))
+            started.iter().any(|it| {
+                it == daemon || it.role == Role::Coordinator || (it.role == Role::Relayer && it.rack == daemon.rack)
+            })
         };
-        let expected: Vec<&Identity> = running.iter().filter(|it| it.role != Role::Coordinator && has_door(&it.rack) && concerned(it)).collect();
+        let expected: Vec<&Identity> =
+            running.iter().filter(|it| it.role != Role::Coordinator && has_door(&it.rack) && concerned(it)).collect();
         let (coordinators, began) = (self.manifest.shape.coordinators(), Instant::now());
-        for (_, address) in coordinators.iter().zip(self.manifest.coordinators()).filter(|(it, _)| running.contains(it)) {
+        for (_, address) in coordinators.iter().zip(self.manifest.coordinators()).filter(|(it, _)| running.contains(it))
+        {
             let admin = self.client_of(&endpoints(&[address], self.manifest.tls), HEALTH_PATIENCE)?.admin();
             loop {
                 let status = admin.status().await?;
-                let relayers = status.racks.iter().flat_map(|rack| &rack.relayers).filter(|it| it.up).map(|it| &it.name);
-                let up: Vec<&String> = nodes(&status).filter(|it| it.state() == NodeState::Up).map(|it| &it.name).chain(relayers).collect();
+                let relayers =
+                    status.racks.iter().flat_map(|rack| &rack.relayers).filter(|it| it.up).map(|it| &it.name);
+                let up: Vec<&String> = nodes(&status)
+                    .filter(|it| it.state() == NodeState::Up)
+                    .map(|it| &it.name)
+                    .chain(relayers)
+                    .collect();
                 let Some(silent) = expected.iter().find(|it| !up.contains(&&it.name)) else { break };
                 let log = self.directory.join("logs").join(format!("{}.log", silent.name));
-                ensure!(began.elapsed() < JOIN_DEADLINE && self.process(silent).pid().is_some(), "{} has not joined; see {}", silent.name, log.display());
+                ensure!(
+                    began.elapsed() < JOIN_DEADLINE && self.process(silent).pid().is_some(),
+                    "{} has not joined; see {}",
+                    silent.name,
+                    log.display()
+                );
                 tokio::time::sleep(Duration::from_millis(50)).await;
             }
         }
@@ -158,7 +191,8 @@ impl LocalCluster {
     }
 
     async fn stop(&self, daemons: &[Identity], signal: Signal) -> Result<Vec<String>> {
-        let stop = |daemon| async move { anyhow::Ok(self.process(daemon).stop(signal).await?.then(|| daemon.name.clone())) };
+        let stop =
+            |daemon| async move { anyhow::Ok(self.process(daemon).stop(signal).await?.then(|| daemon.name.clone())) };
         Ok(try_join_all(daemons.iter().map(stop)).await?.into_iter().flatten().collect())
     }
 
@@ -182,7 +216,8 @@ impl LocalCluster {
 
     /// Stops the relayers first, so that the coordinator gets their meters' last figures.
     pub(crate) async fn down(&self) -> Result<Vec<String>> {
-        let (relayers, others): (Vec<_>, Vec<_>) = self.manifest.shape.daemons().into_iter().partition(|it| it.role == Role::Relayer);
+        let (relayers, others): (Vec<_>, Vec<_>) =
+            self.manifest.shape.daemons().into_iter().partition(|it| it.role == Role::Relayer);
         Ok([self.stop(&relayers, Signal::TERM).await?, self.stop(&others, Signal::TERM).await?].concat())
     }
 
@@ -200,6 +235,10 @@ impl LocalCluster {
             write_private(&file, &key).map(|()| key)
         };
         let key = tokio::time::timeout(Duration::from_secs(2), key).await.ok().and_then(Result::ok);
-        format!("http://127.0.0.1:{}/{}", self.manifest.coordinators()[0].1.dashboard(), key.map(|key| format!("#key={key}")).unwrap_or_default())
+        format!(
+            "http://127.0.0.1:{}/{}",
+            self.manifest.coordinators()[0].1.dashboard(),
+            key.map(|key| format!("#key={key}")).unwrap_or_default()
+        )
     }
 }

@@ -52,7 +52,15 @@ fn duration(text: &str) -> Result<String, String> {
 impl Settings {
     /// For a cluster that nobody else will connect to.
     pub(crate) fn private(profile: Profile) -> Self {
-        Self { shape: ShapeArgs::of(profile), port: Some(0), metadata: None, no_tls: false, spill_above: None, grace: None, rack_grace: None }
+        Self {
+            shape: ShapeArgs::of(profile),
+            port: Some(0),
+            metadata: None,
+            no_tls: false,
+            spill_above: None,
+            grace: None,
+            rack_grace: None,
+        }
     }
 }
 
@@ -75,9 +83,17 @@ pub(super) struct Manifest {
 impl Manifest {
     pub(super) fn parse(text: &str) -> Result<Self> {
         let value: serde_json::Value = serde_json::from_str(text)?;
-        ensure!(value["format"].as_u64().is_none_or(|it| it <= FORMAT.into()), "it has format {}, and this version reads format {FORMAT}; upgrade Tamarack", value["format"]);
+        ensure!(
+            value["format"].as_u64().is_none_or(|it| it <= FORMAT.into()),
+            "it has format {}, and this version reads format {FORMAT}; upgrade Tamarack",
+            value["format"]
+        );
         let manifest: Self = serde_json::from_str(text)?;
-        let portless = manifest.shape.daemons().into_iter().find(|it| it.role != Role::Node && !manifest.ports.contains_key(&it.name));
+        let portless = manifest
+            .shape
+            .daemons()
+            .into_iter()
+            .find(|it| it.role != Role::Node && !manifest.ports.contains_key(&it.name));
         portless.map_or(Ok(manifest), |daemon| bail!("it has no port for {}", daemon.name))
     }
 
@@ -94,14 +110,31 @@ impl Manifest {
         let shape = settings.shape.resolve(profile, old.as_ref().map(|old| old.shape), MOST_NODES)?;
         let (spill_above, grace, rack_grace, ports) = Default::default();
         let profile = profile.to_string();
-        let new = || Self { format: FORMAT, profile, shape, tls: true, postgres: false, first_port: DEFAULT_PORT, ports, spill_above, grace, rack_grace };
+        let new = || Self {
+            format: FORMAT,
+            profile,
+            shape,
+            tls: true,
+            postgres: false,
+            first_port: DEFAULT_PORT,
+            ports,
+            spill_above,
+            grace,
+            rack_grace,
+        };
         let mut it = old.unwrap_or_else(new);
         let daemons = shape.daemons();
-        ensure!(it.shape.daemons().iter().all(|daemon| daemons.contains(daemon)), "a cluster cannot shrink; `tamarack drain` empties a node or a rack");
+        ensure!(
+            it.shape.daemons().iter().all(|daemon| daemons.contains(daemon)),
+            "a cluster cannot shrink; `tamarack drain` empties a node or a rack"
+        );
         it.shape = shape;
         it.tls &= !settings.no_tls;
         it.postgres |= settings.metadata.is_some();
-        ensure!(it.postgres || shape.coordinators == 1, "several coordinators need PostgreSQL; add --metadata postgres://…");
+        ensure!(
+            it.postgres || shape.coordinators == 1,
+            "several coordinators need PostgreSQL; add --metadata postgres://…"
+        );
         it.spill_above = settings.spill_above.clone().or(it.spill_above);
         it.grace = settings.grace.clone().or(it.grace);
         it.rack_grace = settings.rack_grace.clone().or(it.rack_grace);
@@ -125,7 +158,11 @@ impl Manifest {
         let next = self.ports.iter().map(|(name, port)| port + port_count(name)).max().unwrap_or(self.first_port);
         let unassigned = |port: &u16| self.ports.values().all(|other| other.abs_diff(*port) >= Ports::COUNT);
         let mut random = (0..1000).map(|_| rand::random_range(FREE_PORTS)).filter(unassigned);
-        let port = if self.first_port == 0 { random.find(|port| are_free(*port, port_count(name))).context("no port is free")? } else { next };
+        let port = if self.first_port == 0 {
+            random.find(|port| are_free(*port, port_count(name))).context("no port is free")?
+        } else {
+            next
+        };
         self.ports.insert(name.to_owned(), port);
         Ok(())
     }
@@ -137,10 +174,15 @@ impl Manifest {
     /// A daemon's TOML file. Its paths are relative to `DIR/config`, so the cluster can be moved.
     pub(super) fn config(&self, daemon: &Identity) -> String {
         let local = |port: u16| format!("127.0.0.1:{port}");
-        let addresses = |daemons: Vec<Identity>| daemons.iter().map(|it| local(self.ports[&it.name])).collect::<Vec<_>>().join(",");
+        let addresses =
+            |daemons: Vec<Identity>| daemons.iter().map(|it| local(self.ports[&it.name])).collect::<Vec<_>>().join(",");
         let (Identity { name, rack, role }, port) = (daemon, self.ports.get(&daemon.name).copied().unwrap_or(0));
         let (secrets, data) = (format!("../secrets/{rack}"), format!("../{name}"));
-        let mut keys = vec![("name", Some(name.clone())), ("listen", Some(local(port))), ("credentials", self.tls.then(|| secrets.clone()))];
+        let mut keys = vec![
+            ("name", Some(name.clone())),
+            ("listen", Some(local(port))),
+            ("credentials", self.tls.then(|| secrets.clone())),
+        ];
         keys.extend(match role {
             Role::Node => vec![
                 ("rack", Some(rack.clone())),
@@ -148,9 +190,15 @@ impl Manifest {
                 ("relayer", Some(addresses(self.shape.relayers(rack)))),
                 ("spill-above", self.spill_above.clone()),
             ],
-            Role::Relayer => vec![("rack", Some(rack.clone())), ("coordinator", Some(addresses(self.shape.coordinators())))],
+            Role::Relayer => {
+                vec![("rack", Some(rack.clone())), ("coordinator", Some(addresses(self.shape.coordinators())))]
+            }
             Role::Coordinator => vec![
-                if self.postgres { ("metadata-file", Some(format!("{secrets}/{DATABASE_FILE}"))) } else { ("data", Some(data)) },
+                if self.postgres {
+                    ("metadata-file", Some(format!("{secrets}/{DATABASE_FILE}")))
+                } else {
+                    ("data", Some(data))
+                },
                 ("profile", Some(self.profile.clone())),
                 ("root-key", Some(format!("{secrets}/{ROOT_KEY_FILE}"))),
                 ("s3-listen", Some(local(Ports(port).s3()))),
@@ -160,7 +208,8 @@ impl Manifest {
             ],
         });
         keys.push(("metrics-listen", Some(local(if *role == Role::Coordinator { Ports(port).metrics() } else { 0 }))));
-        let lines = keys.into_iter().filter_map(|(key, value)| Some(format!("{key} = {}\n", toml::Value::from(value?))));
+        let lines =
+            keys.into_iter().filter_map(|(key, value)| Some(format!("{key} = {}\n", toml::Value::from(value?))));
         lines.fold("# `tamarack cluster up` writes this file afresh.\n".to_owned(), |text, line| text + &line)
     }
 }

@@ -69,7 +69,9 @@ impl Command {
             Self::Up { directory, detach, settings } => return up(directory, detach, settings, output).await,
             Self::Down { directory } => {
                 let stopped = LocalCluster::open(&directory)?.down().await?;
-                output.report(json!({ "stopped": stopped }), || format!("stopped {} daemons; the data is still in {}", stopped.len(), directory.display()));
+                output.report(json!({ "stopped": stopped }), || {
+                    format!("stopped {} daemons; the data is still in {}", stopped.len(), directory.display())
+                });
                 return Ok(());
             }
             Self::Kill(daemons) => ("killed", daemons),
@@ -102,10 +104,18 @@ async fn up(directory: PathBuf, detach: bool, settings: Settings, output: Output
     let value = json!({ "health": status.health().word(), "endpoint": cluster.endpoints(), "dashboard": dashboard, "env": env, "problems": status.problems });
     output.report(value, || {
         let nodes = crate::client::waiting::nodes(&status).count();
-        let mut lines = vec![format!("{nodes} nodes in {} racks, profile {}: {}", status.racks.len(), status.default_profile, status.health().word())];
+        let mut lines = vec![format!(
+            "{nodes} nodes in {} racks, profile {}: {}",
+            status.racks.len(),
+            status.default_profile,
+            status.health().word()
+        )];
         lines.extend(status.problems.iter().map(|problem| format!("  ! {problem}")));
         lines.push(format!("Dashboard:  {dashboard}"));
-        lines.push(format!("To use it:  . {}", shell_word(&PathBuf::from(".").join(env.strip_prefix(".").unwrap_or(&env)).to_string_lossy())));
+        lines.push(format!(
+            "To use it:  . {}",
+            shell_word(&PathBuf::from(".").join(env.strip_prefix(".").unwrap_or(&env)).to_string_lossy())
+        ));
         let stop = format!("tamarack cluster down {}", shell_word(&directory.to_string_lossy()));
         lines.push(format!("To stop it: {}", if detach { &stop } else { "Ctrl-C" }));
         lines.join("\n")

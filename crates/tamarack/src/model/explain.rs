@@ -11,9 +11,15 @@ use crate::output::Output;
 pub(super) fn run(profile: Profile, lost: &[String], output: Output) -> Result<()> {
     let lost: SlotSet = parse_nodes(lost, profile.racks(), profile.width())?.into_iter().collect();
     let (code, damage) = (Code::new(profile), Damage::new(profile, lost));
-    let unrecoverable = || anyhow!("that loss is unrecoverable: profile {profile} survives any {} nodes, and only some larger losses", profile.survives_any());
+    let unrecoverable = || {
+        anyhow!(
+            "that loss is unrecoverable: profile {profile} survives any {} nodes, and only some larger losses",
+            profile.survives_any()
+        )
+    };
     let (plan, cost) = code.plan(&damage).ok().zip(Scheme::Tamarack.cost(&code, damage)).ok_or_else(unrecoverable)?;
-    let [bound, conventional] = [damage.bound_symbols(profile), damage.conventional_symbols(profile)].map(|it| it as f64 / profile.rows() as f64);
+    let [bound, conventional] = [damage.bound_symbols(profile), damage.conventional_symbols(profile)]
+        .map(|it| it as f64 / profile.rows() as f64);
     let steps = steps(profile, &plan);
     let value = json!({
         "profile": profile.to_string(),
@@ -59,13 +65,21 @@ fn columns(count: usize) -> String {
 fn steps(profile: Profile, plan: &Plan) -> Vec<String> {
     let local = |it: &RackRepair| {
         let sources = nodes(profile, it.survivors.iter().take(profile.locality()).collect());
-        format!("r{} reads {sources} and rebuilds {}. Nothing leaves the rack.", it.rack + 1, nodes(profile, it.targets))
+        format!(
+            "r{} reads {sources} and rebuilds {}. Nothing leaves the rack.",
+            it.rack + 1,
+            nodes(profile, it.targets)
+        )
     };
     let mut steps: Vec<String> = plan.local().iter().map(local).collect();
     let Some(lead) = plan.lead().map(|lead| lead.rack + 1) else { return steps };
     steps.extend(plan.shared().map(|shared| match shared {
         Shared::Columns { racks: from, columns: wanted } => {
-            format!("{} each send r{lead} {}, from which it works out those of every damaged rack.", racks(from), columns(wanted.len()))
+            format!(
+                "{} each send r{lead} {}, from which it works out those of every damaged rack.",
+                racks(from),
+                columns(wanted.len())
+            )
         }
         Shared::Symbols { sources } => format!(
             "Fewer than {} racks can help, so r{lead} solves each row from single symbols of {}.",
@@ -81,13 +95,24 @@ fn steps(profile: Profile, plan: &Plan) -> Vec<String> {
         }
         if !turn.regenerated.is_empty() {
             let helpers = racks(&turn.helpers);
-            steps.push(format!("{helpers} each read {} of their own shards, and compute {}.", profile.locality(), columns(turn.regenerated.len())));
-            steps.push(format!("They fold up to {} rows into one weighted sum, and send r{rack} the sums.", profile.base()));
+            steps.push(format!(
+                "{helpers} each read {} of their own shards, and compute {}.",
+                profile.locality(),
+                columns(turn.regenerated.len())
+            ));
+            steps.push(format!(
+                "They fold up to {} rows into one weighted sum, and send r{rack} the sums.",
+                profile.base()
+            ));
             steps.push(format!("r{rack} solves the parity checks for {} of its own.", columns(turn.regenerated.len())));
         }
-        let survivors = if turn.survivors.is_empty() { String::new() } else { format!(" and {}", nodes(profile, turn.survivors)) };
+        let survivors =
+            if turn.survivors.is_empty() { String::new() } else { format!(" and {}", nodes(profile, turn.survivors)) };
         let count = columns(turn.forwarded.len() + turn.regenerated.len());
-        steps.push(format!("r{rack} rebuilds {} from {count}{survivors}, and checks the put's checksums.", nodes(profile, turn.targets)));
+        steps.push(format!(
+            "r{rack} rebuilds {} from {count}{survivors}, and checks the put's checksums.",
+            nodes(profile, turn.targets)
+        ));
     }
     steps
 }

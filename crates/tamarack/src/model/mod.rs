@@ -18,7 +18,8 @@ use anyhow::{Result, bail};
 fn parse_nodes(names: &[String], racks: usize, width: usize) -> Result<Vec<usize>> {
     let mut nodes = Vec::new();
     for name in names {
-        let number = |text: &str, most: usize| text.parse::<usize>().ok().filter(|it| (1..=most).contains(it)).map(|it| it - 1);
+        let number =
+            |text: &str, most: usize| text.parse::<usize>().ok().filter(|it| (1..=most).contains(it)).map(|it| it - 1);
         let lower = name.trim().to_ascii_lowercase();
         let rest = lower.strip_prefix('r').unwrap_or("?");
         let (rack, node) = rest.split_once('n').map_or((rest, None), |(rack, node)| (rack, Some(node)));

@@ -78,14 +78,22 @@ impl Args {
 fn sensible(racks: usize, nodes_per_rack: usize) -> Vec<Profile> {
     let fits = |profile: &Profile| profile.racks() <= racks && profile.width() <= nodes_per_rack;
     let mut profiles: Vec<Profile> = Profile::NAMED.iter().map(|(_, profile)| *profile).filter(fits).collect();
-    let widths: Vec<usize> = (2..=nodes_per_rack.min(MOST_WIDTH)).rev().filter(|&width| Profile::new(2, width, 1, 1, 1).is_ok()).take(2).collect();
+    let widths: Vec<usize> = (2..=nodes_per_rack.min(MOST_WIDTH))
+        .rev()
+        .filter(|&width| Profile::new(2, width, 1, 1, 1).is_ok())
+        .take(2)
+        .collect();
     let racks = racks.min(MOST_RACKS);
     // Parity racks, parity nodes in a rack, and racks left over as spares.
     for (parity_racks, local_parity, spare) in [(2, 1, 0), (2, 1, 1), (3, 1, 0), (2, 2, 0), (1, 1, 0)] {
         for &width in &widths {
             let (racks, data_racks) = (racks - spare, (racks - spare).saturating_sub(parity_racks));
-            let mut by_helpers = (data_racks..racks).rev().map(|helpers| Profile::new(racks, width, width - local_parity, data_racks, helpers));
-            let worthwhile = |it: &Profile| it.overhead() <= 3.0 && (parity_racks > 1 || racks <= 4) || profiles.is_empty() && parity_racks == 1;
+            let mut by_helpers = (data_racks..racks)
+                .rev()
+                .map(|helpers| Profile::new(racks, width, width - local_parity, data_racks, helpers));
+            let worthwhile = |it: &Profile| {
+                it.overhead() <= 3.0 && (parity_racks > 1 || racks <= 4) || profiles.is_empty() && parity_racks == 1
+            };
             let found = by_helpers.find_map(Result::ok).filter(|it| worthwhile(it) && !profiles.contains(it));
             profiles.extend(found);
         }
@@ -97,24 +105,47 @@ fn sensible(racks: usize, nodes_per_rack: usize) -> Vec<Profile> {
 
 fn compare(profile: Profile) -> Comparison {
     let (code, rack) = (Code::new(profile), |rack: usize| profile.rack_slots(rack));
-    let losses: [SlotSet; 4] = [rack(0).iter().take(1).collect(), rack(0).iter().take(2).collect(), rack(0), rack(0) | rack(1)];
+    let losses: [SlotSet; 4] =
+        [rack(0).iter().take(1).collect(), rack(0).iter().take(2).collect(), rack(0), rack(0) | rack(1)];
     let row = |scheme: Scheme| {
         let (held, (survives_nodes, survives_racks)) = (scheme.slots(profile, 0), scheme.survives(profile));
         let costs = losses.map(|lost| scheme.cost(&code, Damage { present: held - lost, wanted: held & lost }));
         let rows = if scheme == Scheme::Tamarack { profile.rows() } else { 1 };
-        Row { scheme, overhead: scheme.overhead(profile), survives_nodes, survives_racks, rows, repairs: LOSSES.into_iter().zip(costs).collect() }
+        Row {
+            scheme,
+            overhead: scheme.overhead(profile),
+            survives_nodes,
+            survives_racks,
+            rows,
+            repairs: LOSSES.into_iter().zip(costs).collect(),
+        }
     };
-    Comparison { profile: profile.to_string(), parameters: format!("{profile:#}"), schemes: Scheme::ALL.map(row).into() }
+    Comparison {
+        profile: profile.to_string(),
+        parameters: format!("{profile:#}"),
+        schemes: Scheme::ALL.map(row).into(),
+    }
 }
 
 fn describe(comparison: &Comparison) -> String {
     let rows = comparison.schemes.iter().map(|it| {
         let cost = |cost: Cost| format!("{} / {}", figure(cost.cross_rack_shards), figure(cost.read_shards));
         let [node, nodes, rack, racks] = LOSSES.map(|loss| it.repairs[loss].map_or("-".into(), cost));
-        let survives = format!("{} nodes, {} racks", it.survives_nodes, it.survives_racks).replace(" 1 racks", " 1 rack");
-        [it.scheme.name().into(), format!("{:.2}", it.overhead), survives, it.rows.to_string(), node, nodes, rack, racks]
+        let survives =
+            format!("{} nodes, {} racks", it.survives_nodes, it.survives_racks).replace(" 1 racks", " 1 rack");
+        [
+            it.scheme.name().into(),
+            format!("{:.2}", it.overhead),
+            survives,
+            it.rows.to_string(),
+            node,
+            nodes,
+            rack,
+            racks,
+        ]
     });
-    let name = if comparison.profile == comparison.parameters { String::new() } else { format!("{}: ", comparison.profile) };
+    let name =
+        if comparison.profile == comparison.parameters { String::new() } else { format!("{}: ", comparison.profile) };
     let headings = ["CODE", ">OVERHEAD", "SURVIVES ANY", ">ROWS", ">1 NODE", ">2 IN A RACK", ">1 RACK", ">2 RACKS"];
     format!("{name}{}\n{}", comparison.parameters, table(headings, rows))
 }

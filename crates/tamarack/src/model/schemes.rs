@@ -43,7 +43,9 @@ impl Scheme {
     pub(super) fn survives(self, profile: Profile) -> (usize, usize) {
         let parity = profile.shards() - profile.data_shards();
         match self {
-            Self::Tamarack | Self::LocallyRepairable => (profile.survives_any(), profile.racks() - profile.data_racks()),
+            Self::Tamarack | Self::LocallyRepairable => {
+                (profile.survives_any(), profile.racks() - profile.data_racks())
+            }
             Self::ReedSolomon => (parity, parity / profile.width()),
             Self::Replication => (2, 2),
         }
@@ -51,7 +53,10 @@ impl Scheme {
 
     /// The slots that hold anything. `turn` spreads the replicas over racks and nodes.
     pub(super) fn slots(self, profile: Profile, turn: usize) -> SlotSet {
-        let replica = |copy: usize| (turn + copy) % profile.racks() * profile.width() + (turn / profile.racks() + copy / profile.racks()) % profile.width();
+        let replica = |copy: usize| {
+            (turn + copy) % profile.racks() * profile.width()
+                + (turn / profile.racks() + copy / profile.racks()) % profile.width()
+        };
         if self == Self::Replication { (0..3).map(replica).collect() } else { profile.all_slots() }
     }
 
@@ -77,16 +82,22 @@ impl Scheme {
     pub(super) fn cost(self, code: &Code, damage: Damage) -> Option<Cost> {
         let profile = code.profile();
         let (k, locality, lost) = (profile.data_shards(), profile.locality(), damage.wanted.len());
-        let damaged = (0..profile.racks()).map(|rack| profile.rack_slots(rack)).filter(|slots| !(*slots & damage.wanted).is_empty());
+        let damaged = (0..profile.racks())
+            .map(|rack| profile.rack_slots(rack))
+            .filter(|slots| !(*slots & damage.wanted).is_empty());
         let survivors: Vec<usize> = damaged.map(|slots| (slots & damage.present).len()).collect();
         let decode = |survivors: usize| (k.saturating_sub(survivors), k);
-        let sum = |each: &dyn Fn(usize) -> (usize, usize)| survivors.iter().map(|&it| each(it)).fold((0, 0), |all, it| (all.0 + it.0, all.1 + it.1));
+        let sum = |each: &dyn Fn(usize) -> (usize, usize)| {
+            survivors.iter().map(|&it| each(it)).fold((0, 0), |all, it| (all.0 + it.0, all.1 + it.1))
+        };
         let (cross_rack, read, rebuilt) = match self {
             Self::Tamarack => {
                 let plan = code.plan(&damage).ok()?;
                 let fetched = match plan.shared() {
                     None => 0,
-                    Some(Shared::Symbols { sources }) => sources.len() - plan.lead().map_or(0, |lead| lead.survivors.len()),
+                    Some(Shared::Symbols { sources }) => {
+                        sources.len() - plan.lead().map_or(0, |lead| lead.survivors.len())
+                    }
                     Some(_) => k,
                 };
                 let turns = plan.turns().iter().map(|turn| turn.survivors.len() + turn.helpers.len() * locality);
@@ -96,7 +107,8 @@ impl Scheme {
             }
             Self::LocallyRepairable => {
                 code.plan(&damage).ok()?;
-                let (cross_rack, read) = sum(&|survivors| if survivors >= locality { (0, locality) } else { decode(survivors) });
+                let (cross_rack, read) =
+                    sum(&|survivors| if survivors >= locality { (0, locality) } else { decode(survivors) });
                 (cross_rack, read, lost)
             }
             _ if !self.is_readable(code, damage.present) => return None,

@@ -68,8 +68,16 @@ impl Args {
         let profile = self.profile;
         let racks = self.racks.unwrap_or(if self.lost.is_empty() { profile.racks().max(20) } else { profile.racks() });
         let width = self.nodes_per_rack.unwrap_or(profile.width());
-        ensure!(racks <= MOST_RACKS && racks.saturating_mul(width) <= MOST_NODES, "the limits are {MOST_RACKS} racks and {MOST_NODES} nodes");
-        let site = |node: usize| Site { name: node.to_string(), rack: format!("{:04}", node / width), weight: 1.0, standing: Standing::Up };
+        ensure!(
+            racks <= MOST_RACKS && racks.saturating_mul(width) <= MOST_NODES,
+            "the limits are {MOST_RACKS} racks and {MOST_NODES} nodes"
+        );
+        let site = |node: usize| Site {
+            name: node.to_string(),
+            rack: format!("{:04}", node / width),
+            weight: 1.0,
+            standing: Standing::Up,
+        };
         let groups = place(profile, &(0..racks * width).map(site).collect::<Vec<_>>())?;
         let mut holdings = vec![Vec::new(); racks * width];
         for (group, nodes) in groups.iter().enumerate() {
@@ -94,7 +102,10 @@ impl Args {
         let locality_share = (conventional > ours).then(|| (conventional - local) / (conventional - ours));
         let single = failures.iter().filter(|failure| failure.nodes.len() == 1).count();
         let assumptions = self.assumptions(racks, width, data, groups.len());
-        let schemes: serde_json::Map<_, _> = results.iter().map(|(scheme, totals)| (json!(scheme).as_str().unwrap_or_default().to_owned(), json!(totals))).collect();
+        let schemes: serde_json::Map<_, _> = results
+            .iter()
+            .map(|(scheme, totals)| (json!(scheme).as_str().unwrap_or_default().to_owned(), json!(totals)))
+            .collect();
         let value = json!({
             "simulated": true,
             "assumptions": assumptions,
@@ -144,14 +155,29 @@ impl Args {
     fn assumptions(&self, racks: usize, width: usize, data: u64, groups: usize) -> Vec<String> {
         let [node, rack] = [self.node_failures, self.rack_failures].map(|rate| figure(rate * 100.0));
         vec![
-            format!("{racks} racks of {width} nodes hold {} of objects, in {groups} groups of profile {}", size(data), self.profile),
+            format!(
+                "{racks} racks of {width} nodes hold {} of objects, in {groups} groups of profile {}",
+                size(data),
+                self.profile
+            ),
             match self.lost.is_empty() {
-                true => format!("one year, seed {}: {node}% of nodes and {rack}% of racks lose their disks, independently", self.seed),
+                true => format!(
+                    "one year, seed {}: {node}% of nodes and {rack}% of racks lose their disks, independently",
+                    self.seed
+                ),
                 false => format!("these losses, each repaired before the next: {}", self.lost.join("; ")),
             },
-            format!("empty disks are in place after {}, and shards are rebuilt where they were", humantime::format_duration(self.replace_after)),
-            format!("a repair gets {} of its rack's uplink and {} of each new disk, and repairs do not compete", rate(self.uplink), rate(self.disk)),
-            "the other codes have the same placement, and decode in the damaged rack from its own survivors first".into(),
+            format!(
+                "empty disks are in place after {}, and shards are rebuilt where they were",
+                humantime::format_duration(self.replace_after)
+            ),
+            format!(
+                "a repair gets {} of its rack's uplink and {} of each new disk, and repairs do not compete",
+                rate(self.uplink),
+                rate(self.disk)
+            ),
+            "the other codes have the same placement, and decode in the damaged rack from its own survivors first"
+                .into(),
         ]
     }
 }
@@ -159,7 +185,18 @@ impl Args {
 fn describe(profile: Profile, results: &[(Scheme, Totals)]) -> String {
     let rows = results.iter().map(|(scheme, it)| {
         let [degraded, at_risk] = [it.degraded_hours, it.at_risk_hours].map(|hours| format!("{hours:.3}"));
-        [scheme.name().into(), format!("{:.2}", scheme.overhead(profile)), size(it.cross_rack_bytes), size(it.read_bytes), degraded, at_risk, it.lost_groups.to_string()]
+        [
+            scheme.name().into(),
+            format!("{:.2}", scheme.overhead(profile)),
+            size(it.cross_rack_bytes),
+            size(it.read_bytes),
+            degraded,
+            at_risk,
+            it.lost_groups.to_string(),
+        ]
     });
-    table(["CODE", ">OVERHEAD", ">CROSS-RACK", ">DISK READS", ">HOURS DEGRADED", ">HOURS AT RISK", ">GROUPS LOST"], rows)
+    table(
+        ["CODE", ">OVERHEAD", ">CROSS-RACK", ">DISK READS", ">HOURS DEGRADED", ">HOURS AT RISK", ">GROUPS LOST"],
+        rows,
+    )
 }

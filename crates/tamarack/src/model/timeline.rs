@@ -67,7 +67,8 @@ impl World {
         let mut line = Timeline { world: self, scheme, missing, at_risk, lost, down, costs, moved };
         // The bits of a float that is not negative sort as it does.
         let at = |hour: f64, event: Event, failure: usize| Reverse((hour.to_bits(), event, failure));
-        let mut events: BinaryHeap<_> = failures.iter().enumerate().map(|(index, it)| at(it.hour, Event::Fails, index)).collect();
+        let mut events: BinaryHeap<_> =
+            failures.iter().enumerate().map(|(index, it)| at(it.hour, Event::Fails, index)).collect();
         let (mut totals, mut last, mut struck) = (Totals::default(), 0.0, HashMap::<usize, Vec<usize>>::new());
         while let Some(Reverse((hour, event, failure))) = events.pop() {
             let hour = f64::from_bits(hour);
@@ -77,7 +78,8 @@ impl World {
             totals.any_at_risk_hours += hours * f64::from(!line.at_risk.is_empty());
             match event {
                 Event::Fails => {
-                    let nodes: Vec<usize> = failures[failure].nodes.iter().copied().filter(|node| line.down.insert(*node)).collect();
+                    let nodes: Vec<usize> =
+                        failures[failure].nodes.iter().copied().filter(|node| line.down.insert(*node)).collect();
                     line.change(&nodes, |missing, slots| missing | slots);
                     struck.insert(failure, nodes);
                     events.push(at(hour + self.replace_hours, Event::Replaced, failure));
@@ -103,7 +105,11 @@ impl Timeline<'_> {
     /// The slots of each group that are on these nodes.
     fn slots_on(&self, nodes: &[usize]) -> BTreeMap<usize, SlotSet> {
         let mut slots: BTreeMap<usize, SlotSet> = BTreeMap::new();
-        for &(group, slot) in nodes.iter().flat_map(|&node| &self.world.holdings[node]).filter(|(group, slot)| self.held(*group).contains(*slot)) {
+        for &(group, slot) in nodes
+            .iter()
+            .flat_map(|&node| &self.world.holdings[node])
+            .filter(|(group, slot)| self.held(*group).contains(*slot))
+        {
             slots.entry(group).or_default().insert(slot);
         }
         slots
@@ -134,6 +140,7 @@ impl Timeline<'_> {
         }
         self.moved.iter_mut().zip(moved).for_each(|(total, bytes)| *total += bytes);
         let racks = nodes.iter().map(|node| node / world.nodes_per_rack).collect::<BTreeSet<_>>().len().max(1);
-        (moved[0] / racks as f64 / world.uplink_bytes_per_hour).max(moved[2] / nodes.len().max(1) as f64 / world.disk_bytes_per_hour)
+        (moved[0] / racks as f64 / world.uplink_bytes_per_hour)
+            .max(moved[2] / nodes.len().max(1) as f64 / world.disk_bytes_per_hour)
     }
 }

@@ -29,7 +29,8 @@ fn moved(before: &[Vec<usize>], after: &[Vec<usize>]) -> Vec<(usize, usize)> {
 fn assert_sound(groups: &[Vec<usize>], sites: &[Site]) {
     for group in groups {
         assert_eq!(group.iter().collect::<BTreeSet<_>>().len(), LAPTOP.shards());
-        let racks: Vec<BTreeSet<_>> = group.chunks(3).map(|share| share.iter().map(|&it| &sites[it].rack).collect()).collect();
+        let racks: Vec<BTreeSet<_>> =
+            group.chunks(3).map(|share| share.iter().map(|&it| &sites[it].rack).collect()).collect();
         assert!(racks.iter().all(|share| share.len() == 1));
         assert_eq!(racks.iter().collect::<BTreeSet<_>>().len(), LAPTOP.racks());
     }
@@ -39,7 +40,8 @@ fn assert_sound(groups: &[Vec<usize>], sites: &[Site]) {
 fn data_slots_spread_evenly_over_the_default_cluster() {
     let sites = sites(&[3; 5]);
     let groups = place(LAPTOP, &sites).unwrap();
-    let data: Vec<Vec<usize>> = groups.iter().map(|it| LAPTOP.data_slots().iter().map(|slot| it[slot]).collect()).collect();
+    let data: Vec<Vec<usize>> =
+        groups.iter().map(|it| LAPTOP.data_slots().iter().map(|slot| it[slot]).collect()).collect();
     assert_eq!(loads(&data, &sites), [24; 15]);
 }
 
