@@ -81,7 +81,7 @@ impl Caller {
 
 impl Coordinator {
     /// What a request without a key may do: everything if there is no root key, and else nothing.
-    pub fn anonymous(&self) -> Option<Caller> {
+    fn anonymous(&self) -> Option<Caller> {
         self.config.root_key.is_none().then(Caller::unlimited)
     }
 

@@ -64,7 +64,7 @@ proptest! {
         let present = profile.all_slots() - some_slots(profile, profile.survives_any(), &mut rng);
         let start = rng.random_range(0..length);
         let range = start..rng.random_range(start..=length);
-        let mut read = Vec::new();
+        let mut read: Vec<u8> = Vec::new();
         for piece in layout.pieces(range.clone()) {
             let rows = layout.rows_of(&piece.bytes);
             let span = layout.bytes_of(&rows);

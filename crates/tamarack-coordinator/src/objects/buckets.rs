@@ -21,6 +21,11 @@ pub(super) fn bucket_key(name: &str) -> bytes::Bytes {
 }
 
 impl Coordinator {
+    /// Fails unless a bucket may have this name.
+    pub fn check_bucket_name(name: &str) -> Result<()> {
+        check_bucket_name(name)
+    }
+
     /// Makes a bucket, with the coordinator's default profile unless one is given.
     pub async fn create_bucket(&self, name: &str, profile: Option<Profile>) -> Result<Bucket> {
         check_bucket_name(name)?;

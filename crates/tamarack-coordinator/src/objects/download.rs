@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::stream::{self, BoxStream, Stream, StreamExt};
+use futures::stream::{self, BoxStream, Stream, StreamExt, TryStreamExt};
 use tamarack_rpc::api;
 use tamarack_rpc::error::{ErrorKind, Failure};
 use tamarack_rpc::guard::RequestId;
@@ -72,6 +72,17 @@ impl Coordinator {
 }
 
 impl Download {
+    /// Reads `range` a stripe at a time, holding no share of the budget for reads between them. A copy
+    /// that held one while it waited for its upload's share could deadlock with other copies.
+    pub fn read_lazily(&self, range: Range<u64>) -> Body {
+        let reader = Arc::clone(&self.reader);
+        let read = move |(id, run)| {
+            let reader = Arc::clone(&reader);
+            async move { Ok::<_, Failure>(stream::iter(reader.read_stripe(id, run).await?).map(Ok)) }
+        };
+        stream::iter(runs(self.object.record.blobs.clone(), range)).then(read).try_flatten().boxed()
+    }
+
     /// Reads `range`. The first chunk is read before this returns, so that most failures come here,
     /// before a response has begun.
     pub async fn read(&self, range: Range<u64>) -> Result<Body> {

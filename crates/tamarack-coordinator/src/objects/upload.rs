@@ -236,7 +236,7 @@ impl Upload {
             }
             match outcome {
                 Outcome::Unfinished => {
-                    drop(transaction.put(&garbage, &GarbageRecord { blobs: vec![self.blob.clone()] }))
+                    transaction.put(&garbage, &GarbageRecord { blobs: vec![self.blob.clone()] });
                 }
                 Outcome::Object(record, condition) => {
                     coordinator.replace(&mut transaction, (&self.bucket_name, &self.key), record, condition).await?;

@@ -1,8 +1,8 @@
 //! The commands that run a daemon, or work on a stopped one.
 
-mod common;
 pub(crate) mod config_file;
 mod health;
+mod process;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -19,8 +19,8 @@ use crate::cli::examples;
 use crate::exports::DEFAULT_PORT;
 use crate::output::Output;
 use crate::units::{Spill, parse_duration, parse_size, parse_spill};
-pub(crate) use common::EXIT_WITH_PID;
-use common::{CommonArgs, address};
+pub(crate) use process::EXIT_WITH_PID;
+use process::{ProcessArgs, address};
 
 const RELAYER_PORT: u16 = 7430;
 
@@ -33,7 +33,7 @@ pub(crate) enum Command {
     #[command(after_help = examples(&["relayer --name r1-relayer --rack r1 --coordinator 127.0.0.1:7420"]))]
     Relayer(RelayerArgs),
     /// Run a coordinator
-    #[command(after_help = examples(&["coordinator --data ./coordinator --s3-listen 127.0.0.1:7421"]))]
+    #[command(after_help = examples(&["coordinator --data ./coordinator --dashboard-listen 127.0.0.1:7422"]))]
     Coordinator(CoordinatorArgs),
     /// Ask one daemon whether it is serving
     #[command(after_help = examples(&["health --listen 127.0.0.1:7430 --credentials ./secrets/r1"]))]
@@ -80,7 +80,7 @@ pub(crate) struct NodeArgs {
     #[arg(long, env = "TAMARACK_REJOIN_EMPTY", value_parser = clap::builder::BoolishValueParser::new())]
     rejoin_empty: bool,
     #[command(flatten)]
-    common: CommonArgs,
+    process: ProcessArgs,
 }
 
 #[derive(clap::Args)]
@@ -91,7 +91,7 @@ pub(crate) struct RelayerArgs {
     #[arg(long, env = "TAMARACK_COORDINATOR", default_value = "127.0.0.1:7420", value_name = "HOST:PORT", value_delimiter = ',', value_parser = address)]
     coordinator: Vec<String>,
     #[command(flatten)]
-    common: CommonArgs,
+    process: ProcessArgs,
 }
 
 #[derive(clap::Args)]
@@ -127,7 +127,7 @@ pub(crate) struct CoordinatorArgs {
     /// Require access keys, with the root key in this file
     #[arg(long, env = "TAMARACK_ROOT_KEY", value_name = "FILE")]
     root_key: Option<PathBuf>,
-    /// Serve S3 here
+    /// Serve S3 here. Its requests are signed, so it needs --root-key
     #[arg(long, env = "TAMARACK_S3_LISTEN", value_name = "IP:PORT")]
     s3_listen: Option<SocketAddr>,
     /// Take BUCKET.DOMAIN as S3's virtual-host style; separate several by commas
@@ -152,7 +152,7 @@ pub(crate) struct CoordinatorArgs {
     #[arg(long, env = "TAMARACK_UPLOAD_EXPIRY", default_value = "7d", value_name = "TIME", value_parser = parse_duration)]
     upload_expiry: Duration,
     #[command(flatten)]
-    common: CommonArgs,
+    process: ProcessArgs,
 }
 
 #[derive(clap::Args)]
@@ -170,9 +170,9 @@ impl Command {
     pub(crate) async fn run(self, output: Output) -> Result<()> {
         match self {
             Self::Node(args) => args.run().await,
-            Self::Relayer(RelayerArgs { place, coordinator, common }) => {
+            Self::Relayer(RelayerArgs { place, coordinator, process }) => {
                 let (daemon, stop) =
-                    common.start(Identity::new(Role::Relayer, &place.rack, &place.name), RELAYER_PORT)?;
+                    process.start(Identity::new(Role::Relayer, &place.rack, &place.name), RELAYER_PORT)?;
                 Ok(tamarack_relayer::run(tamarack_relayer::Config { daemon, coordinators: coordinator }, stop).await?)
             }
             Self::Coordinator(args) => args.run().await,
@@ -193,7 +193,7 @@ impl Command {
 
 impl NodeArgs {
     async fn run(self) -> Result<()> {
-        let (daemon, stop) = self.common.start(Identity::new(Role::Node, &self.place.rack, &self.place.name), 0)?;
+        let (daemon, stop) = self.process.start(Identity::new(Role::Node, &self.place.rack, &self.place.name), 0)?;
         let config = tamarack_node::Config {
             daemon,
             data: self.data,
@@ -209,7 +209,7 @@ impl NodeArgs {
 
 impl CoordinatorArgs {
     async fn run(self) -> Result<()> {
-        let (daemon, stop) = self.common.start(Identity::coordinator(&self.name), DEFAULT_PORT)?;
+        let (daemon, stop) = self.process.start(Identity::coordinator(&self.name), DEFAULT_PORT)?;
         let metadata = self.database.url()?.map(MetadataStore::Postgres).or(self.data.map(MetadataStore::Embedded));
         let config = tamarack_coordinator::Config {
             daemon,
@@ -226,6 +226,10 @@ impl CoordinatorArgs {
         let starting = Starting::new(config.clone()).await?;
         let s3 = match self.s3_listen {
             Some(address) => {
+                anyhow::ensure!(
+                    config.root_key.is_some(),
+                    "--s3-listen needs --root-key, since S3 requests are signed"
+                );
                 let service = tamarack_s3::service(starting.coordinator(), self.s3_domain);
                 Some(tokio::spawn(HttpListener::bind(address, &config).await?.serve(service, stop.clone())))
             }

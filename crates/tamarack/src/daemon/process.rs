@@ -25,7 +25,7 @@ enum LogFormat {
 }
 
 #[derive(clap::Args)]
-pub(crate) struct CommonArgs {
+pub(crate) struct ProcessArgs {
     /// A TOML file whose keys are these flags. Flags and variables win over it
     #[arg(long, env = "TAMARACK_CONFIG", value_name = "FILE")]
     config: Option<PathBuf>,
@@ -69,7 +69,7 @@ fn filter(text: &str) -> Result<String, String> {
     }
 }
 
-impl CommonArgs {
+impl ProcessArgs {
     /// Starts the log, and returns the daemon's options and the token that tells it to stop.
     pub(crate) fn start(self, identity: Identity, default_port: u16) -> Result<(DaemonOptions, CancellationToken)> {
         let log = tracing_subscriber::fmt()

@@ -1,0 +1,74 @@
+//! Buckets.
+
+use s3s::dto::*;
+use s3s::{S3Request, s3_error};
+use tamarack_coordinator::Coordinator;
+use tamarack_rpc::api::Access;
+use tamarack_rpc::error::ErrorKind;
+
+use crate::REGION;
+use crate::attributes::{owner, timestamp};
+use crate::auth::caller;
+use crate::error::Result;
+
+/// As in S3's first region, making a bucket that one already has succeeds and changes nothing.
+pub(crate) async fn create_bucket(
+    store: &Coordinator,
+    request: S3Request<CreateBucketInput>,
+) -> Result<CreateBucketOutput> {
+    let name = request.input.bucket;
+    Coordinator::check_bucket_name(&name).map_err(|failure| s3_error!(InvalidBucketName, "{failure}"))?;
+    match store.create_bucket(&name, None).await {
+        Err(failure) if failure.kind != ErrorKind::BucketExists => Err(failure.into()),
+        _ => Ok(CreateBucketOutput { location: Some(format!("/{name}")) }),
+    }
+}
+
+pub(crate) async fn delete_bucket(
+    store: &Coordinator,
+    request: S3Request<DeleteBucketInput>,
+) -> Result<DeleteBucketOutput> {
+    store.delete_bucket(&request.input.bucket).await?;
+    Ok(DeleteBucketOutput {})
+}
+
+pub(crate) async fn head_bucket(store: &Coordinator, request: S3Request<HeadBucketInput>) -> Result<HeadBucketOutput> {
+    store.bucket(&request.input.bucket).await?;
+    Ok(HeadBucketOutput { bucket_region: Some(REGION.into()), ..Default::default() })
+}
+
+/// S3 gives its first region as no location.
+pub(crate) async fn get_bucket_location(
+    store: &Coordinator,
+    request: S3Request<GetBucketLocationInput>,
+) -> Result<GetBucketLocationOutput> {
+    store.bucket(&request.input.bucket).await?;
+    Ok(GetBucketLocationOutput::default())
+}
+
+/// No status means that versioning has never been on.
+pub(crate) async fn get_bucket_versioning(
+    store: &Coordinator,
+    request: S3Request<GetBucketVersioningInput>,
+) -> Result<GetBucketVersioningOutput> {
+    store.bucket(&request.input.bucket).await?;
+    Ok(GetBucketVersioningOutput::default())
+}
+
+pub(crate) async fn list_buckets(
+    store: &Coordinator,
+    request: S3Request<ListBucketsInput>,
+) -> Result<ListBucketsOutput> {
+    let (caller, input, mut buckets) = (caller(&request)?, &request.input, store.buckets().await?);
+    let [prefix, after] = [&input.prefix, &input.continuation_token].map(|it| it.as_deref().unwrap_or_default());
+    buckets.retain(|it| caller.may(Access::Read, &it.name) && it.name.starts_with(prefix) && *it.name > *after);
+    let limit = input.max_buckets.map_or(usize::MAX, |limit| limit.max(1) as usize);
+    let continuation_token = (buckets.len() > limit).then(|| buckets[limit - 1].name.clone());
+    let buckets = buckets.into_iter().take(limit).map(|it| Bucket {
+        bucket_region: Some(REGION.into()),
+        creation_date: Some(timestamp(it.created_unix_ms)),
+        name: Some(it.name),
+    });
+    let (buckets, prefix) = (Some(buckets.collect()), input.prefix.clone());
+    Ok(ListBucketsOutput { buckets, continuation_token, owner: Some(owner()), prefix })
+}

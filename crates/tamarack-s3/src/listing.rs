@@ -1,0 +1,213 @@
+//! Listings of objects and of unfinished uploads.
+
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use s3s::dto::*;
+use s3s::{S3Request, s3_error};
+use tamarack_coordinator::Coordinator;
+use tamarack_coordinator::objects::{ListQuery, Listing};
+use tamarack_rpc::limits::PAGE_ENTRIES;
+
+use crate::attributes::{NULL_VERSION, etag, modified, owner, timestamp};
+use crate::error::Result;
+
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'_').remove(b'.').remove(b'~');
+const STANDARD: &str = "STANDARD";
+
+pub(crate) fn page_size(asked: Option<i32>) -> Result<usize> {
+    let size = usize::try_from(asked.unwrap_or(i32::MAX));
+    Ok(size.map_err(|_| s3_error!(InvalidArgument, "The size of a page cannot be negative."))?.min(PAGE_ENTRIES))
+}
+
+/// What all four listings take.
+struct Page<'a> {
+    query: ListQuery<'a>,
+    url_encoded: bool,
+}
+
+impl<'a> Page<'a> {
+    fn new(texts: [&'a Option<String>; 3], limit: Option<i32>, encoding: &Option<EncodingType>) -> Result<Self> {
+        if encoding.as_ref().is_some_and(|it| it.as_str() != EncodingType::URL) {
+            return Err(s3_error!(InvalidArgument, "The only encoding type is url.").into());
+        }
+        let [prefix, delimiter, after] = texts.map(|text| text.as_deref().unwrap_or_default());
+        Ok(Self {
+            query: ListQuery { prefix, delimiter, after, limit: page_size(limit)? },
+            url_encoded: encoding.is_some(),
+        })
+    }
+
+    async fn list(&self, store: &Coordinator, bucket: &str) -> Result<Listing> {
+        let mut listing = store.list(bucket, self.query).await?;
+        listing.next.take_if(|_| self.query.limit == 0);
+        Ok(listing)
+    }
+
+    fn encode(&self, text: &str) -> Option<String> {
+        Some(if self.url_encoded { utf8_percent_encode(text, ESCAPED).to_string() } else { text.to_owned() })
+    }
+
+    fn delimiter(&self) -> Option<String> {
+        self.encode(self.query.delimiter).filter(|it| !it.is_empty())
+    }
+
+    fn prefixes(&self, prefixes: &[String]) -> Option<Vec<CommonPrefix>> {
+        Some(prefixes.iter().map(|it| CommonPrefix { prefix: self.encode(it) }).collect())
+    }
+
+    fn contents(&self, listing: &Listing, with_owner: bool) -> Option<Vec<Object>> {
+        let objects = listing.objects.iter().map(|object| Object {
+            key: self.encode(&object.key),
+            e_tag: etag(object),
+            last_modified: modified(object),
+            owner: with_owner.then(owner),
+            size: Some(object.size as i64),
+            storage_class: Some(ObjectStorageClass::from_static(STANDARD)),
+            ..Default::default()
+        });
+        Some(objects.collect())
+    }
+}
+
+pub(crate) async fn list_objects(
+    store: &Coordinator,
+    request: S3Request<ListObjectsInput>,
+) -> Result<ListObjectsOutput> {
+    let input = request.input;
+    let page = Page::new([&input.prefix, &input.delimiter, &input.marker], input.max_keys, &input.encoding_type)?;
+    let listing = page.list(store, &input.bucket).await?;
+    Ok(ListObjectsOutput {
+        // In this version of the call, clients do not decode the prefix.
+        prefix: Some(page.query.prefix.to_owned()),
+        marker: page.encode(page.query.after),
+        max_keys: Some(page.query.limit as i32),
+        is_truncated: Some(listing.next.is_some()),
+        contents: page.contents(&listing, true),
+        common_prefixes: page.prefixes(&listing.prefixes),
+        delimiter: page.delimiter(),
+        next_marker: listing.next.and_then(|next| page.encode(&next)),
+        name: Some(input.bucket),
+        encoding_type: input.encoding_type,
+        ..Default::default()
+    })
+}
+
+pub(crate) async fn list_objects_v2(
+    store: &Coordinator,
+    request: S3Request<ListObjectsV2Input>,
+) -> Result<ListObjectsV2Output> {
+    let input = request.input;
+    // A token is a key in hex, since XML cannot carry every key.
+    let read_token = |token: &String| {
+        let key = hex::decode(token).ok().and_then(|key| String::from_utf8(key).ok());
+        key.ok_or_else(|| s3_error!(InvalidArgument, "The continuation token is not one that a listing gave."))
+    };
+    let after = input.continuation_token.as_ref().map(read_token).transpose()?.max(input.start_after.clone());
+    let page = Page::new([&input.prefix, &input.delimiter, &after], input.max_keys, &input.encoding_type)?;
+    let listing = page.list(store, &input.bucket).await?;
+    Ok(ListObjectsV2Output {
+        prefix: page.encode(page.query.prefix),
+        max_keys: Some(page.query.limit as i32),
+        key_count: Some((listing.objects.len() + listing.prefixes.len()) as i32),
+        is_truncated: Some(listing.next.is_some()),
+        contents: page.contents(&listing, input.fetch_owner == Some(true)),
+        common_prefixes: page.prefixes(&listing.prefixes),
+        delimiter: page.delimiter(),
+        start_after: input.start_after.and_then(|key| page.encode(&key)),
+        next_continuation_token: listing.next.map(hex::encode),
+        continuation_token: input.continuation_token,
+        name: Some(input.bucket),
+        encoding_type: input.encoding_type,
+        ..Default::default()
+    })
+}
+
+pub(crate) async fn list_object_versions(
+    store: &Coordinator,
+    request: S3Request<ListObjectVersionsInput>,
+) -> Result<ListObjectVersionsOutput> {
+    let input = request.input;
+    let page = Page::new([&input.prefix, &input.delimiter, &input.key_marker], input.max_keys, &input.encoding_type)?;
+    let listing = page.list(store, &input.bucket).await?;
+    let version = |Object { key, e_tag, last_modified, owner, size, .. }| ObjectVersion {
+        key,
+        e_tag,
+        last_modified,
+        owner,
+        size,
+        is_latest: Some(true),
+        version_id: Some(NULL_VERSION.into()),
+        storage_class: Some(ObjectVersionStorageClass::from_static(STANDARD)),
+        ..Default::default()
+    };
+    Ok(ListObjectVersionsOutput {
+        versions: page.contents(&listing, true).map(|objects| objects.into_iter().map(version).collect()),
+        common_prefixes: page.prefixes(&listing.prefixes),
+        delimiter: page.delimiter(),
+        is_truncated: Some(listing.next.is_some()),
+        key_marker: page.encode(page.query.after),
+        max_keys: Some(page.query.limit as i32),
+        prefix: page.encode(page.query.prefix),
+        next_version_id_marker: listing.next.as_ref().map(|_| NULL_VERSION.into()),
+        next_key_marker: listing.next.and_then(|next| page.encode(&next)),
+        version_id_marker: Some(input.version_id_marker.unwrap_or_default()),
+        name: Some(input.bucket),
+        encoding_type: input.encoding_type,
+        ..Default::default()
+    })
+}
+
+pub(crate) async fn list_multipart_uploads(
+    store: &Coordinator,
+    request: S3Request<ListMultipartUploadsInput>,
+) -> Result<ListMultipartUploadsOutput> {
+    let input = request.input;
+    let page =
+        Page::new([&input.prefix, &input.delimiter, &input.key_marker], input.max_uploads, &input.encoding_type)?;
+    let (query, mut uploads, mut prefixes, mut truncated) = (page.query, Vec::new(), Vec::new(), false);
+    let mut last = (query.after.to_owned(), input.upload_id_marker.clone().filter(|id| !id.is_empty()));
+    let mut cursor = last.clone();
+    'pages: loop {
+        let found =
+            store.multiparts(&input.bucket, query.prefix, (&cursor.0, cursor.1.as_deref()), PAGE_ENTRIES).await?;
+        let Some(end) = found.last() else { break };
+        cursor = (end.key.clone(), Some(end.id.clone()));
+        for upload in found {
+            let prefix = query.roll_up(&upload.key);
+            if prefix.is_some_and(|prefix| *prefix <= *last.0) {
+                continue;
+            }
+            if uploads.len() + prefixes.len() == query.limit {
+                truncated = true;
+                break 'pages;
+            }
+            last = prefix.map_or((upload.key.clone(), Some(upload.id.clone())), |prefix| (prefix.to_owned(), None));
+            match prefix {
+                Some(prefix) => prefixes.push(prefix.to_owned()),
+                None => uploads.push(MultipartUpload {
+                    key: page.encode(&upload.key),
+                    upload_id: Some(upload.id),
+                    initiated: Some(timestamp(upload.record.created_unix_ms)),
+                    initiator: Some(Initiator { display_name: owner().display_name, id: owner().id }),
+                    owner: Some(owner()),
+                    storage_class: Some(StorageClass::from_static(STANDARD)),
+                    ..Default::default()
+                }),
+            }
+        }
+    }
+    Ok(ListMultipartUploadsOutput {
+        uploads: Some(uploads),
+        common_prefixes: page.prefixes(&prefixes),
+        delimiter: page.delimiter(),
+        is_truncated: Some(truncated),
+        key_marker: page.encode(query.after),
+        max_uploads: Some(query.limit as i32),
+        prefix: page.encode(query.prefix),
+        next_key_marker: page.encode(&last.0),
+        next_upload_id_marker: last.1,
+        upload_id_marker: input.upload_id_marker,
+        bucket: Some(input.bucket),
+        encoding_type: input.encoding_type,
+        ..Default::default()
+    })
+}
