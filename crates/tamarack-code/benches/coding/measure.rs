@@ -1,4 +1,4 @@
-//! Coding speed on one core, with 256 KiB shards: `cargo bench -p tamarack-code`.
+//! The four timed operations. `bench/isa-l` runs them too.
 
 use std::hint::black_box;
 use std::time::{Duration, Instant};
@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 use rand::RngCore;
 use tamarack_code::{Code, Columns, Damage, Kernel, Profile, Shards};
 
-const SHARD_BYTES: usize = 256 << 10;
+pub const SHARD_BYTES: usize = 256 << 10;
 
 /// The median of five runs, in GB/s.
-fn rate(bytes: usize, mut work: impl FnMut()) -> f64 {
+pub fn rate(bytes: usize, mut work: impl FnMut()) -> f64 {
     work();
     let mut run = || {
         let (start, mut rounds) = (Instant::now(), 0);
@@ -24,14 +24,14 @@ fn rate(bytes: usize, mut work: impl FnMut()) -> f64 {
     rates[2]
 }
 
-fn measure(profile: Profile, kernel: Kernel) -> [f64; 4] {
+/// Encode, in-rack repair, helper message and rack rebuild.
+pub fn measure(profile: Profile, kernel: Kernel) -> [f64; 4] {
     let code = Code::with_kernel(profile, kernel);
-    let mut data = vec![0; profile.data_shards() * SHARD_BYTES];
-    rand::rng().fill_bytes(&mut data);
-    let shards = code.encode(&data);
+    let mut buffer = Vec::new();
+    let (data, parity) = stripe(profile, &mut buffer);
+    let shards = code.encode(data);
 
     let inputs: Vec<&[u8]> = data.chunks(SHARD_BYTES).collect();
-    let mut parity = vec![0; (profile.shards() - inputs.len()) * SHARD_BYTES];
     let mut outputs: Vec<&mut [u8]> = parity.chunks_mut(SHARD_BYTES).collect();
     let encode = rate(data.len(), || code.encode_parity(&inputs, black_box(&mut outputs)).unwrap());
 
@@ -53,13 +53,10 @@ fn measure(profile: Profile, kernel: Kernel) -> [f64; 4] {
     [encode, local, help, rebuild]
 }
 
-fn main() {
-    println!("GB/s of data encoded, of shards rebuilt, and of shards that a helper reads");
-    println!("profile   kernel               encode   in-rack    helper      rack");
-    let laptop = Kernel::available().into_iter().map(|kernel| (Profile::LAPTOP, kernel));
-    let others = Profile::NAMED[1..].iter().map(|&(_, profile)| (profile, Kernel::best()));
-    for (profile, kernel) in laptop.chain(others) {
-        let rates = measure(profile, kernel).map(|rate| format!("{rate:>10.1}")).concat();
-        println!("{:<10}{:<17}{rates}", profile.to_string(), kernel.name());
-    }
+/// Random data and room for its parity, aligned to a cache line.
+pub fn stripe(profile: Profile, buffer: &mut Vec<u8>) -> (&mut [u8], &mut [u8]) {
+    buffer.resize(profile.shards() * SHARD_BYTES + 64, 0);
+    rand::rng().fill_bytes(buffer);
+    let start = buffer.as_ptr().align_offset(64);
+    buffer[start..][..profile.shards() * SHARD_BYTES].split_at_mut(profile.data_shards() * SHARD_BYTES)
 }

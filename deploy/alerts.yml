@@ -1,0 +1,47 @@
+# Prometheus rules. They expect every daemon to be scraped under the job "tamarack".
+groups:
+  - name: tamarack
+    rules:
+      - alert: TamarackDataLost
+        expr: max(tamarack_stripes{state="unrecoverable"}) > 0
+        labels: {severity: page}
+        annotations: {summary: "{{ $value }} stripes cannot be rebuilt. `tamarack status` names their objects."}
+      - alert: TamarackUnavailable
+        expr: min(tamarack_health{health="unavailable"}) == 1
+        for: 1m
+        labels: {severity: page}
+        annotations: {summary: "Some data cannot be read. `tamarack status` says why."}
+      - alert: TamarackNoLeader
+        expr: max(tamarack_leader) == 0 or absent(tamarack_leader)
+        for: 2m
+        labels: {severity: page}
+        annotations: {summary: "No coordinator is leading repair."}
+      - alert: TamarackStripesAtRisk
+        expr: max(tamarack_stripes{state="at_risk"}) > 0
+        for: 5m
+        labels: {severity: page}
+        annotations: {summary: "{{ $value }} stripes might not survive the loss of another rack."}
+      - alert: TamarackRepairStalled
+        expr: max(tamarack_repair_pending_stripes) > 0 and max(rate(tamarack_repaired_stripes_total[15m])) == 0
+        for: 15m
+        labels: {severity: ticket}
+        annotations: {summary: "Stripes are waiting and none is being repaired. Is a node down or full?"}
+      - alert: TamarackNodeDown
+        expr: max by (rack, node) (tamarack_cluster_node_up) == 0
+        for: 10m
+        labels: {severity: ticket}
+        annotations: {summary: "Node {{ $labels.node }} is down."}
+      - alert: TamarackRelayerDown
+        expr: max by (rack, relayer) (tamarack_cluster_relayer_up) == 0
+        for: 2m
+        labels: {severity: ticket}
+        annotations: {summary: "Relayer {{ $labels.relayer }} is down."}
+      - alert: TamarackNodeNearlyFull
+        expr: max by (node) (tamarack_cluster_node_free_bytes / tamarack_cluster_node_capacity_bytes) < 0.1
+        for: 10m
+        labels: {severity: ticket}
+        annotations: {summary: "Node {{ $labels.node }} has under 10% of its space free."}
+      - alert: TamarackDiskRotting
+        expr: increase(tamarack_node_damaged_shards_total[1h]) > 0
+        labels: {severity: ticket}
+        annotations: {summary: "{{ $labels.instance }} dropped damaged shards. Check its disk."}

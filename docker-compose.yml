@@ -1,0 +1,116 @@
+# Made by: tamarack compose --profile laptop --racks 5 --nodes-per-rack 3 --relayers-per-rack 1
+#
+#   docker compose up --build -d
+#   eval "$(docker compose exec -T coordinator tamarack env)"
+#
+# Each rack has a network of its own. Only the relayers and the coordinator join the spine.
+
+x-environment: &environment
+  TAMARACK_LISTEN: 0.0.0.0:7420
+  TAMARACK_METRICS_LISTEN: 0.0.0.0:7423
+  TAMARACK_CREDENTIALS: /secrets
+  TAMARACK_DATA: /data
+
+x-daemon: &daemon
+  image: ${TAMARACK_IMAGE:-tamarack}
+  environment: *environment
+  depends_on: {secrets: {condition: service_completed_successfully}}
+  healthcheck: {test: [CMD, tamarack, health], interval: 20s, timeout: 5s, retries: 2}
+  read_only: true
+  cap_drop: [ALL]
+
+x-relayer: &relayer
+  <<: *daemon
+  environment: {<<: *environment, TAMARACK_COORDINATOR: "${TAMARACK_COORDINATORS:-coordinator:7420}"}
+
+services:
+  # Builds the image, makes certificates and the root key on the first start, and exits.
+  secrets:
+    image: ${TAMARACK_IMAGE:-tamarack}
+    build: {context: ., dockerfile: deploy/Dockerfile, args: [BINARY_FROM, BUILDER_IMAGE]}
+    command: certs /secrets --owner 65532 --coordinators 2 --profile laptop --racks 5 --nodes-per-rack 3 --relayers-per-rack 1
+    user: "0"
+    network_mode: none
+    healthcheck: {disable: true}
+    volumes:
+      - authority:/secrets/authority
+      - coordinator-secrets:/secrets/coordinator
+      - r1-secrets:/secrets/r1
+      - r2-secrets:/secrets/r2
+      - r3-secrets:/secrets/r3
+      - r4-secrets:/secrets/r4
+      - r5-secrets:/secrets/r5
+
+  coordinator:
+    <<: *daemon
+    command: coordinator
+    environment:
+      <<: *environment
+      TAMARACK_PROFILE: laptop
+      TAMARACK_ROOT_KEY: /secrets/root.key
+      TAMARACK_S3_LISTEN: 0.0.0.0:7421
+      TAMARACK_DASHBOARD_LISTEN: 0.0.0.0:7422
+      TAMARACK_PORT: ${TAMARACK_PORT:-7420}
+    networks: [spine, clients]
+    # gRPC, S3, the dashboard and metrics. To move them, set TAMARACK_PORT and TAMARACK_LAST_PORT.
+    ports: ["127.0.0.1:${TAMARACK_PORT:-7420}-${TAMARACK_LAST_PORT:-7423}:7420-7423"]
+    volumes: ["coordinator:/data", "coordinator-secrets:/secrets:ro"]
+
+  r1-relayer: {<<: *relayer, command: "relayer --name r1-relayer --rack r1", networks: [r1, spine], volumes: ["r1-secrets:/secrets:ro"]}
+  r1n1: {<<: *daemon, command: "node --name r1n1 --rack r1 --relayer r1-relayer:7420", networks: [r1], volumes: ["r1n1:/data", "r1-secrets:/secrets:ro"]}
+  r1n2: {<<: *daemon, command: "node --name r1n2 --rack r1 --relayer r1-relayer:7420", networks: [r1], volumes: ["r1n2:/data", "r1-secrets:/secrets:ro"]}
+  r1n3: {<<: *daemon, command: "node --name r1n3 --rack r1 --relayer r1-relayer:7420", networks: [r1], volumes: ["r1n3:/data", "r1-secrets:/secrets:ro"]}
+
+  r2-relayer: {<<: *relayer, command: "relayer --name r2-relayer --rack r2", networks: [r2, spine], volumes: ["r2-secrets:/secrets:ro"]}
+  r2n1: {<<: *daemon, command: "node --name r2n1 --rack r2 --relayer r2-relayer:7420", networks: [r2], volumes: ["r2n1:/data", "r2-secrets:/secrets:ro"]}
+  r2n2: {<<: *daemon, command: "node --name r2n2 --rack r2 --relayer r2-relayer:7420", networks: [r2], volumes: ["r2n2:/data", "r2-secrets:/secrets:ro"]}
+  r2n3: {<<: *daemon, command: "node --name r2n3 --rack r2 --relayer r2-relayer:7420", networks: [r2], volumes: ["r2n3:/data", "r2-secrets:/secrets:ro"]}
+
+  r3-relayer: {<<: *relayer, command: "relayer --name r3-relayer --rack r3", networks: [r3, spine], volumes: ["r3-secrets:/secrets:ro"]}
+  r3n1: {<<: *daemon, command: "node --name r3n1 --rack r3 --relayer r3-relayer:7420", networks: [r3], volumes: ["r3n1:/data", "r3-secrets:/secrets:ro"]}
+  r3n2: {<<: *daemon, command: "node --name r3n2 --rack r3 --relayer r3-relayer:7420", networks: [r3], volumes: ["r3n2:/data", "r3-secrets:/secrets:ro"]}
+  r3n3: {<<: *daemon, command: "node --name r3n3 --rack r3 --relayer r3-relayer:7420", networks: [r3], volumes: ["r3n3:/data", "r3-secrets:/secrets:ro"]}
+
+  r4-relayer: {<<: *relayer, command: "relayer --name r4-relayer --rack r4", networks: [r4, spine], volumes: ["r4-secrets:/secrets:ro"]}
+  r4n1: {<<: *daemon, command: "node --name r4n1 --rack r4 --relayer r4-relayer:7420", networks: [r4], volumes: ["r4n1:/data", "r4-secrets:/secrets:ro"]}
+  r4n2: {<<: *daemon, command: "node --name r4n2 --rack r4 --relayer r4-relayer:7420", networks: [r4], volumes: ["r4n2:/data", "r4-secrets:/secrets:ro"]}
+  r4n3: {<<: *daemon, command: "node --name r4n3 --rack r4 --relayer r4-relayer:7420", networks: [r4], volumes: ["r4n3:/data", "r4-secrets:/secrets:ro"]}
+
+  r5-relayer: {<<: *relayer, command: "relayer --name r5-relayer --rack r5", networks: [r5, spine], volumes: ["r5-secrets:/secrets:ro"]}
+  r5n1: {<<: *daemon, command: "node --name r5n1 --rack r5 --relayer r5-relayer:7420", networks: [r5], volumes: ["r5n1:/data", "r5-secrets:/secrets:ro"]}
+  r5n2: {<<: *daemon, command: "node --name r5n2 --rack r5 --relayer r5-relayer:7420", networks: [r5], volumes: ["r5n2:/data", "r5-secrets:/secrets:ro"]}
+  r5n3: {<<: *daemon, command: "node --name r5n3 --rack r5 --relayer r5-relayer:7420", networks: [r5], volumes: ["r5n3:/data", "r5-secrets:/secrets:ro"]}
+
+networks:
+  clients:
+  spine: {internal: true}
+  r1: {internal: true}
+  r2: {internal: true}
+  r3: {internal: true}
+  r4: {internal: true}
+  r5: {internal: true}
+
+volumes:
+  authority:
+  coordinator:
+  coordinator-secrets:
+  r1n1:
+  r1n2:
+  r1n3:
+  r1-secrets:
+  r2n1:
+  r2n2:
+  r2n3:
+  r2-secrets:
+  r3n1:
+  r3n2:
+  r3n3:
+  r3-secrets:
+  r4n1:
+  r4n2:
+  r4n3:
+  r4-secrets:
+  r5n1:
+  r5n2:
+  r5n3:
+  r5-secrets:

@@ -1,0 +1,146 @@
+//! The command line, as people use and misuse it.
+
+use std::fs;
+use std::io::{BufRead, BufReader};
+use std::process::Stdio;
+
+use rustix::process::{Pid, Signal, kill_process};
+
+use crate::harness::{BUCKET, Cluster, SMALL_PROFILE, data, fails, files, succeeds, tamarack};
+
+#[tokio::test(flavor = "multi_thread")]
+async fn files_pipes_and_trees_go_in_and_come_out() {
+    let (cluster, bytes) = (Cluster::up(SMALL_PROFILE).await, data(1, 3_000_000));
+    fs::create_dir_all(cluster.scratch("tree/ünï code")).unwrap();
+    for (name, bytes) in [("file", &bytes[..]), ("tree/empty", b""), ("tree/ünï code/a b.txt", b"text")] {
+        fs::write(cluster.scratch(name), bytes).unwrap();
+    }
+    succeeds(
+        cluster
+            .command("put - test/piped --metadata From=pipe")
+            .stdin(fs::File::open(cluster.scratch("file")).unwrap()),
+    );
+    cluster.run("get test/piped copy");
+    assert!(fs::read(cluster.scratch("copy")).unwrap() == bytes);
+    assert_eq!(cluster.command("get test/piped - --range 5-9").output().unwrap().stdout, bytes[5..10]);
+    assert_eq!(cluster.json("stat test/piped")["metadata"]["from"], "pipe");
+    fails(&mut cluster.command("put file test/piped --if-absent"), "already exists");
+
+    assert_eq!(cluster.json("put -r tree test/t")["objects"], 2);
+    assert_eq!(cluster.json("ls test/t/")[1]["key"], "t/ünï code/a b.txt");
+    for key in ["t/../escaped", "t//etc/escaped", "t/a/../../escaped"] {
+        cluster.client().put(BUCKET, key, "x").await.unwrap();
+    }
+    fails(&mut cluster.command("get -r test/t out/inner"), "3 could not be copied");
+    assert_eq!(
+        files(&cluster.scratch("out")),
+        ["empty", "ünï code/a b.txt"].map(|it| cluster.scratch("out/inner").join(it))
+    );
+
+    cluster.client().put(BUCKET, "\u{1b}[2J", "").await.unwrap();
+    assert!(!cluster.run("ls test").contains('\u{1b}'));
+    let bench = cluster.json("bench --size 64KiB --concurrency 2 --seconds 0.3");
+    assert!(bench["put"]["mib_per_s"].as_f64().unwrap() > 0.0 && bench["get"]["p99_ms"].as_f64().unwrap() > 0.0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn mistakes_get_an_error_that_names_the_cause() {
+    let cluster = Cluster::up(SMALL_PROFILE).await;
+    fs::write(cluster.scratch("precious"), "old").unwrap();
+    cluster.run("put precious test/three");
+    let port = cluster.env["TAMARACK_ENDPOINT"].rsplit(':').next().unwrap();
+    for (words, reason) in [
+        ("get nowhere/key precious", "tamarack mb"),
+        ("get test/missing precious", "no key \"missing\""),
+        ("get test/three precious --range 3-", "the object has 3 bytes"),
+        ("put absent test/key", "absent"),
+        ("put precious test", "BUCKET/KEY"),
+        ("rm test/missing", "no key"),
+        ("mb other --profile racks=5,width=7,locality=2,data-racks=3,helpers=4", "nearest valid profile"),
+        ("cluster up second --racks 4", "needs 5 racks"),
+        (&format!("cluster up third --detach --port {port}"), "is in use"),
+        ("cluster kill cluster r9n1", "has no \"r9n1\""),
+        ("plan --lost r1,r2,r3", "unrecoverable"),
+    ] {
+        fails(&mut cluster.command(words), reason);
+    }
+    cluster.kill("coordinator");
+    fails(&mut cluster.command("get test/three precious"), "cannot reach the coordinator");
+    assert_eq!(fs::read_to_string(cluster.scratch("precious")).unwrap(), "old");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn one_request_id_runs_from_the_coordinator_to_the_nodes_in_json_logs() {
+    let mut cluster = Cluster::prepare();
+    cluster.env.extend([("TAMARACK_LOG".into(), "debug".into()), ("TAMARACK_LOG_FORMAT".into(), "json".into())]);
+    let cluster = cluster.started(SMALL_PROFILE).await;
+    cluster.fill("traced", [10]).await;
+    let lines = |daemon| {
+        cluster.log(daemon).lines().map(|line| serde_json::from_str(line).unwrap()).collect::<Vec<serde_json::Value>>()
+    };
+    let put = lines("coordinator").into_iter().find(|line| line["message"] == "put").unwrap();
+    for daemon in ["r2-relayer", "r2n1"] {
+        assert!(
+            lines(daemon).iter().any(|line| line["request"].as_str() == Some(put["span"]["request"].as_str().unwrap()))
+        );
+    }
+}
+
+#[test]
+fn a_config_file_reads_the_same_however_it_was_saved_and_a_mistake_names_its_line() {
+    let folder = tempfile::tempdir().unwrap();
+    let run = |bytes: &[u8]| {
+        fs::write(folder.path().join("node.toml"), bytes).unwrap();
+        let mut command = tamarack();
+        command.args(["node", "--config", "node.toml"]).current_dir(&folder);
+        command
+    };
+    // Its address is refused after all else has been read, and before anything starts.
+    let text = "name = \"a\"\nrack = \"r1\"\ndata = \"dätä\"\nrelayer = [\"127.0.0.1:1\"]\nspill_above = \"64 KiB\"\nlisten = \"0.0.0.0:0\"\n";
+    let windows = format!("\u{feff}{}", text.replace('\n', "\r\n"));
+    let utf16 = |order: fn(u16) -> [u8; 2]| windows.encode_utf16().flat_map(order).collect::<Vec<u8>>();
+    for bytes in [text.into(), windows.clone().into(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)] {
+        let bytes: Vec<u8> = bytes;
+        fails(&mut run(&bytes), "refusing to listen on 0.0.0.0:0");
+    }
+    fails(&mut run(text.replace("rack", "rakc").as_bytes()), "line 2: unknown key \"rakc\"");
+    fails(&mut run(text.replace("64 KiB", "lots").as_bytes()), "line 5: bad value for spill-above");
+}
+
+#[test]
+fn the_demo_meets_the_bound_and_leaves_nothing_behind_even_on_ctrl_c() {
+    let folder = tempfile::tempdir().unwrap();
+    fs::write(folder.path().join("file"), data(1, 4_000_000)).unwrap();
+    let demo = || {
+        let mut command = tamarack();
+        command.args(["demo", "file"]).current_dir(&folder).env("TMPDIR", folder.path());
+        command
+    };
+    let report: serde_json::Value = serde_json::from_str(&succeeds(demo().arg("--json"))).unwrap();
+    let shards: Vec<_> = report["losses"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|it| it["cross_rack_shards_per_stripe"].as_f64().unwrap())
+        .collect();
+    assert_eq!(shards, [0.0, 2.0, 4.0, 8.0]);
+
+    let mut child = demo().stdout(Stdio::piped()).spawn().unwrap();
+    let mut lines = BufReader::new(child.stdout.take().unwrap()).lines();
+    lines.find(|line| line.as_ref().unwrap().starts_with("Stored")).unwrap().unwrap();
+    kill_process(Pid::from_child(&child), Signal::INT).unwrap();
+    assert_eq!(child.wait().unwrap().code(), Some(130));
+    assert_eq!(files(folder.path()).len(), 1);
+    let processes = succeeds(std::process::Command::new("ps").args(["-A", "-ww", "-o", "args"]));
+    assert!(!processes.contains(folder.path().to_str().unwrap()));
+}
+
+#[test]
+fn a_simulated_year_repeats_and_ranks_the_codes() {
+    let year = || succeeds(tamarack().args("simulate --racks 100 --rack-failures 5% --json".split(' ')));
+    let (first, second) = (year(), year());
+    let report: serde_json::Value = serde_json::from_str(&first).unwrap();
+    let traffic = ["tamarack", "locally_repairable", "reed_solomon"]
+        .map(|it| report["schemes"][it]["cross_rack_bytes"].as_u64().unwrap());
+    assert!(first == second && report["simulated"] == true && traffic.is_sorted_by(|a, b| a < b), "{traffic:?}");
+}

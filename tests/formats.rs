@@ -1,0 +1,56 @@
+//! Data that a release stored opens in every later one.
+//!
+//! `fixtures/format-1.tar.gz` is never made again. A new format gets a fixture beside it.
+
+use std::process::Command;
+
+use crate::harness::{BUCKET, Cluster, data, repository, succeeds};
+
+pub fn unpack() -> Cluster {
+    let cluster = Cluster::prepare();
+    succeeds(cluster.program(Command::new("tar"), "-xzf").arg(repository().join("tests/fixtures/format-1.tar.gz")));
+    cluster
+}
+
+/// The bytes of `seq COUNT`.
+fn sequence(count: usize) -> bytes::Bytes {
+    (1..=count).map(|number| format!("{number}\n")).collect::<String>().into()
+}
+
+/// `fixtures/README.md` says what the fixture holds.
+pub async fn check(cluster: &Cluster) {
+    let objects = [
+        ("empty", sequence(0)),
+        ("in-sled", sequence(2000)),
+        ("multipart", [vec![0; 5 << 20], sequence(100).to_vec()].concat().into()),
+        ("owed", sequence(500)),
+        ("spilled/é", sequence(2000).repeat(30).into()),
+    ];
+    let objects = objects.map(|(key, bytes)| (key.to_owned(), bytes));
+    cluster.healthy().await;
+    assert_eq!(cluster.keys().await, objects.clone().map(|(key, _)| key));
+    assert_eq!(cluster.client().stat(BUCKET, "in-sled").await.unwrap().metadata["colour"], "green");
+    assert!(cluster.admin().keys().await.unwrap().iter().any(|key| key.name == "reader"));
+    assert_eq!(cluster.json("limit")["scrub_bytes_per_s"], 8 << 20);
+    assert_eq!(cluster.json("scrub --wait")["damaged_shards"], 0);
+    cluster.client().put(BUCKET, "new", data(1, 100)).await.unwrap();
+    cluster.client().delete(BUCKET, "new").await.unwrap();
+    assert!(cluster.repair_after_wiping("r1").await.rebuilt_bytes > 0);
+    cluster.verify(&objects).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_cluster_of_format_1_opens_whole() {
+    let mut cluster = unpack();
+    cluster.resume("");
+    check(&cluster).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn its_journal_recovers_it() {
+    let mut cluster = unpack();
+    std::fs::remove_dir_all(cluster.path("coordinator")).unwrap();
+    cluster.resume("");
+    cluster.run("recover");
+    check(&cluster).await;
+}

@@ -1,0 +1,92 @@
+//! Clusters to test against, and ways to hurt them.
+
+mod cluster;
+pub mod compose;
+pub mod database;
+mod faults;
+pub mod history;
+pub mod volume;
+
+use std::path::{Path, PathBuf};
+use std::process::{Command, Output};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+pub use cluster::{BUCKET, Cluster};
+use rand::rngs::SmallRng;
+use rand::{RngCore, SeedableRng};
+
+pub const BINARY: &str = env!("CARGO_BIN_EXE_tamarack");
+pub const MIB: usize = 1 << 20;
+/// A full stripe of `laptop`.
+pub const STRIPE: usize = 3 * MIB;
+/// Six nodes, for tests that need a disk for each.
+pub const SMALL_PROFILE: &str = "--profile racks=3,width=2,locality=1,data-racks=2,helpers=2";
+/// Only a hang takes this long.
+pub const PATIENCE: Duration = Duration::from_secs(180);
+
+pub fn repository() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("../..").canonicalize().unwrap()
+}
+
+/// A count that a longer run can raise.
+pub fn setting(variable: &str, default: u64) -> u64 {
+    std::env::var(variable).map_or(default, |value| value.parse().unwrap())
+}
+
+pub fn data(seed: u64, length: usize) -> Bytes {
+    let mut block = vec![0; length.min(65_521)];
+    SmallRng::seed_from_u64(seed).fill_bytes(&mut block);
+    // A prime period is quick to make, and no shard or symbol lines up with it.
+    let mut bytes = block.repeat(length / 65_521 + 1);
+    bytes.truncate(length);
+    bytes.into()
+}
+
+/// The binary, without the settings of whatever cluster the developer is using.
+pub fn tamarack() -> Command {
+    let mut command = Command::new(BINARY);
+    for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("TAMARACK_")) {
+        command.env_remove(name);
+    }
+    command.env("TAMARACK_EXIT_WITH_PID", std::process::id().to_string());
+    command
+}
+
+fn output(command: &mut Command) -> Output {
+    command.output().unwrap_or_else(|error| panic!("cannot run {:?}: {error}", command.get_program()))
+}
+
+/// What a command that must succeed prints.
+#[track_caller]
+pub fn succeeds(command: &mut Command) -> String {
+    let Output { status, stdout, stderr } = output(command);
+    let [stdout, stderr] = [stdout, stderr].map(|text| String::from_utf8_lossy(&text).into_owned());
+    let words: Vec<_> = [command.get_program()].into_iter().chain(command.get_args()).collect();
+    assert!(status.success(), "{words:?} failed:\n{stdout}{stderr}");
+    stdout
+}
+
+/// Requires a command to fail, and to say `reason`.
+#[track_caller]
+pub fn fails(command: &mut Command, reason: &str) {
+    let Output { status, stderr, .. } = output(command);
+    let (stderr, words) = (String::from_utf8_lossy(&stderr), command.get_args().collect::<Vec<_>>());
+    assert!(!status.success() && stderr.contains(reason), "{words:?} gave {status} and {stderr:?}, not {reason:?}");
+}
+
+pub async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
+    let started = Instant::now();
+    while !holds().await {
+        assert!(started.elapsed() < PATIENCE, "gave up waiting until {what}");
+        tokio::time::sleep(Duration::from_millis(150)).await;
+    }
+}
+
+/// Every file under a folder.
+pub fn files(folder: &Path) -> Vec<PathBuf> {
+    let paths = std::fs::read_dir(folder).into_iter().flatten().map(|entry| entry.unwrap().path());
+    let mut found: Vec<_> = paths.flat_map(|path| if path.is_dir() { files(&path) } else { vec![path] }).collect();
+    found.sort();
+    found
+}

@@ -1,0 +1,49 @@
+//! An ext4 file system on a loop device.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use tempfile::TempDir;
+
+use super::succeeds;
+
+pub struct Volume {
+    images: TempDir,
+    mount_point: PathBuf,
+}
+
+impl Volume {
+    pub fn new(mount_point: &Path, bytes: u64) -> Self {
+        let it = Self { images: tempfile::tempdir().unwrap(), mount_point: mount_point.to_owned() };
+        std::fs::File::create(it.image()).unwrap().set_len(bytes).unwrap();
+        succeeds(Command::new("mkfs.ext4").args(["-q", "-m0", "-b4096"]).arg(it.image()));
+        std::fs::create_dir_all(mount_point).unwrap();
+        it.mount();
+        it
+    }
+
+    fn image(&self) -> PathBuf {
+        self.images.path().join("disk")
+    }
+
+    /// With these options ext4 saves nothing soon that it was not asked to.
+    fn mount(&self) {
+        let options = ["-o", "loop,commit=300,data=writeback,noauto_da_alloc"];
+        succeeds(Command::new("mount").args(options).arg(self.image()).arg(&self.mount_point));
+    }
+
+    /// Goes on from what has reached the device. What is only in the page cache is lost.
+    pub fn lose_unsynced_writes(&self) {
+        let copy = self.images.path().join("copy");
+        succeeds(Command::new("cp").arg("--sparse=always").arg(self.image()).arg(&copy));
+        succeeds(Command::new("umount").arg(&self.mount_point));
+        std::fs::rename(copy, self.image()).unwrap();
+        self.mount();
+    }
+}
+
+impl Drop for Volume {
+    fn drop(&mut self) {
+        drop(Command::new("umount").arg("--lazy").arg(&self.mount_point).output());
+    }
+}

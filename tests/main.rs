@@ -1,0 +1,44 @@
+//! Tests of the whole product, on real processes and containers. docs/contributing.md says how to
+//! run them.
+//!
+//! | Module | What it checks |
+//! |---|---|
+//! | `objects`, `commands` | the SDK and the command line, with good input and bad |
+//! | `repair`, `healing` | traffic at the bound; what each kind of absence leads to |
+//! | `chaos`, `compose` | scripted and random faults under load; the same on containers |
+//! | `damage`, `recovery`, `power`, `space`, `formats` | rot, a lost coordinator, power cuts, full disks, stored formats |
+//! | `growth`, `postgres`, `security` | more racks, more coordinators, and who may call what |
+//! | `clients` | S3 tools, a browser, Prometheus and Python |
+
+/// Runs each promise on a cluster of its own, and defines `all` to run them on a given one.
+macro_rules! promises {
+    ($($promise:ident),* $(,)?) => {
+        pub async fn all(cluster: &crate::harness::Cluster) {
+            $(eprintln!("checking that {}", stringify!($promise)); $promise(cluster).await;)*
+        }
+
+        mod local {
+            $(#[tokio::test(flavor = "multi_thread")]
+            async fn $promise() {
+                super::$promise(&crate::harness::Cluster::up("").await).await;
+            })*
+        }
+    };
+}
+
+mod chaos;
+mod clients;
+mod commands;
+mod compose;
+mod damage;
+mod formats;
+mod growth;
+mod harness;
+mod healing;
+mod objects;
+mod postgres;
+mod power;
+mod recovery;
+mod repair;
+mod security;
+mod space;

@@ -1,0 +1,82 @@
+//! A lost, old or mistaken data directory.
+
+use std::fs;
+use std::process::Command;
+
+use crate::harness::{BUCKET, Cluster, SMALL_PROFILE, STRIPE, fails, succeeds, until};
+
+async fn shards(cluster: &Cluster) -> u64 {
+    cluster.nodes().await.values().map(|node| node.shards).sum()
+}
+
+async fn halts_until_recovered(cluster: &Cluster, reason: &str) {
+    let status = cluster.status_when("the coordinator halts", |it| it.needs_recovery).await;
+    assert!(status.problems[0].contains(reason) && status.problems[0].contains("tamarack recover"), "{status:?}");
+    fails(&mut cluster.command("compact"), "tamarack recover");
+    fails(&mut cluster.command("ls test"), "tamarack recover");
+    cluster.run("recover");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn recover_gives_the_same_listing_and_bytes_even_with_a_rack_missing() {
+    let cluster = Cluster::up("").await;
+    let mut objects = cluster.fill("", [0, 10, 70_000, 2 * STRIPE + 1].repeat(3)).await;
+    let key = cluster.json("key create --read test");
+    for missing in ["", "r2"] {
+        missing.split_whitespace().for_each(|rack| cluster.kill(rack));
+        cluster.client().delete(BUCKET, &objects.pop().unwrap().0).await.unwrap();
+        objects.extend(cluster.fill(&format!("late{missing}"), [5000]).await);
+        let listings = || ["ls", "ls test", "key ls"].map(|command| cluster.json(command));
+        let before = listings();
+        cluster.wipe("coordinator");
+        halts_until_recovered(&cluster, "no metadata").await;
+        assert_eq!(listings(), before);
+        assert_eq!(before[2].as_array().unwrap().iter().filter(|it| it["id"] == key["id"]).count(), 1);
+        cluster.verify(&objects).await;
+    }
+    cluster.wipe("r2");
+    cluster.healthy().await;
+    cluster.run("compact");
+    cluster.verify(&objects).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_coordinator_on_an_old_copy_collects_nothing() {
+    let cluster = Cluster::up("").await;
+    let old = cluster.fill("old", [1000]).await;
+    cluster.kill("coordinator");
+    succeeds(&mut cluster.program(Command::new("cp"), "-R cluster/coordinator backup"));
+    cluster.start("coordinator");
+    let new = cluster.fill("new", [1000, STRIPE]).await;
+    cluster.client().delete(BUCKET, &old[0].0).await.unwrap();
+    until("the old shards are gone", async || shards(&cluster).await == 30).await;
+    cluster.kill("coordinator");
+    fs::remove_dir_all(cluster.path("coordinator")).unwrap();
+    fs::rename(cluster.scratch("backup"), cluster.path("coordinator")).unwrap();
+    cluster.start("coordinator");
+    halts_until_recovered(&cluster, "older").await;
+    assert_eq!((cluster.keys().await, shards(&cluster).await), (vec!["new0".into(), "new1".into()], 30));
+    cluster.verify(&new).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn another_clusters_directory_and_a_newer_format_are_refused() {
+    let (ours, theirs) = (Cluster::up(SMALL_PROFILE).await, Cluster::up(SMALL_PROFILE).await);
+    theirs.fill("", [1000]).await;
+    ours.fill("", [1000]).await;
+    [&ours, &theirs].iter().for_each(|cluster| cluster.kill("r1n1"));
+    fs::remove_dir_all(ours.path("r1n1")).unwrap();
+    fs::rename(theirs.path("r1n1"), ours.path("r1n1")).unwrap();
+    fails(&mut ours.command("node --config cluster/config/r1n1.toml"), "belongs to another cluster");
+    fs::rename(ours.path("r1n1"), theirs.path("r1n1")).unwrap();
+    theirs.start("r1n1");
+    theirs.healthy().await;
+    assert_eq!(theirs.repaired().await.rebuilt_bytes, 0);
+
+    for daemon in ["r2n1", "coordinator"] {
+        ours.kill(daemon);
+        let identity = ours.path(daemon).join("identity.json");
+        fs::write(&identity, fs::read_to_string(&identity).unwrap().replace("\"format\": 1", "\"format\": 2")).unwrap();
+        fails(&mut ours.command(&format!("cluster start cluster {daemon}")), "upgrade Tamarack");
+    }
+}

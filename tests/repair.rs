@@ -1,0 +1,91 @@
+//! Repair moves what the theory says, and gives back the right bytes.
+
+use tamarack_client::{ByteRange, GetOptions};
+
+use crate::harness::{BINARY, BUCKET, Cluster, MIB, STRIPE};
+use crate::objects::awkward_sizes;
+
+/// The four losses, each with its cross-rack shards and those of conventional repair.
+const LOSSES: [(&str, u64, u64); 4] = [("r2n1", 0, 4), ("r2n1,r2n2", 2, 5), ("r3", 4, 6), ("r4,r5", 8, 12)];
+
+async fn check_losses(flags: &str, least_bytes: usize) {
+    let (cluster, program) = (Cluster::up(flags).await, std::fs::read(BINARY).unwrap());
+    let mut file = program.repeat(least_bytes.div_ceil(program.len()));
+    file.truncate(least_bytes.next_multiple_of(STRIPE));
+    let (bytes, objects) = (file.len() as u64, [("program".to_owned(), file.into())]);
+    let objects: [(String, bytes::Bytes); 1] = objects;
+    cluster.client().put(BUCKET, "program", objects[0].1.clone()).await.unwrap();
+    cluster.healthy().await;
+    let shard_bytes = cluster.nodes().await["r1n1"].shard_bytes;
+    for (lost, shards, conventional) in LOSSES {
+        let traffic = cluster.repair_after(async || cluster.wipe(lost)).await;
+        let measured = (traffic.cross_rack_bytes, traffic.bound_bytes, traffic.conventional_bytes);
+        assert_eq!(measured, (shards * shard_bytes, shards * shard_bytes, conventional * shard_bytes), "{lost}");
+        assert!(
+            (traffic.cross_rack_bytes..=traffic.cross_rack_bytes * 102 / 100).contains(&traffic.cross_rack_wire_bytes)
+        );
+
+        let plan = cluster.json(&format!("plan --lost {lost}"));
+        assert_eq!(plan["cross_rack_shards"], shards as f64);
+        let simulated =
+            &cluster.json(&format!("simulate --lost {lost} --data {}", 6 * shard_bytes))["schemes"]["tamarack"];
+        assert_eq!(simulated["cross_rack_bytes"], traffic.cross_rack_bytes);
+        assert_eq!(simulated["rebuilt_bytes"], traffic.rebuilt_bytes);
+        assert_eq!(simulated["read_bytes"], traffic.in_rack_bytes - traffic.rebuilt_bytes);
+    }
+    assert!(6 * shard_bytes - bytes < 192);
+    cluster.kill("r1 r2n3");
+    cluster.verify(&objects).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_meter_plan_and_simulation_agree_on_0_2_4_and_8_shards() {
+    check_losses("", 100 * MIB).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_same_holds_with_every_symbol_in_sled() {
+    check_losses("--spill-above never", 9 * MIB).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn seven_dead_nodes_stop_no_get_and_are_rebuilt() {
+    let cluster = Cluster::up("").await;
+    let objects = cluster.fill("", [1, 5000, 700_001, 2 * STRIPE + 5].repeat(4)).await;
+    for dead in ["r1 r2n1 r2n2 r3n2 r3n3", "r1n1 r1n3 r2n1 r2n2 r4n2 r4n3 r5n1"] {
+        cluster.kill(dead);
+        cluster.verify(&objects).await;
+        let (key, bytes) = &objects[3];
+        let options = GetOptions::default().range(ByteRange::new(1_000_000..4_000_000));
+        let part = cluster.client().get_stream(BUCKET, key, &options).await.unwrap().bytes().await.unwrap();
+        assert!(part == bytes[1_000_000..4_000_000]);
+        cluster.wipe(dead);
+        cluster.healthy().await;
+    }
+    cluster.kill("r3 r5");
+    cluster.verify(&objects).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn rebuilt_shards_alone_give_every_size_back_and_repair_then_rests() {
+    let cluster = Cluster::up("").await;
+    let objects = cluster.fill("", awkward_sizes()).await;
+    for lost in ["r1", "r2n1 r2n3 r3"] {
+        assert!(cluster.repair_after(async || cluster.wipe(lost)).await.rebuilt_bytes > 0);
+    }
+    assert_eq!(cluster.repair_after(async || drop(cluster.run("repair --wait"))).await, Default::default());
+    cluster.kill("r4 r5 r2n2");
+    cluster.verify(&objects).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_rack_is_rebuilt_from_fewer_helpers_while_another_is_away() {
+    let cluster = Cluster::up("").await;
+    let objects = cluster.fill("", [STRIPE; 2]).await;
+    cluster.kill("r5-relayer");
+    cluster.wipe("r1");
+    cluster.status_when("both stripes are repaired", |it| it.repair.unwrap().repaired_stripes == 2).await;
+    assert_eq!(cluster.repaired().await.cross_rack_bytes as usize, 2 * STRIPE);
+    cluster.kill("r2");
+    cluster.verify(&objects).await;
+}

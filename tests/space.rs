@@ -1,0 +1,114 @@
+//! Space comes back, and a full disk is no dead end.
+
+use std::io::Write;
+use std::os::unix::fs::MetadataExt;
+
+use tamarack_client::{ErrorKind, GetOptions, PutOptions};
+use tokio::io::AsyncWriteExt;
+
+use crate::harness::{BUCKET, Cluster, MIB, STRIPE, data, files, until};
+use crate::power::{DISKS, on_volumes};
+
+fn segment_bytes(cluster: &Cluster, node: &str) -> usize {
+    files(&cluster.path(node).join("segments"))
+        .iter()
+        .map(|file| file.metadata().unwrap().blocks() as usize * 512)
+        .sum()
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn deletes_overwrites_and_abandoned_uploads_give_space_back_even_on_a_node_that_was_down() {
+    let cluster = Cluster::up("").await;
+    let (client, options) = (cluster.client(), PutOptions::default());
+    let objects = cluster.fill("", [2 * STRIPE; 3]).await;
+    let (mut writer, reader) = tokio::io::duplex(MIB);
+    let abandon = async {
+        writer.write_all(&data(1, 2 * STRIPE)).await.unwrap();
+        until("its stripes are stored", async || cluster.nodes().await["r1n1"].shards == 8).await;
+    };
+    tokio::select! {
+        outcome = client.put_stream(BUCKET, "abandoned", reader, &options) => panic!("the put ended: {outcome:?}"),
+        () = abandon => cluster.kill("r1n1"),
+    }
+    client.delete(BUCKET, "0").await.unwrap();
+    client.put(BUCKET, "1", "").await.unwrap();
+    until("the others are collected", async || cluster.nodes().await["r1n2"].shards == 2).await;
+    cluster.start("r1n1");
+    until("the late node is too", async || cluster.nodes().await["r1n1"].shards == 2).await;
+    cluster.run("compact");
+    for node in ["r1n1", "r5n3"] {
+        assert!((MIB..MIB * 103 / 100).contains(&segment_bytes(&cluster, node)), "{node}");
+    }
+    cluster.verify(&objects[2..]).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn collection_spares_a_read_in_progress_and_a_slow_upload() {
+    let cluster = Cluster::up("").await;
+    let (client, options, objects) = (cluster.client(), PutOptions::default(), cluster.fill("", [12 * STRIPE]).await);
+    let download = client.get_stream(BUCKET, "0", &GetOptions::default()).await.unwrap();
+    let ((mut writer, reader), slow) = (tokio::io::duplex(MIB), data(1, 3 * STRIPE));
+    let meanwhile = async {
+        writer.write_all(&slow[..2 * STRIPE]).await.unwrap();
+        client.delete(BUCKET, "0").await.unwrap();
+        cluster.admin().compact().await.unwrap();
+        assert!(download.bytes().await.unwrap() == objects[0].1);
+        writer.write_all(&slow[2 * STRIPE..]).await.unwrap();
+        drop(writer);
+    };
+    tokio::join!(client.put_stream(BUCKET, "slow", reader, &options), meanwhile).0.unwrap();
+    until("only the new object is left", async || cluster.nodes().await.values().all(|node| node.shards == 3)).await;
+    cluster.verify(&[("slow".into(), slow)]).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_node_killed_during_compaction_keeps_every_shard() {
+    let cluster = Cluster::up("").await;
+    let mut objects = cluster.fill("", [STRIPE; 24]).await;
+    for (key, _) in objects.split_off(16) {
+        cluster.client().delete(BUCKET, &key).await.unwrap();
+    }
+    let (folder, admin) = (cluster.path("r1n1/segments"), cluster.admin());
+    let (before, compaction) = (files(&folder), tokio::spawn(async move { admin.compact().await }));
+    while files(&folder) == before {
+        assert!(!compaction.is_finished() || files(&folder) != before);
+        tokio::time::sleep(std::time::Duration::from_millis(1)).await;
+    }
+    cluster.signal("r1n1", rustix::process::Signal::KILL);
+    compaction.await.unwrap().unwrap();
+    cluster.start("r1n1");
+    assert_eq!(cluster.json("scrub --wait")["damaged_shards"], 0);
+    cluster.healthy().await;
+    assert_eq!((cluster.nodes().await["r1n1"].shards, cluster.repaired().await.rebuilt_bytes), (16, 0));
+    cluster.verify(&objects).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs root and loop devices; run tests/run-ignored"]
+async fn a_full_disk_still_starts_reads_deletes_and_compacts() {
+    let (mut cluster, _volumes) = on_volumes(64 * MIB).await;
+    let mut objects = Vec::new();
+    let refusal = loop {
+        let (key, bytes) = (objects.len().to_string(), data(objects.len() as u64, 4 * MIB));
+        match cluster.client().put(BUCKET, &key, bytes.clone()).await {
+            Ok(_) => objects.push((key, bytes)),
+            Err(error) => break error,
+        }
+    };
+    assert!(refusal.kind() == ErrorKind::NoSpace && objects.len() > 10, "{refusal}");
+    cluster.run("cluster down cluster");
+    // Something else takes even the reserve.
+    for name in DISKS {
+        let mut filler = std::fs::File::create(cluster.path(name).join("filler")).unwrap();
+        while filler.write_all(&[1; 4096]).is_ok() {}
+    }
+    cluster.resume("");
+    cluster.verify(&objects).await;
+    for (key, _) in objects.split_off(2) {
+        cluster.client().delete(BUCKET, &key).await.unwrap();
+    }
+    cluster.run("compact");
+    std::fs::remove_file(cluster.path("coordinator/filler")).unwrap();
+    until("a put succeeds", async || cluster.client().put(BUCKET, "again", data(1, 4 * MIB)).await.is_ok()).await;
+    cluster.verify(&objects).await;
+}
