@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::future::LocalBoxFuture;
 use tamarack_code::Profile;
 use tamarack_disk::DiskError;
 use tamarack_rpc::error::{ErrorKind, Failure};
@@ -147,7 +148,12 @@ impl Starting {
     }
 
     /// Runs until `stop`.
-    pub async fn run(self, stop: CancellationToken) -> Result<(), CoordinatorError> {
+    pub fn run(self, stop: CancellationToken) -> LocalBoxFuture<'static, Result<(), CoordinatorError>> {
+        // Boxed, so that it is compiled here and not in the crate that awaits it.
+        Box::pin(self.serve(stop))
+    }
+
+    async fn serve(self, stop: CancellationToken) -> Result<(), CoordinatorError> {
         let Self { coordinator: it, listener, dashboard } = self;
         if let Some(dashboard) = dashboard {
             tokio::spawn(dashboard.serve(front::dashboard::router(Arc::clone(&it)), stop.clone()));

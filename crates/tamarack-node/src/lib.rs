@@ -15,6 +15,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::future::LocalBoxFuture;
 use tamarack_disk::{DataDirectory, DiskError};
 use tamarack_rpc::identity::Identity;
 use tamarack_rpc::internal::{NodeReport, node_server::NodeServer};
@@ -105,7 +106,12 @@ impl Node {
 }
 
 /// Runs a node until `stop`.
-pub async fn run(config: Config, stop: CancellationToken) -> Result<(), NodeError> {
+pub fn run(config: Config, stop: CancellationToken) -> LocalBoxFuture<'static, Result<(), NodeError>> {
+    // Boxed, so that it is compiled here and not in the crate that awaits it.
+    Box::pin(serve(config, stop))
+}
+
+async fn serve(config: Config, stop: CancellationToken) -> Result<(), NodeError> {
     let listener = Listener::bind(config.daemon.clone()).await?;
     let node = Arc::new(Node {
         identity: config.daemon.identity.clone(),

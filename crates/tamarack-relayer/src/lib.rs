@@ -29,6 +29,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::future::LocalBoxFuture;
 use parking_lot::Mutex;
 use tamarack_code::{Code, Profile};
 use tamarack_rpc::identity::{Identity, Role};
@@ -80,7 +81,12 @@ impl Relayer {
 }
 
 /// Runs a relayer until `stop`.
-pub async fn run(config: Config, stop: CancellationToken) -> io::Result<()> {
+pub fn run(config: Config, stop: CancellationToken) -> LocalBoxFuture<'static, io::Result<()>> {
+    // Boxed, so that it is compiled here and not in the crate that awaits it.
+    Box::pin(serve(config, stop))
+}
+
+async fn serve(config: Config, stop: CancellationToken) -> io::Result<()> {
     let listener = Listener::bind(config.daemon.clone()).await?;
     let (identity, peers) = (config.daemon.identity, Arc::new(listener.peers()));
     let relayer = Arc::new(Relayer {

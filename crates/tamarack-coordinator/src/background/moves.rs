@@ -67,6 +67,12 @@ impl<'a> Transfer<'a> {
         direct || (determined && !(self.slots & present).is_empty())
     }
 
+    /// Whether no node that the move concerns has changed under `now`.
+    pub(super) fn still_holds(&self, now: &Topology) -> bool {
+        let same = |node: &String| now.map.nodes.get(node) == self.topology.map.nodes.get(node);
+        now.map.agrees_on(&self.topology.map, self.group.id) && self.planned.nodes.iter().all(same)
+    }
+
     /// A move never gives up a shard that could turn out to be needed.
     pub(super) fn is_allowed(&self, doubts: &Marks, census: &[Class], now: Moment) -> bool {
         let (topology, group) = (self.topology, self.group);
@@ -138,10 +144,9 @@ impl Coordinator {
         self.moving_groups.lock().insert(group.id);
         let (_moving, mut retries) = (Moving(&self.moving_groups, group.id), Retries::new());
         loop {
-            let map = self.refresh_map().await?.map;
-            if !map.agrees_on(&transfer.topology.map, group.id)
-                || planned.nodes.iter().any(|it| map.nodes.get(it) != transfer.topology.map.nodes.get(it))
-            {
+            let now = self.refresh_map().await?;
+            let map = &now.map;
+            if !transfer.still_holds(&now) {
                 return Ok(());
             }
             let (mut nodes, mut transaction) = (group.nodes.clone(), self.fenced(Transaction::journalled()));

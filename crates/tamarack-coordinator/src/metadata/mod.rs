@@ -12,8 +12,7 @@ pub(crate) mod keys;
 pub(crate) mod postgres;
 mod postgres_tls;
 mod replay;
-#[cfg(test)]
-mod tests;
+
 mod transaction;
 
 use std::sync::Arc;

@@ -13,8 +13,10 @@ use tamarack_rpc::internal::Share;
 use tamarack_rpc::store::StripeRecord;
 
 use super::stripes::Stripe;
+use crate::background::audit::mark;
 use crate::cluster::map::{ClusterMap, Group};
 use crate::metadata::Transaction;
+use crate::metadata::keys::Reason;
 use crate::{Coordinator, Result};
 
 /// Once a stripe is safe, how long each further rack is waited for. It is above the time that a
@@ -25,17 +27,26 @@ const STRAGGLER_WAIT: Duration = Duration::from_secs(2);
 pub(super) struct Scattered {
     id: StripeId,
     record: StripeRecord,
-    /// The disk that acknowledged each slot.
-    disks: Vec<Option<u64>>,
+    /// The disk that acknowledged each slot, and its generation on record at the time.
+    disks: Vec<Option<(u64, u64)>>,
 }
 
 impl Scattered {
     /// Records the stripe. A shard counts only if the disk that took it still holds its slot in `map`.
     pub(super) fn insert(&self, transaction: &mut Transaction, map: &ClusterMap) -> Result<()> {
         let group = map.group(self.id.group)?;
-        let in_place =
-            |&slot: &usize| map.nodes.get(&group.nodes[slot]).is_some_and(|node| Some(node.disk) == self.disks[slot]);
-        let stored: SlotSet = (0..group.nodes.len()).filter(in_place).collect();
+        let mut stored = SlotSet::EMPTY;
+        for (slot, (name, written)) in group.nodes.iter().zip(&self.disks).enumerate() {
+            if let (Some(node), Some((disk, generation))) = (map.nodes.get(name), *written)
+                && node.disk == disk
+            {
+                stored.insert(slot);
+                // The audit that the change led to may have run before this stripe was recorded.
+                if node.generation != generation {
+                    mark(transaction, Reason::Doubt, group.id, slot);
+                }
+            }
+        }
         check_safe(map, group, stored)?;
         Stripe::insert(transaction, self.id, &self.record, group.profile().all_slots() - stored);
         Ok(())
@@ -108,8 +119,9 @@ impl Coordinator {
             ErrorKind::NoSpace.because(format!("nodes are out of space; delete objects or add nodes ({message})"))
         };
         check_safe(map, group, stored).map_err(|failure| if full { no_space(failure) } else { failure })?;
+        let on_record = |node: &String| map.nodes.get(node).map(|it| (it.disk, it.generation));
         let disks =
-            group.nodes.iter().enumerate().map(|(slot, node)| topology.disk(node).filter(|_| stored.contains(slot)));
+            group.nodes.iter().enumerate().map(|(slot, node)| on_record(node).filter(|_| stored.contains(slot)));
         Ok(Scattered { id, record, disks: disks.collect() })
     }
 }
