@@ -180,7 +180,7 @@ impl Starting {
             }
         };
         tokio::select! {
-            served = listener.serve(front::routes(&it), Arc::clone(&it), stop) => served?,
+            served = listener.serve(front::routes(&it), it.clone(), stop) => served?,
             error = chores => return Err(error),
         }
         let farewell = async { it.save_traffic().await.and(it.close_session().await) };

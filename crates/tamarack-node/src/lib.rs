@@ -122,7 +122,7 @@ async fn serve(config: Config, stop: CancellationToken) -> Result<(), NodeError>
     let peers = listener.peers();
     let service = NodeServer::from_arc(Arc::clone(&node)).max_decoding_message_size(DAEMON_MESSAGE_BYTES);
     tokio::select! {
-        result = listener.serve(Routes::new(service), Arc::clone(&node), stop) => Ok(result?),
+        result = listener.serve(Routes::new(service), node.clone(), stop) => Ok(result?),
         refusal = heartbeat::run(&node, &peers, &config.relayers) => Err(NodeError::Refused(refusal)),
         failure = node.store.failure() => Err(NodeError::Failed(failure)),
         never = node.compact_in_background() => never,

@@ -101,7 +101,7 @@ async fn serve(config: Config, stop: CancellationToken) -> io::Result<()> {
             .add_service(NodeServer::from_arc(Arc::clone(&relayer)).max_decoding_message_size(DAEMON_MESSAGE_BYTES))
             .add_service(NodeHeartbeatsServer::from_arc(Arc::clone(&relayer)));
     tokio::select! {
-        result = listener.serve(routes, Arc::clone(&relayer), stop) => result?,
+        result = listener.serve(routes, relayer.clone(), stop) => result?,
         () = relayer.report_forever(&config.coordinators) => {}
     }
     // The meter's last figures would otherwise be lost.

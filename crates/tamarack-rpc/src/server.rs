@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::future::BoxFuture;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
@@ -105,7 +106,12 @@ impl Listener {
     }
 
     /// Serves `routes`, with health, reflection and metrics, until `stop`.
-    pub async fn serve(self, routes: Routes, daemon: Arc<impl Daemon>, stop: CancellationToken) -> io::Result<()> {
+    pub fn serve(self, routes: Routes, daemon: Arc<dyn Daemon>, stop: CancellationToken) -> BoxFuture<'static, io::Result<()>> {
+        // Boxed, so that the server is compiled once, and not again in each daemon.
+        Box::pin(self.run(routes, daemon, stop))
+    }
+
+    async fn run(self, routes: Routes, daemon: Arc<dyn Daemon>, stop: CancellationToken) -> io::Result<()> {
         let times = CallTimes::new();
         if let Some(listener) = self.metrics {
             tracing::info!(url = format!("http://{}/metrics", listener.local_addr()?), "serving metrics");
@@ -145,7 +151,7 @@ impl Listener {
     }
 }
 
-async fn serve_metrics(listener: TcpListener, daemon: Arc<impl Daemon>, times: CallTimes, stop: CancellationToken) {
+async fn serve_metrics(listener: TcpListener, daemon: Arc<dyn Daemon>, times: CallTimes, stop: CancellationToken) {
     let page = move || async move {
         let mut scrape = Scrape::default();
         daemon.scrape(&mut scrape).await;

@@ -43,7 +43,8 @@ pub(crate) fn apply(cli: Command) -> Result<Command> {
         defaults.into_iter().fold(daemon, |daemon, (id, values)| {
             daemon.mut_arg(id, |arg| {
                 let values: Vec<OsString> = values.into_iter().map(|value| resolve(&arg, value)).collect();
-                arg.required(false).default_values(values).hide_default_value(true)
+                let takes_values = arg.get_action().takes_values();
+arg.required(false).default_values(values).hide_default_value(takes_values)
             })
         })
     }))

@@ -86,7 +86,7 @@ impl World {
             let left = self.held(stripe, slots).iter().filter(|&slot| !struck(&slots[slot], &self.nodes[&slots[slot]]));
             self.code.decodable(left.collect())
         };
-        let (fault, may_destroy) = (self.random.random_range(0..10), needed.iter().all(survives));
+        let (may_destroy, fault) = (needed.iter().all(survives), self.random.random_range(0..10));
         match fault {
             0 => _ = self.racks.insert(rack.clone(), false),
             1 | 2 => self.mend(),

@@ -1,0 +1,98 @@
+"""Tamarack against its own healthy figures: python3 bench/beside_itself.py [NAME...]
+
+Each figure is the median of three runs, on a new cluster each. `s3` needs boto3.
+"""
+
+import http.client
+import os
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from itertools import count
+from statistics import median
+from urllib.parse import urlsplit
+
+from local import MIB, cluster
+
+Figures = dict[str, float]
+
+
+def degraded() -> Figures:
+    with cluster("--no-tls") as it:
+        report = it.run("bench --seconds 5 --keep --cluster DIR --rack r2")
+    healthy, without = report["get"]["mib_per_s"], report["degraded_get"]["mib_per_s"]
+    rebuilt = report["repair"]["mib_per_s"]
+    return {"get MiB/s": healthy, "with a rack down": without, "ratio": without / healthy, "rebuilt MiB/s": rebuilt}
+
+
+def latency() -> Figures:
+    with cluster("--no-tls") as it:
+        report = it.run("bench --size 256KiB --seconds 3 --keep --cluster DIR --rack r2 --get-during-repair")
+    quiet, busy = report["get"]["p99_ms"], report["get_during_repair"]["p99_ms"]
+    return {"p99 ms": quiet, "during repair": busy, "ratio": busy / quiet, "rebuilt MiB/s": report["repair"]["mib_per_s"]}
+
+
+def spine() -> Figures:
+    """With r5 out of reach, only as many racks can help as a conventional repair would ask."""
+    rates = []
+    with cluster("--no-tls") as it:
+        it.run("bench --seconds 0 --size 30MiB --keep")
+        it.run("limit --repair 20MiB/s")
+        for away in [False, True]:
+            if away:
+                it.run("cluster kill DIR r5-relayer")
+            it.run("cluster wipe DIR r2")
+            while len(repairs := it.run("traffic")["repairs"]) <= len(rates) or not repairs[0]["finished_unix_ms"]:
+                time.sleep(1)
+            seconds = (repairs[0]["finished_unix_ms"] - repairs[0]["started_unix_ms"]) / 1000
+            rates.append(repairs[0]["traffic"]["rebuilt_bytes"] / MIB / seconds)
+    return {"rebuilt MiB/s from 4 helpers": rates[0], "from 3": rates[1], "ratio": rates[0] / rates[1]}
+
+
+def never() -> Figures:
+    with cluster("--no-tls --spill-above never") as it:
+        report = it.run("bench --seconds 5 --keep")
+        stored = report["put"]["ops"] * 4 * MIB * 2.5
+        space = {"disk for each byte of shard": it.disk_bytes() / stored, "memory MiB": sum(it.memory_mib("Pss"))}
+    return {"put MiB/s": report["put"]["mib_per_s"], "get MiB/s": report["get"]["mib_per_s"], **space}
+
+
+def s3() -> Figures:
+    """Presigned requests, so that the client hashes nothing. The server still takes each MD5."""
+    import boto3
+
+    with cluster("--no-tls") as it:
+        os.environ.update(it.env)
+        client, body, stored = boto3.client("s3"), os.urandom(4 * MIB), 0
+        client.create_bucket(Bucket="bench")
+
+        def rate(verb: str) -> float:
+            numbers, started = count(), time.monotonic()
+
+            def work(_: int) -> None:
+                connection = http.client.HTTPConnection(urlsplit(it.env["AWS_ENDPOINT_URL"]).netloc)
+                while time.monotonic() < started + 5:
+                    place = {"Bucket": "bench", "Key": str(next(numbers) % (stored or sys.maxsize))}
+                    url = urlsplit(client.generate_presigned_url(f"{verb}_object", place))
+                    connection.request(verb.upper(), f"{url.path}?{url.query}", body if verb == "put" else None)
+                    if connection.getresponse().read() != (b"" if verb == "put" else body):
+                        sys.exit(f"a {verb} failed")
+
+            with ThreadPoolExecutor(8) as pool:
+                list(pool.map(work, range(8)))
+            return next(numbers) * 4 / (time.monotonic() - started)
+
+        put = rate("put")
+        stored = len(it.run("ls bench"))
+        return {"put MiB/s": put, "get MiB/s": rate("get")}
+
+
+BENCHMARKS: list[Callable[[], Figures]] = [degraded, latency, spine, never, s3]
+
+if __name__ == "__main__":
+    for benchmark in BENCHMARKS:
+        if benchmark.__name__ in sys.argv or len(sys.argv) == 1:
+            runs = [benchmark() for _ in range(3)]
+            medians = (f"{name} {median(run[name] for run in runs):.2f}" for name in runs[0])
+            print(f"{benchmark.__name__}: {'; '.join(medians)}", flush=True)

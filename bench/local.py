@@ -1,0 +1,58 @@
+"""A throwaway local cluster of the release build, and what its processes use."""
+
+import json
+import os
+import shlex
+import subprocess
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).resolve().parent.parent
+BINARY = os.environ.get("TAMARACK_BINARY", str(ROOT / "target/release/tamarack"))
+MIB = 1 << 20
+
+
+def memory_mib(pids: Iterable[str], field: str) -> list[float]:
+    """Each process's VmHWM (its peak), or its Pss (its share of what is resident now)."""
+    file = "smaps_rollup" if field == "Pss" else "status"
+    texts = (Path(f"/proc/{pid}/{file}").read_text() for pid in pids)
+    return [int(text.split(f"\n{field}:")[1].split()[0]) / 1024 for text in texts]
+
+
+def pids(folder: Path, pattern: str = "*") -> list[str]:
+    return [file.read_text().strip() for file in folder.glob(f"run/{pattern}.pid")]
+
+
+class Cluster:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.env = {**os.environ, "TAMARACK_EXIT_WITH_PID": str(os.getpid()), "AWS_EC2_METADATA_DISABLED": "true"}
+
+    def run(self, words: str) -> Any:
+        command = [BINARY, "--json", *words.replace("DIR", str(self.folder)).split()]
+        return json.loads(subprocess.check_output(command, env=self.env))
+
+    def up(self, flags: str = "") -> None:
+        self.run(f"cluster up DIR --detach --port 0 {flags}")
+        exports = shlex.split((self.folder / "env").read_text())
+        self.env.update(word.split("=", 1) for word in exports if word != "export")
+
+    def memory_mib(self, field: str, pattern: str = "*") -> list[float]:
+        return memory_mib(pids(self.folder, pattern), field)
+
+    def disk_bytes(self) -> int:
+        return sum(file.stat().st_blocks * 512 for file in self.folder.glob("r*n*/**/*"))
+
+
+@contextmanager
+def cluster(flags: str = "") -> Iterator[Cluster]:
+    with tempfile.TemporaryDirectory(prefix="tamarack-bench-") as folder:
+        it = Cluster(Path(folder))
+        it.up(flags)
+        try:
+            yield it
+        finally:
+            it.run("cluster down DIR")
