@@ -4,7 +4,7 @@ use std::fs;
 use std::process::Command;
 
 use crate::harness::database::Database;
-use crate::harness::{BINARY, BUCKET, Cluster, MIB, SMALL_PROFILE, data, repository, succeeds, until};
+use crate::harness::{BUCKET, Cluster, MIB, SMALL_PROFILE, binary, data, repository, succeeds, until};
 
 fn tool(cluster: &Cluster, line: &str) -> String {
     let (program, words) = line.split_once(' ').unwrap();
@@ -16,7 +16,7 @@ fn tool(cluster: &Cluster, line: &str) -> String {
 fn pytest(cluster: &Cluster, file: &str, more: &str) {
     let mut command = cluster.program(Command::new("pytest"), &format!("-q -p no:cacheprovider {more}"));
     command.arg(repository().join("tests/python").join(file)).env("PYTHONDONTWRITEBYTECODE", "1");
-    eprintln!("{}", succeeds(command.env("TAMARACK_BINARY", BINARY).env("TAMARACK_CLUSTER", cluster.path(""))));
+    eprintln!("{}", succeeds(command.env("TAMARACK_BINARY", binary()).env("TAMARACK_CLUSTER", cluster.path(""))));
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -24,15 +24,15 @@ async fn all_of_it_holds_with_every_symbol_in_sled() {
 
 /// On both sides of a symbol, a value in sled, a spill file, a shard and a stripe.
 pub fn awkward_sizes() -> Vec<usize> {
-    let edges = [1, 192, 6 * 4096, 6 * (32 << 10), STRIPE / 6, STRIPE, 2 * STRIPE];
+    let edges = [1, 192, 6 * 4096, 6 * (32 << 10), STRIPE / 6, STRIPE, STRIPE * 3 / 2, 2 * STRIPE];
     edges.into_iter().flat_map(|edge| [edge - 1, edge, edge + 1]).collect()
 }
 
 async fn every_size_and_range_reads_back(cluster: &Cluster) {
     let (client, objects) = (cluster.client(), cluster.fill("sizes/", awkward_sizes()).await);
     cluster.verify(&objects).await;
-    let (key, bytes) = objects.last().unwrap();
-    let edges = [0, 1, 16_383, 16_384, STRIPE / 6 + 1, STRIPE - 1, STRIPE, 2 * STRIPE, bytes.len()];
+    let (key, bytes) = objects.iter().find(|(_, bytes)| bytes.len() == 2 * STRIPE).unwrap();
+    let edges = [0, 1, 16_384, STRIPE / 6 + 1, STRIPE - 1, STRIPE, STRIPE + 1, bytes.len()];
     let ranges =
         edges.iter().flat_map(|&start| edges.iter().filter(move |end| start < **end).map(move |&end| start..end));
     let ranges = ranges.map(|it| (ByteRange::new(it.start as u64..it.end as u64), it));

@@ -7,7 +7,7 @@ use std::process::Command;
 use rustix::process::Signal;
 
 use crate::harness::volume::Volume;
-use crate::harness::{BINARY, BUCKET, Cluster, MIB, SMALL_PROFILE, data, until};
+use crate::harness::{BUCKET, Cluster, MIB, SMALL_PROFILE, binary, data, until};
 
 pub const DISKS: [&str; 7] = ["coordinator", "r1n1", "r1n2", "r2n1", "r2n2", "r3n1", "r3n2"];
 

@@ -2,14 +2,14 @@
 
 use tamarack_client::{ByteRange, GetOptions};
 
-use crate::harness::{BINARY, BUCKET, Cluster, MIB, STRIPE};
+use crate::harness::{BUCKET, Cluster, MIB, STRIPE, binary};
 use crate::objects::awkward_sizes;
 
 /// The four losses, each with its cross-rack shards and those of conventional repair.
 const LOSSES: [(&str, u64, u64); 4] = [("r2n1", 0, 4), ("r2n1,r2n2", 2, 5), ("r3", 4, 6), ("r4,r5", 8, 12)];
 
 async fn check_losses(flags: &str, least_bytes: usize) {
-    let (cluster, program) = (Cluster::up(flags).await, std::fs::read(BINARY).unwrap());
+    let (cluster, program) = (Cluster::up(flags).await, std::fs::read(binary()).unwrap());
     let mut file = program.repeat(least_bytes.div_ceil(program.len()));
     file.truncate(least_bytes.next_multiple_of(STRIPE));
     let (bytes, objects) = (file.len() as u64, [("program".to_owned(), file.into())]);

@@ -16,7 +16,6 @@ pub use cluster::{BUCKET, Cluster};
 use rand::rngs::SmallRng;
 use rand::{RngCore, SeedableRng};
 
-pub const BINARY: &str = env!("CARGO_BIN_EXE_tamarack");
 pub const MIB: usize = 1 << 20;
 /// A full stripe of `laptop`.
 pub const STRIPE: usize = 3 * MIB;
@@ -24,6 +23,11 @@ pub const STRIPE: usize = 3 * MIB;
 pub const SMALL_PROFILE: &str = "--profile racks=3,width=2,locality=1,data-racks=2,helpers=2";
 /// Only a hang takes this long.
 pub const PATIENCE: Duration = Duration::from_secs(180);
+
+/// Long runs go faster on a release build.
+pub fn binary() -> String {
+    std::env::var("TAMARACK_BINARY").unwrap_or(env!("CARGO_BIN_EXE_tamarack").into())
+}
 
 pub fn repository() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("../..").canonicalize().unwrap()
@@ -45,7 +49,7 @@ pub fn data(seed: u64, length: usize) -> Bytes {
 
 /// The binary, without the settings of whatever cluster the developer is using.
 pub fn tamarack() -> Command {
-    let mut command = Command::new(BINARY);
+    let mut command = Command::new(binary());
     for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("TAMARACK_")) {
         command.env_remove(name);
     }

@@ -106,7 +106,12 @@ impl Listener {
     }
 
     /// Serves `routes`, with health, reflection and metrics, until `stop`.
-    pub fn serve(self, routes: Routes, daemon: Arc<dyn Daemon>, stop: CancellationToken) -> BoxFuture<'static, io::Result<()>> {
+    pub fn serve(
+        self,
+        routes: Routes,
+        daemon: Arc<dyn Daemon>,
+        stop: CancellationToken,
+    ) -> BoxFuture<'static, io::Result<()>> {
         // Boxed, so that the server is compiled once, and not again in each daemon.
         Box::pin(self.run(routes, daemon, stop))
     }

@@ -39,6 +39,9 @@ pub(crate) struct Args {
     /// How long each phase runs
     #[arg(long, default_value = "10", value_name = "N", value_parser = parse_duration)]
     seconds: Duration,
+    /// Put at least this many objects, however long that takes
+    #[arg(long, default_value_t = 0, value_name = "N")]
+    objects: usize,
     /// The erasure code of its bucket [default: the cluster's]
     #[arg(long, value_name = "P")]
     profile: Option<Profile>,
@@ -73,7 +76,8 @@ struct Figures {
 
 #[derive(Clone, Copy)]
 enum Phase {
-    Put,
+    /// Of at least this many objects.
+    Put(usize),
     /// Of this many objects.
     Get(usize),
 }
@@ -91,7 +95,7 @@ impl Load {
         let number = if let Phase::Get(objects) = phase { number % objects } else { number };
         let (key, start) = (format!("{number:010}"), number * 4099 % WINDOWS);
         let mut bytes = self.random.slice(start..start + self.object_bytes);
-        if let Phase::Put = phase {
+        if let Phase::Put(_) = phase {
             return Ok(self.client.put(&self.bucket, &key, bytes).await.map(drop)?);
         }
         let mut download = self.client.get_stream(&self.bucket, &key, &GetOptions::default()).await?;
@@ -110,7 +114,8 @@ impl Load {
             let (load, next, stop) = (Arc::clone(self), Arc::clone(&next), stop.clone());
             workers.spawn(async move {
                 let (mut times, _stop_all) = (Vec::new(), stop.clone().drop_guard());
-                while times.is_empty() || !stop.is_cancelled() {
+                let least = if let Phase::Put(objects) = phase { objects } else { 0 };
+                while times.is_empty() || !stop.is_cancelled() || next.load(Relaxed) < least {
                     let began = Instant::now();
                     load.operate(phase, next.fetch_add(1, Relaxed)).await?;
                     times.push(began.elapsed());
@@ -168,7 +173,7 @@ impl Args {
             tokio::time::sleep(self.seconds).await;
             Ok(())
         };
-        let put = load.run(Phase::Put, timer()).await?;
+        let put = load.run(Phase::Put(self.objects), timer()).await?;
         let (get, admin) = (Phase::Get(put.ops), load.client.admin());
         let (mut phases, mut repair) = (vec![("put", put), ("get", load.run(get, timer()).await?)], None);
         if cluster.is_some() || self.lose.is_some() {

@@ -1,12 +1,9 @@
-//! GFNI on 512-bit vectors. Multiplying by a constant is a linear map on the bits of a byte, which
-//! `gf2p8affine` applies to 64 bytes at once.
+//! Table look-ups on 512-bit vectors, for CPUs that have those and lack GFNI. A product is the sum of
+//! the products of a byte's two halves, and `vpshufb` looks up 64 of either at once.
 
 #![allow(unsafe_code)]
 
-use std::arch::x86_64::{
-    __m512i, _MM_HINT_T0, _mm_prefetch, _mm512_gf2p8affine_epi64_epi8, _mm512_mask_storeu_epi8,
-    _mm512_maskz_loadu_epi8, _mm512_set1_epi64, _mm512_setzero_si512, _mm512_xor_si512,
-};
+use std::arch::x86_64::*;
 
 use super::Kernel;
 use crate::field::mul;
@@ -14,52 +11,52 @@ use crate::field::mul;
 const VECTOR_BYTES: usize = 64;
 /// Outputs computed in one pass over the inputs. Their sums stay in registers.
 const PASS_OUTPUTS: usize = 8;
+/// The truth table of a three-way exclusive or.
+const XOR: i32 = 0x96;
 /// The hardware's prefetcher follows too few streams at once, and stops at each page.
 const PREFETCH_BYTES: usize = 512;
 
+/// A coefficient's products with every low half of a byte, and then with every high half.
+type Table = [u8; 32];
+
 pub(super) fn kernel() -> Option<Kernel> {
-    let usable = is_x86_feature_detected!("avx512bw") && is_x86_feature_detected!("gfni");
-    usable.then_some(Kernel { name: "x86_64/avx512_gfni", prepare, multiply })
+    is_x86_feature_detected!("avx512bw").then_some(Kernel { name: "x86_64/avx512", prepare, multiply })
 }
 
-/// For each coefficient, its 8×8 matrix of bits. Byte `7 - i` picks the input bits of output bit `i`.
 fn prepare(coefficients: &[u8]) -> Vec<u8> {
-    let matrix = |&factor: &u8| {
-        let images: [u8; 8] = std::array::from_fn(|bit| mul(factor, 1 << bit));
-        (0..8).rev().map(move |row| (0..8).fold(0, |byte, bit| byte | (images[bit] >> row & 1) << bit))
-    };
-    coefficients.iter().flat_map(matrix).collect()
+    let halves = || (0..16).chain((0..16).map(|half| half << 4));
+    coefficients.iter().flat_map(|&factor| halves().map(move |half| mul(factor, half))).collect()
 }
 
 fn multiply(tables: &[u8], inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
-    let (matrices, length) = (tables.as_chunks::<8>().0, outputs.first().map_or(0, |it| it.len()));
-    assert!(!inputs.is_empty() && matrices.len() == inputs.len() * outputs.len());
+    let (tables, length) = (tables.as_chunks().0, outputs.first().map_or(0, |it| it.len()));
+    assert!(!inputs.is_empty() && tables.len() == inputs.len() * outputs.len());
     assert!(inputs.iter().all(|it| it.len() == length) && outputs.iter().all(|it| it.len() == length));
     let passes: [_; PASS_OUTPUTS] =
         [pass::<1>, pass::<2>, pass::<3>, pass::<4>, pass::<5>, pass::<6>, pass::<7>, pass::<8>];
-    for (matrices, outputs) in matrices.chunks(PASS_OUTPUTS * inputs.len()).zip(outputs.chunks_mut(PASS_OUTPUTS)) {
+    for (tables, outputs) in tables.chunks(PASS_OUTPUTS * inputs.len()).zip(outputs.chunks_mut(PASS_OUTPUTS)) {
         // SAFETY: `kernel` hands this function out only on a CPU with the features. The assertions
         // above give the lengths, and the pass is the one for this many outputs.
-        unsafe { passes[outputs.len() - 1](matrices, inputs, outputs) }
+        unsafe { passes[outputs.len() - 1](tables, inputs, outputs) }
     }
 }
 
 /// # Safety
-/// There must be `N` outputs and `N` rows of matrices, and all buffers must have one length.
-#[target_feature(enable = "avx512f,avx512bw,gfni")]
-unsafe fn pass<const N: usize>(matrices: &[[u8; 8]], inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
+/// There must be `N` outputs and `N` rows of tables, and all buffers must have one length.
+#[target_feature(enable = "avx512f,avx512bw")]
+unsafe fn pass<const N: usize>(tables: &[Table], inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
     let length = outputs[0].len();
     let outputs: [*mut u8; N] = std::array::from_fn(|index| outputs[index].as_mut_ptr());
     let mut offset = 0;
     while length - offset >= 2 * VECTOR_BYTES {
         // SAFETY: both vectors are inside every buffer.
-        unsafe { step::<N, 2>(matrices, inputs, outputs, offset, u64::MAX) };
+        unsafe { step::<N, 2>(tables, inputs, outputs, offset, u64::MAX) };
         offset += 2 * VECTOR_BYTES;
     }
     while offset < length {
         let mask = u64::MAX >> VECTOR_BYTES.saturating_sub(length - offset);
         // SAFETY: the mask covers only bytes that are inside every buffer.
-        unsafe { step::<N, 1>(matrices, inputs, outputs, offset, mask) };
+        unsafe { step::<N, 1>(tables, inputs, outputs, offset, mask) };
         offset += VECTOR_BYTES;
     }
 }
@@ -69,9 +66,9 @@ unsafe fn pass<const N: usize>(matrices: &[[u8; 8]], inputs: &[&[u8]], outputs: 
 /// # Safety
 /// As for [`pass`], and the bytes that `mask` selects in each vector must be inside every buffer.
 #[inline]
-#[target_feature(enable = "avx512f,avx512bw,gfni")]
+#[target_feature(enable = "avx512f,avx512bw")]
 unsafe fn step<const N: usize, const V: usize>(
-    matrices: &[[u8; 8]],
+    tables: &[Table],
     inputs: &[&[u8]],
     outputs: [*mut u8; N],
     offset: usize,
@@ -79,18 +76,25 @@ unsafe fn step<const N: usize, const V: usize>(
 ) {
     let mut sums = [[_mm512_setzero_si512(); V]; N];
     for (column, input) in inputs.iter().enumerate() {
-        let vectors: [__m512i; V] = std::array::from_fn(|index| {
+        let halves: [(__m512i, __m512i); V] = std::array::from_fn(|index| {
             let at = input.as_ptr().wrapping_add(offset + index * VECTOR_BYTES);
             _mm_prefetch::<_MM_HINT_T0>(at.wrapping_add(PREFETCH_BYTES).cast());
             // SAFETY: the caller vouches for the selected bytes, and no others are touched.
-            unsafe { _mm512_maskz_loadu_epi8(mask, at.cast()) }
+            let (bytes, low) = (unsafe { _mm512_maskz_loadu_epi8(mask, at.cast()) }, _mm512_set1_epi8(15));
+            (_mm512_and_si512(bytes, low), _mm512_and_si512(_mm512_srli_epi16::<4>(bytes), low))
         });
         for (row, sums) in sums.iter_mut().enumerate() {
-            // SAFETY: there are `N` rows of one matrix for each input.
-            let matrix = unsafe { *matrices.get_unchecked(row * inputs.len() + column) };
-            let matrix = _mm512_set1_epi64(i64::from_le_bytes(matrix));
-            for (sum, vector) in sums.iter_mut().zip(vectors) {
-                *sum = _mm512_xor_si512(*sum, _mm512_gf2p8affine_epi64_epi8::<0>(vector, matrix));
+            // SAFETY: there are `N` rows of one table for each input, and a table is two of these loads.
+            let [lows, highs] = unsafe {
+                let table = tables.as_ptr().add(row * inputs.len() + column).cast::<__m128i>();
+                [_mm512_broadcast_i32x4(_mm_loadu_si128(table)), _mm512_broadcast_i32x4(_mm_loadu_si128(table.add(1)))]
+            };
+            for (sum, (low, high)) in sums.iter_mut().zip(halves) {
+                *sum = _mm512_ternarylogic_epi32::<XOR>(
+                    *sum,
+                    _mm512_shuffle_epi8(lows, low),
+                    _mm512_shuffle_epi8(highs, high),
+                );
             }
         }
     }

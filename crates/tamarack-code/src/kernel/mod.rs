@@ -6,8 +6,6 @@ mod avx512;
 
 use crate::matrix::Matrix;
 
-const LIBRARY_KERNELS: [&str; 5] = ["gfni", "avx2", "ssse3", "neon", "scalar"];
-
 type Multiply = fn(&[u8], &[&[u8]], &mut [&mut [u8]]);
 
 /// One implementation of the arithmetic on buffers. All of them give the same bytes.
@@ -26,11 +24,13 @@ impl Kernel {
 
     /// Every kernel that this CPU runs, the fastest first and the portable one last.
     pub fn available() -> Vec<Self> {
-        let library = LIBRARY_KERNELS.into_iter().filter_map(rusty_erasure::kernels_named);
-        let kernels = library.map(|it| Self { name: it.name, prepare: it.init, multiply: it.encode });
+        let library = |name: &str| {
+            rusty_erasure::kernels_named(name).map(|it| Self { name: it.name, prepare: it.init, multiply: it.encode })
+        };
+        let kernels = [library("gfni")].into_iter();
         #[cfg(target_arch = "x86_64")]
-        let kernels = avx512::kernel().into_iter().chain(kernels);
-        kernels.collect()
+        let kernels = kernels.chain([avx512::kernel()]);
+        kernels.chain(["avx2", "ssse3", "neon", "scalar"].map(library)).flatten().collect()
     }
 
     /// The instruction set that the kernel uses.

@@ -33,10 +33,15 @@ const VECTOR_BYTES: usize = 64;
 const STRIPES_IN_FLIGHT: usize = 3;
 const STRIPES_PER_COMMIT: usize = 128;
 
-/// The length of a full stripe. Each blob records its own, so this can be tuned freely.
-fn stripe_bytes(profile: Profile) -> usize {
-    let unit = profile.rows() * VECTOR_BYTES;
-    (SHARD_BYTES.min(STRIPE_BYTES / profile.data_shards()) / unit).max(1) * unit * profile.data_shards()
+/// The length of all but the last stripe. Each blob records its own, so this can be tuned freely.
+///
+/// An upload of known size is cut evenly, since a short last stripe costs as many calls and syncs as
+/// a full one.
+fn stripe_bytes(profile: Profile, expected_bytes: Option<u64>) -> u64 {
+    let unit = (profile.data_shards() * profile.rows() * VECTOR_BYTES) as u64;
+    let usual = ((SHARD_BYTES * profile.data_shards()).min(STRIPE_BYTES) as u64 / unit).max(1) * unit;
+    let even = |bytes: u64| bytes.div_ceil(((bytes + usual / 2) / usual).max(1)).max(1).next_multiple_of(unit);
+    expected_bytes.map_or(usual, even)
 }
 
 /// What a commit makes of the stripes so far.
@@ -90,7 +95,7 @@ impl Coordinator {
         }
         let (pin, topology) = (self.new_blob().await?, self.topology_with(bucket.record.pool).await?);
         let pool = topology.map.pool(bucket.record.pool)?;
-        let stripe_bytes = stripe_bytes(pool.code.profile()) as u64;
+        let stripe_bytes = stripe_bytes(pool.code.profile(), expected_bytes);
         let blob = Blob {
             id: pin.id.to_bytes(),
             size: 0,

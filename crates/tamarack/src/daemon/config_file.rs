@@ -44,7 +44,7 @@ pub(crate) fn apply(cli: Command) -> Result<Command> {
             daemon.mut_arg(id, |arg| {
                 let values: Vec<OsString> = values.into_iter().map(|value| resolve(&arg, value)).collect();
                 let takes_values = arg.get_action().takes_values();
-arg.required(false).default_values(values).hide_default_value(takes_values)
+                arg.required(false).default_values(values).hide_default_value(takes_values)
             })
         })
     }))
