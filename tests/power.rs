@@ -92,7 +92,8 @@ async fn every_directory_entry_is_synced_before_a_put_is_acknowledged() {
         let data = cluster.scratch(&format!("{name}/data")).display().to_string();
         let calls = "openat,mkdir,mkdirat,rename,renameat,renameat2,fsync";
         let words = format!(
-            "-f -y -z -o {name}.trace -e {calls} {} {role} --config cluster/config/{name}.toml --data {data}", binary()
+            "-f -y -z -o {name}.trace -e {calls} {} {role} --config cluster/config/{name}.toml --data {data}",
+            binary()
         );
         let mut command = cluster.program(Command::new("strace"), &words);
         (

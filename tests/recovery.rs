@@ -80,3 +80,13 @@ async fn another_clusters_directory_and_a_newer_format_are_refused() {
         fails(&mut ours.command(&format!("cluster start cluster {daemon}")), "upgrade Tamarack");
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_restarted_coordinator_shows_its_last_write_even_while_it_can_take_no_other() {
+    let cluster = Cluster::up("--profile racks=5,width=2,locality=1,data-racks=1,helpers=1").await;
+    let objects = cluster.fill("", [10]).await;
+
+    cluster.kill("coordinator r1 r2 r3 r4");
+    cluster.start("coordinator");
+    cluster.verify(&objects).await;
+}

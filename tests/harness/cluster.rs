@@ -122,7 +122,7 @@ impl Cluster {
         let (admin, mut last) = (self.admin(), ClusterStatus::default());
         until(what, async || {
             let Ok(status) = admin.status().await else { return false };
-            if status.problems != last.problems {
+            if status.problems.len() != last.problems.len() {
                 eprintln!("waiting until {what}: {:?}", status.problems);
             }
             last = status;

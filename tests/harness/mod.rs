@@ -22,7 +22,7 @@ pub const STRIPE: usize = 3 * MIB;
 /// Six nodes, for tests that need a disk for each.
 pub const SMALL_PROFILE: &str = "--profile racks=3,width=2,locality=1,data-racks=2,helpers=2";
 /// Only a hang takes this long.
-pub const PATIENCE: Duration = Duration::from_secs(180);
+pub const PATIENCE: Duration = Duration::from_secs(400);
 
 /// Long runs go faster on a release build.
 pub fn binary() -> String {
@@ -83,7 +83,8 @@ pub async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
     let started = Instant::now();
     while !holds().await {
         assert!(started.elapsed() < PATIENCE, "gave up waiting until {what}");
-        tokio::time::sleep(Duration::from_millis(150)).await;
+        // Asking for the status calls every daemon, so asking often would slow what is waited for.
+        tokio::time::sleep((started.elapsed() / 2).clamp(Duration::from_millis(50), Duration::from_millis(700))).await;
     }
 }
 

@@ -55,10 +55,10 @@ impl Ballast {
             crate::sync_path(&self.directory)?;
         } else if !self.held && space.free_bytes > 4 * BALLAST_BYTES {
             self.held = true;
-            // Random, so that a compressing file system cannot store it in less.
-            let mut filler = vec![0u8; BALLAST_BYTES as usize];
+            // Random, and repeated further apart than a compressing file system looks.
+            let mut filler = vec![0u8; BALLAST_BYTES as usize / 16];
             rand::fill(&mut filler[..]);
-            fs::write(self.path(), filler)?;
+            fs::write(self.path(), filler.repeat(16))?;
         } else {
             return Ok(space);
         }

@@ -13,10 +13,11 @@ use tamarack_rpc::internal::{KeyRange, RebuildRequest, Route};
 use tamarack_rpc::slots_to_wire;
 
 use super::REST;
-use super::audit::Finding;
+use super::audit::{Finding, mark};
 use super::schedule::{Job, Outcome, Scheduler, Verdict};
 use crate::cluster::map::Group;
 use crate::cluster::topology::Topology;
+use crate::metadata::Transaction;
 use crate::metadata::keys::{self, Reason};
 use crate::objects::stripes::Stripe;
 use crate::{Coordinator, Result};
@@ -65,6 +66,14 @@ impl Coordinator {
         // In this order, so that damage is always in at least one of the three.
         let (topology, doubts, census) =
             (self.racks.serving()?, self.marks(Reason::Doubt).await?, self.census().await?);
+        let recounts = scheduler.lock().recounts(&topology, &census);
+        if !recounts.is_empty() {
+            let mut transaction = Transaction::local();
+            for class in recounts {
+                class.owed.iter().for_each(|slot| mark(&mut transaction, Reason::Doubt, class.group, slot));
+            }
+            return self.metadata.commit(transaction).await.map(|_| Duration::ZERO);
+        }
         let verdict = scheduler.lock().next(&topology, &doubts, &census, self.racks.now());
         let mut jobs = match verdict {
             Verdict::Run(jobs) => jobs,

@@ -52,6 +52,7 @@ struct Pass {
     failed: bool,
     backoff: Duration,
     resume: Moment,
+    recounted: bool,
 }
 
 #[derive(Debug, Default)]
@@ -97,6 +98,19 @@ impl Scheduler {
             None if waiting => Verdict::Wait,
             None => Verdict::Idle,
         }
+    }
+
+    /// The classes that look lost, each only once. A write that was not waited for, or a repair whose
+    /// commit failed, can leave a shard that is on record as owed, so those slots are worth counting.
+    pub(crate) fn recounts(&mut self, topology: &Topology, census: &[Class]) -> Vec<Class> {
+        let looks_lost = |class: &Class| {
+            let group = topology.map.groups.get(&class.group);
+            group.is_some_and(|it| !it.code.decodable(it.profile().all_slots() - class.owed))
+        };
+        let mut is_news = |class: &Class| {
+            !std::mem::replace(&mut self.passes.entry((class.group, class.owed)).or_default().recounted, true)
+        };
+        census.iter().copied().filter(|class| looks_lost(class) && is_news(class)).collect()
     }
 
     pub(crate) fn finished(&mut self, job: &Job, outcome: Outcome, now: Moment) {

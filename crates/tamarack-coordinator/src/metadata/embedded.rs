@@ -76,6 +76,9 @@ impl Embedded {
             full: AtomicBool::new(false),
             failure: watch::Sender::new(None),
         };
+        // The pending batch may have been acknowledged, so reads must see it before the nodes are heard from.
+        let pending = state.pending.iter().flat_map(|entry| &entry.changes).chain(&state.pending_local);
+        embedded.apply(&embedded.tree(), pending.cloned()).map_err(|failure| damaged(failure.message))?;
         embedded.publish(&state);
         Ok(embedded)
     }

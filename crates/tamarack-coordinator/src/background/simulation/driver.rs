@@ -136,6 +136,12 @@ impl Driver {
         self.process.pending.is_empty() && moves(&self.topology()).is_empty() && self.strays(world).is_empty()
     }
 
+    pub(super) fn unfinished(&self, world: &World) -> String {
+        let (debts, moves) =
+            (self.census().into_iter().filter(|class| !class.owed.is_empty()), moves(&self.topology()));
+        format!("debts {:?}, moves {moves:?}, strays {:?}", debts.collect::<Vec<_>>(), self.strays(world))
+    }
+
     pub(super) fn work_done(&self) -> (usize, usize) {
         (self.repairs, self.moves)
     }
@@ -196,6 +202,9 @@ impl Driver {
     /// Each kind of worker starts a round when its last one is over.
     fn decide(&mut self, world: &mut World) {
         let (topology, census, now) = (self.topology(), self.census(), world.now - self.process.started);
+        for class in self.process.scheduler.recounts(&topology, &census) {
+            class.owed.iter().for_each(|slot| self.doubt(class.group, slot, world));
+        }
         let (pending, mut decided) = (&self.process.pending, Vec::new());
         if !pending.iter().any(|it| matches!(it.2, Work::Audit(..))) {
             let auditable =

@@ -54,7 +54,7 @@ fn run(seed: u64) -> (usize, usize) {
             }
         }
     }
-    panic!("seed {seed}: the cluster did not converge");
+    panic!("seed {seed}: the cluster did not converge: {}", driver.unfinished(&world));
 }
 
 #[test]
