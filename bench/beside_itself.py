@@ -30,7 +30,12 @@ def latency() -> Figures:
     with cluster("--no-tls") as it:
         report = it.run("bench --size 256KiB --seconds 3 --keep --cluster DIR --rack r2 --get-during-repair")
     quiet, busy = report["get"]["p99_ms"], report["get_during_repair"]["p99_ms"]
-    return {"p99 ms": quiet, "during repair": busy, "ratio": busy / quiet, "rebuilt MiB/s": report["repair"]["mib_per_s"]}
+    return {
+        "p99 ms": quiet,
+        "during repair": busy,
+        "ratio": busy / quiet,
+        "rebuilt MiB/s": report["repair"]["mib_per_s"],
+    }
 
 
 def spine() -> Figures:

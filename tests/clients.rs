@@ -23,7 +23,7 @@ fn pytest(cluster: &Cluster, file: &str, more: &str) {
 #[ignore = "needs the AWS CLI, boto3 and rclone; run tests/run-ignored"]
 async fn s3_tools_work_healthy_and_with_a_rack_down() {
     let (cluster, large) = (Cluster::up("").await, data(1, 20 * MIB));
-    succeeds(cluster.program(Command::new("cp"), "-RL").arg(repository().join("crates")).arg("tree"));
+    succeeds(cluster.program(Command::new("cp"), "-RL").arg(repository().join("crates/tamarack-rpc")).arg("tree"));
     for (name, bytes) in [("large", &large[..]), ("empty", b""), ("a b+c%20 ünï&<>.txt", b"odd")] {
         fs::write(cluster.scratch("tree").join(name), bytes).unwrap();
     }

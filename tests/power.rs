@@ -88,6 +88,7 @@ async fn every_directory_entry_is_synced_before_a_put_is_acknowledged() {
     let mut cluster = Cluster::prepare();
     cluster.resume(SMALL_PROFILE);
     cluster.kill("coordinator r1n1");
+    cluster.wipe("r1-relayer r1n2 r2 r3");
     let tracers = [("coordinator", "coordinator"), ("node", "r1n1")].map(|(role, name)| {
         let data = cluster.scratch(&format!("{name}/data")).display().to_string();
         let calls = "openat,mkdir,mkdirat,rename,renameat,renameat2,fsync";
@@ -101,7 +102,6 @@ async fn every_directory_entry_is_synced_before_a_put_is_acknowledged() {
             command.arg("--log=error").env("TAMARACK_EXIT_WITH_PID", std::process::id().to_string()).spawn().unwrap(),
         )
     });
-    cluster.wipe("r1n2 r2 r3");
     until("the bucket is made", async || cluster.client().create_bucket(BUCKET).await.is_ok()).await;
     cluster.healthy().await;
     cluster.fill("", [MIB]).await;

@@ -143,7 +143,9 @@ def test_chunked_bodies_need_their_trailer_and_their_signatures(bucket):
     assert "BadDigest" in send("PUT", url, chunks + b"x-amz-checksum-crc32:AAAAAA==\r\n\r\n", headers)
     assert "IncompleteBody" in send("PUT", url, chunks + b"\r\n", headers)
     forged = b"1;chunk-signature=%s\r\nx\r\n" % (b"0" * 64)
-    assert "SignatureDoesNotMatch" in send("PUT", url, forged, signed(url, "STREAMING-AWS4-HMAC-SHA256-PAYLOAD", **length))
+    assert "SignatureDoesNotMatch" in send(
+        "PUT", url, forged, signed(url, "STREAMING-AWS4-HMAC-SHA256-PAYLOAD", **length)
+    )
     assert keys(bucket) == []
     assert send("PUT", url, chunks + f"x-amz-checksum-crc32:{crc32(body)}\r\n\r\n".encode(), headers) == ""
     assert read(bucket, "k") == body
@@ -161,8 +163,12 @@ def test_presigned_urls_work_in_both_styles(bucket):
 def test_what_is_not_supported_says_so(bucket):
     for option in [{"ACL": "public-read"}, {"Tagging": "a=b"}, {"ServerSideEncryption": "AES256"}]:
         assert code(s3.put_object, Bucket=bucket, Key="k", Body=b"x", **option) == "NotImplemented"
-    assert code(s3.put_bucket_versioning, Bucket=bucket, VersioningConfiguration={"Status": "Enabled"}) == "NotImplemented"
-    assert "NotImplemented" in send("POST", f"{URL}/{bucket}", headers={"Content-Type": "multipart/form-data; boundary=x"})
+    assert (
+        code(s3.put_bucket_versioning, Bucket=bucket, VersioningConfiguration={"Status": "Enabled"}) == "NotImplemented"
+    )
+    assert "NotImplemented" in send(
+        "POST", f"{URL}/{bucket}", headers={"Content-Type": "multipart/form-data; boundary=x"}
+    )
     assert keys(bucket) == []
 
 

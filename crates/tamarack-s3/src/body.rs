@@ -10,6 +10,7 @@ use bytes::Bytes;
 use futures::stream::{self, Stream};
 use http::HeaderMap;
 use s3s::dto::StreamingBlob;
+use s3s::{S3Result, s3_error};
 use tamarack_coordinator::objects::IDLE_DEADLINE;
 use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt};
 use tokio_util::io::StreamReader;
@@ -20,22 +21,35 @@ const SIGNED_CHUNK_BYTES: u64 = 8 << 20;
 const PIECE_BYTES: u64 = 256 << 10;
 const SIZE_LINE_BYTES: u64 = 1024;
 
-pub(crate) fn guard<B>(headers: &HeaderMap, body: B) -> s3s::Body
+pub(crate) async fn guard<B>(headers: &HeaderMap, body: B) -> S3Result<s3s::Body>
 where
     B: http_body::Body<Data = Bytes, Error: std::error::Error + Send + Sync> + Send + Sync + Unpin + 'static,
 {
     if body.is_end_stream() {
-        return s3s::Body::empty();
+        return Ok(s3s::Body::empty());
     }
     let frames = Box::pin(stream::try_unfold(body, |mut body| async move {
         let frame = std::future::poll_fn(|context| Pin::new(&mut body).poll_frame(context));
         let frame = tokio::time::timeout(IDLE_DEADLINE, frame).await?.transpose().map_err(io::Error::other)?;
         io::Result::Ok(frame.map(|frame| (frame.into_data().unwrap_or_default(), body)))
     }));
-    match text(headers, "x-amz-content-sha256").is_some_and(|kind| kind.starts_with("STREAMING-")) {
-        true => StreamingBlob::wrap(Box::pin(bounded_chunks(StreamReader::new(frames)))).into(),
-        false => StreamingBlob::wrap(frames).into(),
+    if is_chunked(headers) {
+        return Ok(StreamingBlob::wrap(Box::pin(bounded_chunks(StreamReader::new(frames)))).into());
     }
+    if headers.contains_key(http::header::CONTENT_LENGTH) {
+        return Ok(StreamingBlob::wrap(frames).into());
+    }
+    // `s3s` needs a length before it checks the signature, so only a short body can do without one.
+    let mut whole = Vec::new();
+    match StreamReader::new(frames).take(PIECE_BYTES + 1).read_to_end(&mut whole).await {
+        Ok(length) if length as u64 <= PIECE_BYTES => Ok(whole.into()),
+        Ok(_) => Err(s3_error!(MissingContentLength, "A body of over 256 KiB needs a Content-Length.")),
+        Err(error) => Err(s3_error!(IncompleteBody, "The body is broken: {error}")),
+    }
+}
+
+pub(crate) fn is_chunked(headers: &HeaderMap) -> bool {
+    text(headers, "x-amz-content-sha256").is_some_and(|kind| kind.starts_with("STREAMING-"))
 }
 
 enum Position {

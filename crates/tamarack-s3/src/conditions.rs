@@ -54,6 +54,7 @@ pub(crate) fn of_write(headers: &HeaderMap) -> Result<Condition> {
         (None, None) => Ok(Condition::Always),
         (Some(tag), None) => Ok(Condition::Etag(tag.into_etag().map(|tag| tag.into_value()))),
         (None, Some(ETagCondition::Any)) => Ok(Condition::Absent),
-        _ => Err(s3_error!(NotImplemented, "A write takes either If-Match, or If-None-Match: *.").into()),
+        (None, Some(ETagCondition::ETag(tag))) => Ok(Condition::OtherEtag(tag.into_value())),
+        _ => Err(s3_error!(NotImplemented, "A write takes If-Match or If-None-Match, and not both.").into()),
     }
 }

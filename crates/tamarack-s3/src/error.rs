@@ -1,8 +1,7 @@
 //! The coordinator's failures as S3's error codes.
 
-use s3s::{HttpResponse, S3Error, S3ErrorCode};
+use s3s::{S3Error, S3ErrorCode};
 use tamarack_rpc::error::{ErrorKind, Failure};
-use tamarack_rpc::guard::RequestId;
 
 /// Lets `?` take either kind of error.
 #[derive(Debug)]
@@ -52,13 +51,4 @@ impl From<Failure> for Error {
         }
         Self(error)
     }
-}
-
-/// Names the request in an error's body. `s3s` makes some errors itself, so this is done last.
-pub(crate) fn with_request_id(mut response: HttpResponse, id: RequestId) -> HttpResponse {
-    let body = response.body().bytes().filter(|_| !response.status().is_success());
-    if let Some(start) = body.as_ref().and_then(|body| body.strip_suffix(b"</Error>")) {
-        *response.body_mut() = [start, format!("<RequestId>{id}</RequestId></Error>").as_bytes()].concat().into();
-    }
-    response
 }

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use http::request::Parts;
 use http::{HeaderMap, Method, header};
 use percent_encoding::percent_decode_str;
-use s3s::dto::{Timestamp, TimestampFormat};
+
 use s3s::{S3Result, s3_error};
 
 const LONGEST_EXPIRY: Duration = Duration::from_secs(7 * 24 * 3600);
@@ -59,7 +59,8 @@ pub(crate) fn check(request: &Parts) -> S3Result<()> {
         let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
         check_expiry(expiry.saturating_sub(now + CLOCK_SKEW))
     } else if authorization.starts_with("AWS ") {
-        check_clock(text(headers, "x-amz-date").or(text(headers, header::DATE)))
+        // `s3s` checks no date for these, so one could be replayed for ever.
+        Err(s3_error!(NotImplemented, "Signature version 2 is accepted only in presigned URLs; use version 4."))
     } else if parameter("X-Amz-Signature").is_some() {
         let expiry = parameter("X-Amz-Expires").and_then(|it| it.parse().ok());
         check_expiry(expiry.map_or(Duration::MAX, Duration::from_secs))?;
@@ -79,18 +80,6 @@ fn is_unsupported(name: &str, value: &str) -> bool {
 fn check_expiry(lifetime: Duration) -> S3Result<()> {
     if lifetime > LONGEST_EXPIRY {
         return Err(s3_error!(AccessDenied, "A presigned URL must expire within 7 days."));
-    }
-    Ok(())
-}
-
-/// Without this, a request signed with version 2 could be replayed for ever.
-fn check_clock(date: Option<&str>) -> S3Result<()> {
-    let date = date.map(|date| date.replace("+0000", "GMT"));
-    let date = date.and_then(|date| Timestamp::parse(TimestampFormat::HttpDate, &date).ok());
-    let date = date.ok_or_else(|| s3_error!(AccessDenied, "The request needs a valid Date or x-amz-date header."))?;
-    let now = SystemTime::now();
-    if !(Timestamp::from(now - CLOCK_SKEW)..Timestamp::from(now + CLOCK_SKEW)).contains(&date) {
-        return Err(s3_error!(RequestTimeTooSkewed, "The request's time is over 15 minutes from the server's."));
     }
     Ok(())
 }

@@ -8,6 +8,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use futures::stream::{BoxStream, StreamExt, TryStreamExt};
 use s3s::crypto::{Checksum, Md5};
 use s3s::dto::{CopySource, StreamingBlob};
+use s3s::stream::ByteStream;
 use s3s::{S3Error, S3Request, s3_error};
 use tamarack_coordinator::Coordinator;
 use tamarack_coordinator::objects::{Condition, Download, Upload};
@@ -16,6 +17,7 @@ use tamarack_rpc::store::Attributes;
 
 use crate::attributes::check_version;
 use crate::auth::{caller, request_id};
+use crate::body::is_chunked;
 use crate::checksum::{Algorithm, only_value};
 use crate::conditions::check_copy_source;
 use crate::error::{Error, Result};
@@ -59,9 +61,13 @@ pub(crate) async fn open_source<T>(
 
 impl Intake {
     pub(crate) fn of_body(body: Option<StreamingBlob>, headers: &http::HeaderMap) -> Result<Self> {
-        let chunked = text(headers, "x-amz-content-sha256").is_some_and(|kind| kind.starts_with("STREAMING-"));
-        let size = text(headers, if chunked { "x-amz-decoded-content-length" } else { "content-length" });
-        let size = size.and_then(|size| size.parse().ok()).ok_or_else(|| s3_error!(MissingContentLength))?;
+        let size = text(headers, if is_chunked(headers) { "x-amz-decoded-content-length" } else { "content-length" });
+        let held = || {
+            Some(body.as_ref()?.remaining_length().exact()? as u64)
+                .filter(|_| headers.contains_key("transfer-encoding"))
+        };
+        let size =
+            size.and_then(|size| size.parse().ok()).or_else(held).ok_or_else(|| s3_error!(MissingContentLength))?;
         if size > tamarack_rpc::limits::OBJECT_BYTES {
             return Err(s3_error!(EntityTooLarge, "An object can be at most 5 TiB.").into());
         }

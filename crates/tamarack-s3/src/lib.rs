@@ -6,7 +6,7 @@
 //! | Module | Job |
 //! |---|---|
 //! | `gate`, `body` | what `s3s` lets through and should not; deadlines and bounded chunks |
-//! | `auth`, `error` | keys, rights and host names; failures as S3's codes |
+//! | `auth`, `error`, `response` | keys, rights and host names; failures as S3's codes; last touches |
 //! | `operations` | the list of supported operations |
 //! | `buckets`, `listing`, `read`, `write`, `multipart` | those operations |
 //! | `intake` | a body or a copy into an upload, with its digests checked |
@@ -25,6 +25,7 @@ mod listing;
 mod multipart;
 mod operations;
 mod read;
+mod response;
 mod write;
 
 use std::sync::Arc;
@@ -66,17 +67,16 @@ where
         let (s3, id, (mut parts, body)) = (s3.clone(), RequestId(rand::random()), request.into_parts());
         let respond = async move {
             tracing::debug!(method = %parts.method, path = parts.uri.path(), "S3 request");
-            let mut response = match gate::check(&parts) {
-                Err(refusal) => refusal.to_http_response().map_err(|error| HttpError::new(error.into()))?,
-                Ok(()) => {
-                    let body = body::guard(&parts.headers, body);
-                    parts.extensions.insert(id);
-                    s3.call(http::Request::from_parts(parts, body)).await?
-                }
+            let body = match gate::check(&parts) {
+                Ok(()) => body::guard(&parts.headers, body).await,
+                Err(refusal) => Err(refusal),
             };
-            let header = id.to_string().parse().ok();
-            response.headers_mut().extend(header.map(|id| (s3s::header::X_AMZ_REQUEST_ID, id)));
-            Ok(error::with_request_id(response, id))
+            parts.extensions.insert(id);
+            let response = match body {
+                Ok(body) => s3.call(http::Request::from_parts(parts, body)).await?,
+                Err(refusal) => refusal.to_http_response().map_err(|error| HttpError::new(error.into()))?,
+            };
+            Ok(response::finish(response, id))
         };
         respond.instrument(tracing::info_span!("call", request = %id))
     }))

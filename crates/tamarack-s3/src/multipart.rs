@@ -117,6 +117,9 @@ fn assemble(
     stored: &BTreeMap<u32, Object>,
 ) -> Result<Assembly> {
     let listed = input.multipart_upload.as_ref().and_then(|it| it.parts.as_deref()).unwrap_or_default();
+    // A client that sent a part twice may list it twice, and means the later one.
+    let listed: Vec<&CompletedPart> =
+        listed.chunk_by(|a, b| a.part_number == b.part_number).filter_map(<[_]>::last).collect();
     let numbers: Vec<u32> = listed.iter().map(|part| part.part_number.unwrap_or(0) as u32).collect();
     if numbers.is_empty() {
         return Err(s3_error!(MalformedXML, "The request lists no parts.").into());
@@ -131,7 +134,7 @@ fn assemble(
             stored.get(number).filter(same_tag).filter(|it| sum.is_none_or(|sum| sum == it.attributes().checksum));
         part.ok_or_else(|| s3_error!(InvalidPart, "Part {number} is missing, or has another ETag or checksum."))
     };
-    let parts = listed.iter().zip(&numbers).map(find).collect::<std::result::Result<Vec<&Object>, _>>()?;
+    let parts = listed.into_iter().zip(&numbers).map(find).collect::<std::result::Result<Vec<&Object>, _>>()?;
     if parts.iter().rev().skip(1).any(|part| part.size < LEAST_PART_BYTES) {
         return Err(s3_error!(EntityTooSmall, "Every part but the last must have at least 5 MiB.").into());
     }

@@ -29,7 +29,7 @@ impl Topology {
     }
 
     /// For reading the journal of a cluster that the metadata does not know.
-    pub(crate) fn as_cluster(self, cluster: u64) -> Self {
+    pub(crate) fn for_cluster(self, cluster: u64) -> Self {
         Self { map: Arc::new(ClusterMap { cluster, ..ClusterMap::default() }), position: 0, ..self }
     }
 

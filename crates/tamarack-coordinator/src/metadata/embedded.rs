@@ -38,6 +38,9 @@ const CHECKPOINT_ENTRY_BYTES: usize = 256 << 10;
 const CHECKPOINT_AFTER_BYTES: u64 = 4 << 20;
 const CHECKPOINT_SPACING: Duration = Duration::from_secs(3);
 
+/// The new value of each key; `None` deletes it.
+type Values = BTreeMap<Bytes, Option<Bytes>>;
+
 pub(crate) struct Embedded {
     directory: DataDirectory,
     database: Arc<Mutex<Database>>,
@@ -218,9 +221,9 @@ impl Embedded {
     }
 
     /// Works out which transactions apply, and the last value that they give each key.
-    fn resolve(&self, batch: &[Transaction]) -> Result<(Vec<bool>, BTreeMap<Bytes, Option<Bytes>>)> {
+    fn resolve(&self, batch: &[Transaction]) -> Result<(Vec<bool>, Values)> {
         let (tree, mut outcomes, mut values) = (self.tree(), Vec::new(), BTreeMap::new());
-        let current = |values: &BTreeMap<Bytes, Option<Bytes>>, key: &Bytes| match values.get(key) {
+        let current = |values: &Values, key: &Bytes| match values.get(key) {
             Some(value) => Ok(value.clone()),
             None => self.read(&tree, key),
         };

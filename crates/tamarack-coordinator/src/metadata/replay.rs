@@ -110,7 +110,7 @@ impl Embedded {
 
 impl<'a> Copies<'a> {
     async fn list(racks: &'a Racks, cluster: u64) -> Result<Self> {
-        let topology = racks.topology().as_cluster(cluster);
+        let topology = racks.topology().for_cluster(cluster);
         let ours = topology.view.up().filter(|(_, node)| node.report.stamp.is_some_and(|it| it.cluster == cluster));
         let nodes: Vec<String> = ours.map(|(name, _)| name.clone()).collect();
         let mut holders: BTreeMap<u64, Vec<u32>> = BTreeMap::new();

@@ -62,6 +62,8 @@ pub enum Condition {
     Version(String),
     /// It exists, and has this ETag if one is given.
     Etag(Option<String>),
+    /// It does not exist, or has another ETag than this.
+    OtherEtag(String),
 }
 
 impl Condition {
@@ -73,6 +75,7 @@ impl Condition {
             (Self::Version(version), Some(object)) if *version != object.version() => failed("has another version now"),
             (Self::Etag(_), None) => Err(no_such_key(key)),
             (Self::Etag(Some(etag)), Some(object)) if *etag != object.etag() => failed("has another ETag"),
+            (Self::OtherEtag(etag), Some(object)) if *etag == object.etag() => failed("has that ETag"),
             _ => Ok(()),
         }
     }
