@@ -40,7 +40,7 @@ def latency() -> Figures:
 
 def spine() -> Figures:
     """With r5 out of reach, only as many racks can help as a conventional repair would ask."""
-    rates = []
+    rates: list[float] = []
     with cluster("--no-tls") as it:
         it.run("bench --seconds 0 --size 30MiB --keep")
         it.run("limit --repair 20MiB/s")

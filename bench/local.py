@@ -38,7 +38,7 @@ class Cluster:
     def up(self, flags: str = "") -> None:
         self.run(f"cluster up DIR --detach --port 0 {flags}")
         exports = shlex.split((self.folder / "env").read_text())
-        self.env.update(word.split("=", 1) for word in exports if word != "export")
+        self.env.update(word.partition("=")[::2] for word in exports if word != "export")
 
     def memory_mib(self, field: str, pattern: str = "*") -> list[float]:
         return memory_mib(pids(self.folder, pattern), field)

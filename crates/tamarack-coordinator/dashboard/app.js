@@ -44,7 +44,9 @@ function bar(share, kind = "") {
 /** @param {string} path */
 async function ask(path) {
   const headers = { authorization: `Bearer ${sessionStorage.getItem("key") ?? ""}` };
-  const response = await fetch(path, { headers, signal: AbortSignal.timeout(15000) });
+  const deadline = new AbortController();
+  setTimeout(() => deadline.abort(), 15000);
+  const response = await fetch(path, { headers, signal: deadline.signal });
   const body = await response.json();
   if (!response.ok) throw Object.assign(new Error(body.error), { status: response.status });
   return body;
@@ -113,7 +115,10 @@ function drawRack(rack, flows) {
   );
 }
 
-/** Arcs between racks, and lines to the coordinator above them. @param {Flow[]} flows */
+/**
+ * Arcs between racks, and lines to the coordinator above them.
+ * @param {Flow[]} flows
+ */
 function drawSpine(flows) {
   const racks = [...$("#racks").children];
   const origin = $("#racks").getBoundingClientRect().left;
