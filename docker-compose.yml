@@ -27,7 +27,10 @@ services:
   # Builds the image, makes certificates and the root key on the first start, and exits.
   secrets:
     image: ${TAMARACK_IMAGE:-tamarack}
-    build: {context: ., dockerfile: deploy/Dockerfile, args: [BINARY_FROM, BUILDER_IMAGE]}
+    build:
+      context: .
+      dockerfile: deploy/Dockerfile
+      args: {BINARY_FROM: "${BINARY_FROM:-source}", BUILDER_IMAGE: "${BUILDER_IMAGE:-rust:1.95-slim}"}
     command: certs /secrets --owner 65532 --coordinators 2 --profile laptop --racks 5 --nodes-per-rack 3 --relayers-per-rack 1
     user: "0"
     network_mode: none

@@ -10,7 +10,7 @@ COPY . .
 ONBUILD RUN deploy/build-static
 
 FROM scratch AS host
-COPY deploy/tamarack* /source/deploy/
+COPY deploy /source/deploy
 
 FROM ${BINARY_FROM} AS binary
 

@@ -20,7 +20,7 @@ promises! {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn random_faults_lose_nothing_with_every_symbol_in_sled() {
-    random_faults_lose_nothing(&Cluster::up("--spill-above never").await).await;
+    random_run(&Cluster::up("--spill-above never").await, 100).await;
 }
 
 async fn wiped_nodes_and_racks_heal(cluster: &Cluster) {
@@ -121,10 +121,14 @@ fn draw_fault(random: &mut StdRng, rack: &str) -> Fault {
     }
 }
 
+async fn random_faults_lose_nothing(cluster: &Cluster) {
+    random_run(cluster, if cluster.is_local() { 1 } else { 200 }).await;
+}
+
 /// Each round puts faults on some racks, often more than writes can bear, and then erases disks in
 /// one other rack. That is the loss that every acknowledged write must survive.
-async fn random_faults_lose_nothing(cluster: &Cluster) {
-    let first = setting("TAMARACK_TEST_SEED", 1);
+async fn random_run(cluster: &Cluster, first_seed: u64) {
+    let first = setting("TAMARACK_TEST_SEED", first_seed);
     for seed in first..first + setting("TAMARACK_TEST_SEEDS", 1) {
         eprintln!("seed {seed}; replay it with TAMARACK_TEST_SEED={seed}");
         let (mut random, mut racks) = (StdRng::seed_from_u64(seed), ["r1", "r2", "r3", "r4", "r5"]);

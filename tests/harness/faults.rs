@@ -66,6 +66,10 @@ impl Cluster {
         self.start(name);
     }
 
+    pub fn is_local(&self) -> bool {
+        self.compose.is_none()
+    }
+
     pub fn containers(&self) -> &super::compose::Compose {
         self.compose.as_ref().unwrap()
     }

@@ -19,6 +19,7 @@ use tamarack_rpc::meter::COORDINATOR;
 
 use crate::output::Output;
 use crate::shape::ShapeArgs;
+use crate::units::counted;
 
 pub(crate) const ROOT_KEY_FILE: &str = "root.key";
 const AUTHORITY_FOLDER: &str = "authority";
@@ -79,8 +80,8 @@ impl Args {
         }
         let text = || {
             format!(
-                "made {} certificates in {}, and kept {}",
-                made.len(),
+                "made {} in {}, and kept {}",
+                counted(made.len() as u64, "certificate"),
                 self.directory.display(),
                 daemons.len() - made.len()
             )

@@ -13,7 +13,7 @@ use crate::client::waiting::until_healthy;
 use crate::interruptible;
 use crate::local::{LocalCluster, Settings};
 use crate::output::{Output, table, transfer_progress};
-use crate::units::size;
+use crate::units::{counted, size};
 
 const BUCKET: &str = "demo";
 const KEY: &str = "file";
@@ -86,9 +86,9 @@ async fn tour(cluster: &LocalCluster, profile: Profile, file: &Path, bytes: u64,
     let node_bytes = crate::client::waiting::nodes(&status).map(|node| node.shard_bytes).max().unwrap_or(0);
     let name = file.file_name().unwrap_or_default().to_string_lossy();
     output.say(&format!(
-        "Stored {name:?}: {} in {} stripes, {} on each node\n",
+        "Stored {name:?}: {} in {}, {} on each node\n",
         size(bytes),
-        status.stripes.unwrap_or_default().total,
+        counted(status.stripes.unwrap_or_default().total, "stripe"),
         size(node_bytes)
     ));
 

@@ -58,6 +58,11 @@ pub(crate) fn size(bytes: u64) -> String {
     ByteSize(bytes).display().iec().to_string()
 }
 
+/// "1 stripe", or "2 stripes".
+pub(crate) fn counted(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
 pub(crate) fn rate(bytes_per_s: u64) -> String {
     if bytes_per_s == 0 { "unlimited".into() } else { format!("{}/s", size(bytes_per_s)) }
 }

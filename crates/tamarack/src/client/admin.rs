@@ -10,7 +10,7 @@ use super::objects::{Address, object_address};
 use super::{reports, waiting};
 use crate::cli::examples;
 use crate::output::Output;
-use crate::units::{parse_duration, parse_rate, rate};
+use crate::units::{counted, parse_duration, parse_rate, rate};
 
 #[derive(clap::Args)]
 pub(crate) struct Wait {
@@ -146,8 +146,9 @@ impl Command {
                 output.report(found, || match found.journal_entries {
                     0 => "accepted the database as it is".into(),
                     entries => format!(
-                        "recovered {} buckets and {} objects from {entries} journal entries",
-                        found.buckets, found.objects
+                        "recovered {} and {} from {entries} journal entries",
+                        counted(found.buckets, "bucket"),
+                        counted(found.objects, "object")
                     ),
                 });
             }

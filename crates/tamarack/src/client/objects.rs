@@ -11,7 +11,7 @@ use tamarack_code::Profile;
 
 use crate::cli::examples;
 use crate::output::{Output, print, printable, table, transfer_progress};
-use crate::units::{size, time};
+use crate::units::{counted, size, time};
 
 /// `BUCKET/KEY`. The key is whatever follows the first slash, and may be empty.
 #[derive(Debug, Clone)]
@@ -283,7 +283,7 @@ impl GetArgs {
 fn report_tree(report: &TreeReport, verb: &str, output: Output) -> Result<()> {
     let failures: Vec<String> = report.failures.iter().map(ToString::to_string).collect();
     let value = json!({ "objects": report.objects, "bytes": report.bytes, "failures": failures });
-    output.report(value, || format!("{verb} {} objects ({})", report.objects, size(report.bytes)));
+    output.report(value, || format!("{verb} {} ({})", counted(report.objects, "object"), size(report.bytes)));
     if !failures.is_empty() {
         bail!("{} could not be copied:\n{}", failures.len(), failures.join("\n"));
     }

@@ -5,16 +5,16 @@ use tamarack_client::admin::{
 };
 
 use crate::output::{printable, table};
-use crate::units::{rate, size, time};
+use crate::units::{counted, rate, size, time};
 
 const REPAIRS_SHOWN: usize = 5;
 
 pub(super) fn summary(status: &ClusterStatus) -> String {
     let stripes = status.stripes.unwrap_or_default();
     let mut lines = vec![format!(
-        "{}: {} stripes, {} degraded, {} at risk",
+        "{}: {}, {} degraded, {} at risk",
         status.health().word(),
-        stripes.total,
+        counted(stripes.total, "stripe"),
         stripes.degraded,
         stripes.at_risk
     )];
@@ -49,8 +49,8 @@ pub(super) fn status(status: &ClusterStatus) -> String {
         (
             "repair",
             format!(
-                "{} stripes waiting, {} repaired so far, limit {}",
-                repair.pending_stripes,
+                "{} waiting, {} repaired so far, limit {}",
+                counted(repair.pending_stripes, "stripe"),
                 repair.repaired_stripes,
                 rate(repair.rate_bytes_per_s)
             ),
@@ -139,9 +139,9 @@ pub(super) fn location(location: &Location) -> String {
         [index.to_string(), stripe.group.to_string(), size(stripe.shard_bytes), nodes(true), nodes(false)]
     });
     format!(
-        "{} in {} stripes of profile {}; ! marks a shard that is owed, and ? one that is out of reach\n\n{}",
+        "{} in {} of profile {}; ! marks a shard that is owed, and ? one that is out of reach\n\n{}",
         size(location.size),
-        location.stripe_count,
+        counted(location.stripe_count, "stripe"),
         location.profile,
         table([">STRIPE", ">GROUP", ">SHARD", "DATA", "PARITY"], rows)
     )

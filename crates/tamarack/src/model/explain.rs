@@ -7,6 +7,7 @@ use tamarack_code::{Code, Damage, Plan, Profile, RackRepair, Shared, SlotSet};
 use super::schemes::Scheme;
 use super::{figure, parse_nodes};
 use crate::output::Output;
+use crate::units::counted;
 
 pub(super) fn run(profile: Profile, lost: &[String], output: Output) -> Result<()> {
     let lost: SlotSet = parse_nodes(lost, profile.racks(), profile.width())?.into_iter().collect();
@@ -59,7 +60,7 @@ fn racks(racks: &[usize]) -> String {
 }
 
 fn columns(count: usize) -> String {
-    format!("{count} column{}", if count == 1 { "" } else { "s" })
+    counted(count as u64, "column")
 }
 
 fn steps(profile: Profile, plan: &Plan) -> Vec<String> {
