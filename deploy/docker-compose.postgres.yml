@@ -40,7 +40,7 @@ services:
       TAMARACK_METRICS_LISTEN: 0.0.0.0:7423
       TAMARACK_CREDENTIALS: /secrets
       TAMARACK_ROOT_KEY: /secrets/root.key
-    healthcheck: {test: [CMD, tamarack, health], interval: 20s, timeout: 5s, retries: 2}
+    healthcheck: {test: [CMD, tamarack, health], start_period: 30s, interval: 3m, timeout: 5s, retries: 1}
     read_only: true
     cap_drop: [ALL]
     networks: [spine, clients]

@@ -15,7 +15,8 @@ x-daemon: &daemon
   image: ${TAMARACK_IMAGE:-tamarack}
   environment: *environment
   depends_on: {secrets: {condition: service_completed_successfully}}
-  healthcheck: {test: [CMD, tamarack, health], interval: 20s, timeout: 5s, retries: 2}
+  # Starting a probe costs more than a daemon does in a minute of rest, and the cluster has heartbeats of its own.
+  healthcheck: {test: [CMD, tamarack, health], start_period: 30s, interval: 3m, timeout: 5s, retries: 1}
   read_only: true
   cap_drop: [ALL]
 
