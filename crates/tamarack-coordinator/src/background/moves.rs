@@ -23,6 +23,7 @@ use crate::cluster::membership::Moment;
 use crate::cluster::topology::Topology;
 use crate::metadata::Transaction;
 use crate::metadata::keys::Reason;
+use crate::objects::is_safe;
 use crate::objects::stripes::{Class, Stripe};
 use crate::{Coordinator, Result, Retries};
 
@@ -80,8 +81,13 @@ impl<'a> Transfer<'a> {
         let counted = (marked_slots(doubts, group.id) & reachable).is_empty()
             && !group.nodes.iter().any(|it| topology.is_unrecorded(it));
         let mut classes = census.iter().filter(|class| class.group == group.id);
-        let spared =
-            |owed: SlotSet| group.code.decodable(reachable - owed - self.slots) || !group.code.decodable(all - owed);
+        let spared = |owed: SlotSet| {
+            // With no rack to spare, what can be repaired first is, in case the gone node's shards are needed.
+            let (left, repairable) = (reachable - owed - self.slots, owed & reachable);
+            is_safe(group, left)
+                || (group.code.decodable(left) && repairable.is_empty())
+                || !group.code.decodable(all - owed)
+        };
         if self.planned.urgent {
             counted
                 && now >= topology.view.changed + SETTLE
