@@ -10,7 +10,7 @@ use tamarack_code::SlotSet;
 use tamarack_rpc::api::Health;
 use tamarack_rpc::store::NodeRecord;
 
-use super::world::World;
+use super::world::{Node, World};
 use crate::admin::status::Assessment;
 use crate::background::audit::{Marks, marked_slots};
 use crate::background::moves::Transfer;
@@ -71,9 +71,14 @@ impl Process {
 
 impl Driver {
     pub(super) fn new(world: &World) -> Self {
-        let record =
-            |rack: &str| NodeRecord { rack: rack.into(), disk: 1, generation: 1, capacity_bytes: 1, draining: false };
-        let nodes = world.nodes.iter().map(|(name, node)| (name.clone(), record(&node.rack))).collect();
+        let record = |&Node { ref rack, disk, generation, .. }: &Node| NodeRecord {
+            rack: rack.clone(),
+            disk,
+            generation,
+            capacity_bytes: 1,
+            draining: false,
+        };
+        let nodes = world.nodes.iter().map(|(name, node)| (name.clone(), record(node))).collect();
         let pools = [(1, Pool { code: Arc::clone(&world.code), group_count: GROUPS })].into();
         let map = Arc::new(ClusterMap { cluster: 1, epoch: 1, nodes, pools, groups: BTreeMap::new() });
         let (process, (doubts, owed, next_stripe, repairs, moves)) =

@@ -36,7 +36,9 @@ impl World {
         let (mut random, mut nodes, mut racks) = (StdRng::seed_from_u64(seed), BTreeMap::new(), BTreeMap::new());
         for rack in (1..=random.random_range(5..=7)).map(|number| format!("r{number}")) {
             for number in 1..=random.random_range(3..=4) {
-                let node = Node { rack: rack.clone(), disk: 1, generation: 1, running: true, shards: BTreeSet::new() };
+                // Real disk ids are random, so no two are alike.
+                let disk = (nodes.len() as u64) << 32;
+                let node = Node { rack: rack.clone(), disk, generation: 1, running: true, shards: BTreeSet::new() };
                 nodes.insert(format!("{rack}n{number}"), node);
             }
             racks.insert(rack, true);
