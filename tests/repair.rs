@@ -5,8 +5,10 @@ use tamarack_client::{ByteRange, GetOptions};
 use crate::harness::{BUCKET, Cluster, MIB, STRIPE, binary};
 use crate::objects::awkward_sizes;
 
-/// The four losses, each with its cross-rack shards and those of conventional repair.
-const LOSSES: [(&str, u64, u64); 4] = [("r2n1", 0, 4), ("r2n1,r2n2", 2, 5), ("r3", 4, 6), ("r4,r5", 8, 12)];
+/// The four losses, with the shards of each stripe that cross racks, that would in a conventional
+/// repair, that nodes read, and that they send their relayers.
+const LOSSES: [(&str, [u64; 4]); 4] =
+    [("r2n1", [0, 4, 2, 2]), ("r2n1,r2n2", [2, 5, 9, 5]), ("r3", [4, 6, 8, 4]), ("r4,r5", [8, 12, 6, 6])];
 
 async fn check_losses(flags: &str, least_bytes: usize) {
     let (cluster, program) = (Cluster::up(flags).await, std::fs::read(binary()).unwrap());
@@ -17,7 +19,7 @@ async fn check_losses(flags: &str, least_bytes: usize) {
     cluster.client().put(BUCKET, "program", objects[0].1.clone()).await.unwrap();
     cluster.healthy().await;
     let shard_bytes = cluster.nodes().await["r1n1"].shard_bytes;
-    for (lost, shards, conventional) in LOSSES {
+    for (lost, [shards, conventional, read, sent]) in LOSSES {
         let traffic = cluster.repair_after(async || cluster.wipe(lost)).await;
         let measured = (traffic.cross_rack_bytes, traffic.bound_bytes, traffic.conventional_bytes);
         assert_eq!(measured, (shards * shard_bytes, shards * shard_bytes, conventional * shard_bytes), "{lost}");
@@ -31,7 +33,8 @@ async fn check_losses(flags: &str, least_bytes: usize) {
             &cluster.json(&format!("simulate --lost {lost} --data {}", 6 * shard_bytes))["schemes"]["tamarack"];
         assert_eq!(simulated["cross_rack_bytes"], traffic.cross_rack_bytes);
         assert_eq!(simulated["rebuilt_bytes"], traffic.rebuilt_bytes);
-        assert_eq!(simulated["read_bytes"], traffic.in_rack_bytes - traffic.rebuilt_bytes);
+        assert_eq!(simulated["read_bytes"], read * shard_bytes);
+        assert_eq!(traffic.in_rack_bytes - traffic.rebuilt_bytes, sent * shard_bytes, "{lost}");
     }
     assert!(6 * shard_bytes - bytes < 192);
     cluster.kill("r1 r2n3");

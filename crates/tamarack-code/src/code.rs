@@ -32,6 +32,7 @@ pub(crate) enum Operation {
     Decode { sources: Vec<usize>, targets: SlotSet },
     Residues { sources: SlotSet, columns: Vec<usize> },
     WeightedSums { sources: SlotSet, target: usize, helpers: Vec<usize>, columns: Vec<usize> },
+    FoldedSums { sources: SlotSet, target: usize, helpers: Vec<usize>, columns: Vec<usize> },
     Regenerate { target: usize, helpers: Vec<usize> },
     Interpolate { target: usize, racks: Vec<usize> },
     Rebuild { survivors: SlotSet, targets: SlotSet },

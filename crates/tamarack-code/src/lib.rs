@@ -49,5 +49,5 @@ pub use error::CodeError;
 pub use kernel::Kernel;
 pub use layout::{Layout, Piece};
 pub use profile::{Profile, ProfileError};
-pub use repair::{Ask, Columns, Damage, Plan, RackRepair, Repaired, Request, Shared};
+pub use repair::{Ask, Columns, Damage, Fold, Plan, RackRepair, Repaired, Request, Shared};
 pub use slots::SlotSet;

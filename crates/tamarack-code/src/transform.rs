@@ -59,6 +59,10 @@ impl Transform {
         Self { kernel, blocks, bytes }
     }
 
+    pub(crate) fn block_count(&self) -> usize {
+        self.blocks.len()
+    }
+
     /// The symbols of one input buffer that the transform reads.
     pub(crate) fn symbols_read(&self, buffer: usize) -> Vec<usize> {
         let cells = self.blocks.iter().flat_map(|block| &block.inputs);

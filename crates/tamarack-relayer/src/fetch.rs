@@ -14,7 +14,7 @@ use tonic::Status;
 
 use crate::Relayer;
 use crate::nodes::Checked;
-use crate::share::{HEDGE_DELAY, Share, Stripe, borrow};
+use crate::share::{HEDGE_DELAY, Part, Share, Stripe, borrow};
 
 impl Relayer {
     pub(crate) async fn fetch_runs(&self, request: FetchRequest) -> Result<FetchResponse, Status> {
@@ -46,7 +46,7 @@ pub(crate) async fn fetch(share: &Share<'_>, stripe: &Stripe, slot: usize, run: 
     if !share.usable().contains(slot) {
         return decoded.await;
     }
-    let mut direct = pin!(share.read(stripe, slot, run));
+    let mut direct = pin!(share.read(stripe, slot, Part::Run(run)));
     match tokio::time::timeout(HEDGE_DELAY, &mut direct).await {
         Ok(Some(found)) => Some(found),
         Ok(None) => decoded.await,
@@ -64,7 +64,7 @@ async fn decode(share: &Share<'_>, stripe: &Stripe, slot: usize, run: Range<usiz
     let rows = run.start / symbol_bytes..run.end.div_ceil(symbol_bytes);
     let span = rows.start * symbol_bytes..rows.end * symbol_bytes;
     let target = SlotSet::from_iter([slot]);
-    let sources = share.read_any(stripe, share.usable() - target, profile.locality(), span.clone()).await;
+    let sources = share.read_any(stripe, share.usable() - target, profile.locality(), Part::Run(span.clone())).await;
     let decoded = Bytes::from(share.code.decode(&borrow(&sources), target, rows).ok()?.pop()?);
     let bytes = decoded.slice(run.start - span.start..run.end - span.start);
     Some(Checked { checksum: crc64(&bytes), bytes })

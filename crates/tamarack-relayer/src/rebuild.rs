@@ -19,7 +19,7 @@ use tamarack_rpc::{slots_from_wire, slots_to_wire};
 use tonic::Status;
 
 use crate::help::buffers;
-use crate::share::{Held, Share, Stripe, borrow, invalid};
+use crate::share::{Held, Part, Share, Stripe, borrow, invalid};
 use crate::{RACK_DEADLINE, Relayer};
 
 /// For another damaged rack's whole turn.
@@ -77,7 +77,7 @@ impl Relayer {
 impl Rebuild<'_> {
     async fn read_survivors(&mut self, survivors: SlotSet) {
         let count = survivors.len().min(self.share.profile().locality());
-        let reads = self.share.stripes.iter().map(|it| self.share.read_any(it, survivors, count, 0..it.shard_bytes));
+        let reads = self.share.stripes.iter().map(|it| self.share.read_any(it, survivors, count, Part::Whole));
         let progress = |survivors| Progress { survivors, ..Progress::default() };
         self.stripes = join_all(reads).await.into_iter().map(progress).collect();
     }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::stream::{FuturesUnordered, StreamExt};
-use tamarack_code::{Code, CodeError, Profile, Shards, SlotSet};
+use tamarack_code::{Code, CodeError, Fold, Profile, Shards, SlotSet};
 use tamarack_rpc::error::describe;
 use tamarack_rpc::guard::RequestId;
 use tamarack_rpc::ids::StripeId;
@@ -30,6 +30,14 @@ pub(crate) fn borrow(held: &Held) -> Shards<'_> {
 
 pub(crate) fn invalid(error: CodeError) -> Status {
     Status::invalid_argument(error.to_string())
+}
+
+/// What a node is asked to send of a shard.
+#[derive(Clone)]
+pub(crate) enum Part<'a> {
+    Whole,
+    Run(Range<usize>),
+    Folded(&'a Fold),
 }
 
 pub(crate) struct Stripe {
@@ -112,28 +120,28 @@ impl Share<'_> {
         &self.refs[slot % self.refs.len()]
     }
 
-    /// A run of one shard, or `None` if its node cannot supply it.
-    pub(crate) async fn read(&self, stripe: &Stripe, slot: usize, run: Range<usize>) -> Option<Checked> {
-        let checksum = self.checksum(stripe, slot);
-        let read = ShardRead {
-            key: stripe.id.shard_key(slot),
-            checksum: Some(checksum),
-            offset: run.start as u32,
-            length: run.len() as u32,
-            request: self.request,
+    /// Part of one shard, or `None` if its node cannot supply it.
+    pub(crate) async fn read(&self, stripe: &Stripe, slot: usize, part: Part<'_>) -> Option<Checked> {
+        let (key, checksum) = (stripe.id.shard_key(slot), self.checksum(stripe, slot));
+        let whole = ShardRead { key, checksum: Some(checksum), request: self.request, ..ShardRead::default() };
+        let (bytes, read) = match part {
+            Part::Whole => (stripe.shard_bytes, whole),
+            Part::Run(run) => (run.len(), ShardRead { offset: run.start as u32, length: run.len() as u32, ..whole }),
+            Part::Folded(fold) => {
+                (stripe.shard_bytes / fold.rows * fold.sums.len(), ShardRead { fold: Some(fold.into()), ..whole })
+            }
         };
         let result = self.nodes.read(self.node(slot), self.purpose, self.stamp, read, stripe.shard_bytes).await;
         let found = result.inspect_err(|status| self.log(slot, status)).ok()??;
-        let whole = run.len() == stripe.shard_bytes;
-        (found.bytes.len() == run.len() && (!whole || found.checksum == checksum)).then_some(found)
+        (found.bytes.len() == bytes && (bytes < stripe.shard_bytes || found.checksum == checksum)).then_some(found)
     }
 
-    /// The same run of `count` of the `candidates`, or of as many as can be had. When a node fails
+    /// The same part of `count` of the `candidates`, or of as many as can be had. When a node fails
     /// or is slow, the next one is asked.
-    pub(crate) async fn read_any(&self, stripe: &Stripe, candidates: SlotSet, count: usize, run: Range<usize>) -> Held {
+    pub(crate) async fn read_any(&self, stripe: &Stripe, candidates: SlotSet, count: usize, part: Part<'_>) -> Held {
         let read = |slot: usize| {
-            let run = run.clone();
-            async move { Some((slot, self.read(stripe, slot, run).await?.bytes)) }
+            let part = part.clone();
+            async move { Some((slot, self.read(stripe, slot, part).await?.bytes)) }
         };
         let mut spare = (candidates & self.usable()).iter();
         let mut reads: FuturesUnordered<_> = spare.by_ref().take(count).map(read).collect();

@@ -1,10 +1,10 @@
 //! Between messages and the types of `tamarack-code`.
 
 use bytes::Bytes;
-use tamarack_code::{Ask, Profile, ProfileError, SlotSet};
+use tamarack_code::{Ask, Fold, Profile, ProfileError, SlotSet};
 use tonic::Status;
 
-use crate::internal::{self, ColumnsAsk, SlotRows, Stamp, SumsAsk, SymbolsAsk, help_request};
+use crate::internal::{self, ColumnsAsk, RowSum, SlotRows, Stamp, SumsAsk, SymbolsAsk, help_request};
 
 /// A set of slots as messages and records carry it.
 pub fn slots_to_wire(slots: SlotSet) -> Bytes {
@@ -72,6 +72,23 @@ impl From<help_request::Ask> for Ask {
                 Self::Symbols(ask.slots.into_iter().map(|it| (it.slot as usize, widen(it.rows))).collect())
             }
         }
+    }
+}
+
+impl From<&Fold> for internal::Fold {
+    fn from(fold: &Fold) -> Self {
+        let sum = |terms: &Vec<(usize, u8)>| {
+            let (rows, weights): (_, Vec<u8>) = terms.iter().copied().unzip();
+            RowSum { rows: narrow(rows), weights: weights.into() }
+        };
+        Self { rows: fold.rows as u32, sums: fold.sums.iter().map(sum).collect() }
+    }
+}
+
+impl From<&internal::Fold> for Fold {
+    fn from(fold: &internal::Fold) -> Self {
+        let terms = |sum: &RowSum| sum.rows.iter().map(|&row| row as usize).zip(sum.weights.iter().copied()).collect();
+        Self { rows: fold.rows as usize, sums: fold.sums.iter().map(terms).collect() }
     }
 }
 

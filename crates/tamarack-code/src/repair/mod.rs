@@ -5,11 +5,13 @@
 
 mod bound;
 mod exchange;
+mod fold;
 mod plan;
 mod run;
 mod steps;
 
 pub use exchange::{Ask, Request};
+pub use fold::Fold;
 pub use plan::{Damage, Plan, RackRepair, Shared};
 pub use run::Repaired;
 

@@ -40,13 +40,10 @@ impl Code {
     ) -> Result<Vec<Vec<u8>>, CodeError> {
         let profile = &self.profile;
         let sources = self.helper_sources(rack, shards, columns)?;
-        profile.check_helpers(target, helpers)?;
-        ensure(helpers.contains(&rack), "the rack is not one of the helpers")?;
+        profile.check_helper(rack, target, helpers)?;
         let operation =
             Operation::WeightedSums { sources, target, helpers: helpers.to_vec(), columns: columns.to_vec() };
         let transform = self.transform(operation, || {
-            let mut groups = profile.row_groups(target, helpers.len());
-            groups.retain(|group| profile.asked(helpers, group).contains(&rack));
             let block = |(index, group): (usize, &Vec<usize>)| {
                 // The rows differ only in the target's digit, so this rack's points are fixed.
                 let weigh = |form: Vec<u8>| {
@@ -61,7 +58,7 @@ impl Code {
                     outputs: (0..columns.len()).map(|buffer| (buffer, index)).collect(),
                 }
             };
-            Ok(groups.iter().enumerate().map(block).collect())
+            Ok(profile.groups_asked_of(rack, target, helpers).iter().enumerate().map(block).collect())
         })?;
         let inputs = select(shards, sources.iter())?;
         transform.apply(&inputs, symbol_bytes(&inputs, profile.rows())?, columns.len())
@@ -139,7 +136,7 @@ impl Code {
         transform.apply(&inputs, symbol_bytes(&inputs, profile.rows())?, targets.len())
     }
 
-    fn helper_sources(&self, rack: usize, shards: &Shards<'_>, columns: &[usize]) -> Result<SlotSet, CodeError> {
+    pub(super) fn helper_sources(&self, rack: usize, shards: &Shards<'_>, columns: &[usize]) -> Result<SlotSet, CodeError> {
         let locality = self.profile.locality();
         ensure(columns.len() <= locality, "too many columns")?;
         ensure(columns.iter().all(|&column| column < locality), "no such column")?;
@@ -160,10 +157,15 @@ impl Profile {
     }
 
     /// Residue coefficients in terms of `locality` symbols of the rack.
-    fn interpolation(&self, sources: SlotSet, columns: &[usize], row: usize) -> Matrix {
+    pub(super) fn interpolation(&self, sources: SlotSet, columns: &[usize], row: usize) -> Matrix {
         let known: Matrix = sources.iter().map(|slot| self.residue_form(slot, row)).collect();
         let wanted: Matrix = columns.iter().map(|&column| unit(column, self.locality())).collect();
         change_basis(&known, &wanted)
+    }
+
+    pub(super) fn check_helper(&self, rack: usize, target: usize, helpers: &[usize]) -> Result<(), CodeError> {
+        self.check_helpers(target, helpers)?;
+        ensure(helpers.contains(&rack), "the rack is not one of the helpers")
     }
 
     fn check_helpers(&self, target: usize, helpers: &[usize]) -> Result<(), CodeError> {
@@ -183,6 +185,13 @@ impl Profile {
             let rows: Vec<usize> = (0..self.base()).map(|digit| first + digit * step).collect();
             groups.extend(rows.chunks(helpers - self.data_racks() + 1).map(<[usize]>::to_vec));
         }
+        groups
+    }
+
+    /// The groups of rows that one of the helpers sends a sum for.
+    pub(super) fn groups_asked_of(&self, rack: usize, target: usize, helpers: &[usize]) -> Vec<Vec<usize>> {
+        let mut groups = self.row_groups(target, helpers.len());
+        groups.retain(|group| self.asked(helpers, group).contains(&rack));
         groups
     }
 

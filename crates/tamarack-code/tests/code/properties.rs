@@ -1,7 +1,7 @@
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use rand::{Rng, SeedableRng, rngs::StdRng, seq::SliceRandom};
-use tamarack_code::{Code, Damage, Kernel, Layout, Profile, ProfileError, Shards, SlotSet};
+use tamarack_code::{Code, Damage, Fold, Kernel, Layout, Profile, ProfileError, Shards, SlotSet};
 
 use crate::{check_plan, only, random_bytes};
 
@@ -48,6 +48,15 @@ proptest! {
         let damage = Damage { present, wanted: profile.rack_slots(racks[0]) };
         let plan = code.plan(&damage).unwrap();
         check_plan(&code, &shards, &damage, &plan);
+        for request in plan.turns()[0].requests() {
+            let fold = code.fold(&request).unwrap();
+            prop_assert_eq!(fold.is_some(), count > profile.data_racks());
+            let Some(fold) = fold else { continue };
+            let folded: Vec<_> = shards.iter().map(|shard| fold.apply(shard).unwrap()).collect();
+            let answer = code.answer(&request, &only(&shards, present)).unwrap();
+            prop_assert_eq!(folded[0].len(), answer[0].len());
+            prop_assert!(code.answer_folded(&request, &only(&folded, present)).unwrap() == answer);
+        }
         if count == profile.helpers() {
             prop_assert_eq!(plan.cross_rack_symbols(), profile.locality() * count * profile.rows() / profile.base());
         }
@@ -80,6 +89,16 @@ proptest! {
         let data = random_bytes(seed, symbol_bytes * 6 * 32);
         let stripes: Vec<_> = Kernel::available().into_iter().map(|k| Code::with_kernel(Profile::LAPTOP, k).encode(&data)).collect();
         prop_assert!(stripes.iter().all(|stripe| *stripe == stripes[0]));
+    }
+
+    #[test]
+    fn no_fold_panics_or_makes_a_shard_longer(
+        rows in 0..9usize,
+        sums in prop::collection::vec(prop::collection::vec((0..9usize, any::<u8>()), 0..4), 0..4),
+        length in prop::sample::select(vec![0, 7, 840]),
+    ) {
+        let fold = Fold { rows, sums };
+        prop_assert!(fold.apply(&vec![1; length]).ok().is_none_or(|folded| (1..=length).contains(&folded.len())));
     }
 
     #[test]

@@ -5,6 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use tamarack_code::Fold;
 use tamarack_rpc::checksum::crc64;
 use tamarack_rpc::ids::successor;
 use tamarack_rpc::internal::{KeyRange, ScrubResponse, ShardRead};
@@ -94,6 +95,11 @@ impl Reader {
 }
 
 fn run_of(shard: Bytes, record: ShardRecord, read: &ShardRead) -> Result<(Bytes, u64), StoreError> {
+    if let Some(fold) = &read.fold {
+        let folded = Fold::from(fold).apply(&shard).map_err(|_| StoreError::Invalid("the fold does not fit the shard"))?;
+        let checksum = crc64(&folded);
+        return Ok((folded.into(), checksum));
+    }
     if read.length == 0 || (read.offset, read.length) == (0, record.length) {
         return Ok((shard, record.checksum));
     }

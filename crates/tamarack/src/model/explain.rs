@@ -97,13 +97,13 @@ fn steps(profile: Profile, plan: &Plan) -> Vec<String> {
         if !turn.regenerated.is_empty() {
             let helpers = racks(&turn.helpers);
             steps.push(format!(
-                "{helpers} each read {} of their own shards, and compute {}.",
-                profile.locality(),
-                columns(turn.regenerated.len())
+                "In {helpers}, {} each read a shard, and fold up to {} rows into one weighted sum.",
+                counted(profile.locality() as u64, "node"),
+                profile.base()
             ));
             steps.push(format!(
-                "They fold up to {} rows into one weighted sum, and send r{rack} the sums.",
-                profile.base()
+                "Each of those racks turns its nodes' sums into the sums of {}, and sends them to r{rack}.",
+                columns(turn.regenerated.len())
             ));
             steps.push(format!("r{rack} solves the parity checks for {} of its own.", columns(turn.regenerated.len())));
         }
