@@ -6,10 +6,12 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use tamarack_rpc::api::objects_client::ObjectsClient;
+use tamarack_rpc::bulk::Bulk;
 use tamarack_rpc::guard::{REQUEST_ID_HEADER, RequestId};
 use tamarack_rpc::identity::COORDINATOR_SERVER_NAME;
 use tamarack_rpc::limits::DAEMON_MESSAGE_BYTES;
 use tamarack_rpc::peers::{endpoint, within};
+use tamarack_rpc::socket;
 use tonic::metadata::AsciiMetadataValue;
 use tonic::transport::{Certificate, Channel, ClientTlsConfig};
 use tonic::{Request, Response, Status};
@@ -96,7 +98,7 @@ impl Builder {
                     .tls_config(tls.timeout(Duration::from_secs(5)))
                     .map_err(|_| "the authority is not a PEM certificate")?;
             }
-            Ok((address.to_owned(), endpoint.connect_lazy()))
+            Ok((address.to_owned(), socket::channel(&endpoint)))
         };
         let addresses = self.endpoints.split(',').map(str::trim).filter(|address| !address.is_empty());
         let channels: Vec<_> = addresses.map(connect).collect::<Result<_, String>>().map_err(invalid)?;
@@ -202,8 +204,8 @@ impl Client {
     }
 }
 
-pub(crate) fn objects(channel: Channel) -> ObjectsClient<Channel> {
-    ObjectsClient::new(channel).max_decoding_message_size(DAEMON_MESSAGE_BYTES)
+pub(crate) fn objects(channel: Channel) -> ObjectsClient<Bulk<Channel>> {
+    ObjectsClient::new(Bulk(channel)).max_decoding_message_size(DAEMON_MESSAGE_BYTES)
 }
 
 impl Tries {

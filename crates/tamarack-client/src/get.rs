@@ -7,6 +7,7 @@ use bytes::{Bytes, BytesMut};
 use futures::stream::{self, Stream};
 use tamarack_rpc::api::get_response::Part;
 use tamarack_rpc::api::{GetHeader, GetRequest, GetResponse};
+use tamarack_rpc::bulk::Incoming;
 use tamarack_rpc::checksum::Tally;
 use tamarack_rpc::peers::within;
 use tokio::io::{AsyncWrite, AsyncWriteExt};
@@ -46,12 +47,15 @@ pub struct Download {
     client: Client,
     tries: Tries,
     request: GetRequest,
-    parts: Streaming<GetResponse>,
+    parts: Parts,
     object: Object,
     range: Range<u64>,
     tally: Tally,
     progress: Progress,
 }
+
+/// The messages of one response.
+struct Parts(Streaming<GetResponse>, Incoming);
 
 impl Client {
     /// An object's bytes.
@@ -69,15 +73,12 @@ impl Client {
         Ok(Download { client: self.clone(), tries, request, parts, object, range, tally: Tally::default(), progress })
     }
 
-    async fn open(
-        &self,
-        tries: &mut Tries,
-        request: &GetRequest,
-    ) -> Result<(GetHeader, Streaming<GetResponse>), Error> {
+    async fn open(&self, tries: &mut Tries, request: &GetRequest) -> Result<(GetHeader, Parts), Error> {
         loop {
             let attempt = async {
-                let mut parts =
-                    within(self.timeout(), objects(tries.channel()).get(tries.request(request.clone()))).await?;
+                let incoming = Incoming::default();
+                let request = incoming.expect(tries.request(request.clone()));
+                let mut parts = Parts(within(self.timeout(), objects(tries.channel()).get(request)).await?, incoming);
                 match self.next_part(&mut parts).await? {
                     Part::Header(header) => Ok((header, parts)),
                     Part::Chunk(_) => Err(Status::internal("the response has no header")),
@@ -90,9 +91,10 @@ impl Client {
         }
     }
 
-    async fn next_part(&self, parts: &mut Streaming<GetResponse>) -> Result<Part, Status> {
+    async fn next_part(&self, Parts(parts, incoming): &mut Parts) -> Result<Part, Status> {
         let stalled = |_| Status::deadline_exceeded(format!("no progress for {:?}", self.timeout()));
         let message = tokio::time::timeout(self.timeout(), parts.message()).await.map_err(stalled)??;
+        let message = message.map(|message| incoming.restore(message)).transpose()?;
         message.and_then(|message| message.part).ok_or_else(|| Status::aborted("the response ended early"))
     }
 }

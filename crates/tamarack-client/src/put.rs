@@ -9,6 +9,7 @@ use futures::stream::{self, StreamExt};
 use tamarack_rpc::api::put_header::Condition;
 use tamarack_rpc::api::put_request::Part;
 use tamarack_rpc::api::{PutHeader, PutRequest, PutTrailer};
+use tamarack_rpc::bulk::Outgoing;
 use tamarack_rpc::checksum::Tally;
 use tokio::io::AsyncRead;
 use tokio::sync::mpsc;
@@ -136,11 +137,13 @@ impl Client {
             tokio::time::sleep(self.timeout()).await;
             Err(stalled())
         };
-        let mut client = objects(tries.channel());
+        let (mut client, outgoing) = (objects(tries.channel()), Outgoing::default());
+        let mut request = tries.request(outgoing.stream(body));
+        request.extensions_mut().insert(outgoing);
         tokio::select! {
             biased;
             failure = pin!(feed) => failure,
-            answer = client.put(tries.request(body)) => Ok(object(answer.map_err(failed)?.into_inner())),
+            answer = client.put(request) => Ok(object(answer.map_err(failed)?.into_inner())),
         }
     }
 }

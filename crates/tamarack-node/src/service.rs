@@ -1,6 +1,7 @@
 //! The gRPC face of the store.
 
 use bytes::Bytes;
+use tamarack_rpc::bulk;
 use tamarack_rpc::checksum::crc64;
 use tamarack_rpc::guard::{Peer, Policy, RequestId};
 use tamarack_rpc::identity::Role;
@@ -51,7 +52,7 @@ impl Node {
 #[tonic::async_trait]
 impl node_server::Node for Node {
     async fn write(&self, request: Request<WriteRequest>) -> Reply<WriteResponse> {
-        let WriteRequest { target, shards, use_reserve, payload } = request.into_inner();
+        let WriteRequest { target, shards, use_reserve, payload } = bulk::into_message(request)?;
         let stamp = self.accept(target)?;
         if shards.len() != payload.len() {
             return Err(Status::invalid_argument("each shard needs one payload"));
@@ -72,7 +73,7 @@ impl node_server::Node for Node {
         }
         let runs = self.store.read(shards).await?;
         let (payload, checksums) = runs.into_iter().map(Option::unwrap_or_default).unzip();
-        Ok(Response::new(ReadResponse { checksums, payload }))
+        Ok(bulk::response(ReadResponse { checksums, payload }))
     }
 
     async fn list(&self, request: Request<ListRequest>) -> Reply<ListResponse> {

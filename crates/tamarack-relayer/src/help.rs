@@ -30,7 +30,12 @@ impl Relayer {
     }
 }
 
-async fn answer(share: &Share<'_>, stripe: &Stripe, request: &Request, fold: Option<&Fold>) -> Result<Vec<Bytes>, Status> {
+async fn answer(
+    share: &Share<'_>,
+    stripe: &Stripe,
+    request: &Request,
+    fold: Option<&Fold>,
+) -> Result<Vec<Bytes>, Status> {
     let (candidates, count) = match &request.ask {
         Ask::Symbols(slots) => {
             let asked = share.usable().iter().filter(|slot| slots.iter().any(|it| it.0 == *slot));

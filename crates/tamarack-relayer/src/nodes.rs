@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tamarack_rpc::batch::Batcher;
+use tamarack_rpc::bulk;
 use tamarack_rpc::checksum::crc64;
 use tamarack_rpc::identity::{Identity, Role};
 use tamarack_rpc::internal::node_client::NodeClient;
@@ -162,7 +163,7 @@ async fn read_batch(
 ) -> Result<Vec<Option<Checked>>, Status> {
     let target = target(node, items.iter().map(|item| item.0));
     let request = ReadRequest { target, shards: items.into_iter().map(|item| item.1).collect() };
-    let response = within(NODE_DEADLINE, client.read(request)).await?;
+    let response = within(NODE_DEADLINE, bulk::call(request, |it| client.read(it))).await?;
     let check = |(bytes, checksum): (Bytes, u64)| {
         (!bytes.is_empty() && crc64(&bytes) == checksum).then_some(Checked { bytes, checksum })
     };
@@ -176,6 +177,7 @@ async fn write_batch(
 ) -> Result<Vec<()>, Status> {
     let (target, count) = (target(node, items.iter().map(|item| item.0)), items.len());
     let (shards, payload) = items.into_iter().map(|(_, write, shard)| (write, shard)).unzip();
-    within(NODE_DEADLINE, client.write(WriteRequest { target, shards, use_reserve: false, payload })).await?;
+    let request = bulk::request(WriteRequest { target, shards, use_reserve: false, payload });
+    within(NODE_DEADLINE, client.write(request)).await?;
     Ok(vec![(); count])
 }

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use tamarack_rpc::bulk;
 use tamarack_rpc::internal::{
     CompactRequest, CompactResponse, DeleteRequest, DeleteResponse, ListRequest, ListResponse, NodeReport,
     ProbeRequest, Purpose, ReadRequest, ReadResponse, ScrubRequest, ScrubResponse, WriteRequest, WriteResponse,
@@ -19,7 +20,7 @@ type Reply<T> = Result<Response<T>, Status>;
 
 macro_rules! forward {
     ($relayer:ident, $method:ident, $request:ident, $purpose:ident) => {{
-        let request = $request.into_inner();
+        let request = bulk::into_message($request)?;
         let node = request.target.as_ref().map_or("", |target| &target.node);
         let mut client = $relayer.nodes.client(node, Purpose::$purpose)?;
         within(DEADLINE, client.$method(request)).await.map(Response::new)

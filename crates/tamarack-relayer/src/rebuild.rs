@@ -15,7 +15,7 @@ use tamarack_rpc::checksum::crc64;
 use tamarack_rpc::error::describe;
 use tamarack_rpc::internal::{HelpRequest, Purpose, RebuildRequest, RebuildResponse, Rebuilt, Route};
 use tamarack_rpc::peers::within;
-use tamarack_rpc::{slots_from_wire, slots_to_wire};
+use tamarack_rpc::{bulk, slots_from_wire, slots_to_wire};
 use tonic::Status;
 
 use crate::help::buffers;
@@ -154,7 +154,8 @@ impl Rebuild<'_> {
             let (route, buffers) = (self.route(rack)?, buffers(&ask));
             let request = HelpRequest { share: route.share.clone(), ask: Some(ask.into()) };
             let mut client = self.relayer.remote(route, Purpose::Repair)?;
-            let payload = within(RACK_DEADLINE, client.help(request)).await.map_err(blame(route))?.payload;
+            let help = bulk::call(request, |it| client.help(it));
+            let payload = within(RACK_DEADLINE, help).await.map_err(blame(route))?.payload;
             if payload.len() != buffers * count {
                 return Err(Status::data_loss(format!("rack {} sent a malformed answer", route.rack_name)));
             }

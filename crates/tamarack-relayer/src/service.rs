@@ -1,5 +1,6 @@
 //! The gRPC handlers, and who may call them.
 
+use tamarack_rpc::bulk;
 use tamarack_rpc::guard::{Peer, Policy};
 use tamarack_rpc::identity::{Role, check_name};
 use tamarack_rpc::internal::{
@@ -19,15 +20,15 @@ type Reply<T> = Result<Response<T>, Status>;
 #[tonic::async_trait]
 impl relayer_server::Relayer for Relayer {
     async fn store(&self, request: Request<StoreRequest>) -> Reply<StoreResponse> {
-        self.store_shares(request.into_inner()).await.map(Response::new)
+        self.store_shares(bulk::into_message(request)?).await.map(Response::new)
     }
 
     async fn fetch(&self, request: Request<FetchRequest>) -> Reply<FetchResponse> {
-        self.fetch_runs(request.into_inner()).await.map(Response::new)
+        self.fetch_runs(request.into_inner()).await.map(bulk::response)
     }
 
     async fn help(&self, request: Request<HelpRequest>) -> Reply<HelpResponse> {
-        self.help_rack(request.into_inner()).await.map(Response::new)
+        self.help_rack(request.into_inner()).await.map(bulk::response)
     }
 
     async fn rebuild(&self, request: Request<RebuildRequest>) -> Reply<RebuildResponse> {

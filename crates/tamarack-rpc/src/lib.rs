@@ -9,11 +9,13 @@
 //! | [`error`], [`limits`], [`ids`], [`checksum`], [`record`] | what both ends must agree on |
 //! | `convert`, `words` | messages as the code's types, and enums as words |
 //! | [`peers`], [`batch`] | channels to other daemons, with deadlines; small calls merged into one |
+//! | [`bulk`], [`socket`] | payloads sent and received without a copy; TCP and the choice of cipher |
 //! | [`meter`] | the tower layer that counts bytes |
 //! | [`server`], [`guard`], [`identity`] | listening; the tower layer that admits and times calls; certificates |
 //! | [`metrics`] | the Prometheus endpoint |
 
 pub mod batch;
+pub mod bulk;
 pub mod checksum;
 mod convert;
 pub mod error;
@@ -26,6 +28,7 @@ pub mod metrics;
 pub mod peers;
 pub mod record;
 pub mod server;
+pub mod socket;
 mod words;
 
 pub use convert::{slots_from_wire, slots_to_wire};

@@ -8,12 +8,14 @@ use tonic::transport::{Channel, Endpoint};
 use tonic::{Response, Status};
 use tower::Layer;
 
+use crate::bulk::Bulk;
 use crate::identity::{Credentials, Identity};
 use crate::internal::Purpose;
 use crate::internal::node_client::NodeClient;
 use crate::internal::relayer_client::RelayerClient;
 use crate::limits::DAEMON_MESSAGE_BYTES;
 use crate::meter::{Meter, Metered};
+use crate::socket;
 
 /// How often nodes and relayers report.
 pub const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
@@ -22,14 +24,17 @@ pub const HEARTBEAT_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// HTTP/2's default of 16 KiB frames halves the throughput of large messages.
 pub(crate) const FRAME_BYTES: u32 = 1 << 20;
-pub(crate) const STREAM_WINDOW_BYTES: u32 = 2 << 20;
-/// Far above the stream window, so that streams that are held back cannot starve the others.
+/// What a caller may send ahead of the handler.
+pub(crate) const REQUEST_WINDOW_BYTES: u32 = 2 << 20;
+/// A frame that meets the end of the window is cut in two, and must then be copied.
+const RESPONSE_WINDOW_BYTES: u32 = 8 << 20;
+/// Far above those windows, so that streams that are held back cannot starve the others.
 pub(crate) const CONNECTION_WINDOW_BYTES: u32 = 1 << 30;
 /// Nodes come back at new addresses, so old channels must go at some point.
 const MAX_CHANNELS: usize = 4096;
 
-/// A metered channel.
-pub type Link = Metered<Channel>;
+/// A metered channel. The meter is the lower layer, so it sees what the transport sees.
+pub type Link = Bulk<Metered<Channel>>;
 
 /// An endpoint with the project's transport settings. `address` is `HOST:PORT` or a URL; the
 /// scheme always follows `tls`.
@@ -38,11 +43,10 @@ pub fn endpoint(address: &str, tls: bool) -> Result<Endpoint, String> {
     let endpoint = Endpoint::from_shared(format!("{}://{authority}", if tls { "https" } else { "http" }))
         .map_err(|_| format!("{address:?} is not an address; write HOST:PORT"))?;
     Ok(endpoint
-        .connect_timeout(Duration::from_secs(3))
         .http2_keep_alive_interval(Duration::from_secs(2))
         .keep_alive_timeout(Duration::from_secs(8))
         .max_frame_size(FRAME_BYTES)
-        .initial_stream_window_size(STREAM_WINDOW_BYTES)
+        .initial_stream_window_size(RESPONSE_WINDOW_BYTES)
         .initial_connection_window_size(CONNECTION_WINDOW_BYTES))
 }
 
@@ -90,7 +94,7 @@ impl Peers {
                 channels.entry(key).or_insert(channel).clone()
             }
         };
-        Ok(self.meter.layer(&peer.rack, purpose).layer(channel))
+        Ok(Bulk(self.meter.layer(&peer.rack, purpose).layer(channel)))
     }
 
     fn connect(&self, address: &str, peer: &Identity) -> Result<Channel, String> {
@@ -99,7 +103,7 @@ impl Peers {
             let tls = credentials.client(peer).timeout(Duration::from_secs(5));
             endpoint = endpoint.tls_config(tls).map_err(|error| format!("bad credentials: {error:?}"))?;
         }
-        Ok(endpoint.connect_lazy())
+        Ok(socket::channel(&endpoint))
     }
 }
 

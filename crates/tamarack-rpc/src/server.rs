@@ -9,12 +9,14 @@ use futures::future::BoxFuture;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
-use tonic::transport::server::{Server, TcpIncoming};
+use tonic::transport::server::Server;
+use tower::util::{MapRequestLayer, MapResponseLayer};
 
 use crate::guard::{GuardLayer, Policy};
 use crate::identity::{Credentials, Identity};
 use crate::metrics::{CallTimes, Scrape};
-use crate::peers::{CONNECTION_WINDOW_BYTES, FRAME_BYTES, Peers, STREAM_WINDOW_BYTES};
+use crate::peers::{CONNECTION_WINDOW_BYTES, FRAME_BYTES, Peers, REQUEST_WINDOW_BYTES};
+use crate::{bulk, socket};
 
 /// How long calls under way get to finish after a request to stop.
 pub const STOP_GRACE: Duration = Duration::from_secs(3);
@@ -134,7 +136,7 @@ impl Listener {
             .add_service(reflection().build_v1alpha().map_err(io::Error::other)?);
         let mut server = Server::builder()
             .max_frame_size(FRAME_BYTES)
-            .initial_stream_window_size(STREAM_WINDOW_BYTES)
+            .initial_stream_window_size(REQUEST_WINDOW_BYTES)
             .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
             .max_concurrent_streams(1024)
             .http2_keepalive_interval(Some(Duration::from_secs(30)));
@@ -144,9 +146,11 @@ impl Listener {
         }
         tracing::info!(name = self.options.identity.name, address = self.address, "listening");
         self.options.ready.cancel();
-        let incoming = TcpIncoming::from(self.grpc).with_nodelay(Some(true));
+        let incoming = socket::accept(self.grpc, self.options.credentials.is_some());
         let serving = server
             .layer(GuardLayer { policy: daemon, times })
+            .layer(MapRequestLayer::new(bulk::divert_request))
+            .layer(MapResponseLayer::new(bulk::splice_response))
             .add_routes(routes)
             .serve_with_incoming_shutdown(incoming, stop.cancelled());
         tokio::select! {

@@ -35,6 +35,8 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 const INTERRUPTED: u8 = 130;
 
 fn main() -> ExitCode {
+    // tonic takes its ciphers from here. This fails only if they have been chosen already.
+    drop(tamarack_rpc::socket::crypto().install_default());
     let run = || {
         let cli = cli::parse()?;
         let runtime = cli.runtime()?;

@@ -136,7 +136,12 @@ impl Code {
         transform.apply(&inputs, symbol_bytes(&inputs, profile.rows())?, targets.len())
     }
 
-    pub(super) fn helper_sources(&self, rack: usize, shards: &Shards<'_>, columns: &[usize]) -> Result<SlotSet, CodeError> {
+    pub(super) fn helper_sources(
+        &self,
+        rack: usize,
+        shards: &Shards<'_>,
+        columns: &[usize],
+    ) -> Result<SlotSet, CodeError> {
         let locality = self.profile.locality();
         ensure(columns.len() <= locality, "too many columns")?;
         ensure(columns.iter().all(|&column| column < locality), "no such column")?;

@@ -8,6 +8,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tamarack_code::Profile;
 use tamarack_rpc::batch::Batcher;
+use tamarack_rpc::bulk;
 use tamarack_rpc::error::{ErrorKind, describe};
 use tamarack_rpc::identity::{Identity, Role};
 use tamarack_rpc::ids::successor;
@@ -284,12 +285,14 @@ impl Racks {
 
 async fn store_batch(mut client: RelayerClient<Link>, items: Vec<(Share, Vec<Bytes>)>) -> Result<Vec<Stored>, Status> {
     let (shares, payload): (Vec<_>, Vec<_>) = items.into_iter().unzip();
-    Ok(within(CALL_DEADLINE, client.store(StoreRequest { shares, payload: payload.concat() })).await?.stored)
+    let request = bulk::request(StoreRequest { shares, payload: payload.concat() });
+    Ok(within(CALL_DEADLINE, client.store(request)).await?.stored)
 }
 
 async fn fetch_batch(mut client: RelayerClient<Link>, fetches: Vec<Fetch>) -> Result<Vec<Fetched>, Status> {
     let counts: Vec<usize> = fetches.iter().map(|fetch| fetch.runs.len()).collect();
-    let response = within(CALL_DEADLINE, client.fetch(FetchRequest { fetches, moving: false })).await?;
+    let fetch = bulk::call(FetchRequest { fetches, moving: false }, |it| client.fetch(it));
+    let response = within(CALL_DEADLINE, fetch).await?;
     let mut runs = response.payload.into_iter().zip(response.checksums);
     Ok(counts.into_iter().map(|count| runs.by_ref().take(count).collect()).collect())
 }

@@ -82,18 +82,12 @@ impl HttpListener {
     }
 }
 
-/// The cryptography of every TLS connection.
-#[allow(deprecated, reason = "ring has no post-quantum key exchange, but it is what gRPC here uses too")]
-pub(crate) fn crypto() -> Arc<rustls::crypto::CryptoProvider> {
-    Arc::new(rustls::crypto::ring::default_provider())
-}
-
 fn acceptor(credentials: &Credentials) -> Result<TlsAcceptor, BoxError> {
     let (chain, key) = credentials.pem();
     let (chain, key) =
         (CertificateDer::pem_slice_iter(chain).collect::<Result<_, _>>()?, PrivateKeyDer::from_pem_slice(key)?);
     Ok(Arc::new(
-        rustls::ServerConfig::builder_with_provider(crypto())
+        rustls::ServerConfig::builder_with_provider(tamarack_rpc::socket::crypto().into())
             .with_safe_default_protocol_versions()?
             .with_no_client_auth()
             .with_single_cert(chain, key)?,

@@ -8,6 +8,7 @@ use tamarack_rpc::api::{
     GetHeader, GetRequest, GetResponse, ListBucketsRequest, ListBucketsResponse, ListRequest, ListResponse, Object,
     PutRequest, StatRequest, get_response, objects_server, put_header,
 };
+use tamarack_rpc::bulk::{Incoming, Outgoing};
 use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::guard::RequestId;
 use tamarack_rpc::limits::PAGE_ENTRIES;
@@ -33,8 +34,9 @@ fn allowed<T>(request: Request<T>, access: Access, bucket: impl Fn(&T) -> &str) 
     Ok((message, id))
 }
 
-async fn next_part(parts: &mut Streaming<PutRequest>) -> Result<Part> {
-    let why = match tokio::time::timeout(IDLE_DEADLINE, parts.message()).await {
+async fn next_part(parts: &mut Streaming<PutRequest>, incoming: &Incoming) -> Result<Part> {
+    let next = async { parts.message().await?.map(|message| incoming.restore(message)).transpose() };
+    let why = match tokio::time::timeout(IDLE_DEADLINE, next).await {
         Ok(Ok(Some(PutRequest { part: Some(part) }))) => return Ok(part),
         Ok(Ok(_)) => "ended before its trailer".to_owned(),
         Ok(Err(status)) => format!("broke off: {}", status.message()),
@@ -66,9 +68,9 @@ impl objects_server::Objects for Grpc {
     }
 
     async fn put(&self, request: Request<Streaming<PutRequest>>) -> Reply<Object> {
-        let (mut parts, caller, id) = open(request)?;
+        let (incoming, (mut parts, caller, id)) = (Incoming::of(&request), open(request)?);
         let disorder = || ErrorKind::Invalid.because("an upload is one header, then chunks, then one trailer");
-        let Part::Header(header) = next_part(&mut parts).await? else { return Err(disorder().into()) };
+        let Part::Header(header) = next_part(&mut parts, &incoming).await? else { return Err(disorder().into()) };
         caller.require(Access::Write, &header.bucket)?;
         let attributes = Attributes { metadata: header.metadata, ..Attributes::default() };
         let condition = match header.condition {
@@ -79,7 +81,7 @@ impl objects_server::Objects for Grpc {
         let mut upload =
             self.0.upload((&header.bucket, &header.key), header.size, (&attributes, &condition), id).await?;
         let trailer = loop {
-            match next_part(&mut parts).await? {
+            match next_part(&mut parts, &incoming).await? {
                 Part::Chunk(chunk) => upload.write(&chunk).await?,
                 Part::Trailer(trailer) => break trailer,
                 Part::Header(_) => return Err(disorder().into()),
@@ -108,8 +110,11 @@ impl objects_server::Objects for Grpc {
             start: range.start,
             end: range.end,
         });
-        let parts = stream::iter([Ok(header)]).chain(chunks);
-        Ok(Response::new(parts.map_ok(|part| GetResponse { part: Some(part) }).map_err(Status::from).boxed()))
+        let parts = stream::iter([Ok(header)]).chain(chunks).map_ok(|part| GetResponse { part: Some(part) });
+        let outgoing = Outgoing::default();
+        let mut response = Response::new(outgoing.stream(parts.map_err(Status::from)).boxed());
+        response.extensions_mut().insert(outgoing);
+        Ok(response)
     }
 
     async fn stat(&self, request: Request<StatRequest>) -> Reply<Object> {

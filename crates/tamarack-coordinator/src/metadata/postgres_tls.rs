@@ -37,8 +37,8 @@ pub(super) fn parse(url: &str) -> Result<(Config, MakeRustlsConnect), String> {
         (Some(other), _) => return Err(format!("{other:?} is not an sslmode")),
     });
 
-    let builder =
-        ClientConfig::builder_with_provider(crate::front::http::crypto()).with_safe_default_protocol_versions();
+    let builder = ClientConfig::builder_with_provider(tamarack_rpc::socket::crypto().into())
+        .with_safe_default_protocol_versions();
     let builder = builder.map_err(|error| error.to_string())?;
     let unverified = Unverified(builder.crypto_provider().signature_verification_algorithms);
     let builder = match authority {

@@ -96,7 +96,8 @@ impl Reader {
 
 fn run_of(shard: Bytes, record: ShardRecord, read: &ShardRead) -> Result<(Bytes, u64), StoreError> {
     if let Some(fold) = &read.fold {
-        let folded = Fold::from(fold).apply(&shard).map_err(|_| StoreError::Invalid("the fold does not fit the shard"))?;
+        let folded =
+            Fold::from(fold).apply(&shard).map_err(|_| StoreError::Invalid("the fold does not fit the shard"))?;
         let checksum = crc64(&folded);
         return Ok((folded.into(), checksum));
     }

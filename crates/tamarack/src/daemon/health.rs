@@ -39,7 +39,7 @@ impl Args {
         }
         let answer = within(
             Duration::from_secs(4),
-            HealthClient::new(endpoint.connect_lazy()).check(HealthCheckRequest::default()),
+            HealthClient::new(tamarack_rpc::socket::channel(&endpoint)).check(HealthCheckRequest::default()),
         )
         .await;
         let answer = answer.map_err(|status| anyhow!("{} does not answer: {}", self.listen, describe(&status)))?;
