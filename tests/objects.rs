@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use futures::TryStreamExt;
 use futures::future::join_all;
 use tamarack_client::{ByteRange, ErrorKind, GetOptions, ListOptions, PutOptions};
 use tokio::io::AsyncWriteExt;
@@ -183,4 +184,18 @@ async fn uploads_beyond_the_limit_get_a_retryable_error() {
     assert!(refusal.kind() == ErrorKind::Overloaded && refusal.to_string().contains("256 uploads"), "{refusal}");
     drop(writers);
     assert!(puts.join_all().await.iter().all(Result::is_ok));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn paused_downloads_keep_no_other_waiting_and_can_go_on() {
+    let cluster = Cluster::up("--no-tls").await;
+    let (client, objects) = (cluster.impatient(), cluster.fill("", [7 * STRIPE + 1]).await);
+    let ((key, bytes), mut paused) = (&objects[0], Vec::new());
+    // Together they would read ahead more than the coordinator's whole budget.
+    for _ in 0..8 {
+        paused.push(client.get_stream(BUCKET, key, &GetOptions::default()).await.unwrap());
+    }
+    assert!(client.get(BUCKET, key).await.unwrap() == bytes);
+    let chunks: Vec<_> = paused.remove(0).into_stream().try_collect().await.unwrap();
+    assert!(chunks.concat() == *bytes);
 }

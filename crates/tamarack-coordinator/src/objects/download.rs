@@ -22,6 +22,8 @@ use crate::{Coordinator, Result, joined};
 
 const STRIPES_IN_FLIGHT: usize = 3;
 const CHUNK_BYTES: usize = 1 << 20;
+/// A client that takes no chunk for this long has nothing more read ahead for it.
+const STALL: Duration = Duration::from_secs(2);
 
 /// An object's bytes, in chunks of at most 1 MiB. It ends early only with an error.
 pub type Body = BoxStream<'static, Result<Bytes>>;
@@ -87,13 +89,14 @@ impl Download {
     /// before a response has begun.
     pub async fn read(&self, range: Range<u64>) -> Result<Body> {
         let (reader, small) = (Arc::clone(&self.reader), range.end - range.start <= SMALL_BYTES as u64);
-        let runs = runs(self.object.record.blobs.clone(), range);
+        let blobs = self.object.record.blobs.clone();
         if small {
-            let reads = futures::future::try_join_all(runs.map(|(id, run)| reader.read_stripe(id, run))).await?;
+            let reads = runs(blobs, range).map(|(id, run)| reader.read_stripe(id, run));
+            let reads = futures::future::try_join_all(reads).await?;
             return Ok(stream::iter((!reads.is_empty()).then(|| Ok(reads.concat().concat().into()))).boxed());
         }
         let (chunks, mut receiver) = mpsc::channel(1);
-        let mut task = Some(AbortOnDropHandle::new(tokio::spawn(reader.pump(runs, chunks))));
+        let mut task = Some(AbortOnDropHandle::new(tokio::spawn(reader.pump(blobs, range, chunks))));
         let mut body =
             stream::poll_fn(move |context| match (std::task::ready!(receiver.poll_recv(context)), &mut task) {
                 (Some(chunk), _) => std::task::Poll::Ready(Some(Ok(chunk))),
@@ -126,23 +129,39 @@ fn runs(blobs: Vec<Blob>, range: Range<u64>) -> impl Iterator<Item = (StripeId, 
 
 impl Reader {
     /// Runs in a task of its own, so that a client that stops reading cannot hold memory for ever.
-    async fn pump(
-        self: Arc<Self>,
-        runs: impl Iterator<Item = (StripeId, Range<usize>)>,
-        chunks: mpsc::Sender<Bytes>,
-    ) -> Result<()> {
-        let mut stripes = std::pin::pin!(self.read_ahead(runs));
-        while let Some((pieces, _room)) = stripes.next().await.transpose()? {
-            for mut piece in pieces {
-                while !piece.is_empty() {
-                    let sent = chunks.send_timeout(piece.split_to(piece.len().min(CHUNK_BYTES)), IDLE_DEADLINE).await;
-                    sent.map_err(|_| {
-                        ErrorKind::Unavailable.because(format!("the download was idle for {IDLE_DEADLINE:?}"))
-                    })?;
-                }
+    async fn pump(self: Arc<Self>, blobs: Vec<Blob>, mut range: Range<u64>, chunks: mpsc::Sender<Bytes>) -> Result<()> {
+        range.start += Arc::clone(&self).send_until_stalled(runs(blobs.clone(), range.clone()), &chunks).await?;
+        // The rest is read only as the client makes room, so it holds no share of the budget meanwhile.
+        for (id, run) in runs(blobs, range) {
+            for start in run.clone().step_by(CHUNK_BYTES) {
+                let place = tokio::time::timeout(IDLE_DEADLINE, chunks.reserve()).await.ok().and_then(Result::ok);
+                let idle = || ErrorKind::Unavailable.because(format!("the download was idle for {IDLE_DEADLINE:?}"));
+                let (place, chunk) = (place.ok_or_else(idle)?, start..run.end.min(start + CHUNK_BYTES));
+                let _room = self.coordinator.load.reading.take(chunk.len()).await?;
+                place.send(self.read_stripe(id, chunk).await?.concat().into());
             }
         }
         Ok(())
+    }
+
+    /// Returns how many bytes the client has taken.
+    async fn send_until_stalled(
+        self: Arc<Self>,
+        runs: impl Iterator<Item = (StripeId, Range<usize>)>,
+        chunks: &mpsc::Sender<Bytes>,
+    ) -> Result<u64> {
+        let (mut stripes, mut sent_bytes) = (std::pin::pin!(self.read_ahead(runs)), 0);
+        while let Some((pieces, _room)) = stripes.next().await.transpose()? {
+            for piece in &pieces {
+                for chunk in piece.chunks(CHUNK_BYTES) {
+                    if chunks.send_timeout(piece.slice_ref(chunk), STALL).await.is_err() {
+                        return Ok(sent_bytes);
+                    }
+                    sent_bytes += chunk.len() as u64;
+                }
+            }
+        }
+        Ok(sent_bytes)
     }
 
     fn read_ahead(
