@@ -51,6 +51,8 @@ pub struct Download {
     object: Object,
     range: Range<u64>,
     tally: Tally,
+    /// The last chunk, once it is checked and until the response has ended.
+    last: Option<Bytes>,
     progress: Progress,
 }
 
@@ -70,7 +72,8 @@ impl Client {
             (GetRequest { bucket: bucket.into(), key: key.into(), range: Some(range.0), if_version }, self.tries());
         let (header, parts) = self.open(&mut tries, &request).await?;
         let (object, range) = (object(header.object.unwrap_or_default()), header.start..header.end);
-        Ok(Download { client: self.clone(), tries, request, parts, object, range, tally: Tally::default(), progress })
+        let (client, tally) = (self.clone(), Tally::default());
+        Ok(Download { client, tries, request, parts, object, range, tally, last: None, progress })
     }
 
     async fn open(&self, tries: &mut Tries, request: &GetRequest) -> Result<(GetHeader, Parts), Error> {
@@ -111,7 +114,7 @@ impl Download {
     }
 
     /// The next bytes, or `None` at the end. The last chunk of a whole object is given only if the
-    /// object matches its checksum.
+    /// object matches its checksum. Dropping the future loses no bytes.
     pub async fn chunk(&mut self) -> Result<Option<Bytes>, Error> {
         let corrupt = |key: &str| {
             Error::new(ErrorKind::Corrupt, format!("the bytes received for {key:?} do not match its checksum"))
@@ -125,11 +128,10 @@ impl Download {
                     if self.tally.bytes() == self.object.size && self.tally.crc64() != self.object.crc64 {
                         return Err(corrupt(&self.object.key));
                     }
-                    if self.remaining() == 0 {
-                        // Dropping the stream before its end would reset it, which servers count as abuse.
-                        drop(self.client.next_part(&mut self.parts).await);
+                    if self.remaining() > 0 {
+                        return Ok(Some(chunk));
                     }
-                    return Ok(Some(chunk));
+                    self.last = Some(chunk);
                 }
                 Ok(_) => return Err(corrupt(&self.object.key)),
                 Err(status) => {
@@ -140,7 +142,11 @@ impl Download {
                 }
             }
         }
-        Ok(None)
+        if self.last.is_some() {
+            // Dropping the stream before its end would reset it, which servers count as abuse.
+            drop(self.client.next_part(&mut self.parts).await);
+        }
+        Ok(self.last.take())
     }
 
     /// All the remaining bytes.
