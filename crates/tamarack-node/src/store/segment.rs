@@ -182,6 +182,8 @@ impl Segments {
     pub(super) fn remove(&mut self, segment: u64) {
         self.active.take_if(|(id, _)| *id == segment);
         self.usage.remove(&segment);
+        // Records of it may still be waiting in `released`, so its id must not be used again.
+        self.next = self.next.max(segment + 1);
         if let Err(error) = fs::remove_file(path_of(&self.directory, segment)) {
             tracing::warn!(segment, %error, "cannot remove a dead segment");
         }

@@ -153,3 +153,12 @@ async fn an_index_that_lost_everything_does_not_get_the_segments_deleted() {
     assert!(matches!(try_open(root.path(), SPILLING), Err(DiskError::Damaged { .. })));
     assert_eq!(segment_files(root.path()).len(), 1);
 }
+
+#[test]
+fn the_id_of_a_removed_segment_is_not_used_again() {
+    let root = tempfile::tempdir().unwrap();
+    let open = || segment::Segments::open(root.path().into()).unwrap();
+    let (first, mut reopened) = (open().append(&shard("a", 10)).unwrap().segment, open());
+    reopened.remove(first);
+    assert!(reopened.append(&shard("b", 10)).unwrap().segment > first);
+}
