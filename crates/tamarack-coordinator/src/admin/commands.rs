@@ -118,9 +118,13 @@ impl Coordinator {
         };
         self.follow_metadata().await?;
         tracing::warn!(recovery.buckets, recovery.objects, "recovered the metadata");
-        // It is recovered only once the nodes hold the new history too.
-        let mut retries = Retries::new();
+        // It is recovered only once the nodes hold the new history too. On a large store that
+        // outlasts many commits' deadlines, so only time without progress counts.
+        let (mut retries, mut reached) = (Retries::new(), self.metadata.backend.position());
         while let Err(failure) = self.metadata.commit(Transaction::journalled()).await {
+            if self.metadata.backend.position() > reached {
+                (retries, reached) = (Retries::new(), self.metadata.backend.position());
+            }
             retries.again().map_err(|_| failure)?;
             tokio::time::sleep(std::time::Duration::from_millis(100)).await;
         }

@@ -263,10 +263,13 @@ impl Embedded {
         tree.apply_batch(batch).map_err(|error| self.fail(error))
     }
 
-    /// An empty tree for recovery to fill.
+    /// An empty tree for recovery to fill, in place of those that earlier recoveries left.
     pub(super) fn new_tree(&self) -> Result<sled::Tree> {
-        let name = format!("metadata-{:016x}", rand::random::<u64>());
-        self.database.lock().sled().open_tree(name).map_err(|error| self.fail(error))
+        let (sled, current) = (self.database.lock().sled().clone(), self.tree().name());
+        for name in sled.tree_names().iter().filter(|name| name.starts_with(FIRST_TREE) && **name != current) {
+            sled.drop_tree(name).map_err(|error| self.fail(error))?;
+        }
+        sled.open_tree(format!("metadata-{:016x}", rand::random::<u64>())).map_err(|error| self.fail(error))
     }
 
     /// Makes `tree` the metadata, with its history at `position`.
