@@ -4,7 +4,7 @@
 //! record goes last, so that a crash loses track of nothing. Each step is safe to repeat.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use tamarack_rpc::api::CompactResponse;
@@ -27,6 +27,8 @@ const DELAY: Duration = BEAT_INTERVAL.saturating_mul(3);
 const RECORDS_PER_DELAY: usize = 50_000;
 const RECORDS_PER_COMMIT: usize = 256;
 const STRIPES_PER_COMMIT: usize = 512;
+/// How long a compaction waits for a sweep that finishes nothing.
+const SWEEP_PATIENCE: Duration = Duration::from_secs(600);
 const COMPACT_DEADLINE: Duration = Duration::from_secs(100);
 
 impl Coordinator {
@@ -41,9 +43,7 @@ impl Coordinator {
         self.expire_uploads().await?;
         self.collect().await?;
         self.audit_everything(Reason::Sweep).await?;
-        while !self.auditable(&self.racks.serving()?, &self.marks(Reason::Sweep).await?).is_empty() {
-            tokio::time::sleep(REST / 5).await;
-        }
+        self.wait_for_sweeps().await?;
         let topology = &self.survey().await;
         let compactions = topology.map.nodes.keys().map(|node| async move {
             let compact = |mut client: NodeLink, target| async move {
@@ -59,6 +59,22 @@ impl Coordinator {
         Ok(CompactResponse {
             skipped_nodes: futures::future::join_all(compactions).await.into_iter().flatten().collect(),
         })
+    }
+
+    async fn wait_for_sweeps(&self) -> Result<()> {
+        let (mut fewest, mut since) = (usize::MAX, Instant::now());
+        loop {
+            match self.auditable(&self.racks.serving()?, &self.marks(Reason::Sweep).await?).len() {
+                0 => return Ok(()),
+                left if left < fewest => (fewest, since) = (left, Instant::now()),
+                _ if since.elapsed() > SWEEP_PATIENCE => {
+                    let message = "the search for orphaned shards has stalled; the coordinator's log says why";
+                    return Err(ErrorKind::Internal.because(message));
+                }
+                _ => {}
+            }
+            tokio::time::sleep(REST / 5).await;
+        }
     }
 
     async fn expire_uploads(&self) -> Result<()> {
