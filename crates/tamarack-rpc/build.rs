@@ -30,6 +30,9 @@ fn main() -> Result<(), Box<dyn Error>> {
     for report in REPORTS.split_whitespace() {
         builder = builder.message_attribute(format!(".tamarack.v1.{report}"), "#[derive(serde::Serialize)]");
     }
+    for name in ["Health", "NodeState", "Access"] {
+        builder = builder.enum_attribute(format!(".tamarack.v1.{name}"), "#[non_exhaustive]");
+    }
     for (field, function) in ENUM_FIELDS {
         let attribute = format!("#[serde(serialize_with = \"crate::words::{function}\")]");
         builder = builder.field_attribute(format!(".tamarack.v1.{field}"), attribute);

@@ -29,6 +29,7 @@ pub enum ProfileError {
     Syntax(String),
     /// The parameters describe no code that can be built.
     #[error("{reason}; the nearest valid profile is {nearest:#}")]
+    #[non_exhaustive]
     Invalid {
         /// The rule that they break.
         reason: String,

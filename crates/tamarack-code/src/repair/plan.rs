@@ -44,6 +44,7 @@ pub struct RackRepair {
 #[non_exhaustive]
 pub enum Shared {
     /// Whole columns of `data_racks` racks.
+    #[non_exhaustive]
     Columns {
         /// The racks that send them.
         racks: Vec<usize>,
@@ -51,6 +52,7 @@ pub enum Shared {
         columns: Vec<usize>,
     },
     /// Too few racks keep their locality, so each row is solved from single symbols.
+    #[non_exhaustive]
     Symbols {
         /// The shards that they come from, the lead's own first.
         sources: Vec<usize>,

@@ -75,14 +75,14 @@ fn steps(profile: Profile, plan: &Plan) -> Vec<String> {
     let mut steps: Vec<String> = plan.local().iter().map(local).collect();
     let Some(lead) = plan.lead().map(|lead| lead.rack + 1) else { return steps };
     steps.extend(plan.shared().map(|shared| match shared {
-        Shared::Columns { racks: from, columns: wanted } => {
+        Shared::Columns { racks: from, columns: wanted, .. } => {
             format!(
                 "{} each send r{lead} {}, from which it works out those of every damaged rack.",
                 racks(from),
                 columns(wanted.len())
             )
         }
-        Shared::Symbols { sources } => format!(
+        Shared::Symbols { sources, .. } => format!(
             "Fewer than {} racks can help, so r{lead} solves each row from single symbols of {}.",
             profile.data_racks(),
             nodes(profile, sources.iter().copied().collect())

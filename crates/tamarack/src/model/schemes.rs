@@ -95,7 +95,7 @@ impl Scheme {
                 let plan = code.plan(&damage).ok()?;
                 let fetched = match plan.shared() {
                     None => 0,
-                    Some(Shared::Symbols { sources }) => {
+                    Some(Shared::Symbols { sources, .. }) => {
                         sources.len() - plan.lead().map_or(0, |lead| lead.survivors.len())
                     }
                     Some(_) => k,
