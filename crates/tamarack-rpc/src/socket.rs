@@ -48,7 +48,8 @@ pub(crate) struct Socket(BufReader<TcpStream>);
 
 impl Socket {
     fn new(stream: TcpStream, tls: bool) -> Self {
-        Self(BufReader::with_capacity(if tls { TLS_READ_BYTES } else { 0 }, stream))
+        // A read as long as the buffer goes past it, so one byte is as good as none.
+        Self(BufReader::with_capacity(if tls { TLS_READ_BYTES } else { 1 }, stream))
     }
 }
 
