@@ -6,11 +6,13 @@
 use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bytes::{Buf, BufMut, Bytes};
+use rustix::buffer::spare_capacity;
+use rustix::io::{Errno, pread, retry_on_intr};
 use tamarack_disk::{create_directory, sync_path};
 use tamarack_rpc::checksum::crc64;
 use tamarack_rpc::store::ShardRecord;
@@ -51,21 +53,36 @@ fn path_of(directory: &Path, segment: u64) -> PathBuf {
 /// A shard's checked bytes, or `None` if they are damaged or gone. With `from_disk` it avoids the
 /// page cache, which could hide rot.
 pub(super) fn read(directory: &Path, key: &[u8], record: ShardRecord, from_disk: bool) -> io::Result<Option<Bytes>> {
-    let mut buffer = vec![0; record_bytes(key, record) as usize];
+    let length = record_bytes(key, record);
     let result = File::open(path_of(directory, record.segment)).and_then(|file| {
         if from_disk {
-            system::drop_cache(&file, record.offset, buffer.len() as u64);
+            system::drop_cache(&file, record.offset, length);
         }
-        file.read_exact_at(&mut buffer, record.offset)
+        read_at(&file, record.offset, length as usize)
     });
-    if let Err(error) = result {
-        let lost = matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::UnexpectedEof)
-            || rustix::io::Errno::from_io_error(&error) == Some(rustix::io::Errno::IO);
-        return if lost { Ok(None) } else { Err(error) };
-    }
-    let buffer = Bytes::from(buffer);
+    let lost = |error: &io::Error| {
+        matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::UnexpectedEof)
+            || Errno::from_io_error(error) == Some(Errno::IO)
+    };
+    let buffer = match result {
+        Err(error) if lost(&error) => return Ok(None),
+        result => Bytes::from(result?),
+    };
     let parsed = parse_segment_record(&buffer).filter(|it| it.0 == key && it.2 == record.checksum);
     Ok(parsed.map(|(_, bytes, _)| buffer.slice_ref(bytes)))
+}
+
+/// Unlike `read_exact_at`, it needs no buffer of zeros first.
+fn read_at(file: &File, offset: u64, length: usize) -> io::Result<Vec<u8>> {
+    let mut buffer = Vec::with_capacity(length);
+    while buffer.len() < length {
+        let position = offset + buffer.len() as u64;
+        if retry_on_intr(|| pread(file, spare_capacity(&mut buffer), position))? == 0 {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+    }
+    buffer.truncate(length);
+    Ok(buffer)
 }
 
 #[derive(Debug, Clone, Copy, Default)]
