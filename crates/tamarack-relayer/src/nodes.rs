@@ -146,8 +146,8 @@ impl Line {
     fn new(client: NodeClient<Link>, node: &NodeRef) -> Self {
         let (reader, read_node, node) = (client.clone(), node.clone(), node.clone());
         Self {
-            reads: Batcher::new(move |items| read_batch(reader.clone(), read_node.clone(), items)),
-            writes: Batcher::new(move |items| write_batch(client.clone(), node.clone(), items)),
+            reads: Batcher::new(Duration::ZERO, move |items| read_batch(reader.clone(), read_node.clone(), items)),
+            writes: Batcher::new(Duration::ZERO, move |items| write_batch(client.clone(), node.clone(), items)),
         }
     }
 }

@@ -28,6 +28,8 @@ use super::topology::Topology;
 use crate::Result;
 
 pub(crate) const CALL_DEADLINE: Duration = Duration::from_secs(20);
+/// Each call to a relayer becomes a call to each of its nodes, so fuller batches are worth a wait.
+const LONGEST_REST: Duration = Duration::from_millis(20);
 
 pub(crate) type NodeLink = NodeClient<Link>;
 /// Bytes, and the checksum that their sender took.
@@ -275,8 +277,8 @@ impl Racks {
         let client = |purpose| self.link(rack, address, purpose).map(relayer_client);
         let (storer, fetcher) = (client(Purpose::Put)?, client(Purpose::Get)?);
         let line = Arc::new(Line {
-            stores: Batcher::new(move |items| store_batch(storer.clone(), items)),
-            fetches: Batcher::new(move |items| fetch_batch(fetcher.clone(), items)),
+            stores: Batcher::new(LONGEST_REST, move |items| store_batch(storer.clone(), items)),
+            fetches: Batcher::new(LONGEST_REST, move |items| fetch_batch(fetcher.clone(), items)),
         });
         lines.insert(relayer.to_owned(), (address.to_owned(), Arc::clone(&line)));
         Ok(line)
