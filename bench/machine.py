@@ -34,7 +34,12 @@ def repeat(work: Callable[[], object]) -> float:
 def synced_appends(length: int) -> float:
     block = os.urandom(length)
     with tempfile.TemporaryFile(buffering=0) as file:
-        return repeat(lambda: (file.write(block), os.fdatasync(file.fileno())))
+
+        def append() -> None:
+            file.write(block)
+            os.fdatasync(file.fileno())
+
+        return repeat(append)
 
 
 def loopback_messages(length: int) -> float:
