@@ -1,44 +1,26 @@
-//! Table look-ups on 512-bit vectors, for CPUs that have those and lack GFNI. A product is the sum of
-//! the products of a byte's two halves, and `vpshufb` looks up 64 of either at once.
+//! Table look-ups on 512-bit vectors, for CPUs that have those and lack GFNI.
 
 #![allow(unsafe_code)]
 
 use std::arch::x86_64::*;
 
 use super::Kernel;
-use crate::field::mul;
+use super::lookup::{self, Table};
 
 const VECTOR_BYTES: usize = 64;
-/// Outputs computed in one pass over the inputs. Their sums stay in registers.
-const PASS_OUTPUTS: usize = 8;
 /// The truth table of a three-way exclusive or.
 const XOR: i32 = 0x96;
 /// The hardware's prefetcher follows too few streams at once, and stops at each page.
 const PREFETCH_BYTES: usize = 512;
 
-/// A coefficient's products with every low half of a byte, and then with every high half.
-type Table = [u8; 32];
-
 pub(super) fn kernel() -> Option<Kernel> {
-    is_x86_feature_detected!("avx512bw").then_some(Kernel { name: "x86_64/avx512", prepare, multiply })
-}
-
-fn prepare(coefficients: &[u8]) -> Vec<u8> {
-    let halves = || (0..16).chain((0..16).map(|half| half << 4));
-    coefficients.iter().flat_map(|&factor| halves().map(move |half| mul(factor, half))).collect()
+    is_x86_feature_detected!("avx512bw").then_some(Kernel { name: "x86_64/avx512", prepare: lookup::prepare, multiply })
 }
 
 fn multiply(tables: &[u8], inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
-    let (tables, length) = (tables.as_chunks().0, outputs.first().map_or(0, |it| it.len()));
-    assert!(!inputs.is_empty() && tables.len() == inputs.len() * outputs.len());
-    assert!(inputs.iter().all(|it| it.len() == length) && outputs.iter().all(|it| it.len() == length));
-    let passes: [_; PASS_OUTPUTS] =
-        [pass::<1>, pass::<2>, pass::<3>, pass::<4>, pass::<5>, pass::<6>, pass::<7>, pass::<8>];
-    for (tables, outputs) in tables.chunks(PASS_OUTPUTS * inputs.len()).zip(outputs.chunks_mut(PASS_OUTPUTS)) {
-        // SAFETY: `kernel` hands this function out only on a CPU with the features. The assertions
-        // above give the lengths, and the pass is the one for this many outputs.
-        unsafe { passes[outputs.len() - 1](tables, inputs, outputs) }
-    }
+    let passes = [pass::<1>, pass::<2>, pass::<3>, pass::<4>, pass::<5>, pass::<6>, pass::<7>, pass::<8>];
+    // SAFETY: `kernel` hands this function out only on a CPU with the features.
+    unsafe { lookup::multiply(&passes, tables, inputs, outputs) }
 }
 
 /// # Safety

@@ -1,8 +1,12 @@
-//! Fused matrix-times-buffers routines, chosen at run time. All but one are `rusty_erasure`'s, which
-//! stops at 256-bit vectors.
+//! Fused matrix-times-buffers routines, chosen at run time. They are `rusty_erasure`'s, but for two:
+//! it stops at 256-bit vectors, and does not prefetch.
 
 #[cfg(target_arch = "x86_64")]
+mod avx2;
+#[cfg(target_arch = "x86_64")]
 mod avx512;
+#[cfg(target_arch = "x86_64")]
+mod lookup;
 
 use crate::matrix::Matrix;
 
@@ -29,8 +33,8 @@ impl Kernel {
         };
         let kernels = [library("gfni")].into_iter();
         #[cfg(target_arch = "x86_64")]
-        let kernels = kernels.chain([avx512::kernel()]);
-        kernels.chain(["avx2", "ssse3", "neon", "scalar"].map(library)).flatten().collect()
+        let kernels = kernels.chain([avx512::kernel(), avx2::kernel()]);
+        kernels.chain(["ssse3", "neon", "scalar"].map(library)).flatten().collect()
     }
 
     /// The instruction set that the kernel uses.
