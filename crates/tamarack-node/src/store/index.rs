@@ -12,6 +12,8 @@ use super::{Shard, StoreError};
 /// sled's memory grows without bound once values are larger than this.
 const VALUE_BYTES: usize = 4096;
 const PAGE_KEYS: usize = 4096;
+/// sled reads the values that a batch removes, and frees none of them until the batch is over.
+const DELETE_BYTES: u64 = 2 << 20;
 
 const TOTALS: &[u8] = b"t";
 const SHARD: &[u8] = b"s";
@@ -74,6 +76,19 @@ impl Index {
             keys.push(Bytes::copy_from_slice(key));
         }
         Ok((keys, false))
+    }
+
+    /// The first keys of `range`, as many as one batch should remove, and whether there are more.
+    pub(super) fn keys_to_delete(&self, range: &KeyRange) -> Result<(Vec<Bytes>, bool), StoreError> {
+        let ((mut keys, more), mut bytes) = (self.keys(range, 0)?, 0);
+        for (count, key) in keys.iter().enumerate() {
+            if bytes >= DELETE_BYTES {
+                keys.truncate(count);
+                return Ok((keys, true));
+            }
+            bytes += self.record(key)?.filter(|record| record.segment == 0).map_or(0, |it| u64::from(it.length));
+        }
+        Ok((keys, more))
     }
 
     /// The shards that live in one segment, or in all of them.

@@ -138,6 +138,17 @@ async fn compaction_keeps_the_live_shards_and_frees_the_rest() {
 }
 
 #[tokio::test]
+async fn a_range_held_in_sled_is_deleted_a_few_mebibytes_at_a_time() {
+    let root = tempfile::tempdir().unwrap();
+    let store = open(root.path(), NEVER);
+    store.write(STAMP, ["a", "b", "c"].map(|name| shard(name, 1 << 20)).to_vec(), false).await.unwrap();
+    for (more, left) in [(true, 1), (false, 0)] {
+        assert_eq!(store.delete(STAMP, vec![], Some(KeyRange::default())).await, Ok(more));
+        assert_eq!(store.totals().shards, left);
+    }
+}
+
+#[tokio::test]
 async fn the_reserve_stops_new_shards_but_not_the_journal() {
     let root = tempfile::tempdir().unwrap();
     let store = open(root.path(), StoreOptions { reserve_bytes: 1 << 60, ..SPILLING });

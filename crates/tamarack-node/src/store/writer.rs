@@ -166,7 +166,7 @@ impl Writer {
                 if job.stamp.unwrap_or_default().epoch < known.epoch {
                     return Err(StoreError::StaleEpoch);
                 }
-                let (listed, more) = self.reader.index.keys(range, 0)?;
+                let (listed, more) = self.reader.index.keys_to_delete(range)?;
                 self.remove(&[&keys[..], &listed].concat()).map(|()| more)
             }
             Change::DropIfDamaged { key } => self.drop_if_damaged(key),
