@@ -1,9 +1,10 @@
 """Memory, space and speed as the store grows: python3 bench/at_scale.py [NAME...]
 
-`large` needs the AWS CLI. `metadata` uses PostgreSQL if TAMARACK_METADATA names an empty database.
+`large` needs the AWS CLI. `metadata` needs a throwaway PostgreSQL: run it under `pg_virtualenv -o fsync=on`.
 """
 
 import hashlib
+import json
 import os
 import subprocess
 import sys
@@ -11,10 +12,17 @@ from statistics import median
 
 from local import BINARY, MIB, ROOT, Cluster, cluster
 
+MANY_OBJECTS = ROOT / "target/release/examples/many_objects"
+DATABASE_URL = "postgres://{PGUSER}:{PGPASSWORD}@127.0.0.1:{PGPORT}/{name}?sslmode=disable"
+
+
+def largest(it: Cluster, field: str) -> str:
+    patterns = {"coordinator": "coordinator", "relayer": "*-relayer", "node": "r*n*"}
+    return ", ".join(f"{role} {max(it.memory_mib(field, names)):.0f} MiB" for role, names in patterns.items())
+
 
 def peaks(it: Cluster) -> str:
-    patterns = {"coordinator": "coordinator", "relayer": "*-relayer", "node": "r*n*"}
-    return ", ".join(f"{role} {max(it.memory_mib('VmHWM', names)):.0f} MiB" for role, names in patterns.items())
+    return largest(it, "VmHWM")
 
 
 def large() -> None:
@@ -70,16 +78,39 @@ def tenfold() -> None:
             names = ["put MiB/s", "get MiB/s", "small puts/s", "small gets/s", "rebuilt MiB/s"]
             text = "; ".join(f"{name} {median(column):.0f}" for name, column in zip(names, zip(*runs)))
             stripes, memory = it.run("status")["stripes"]["total"], sum(it.memory_mib("Pss"))
-            print(f"{stripes} stripes: {text}; memory {memory:.0f} MiB", flush=True)
+            print(f"{stripes} stripes: {text}; memory {memory:.0f} MiB ({largest(it, 'Pss')})", flush=True)
 
 
 def metadata() -> None:
-    """Lookups and listings among 100,000 small objects, and among a million."""
-    with cluster("--no-tls") as it:
-        for objects in [100_000, 1_000_000]:
-            command = ["cargo", "run", "-q", "--release", "-p", "tamarack-client", "--example", "many_objects"]
-            subprocess.run([*command, str(objects)], env=it.env, cwd=ROOT, check=True)
-            print(f"peaks: {peaks(it)}", flush=True)
+    """Lookups and listings among 100,000 small objects and among a million, by turns, once both clusters rest.
+
+    They are put on sled. The metadata is then migrated to PostgreSQL, which takes 2% more.
+    """
+
+    def fill_and_time(it: Cluster, objects: int) -> dict[str, float]:
+        return dict(json.loads(subprocess.check_output([MANY_OBJECTS, str(objects)], env=it.env)))
+
+    def compare(back_end: str, clusters: dict[int, Cluster]) -> None:
+        for objects, it in clusters.items():
+            fill_and_time(it, objects)
+            it.run("repair --wait")
+            it.wait_until_idle()
+        rounds = [[fill_and_time(it, objects) for objects, it in clusters.items()] for _ in range(3)]
+        for (objects, it), runs in zip(clusters.items(), zip(*rounds)):
+            times = ", ".join(f"{name} {median(run[name] for run in runs):.2f}" for name in runs[0])
+            print(f"{back_end}, {objects} objects: {times}; nodes' disks {it.disk_bytes() / MIB:.0f} MiB")
+            print(f"  peaks: {peaks(it)}; now: {largest(it, 'Pss')}", flush=True)
+
+    with cluster("--no-tls") as small, cluster("--no-tls") as big:
+        clusters = {100_000: small, 1_000_000: big}
+        compare("sled", clusters)
+        for objects, it in clusters.items():
+            subprocess.run(["createdb", f"many_{objects}"], check=True)
+            it.run("cluster down DIR")
+            it.env["TAMARACK_METADATA"] = DATABASE_URL.format(**os.environ, name=f"many_{objects}")
+            it.run("migrate DIR/coordinator")
+            it.up()
+        compare("PostgreSQL", {objects + objects // 50: it for objects, it in clusters.items()})
 
 
 if __name__ == "__main__":

@@ -69,7 +69,7 @@ def s3() -> Figures:
 
     with cluster("--no-tls") as it:
         os.environ.update(it.env)
-        client, body, stored = boto3.client("s3"), os.urandom(4 * MIB), 0
+        client, body, stored = boto3.Session().client("s3"), os.urandom(4 * MIB), 0
         client.create_bucket(Bucket="bench")
 
         def rate(verb: str) -> float:

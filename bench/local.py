@@ -5,6 +5,7 @@ import os
 import shlex
 import subprocess
 import tempfile
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -42,6 +43,17 @@ class Cluster:
 
     def memory_mib(self, field: str, pattern: str = "*") -> list[float]:
         return memory_mib(pids(self.folder, pattern), field)
+
+    def cpu_seconds(self) -> float:
+        stats = (Path(f"/proc/{pid}/stat").read_text().split() for pid in pids(self.folder))
+        return sum(int(stat[13]) + int(stat[14]) for stat in stats) / os.sysconf("SC_CLK_TCK")
+
+    def wait_until_idle(self) -> None:
+        """Returns once the daemons together use less than a fifth of a core: audits and checkpoints are over."""
+        before = float("-inf")
+        while (now := self.cpu_seconds()) - before > 1:
+            before = now
+            time.sleep(5)
 
     def disk_bytes(self) -> int:
         return sum(file.stat().st_blocks * 512 for file in self.folder.glob("r*n*/**/*"))

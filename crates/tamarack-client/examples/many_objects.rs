@@ -39,6 +39,7 @@ async fn main() -> Result<(), Box<dyn Error>> {
 
     let lookup = median(count, async |key| client.stat(BUCKET, &key).await).await?;
     let page = median(count, async |key| client.list_page(BUCKET, &ListOptions::default().after(key)).await).await?;
-    println!("among {count} objects, a lookup takes {lookup:.2?} and a page of 1,000 keys {page:.2?}");
+    let [lookup, page] = [lookup, page].map(|time| time.as_secs_f64() * 1e3);
+    println!(r#"{{"lookup_ms": {lookup:.3}, "page_of_1000_ms": {page:.3}}}"#);
     Ok(())
 }
