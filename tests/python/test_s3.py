@@ -206,3 +206,16 @@ def test_racing_bodies_for_one_key_or_one_part_leave_exactly_one(bucket):
     assert code(s3.complete_multipart_upload, **place, MultipartUpload=listed[winner - 1]) == "InvalidPart"
     s3.complete_multipart_upload(**place, MultipartUpload=listed[winner])
     assert read(bucket, "parts") == data(winner, 300_000)
+
+
+def test_a_connection_is_closed_where_its_100_continue_never_came(bucket):
+    def connection(body, to=bucket):
+        try:
+            response = s3.put_object(Bucket=to, Key="k", Body=body)
+        except ClientError as error:
+            response = error.response
+        return response["ResponseMetadata"]["HTTPHeaders"].get("connection")
+
+    assert connection(b"") == "close"
+    assert connection(b"refused", to="no-such-bucket") == "close"
+    assert connection(b"read") is None

@@ -67,15 +67,19 @@ where
         let (s3, id, (mut parts, body)) = (s3.clone(), RequestId(rand::random()), request.into_parts());
         let respond = async move {
             tracing::debug!(method = %parts.method, path = parts.uri.path(), "S3 request");
+            let (expects, empty) = (parts.headers.contains_key(http::header::EXPECT), body.is_end_stream());
             let body = match gate::check(&parts) {
                 Ok(()) => body::guard(&parts.headers, body).await,
                 Err(refusal) => Err(refusal),
             };
             parts.extensions.insert(id);
-            let response = match body {
+            let mut response = match body {
                 Ok(body) => s3.call(http::Request::from_parts(parts, body)).await?,
                 Err(refusal) => refusal.to_http_response().map_err(|error| HttpError::new(error.into()))?,
             };
+            if expects && (empty || !response.status().is_success()) {
+                response::close_after(&mut response);
+            }
             Ok(response::finish(response, id))
         };
         respond.instrument(tracing::info_span!("call", request = %id))

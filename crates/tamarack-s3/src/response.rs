@@ -22,3 +22,9 @@ pub(crate) fn finish(mut response: HttpResponse, id: RequestId) -> HttpResponse 
     }
     response
 }
+
+/// For an answer that may come without the `100 Continue` that its request expects: hyper sends none
+/// unless a body is read. The AWS CLI would misread the next upload's answer on that connection.
+pub(crate) fn close_after(response: &mut HttpResponse) {
+    response.headers_mut().insert(http::header::CONNECTION, HeaderValue::from_static("close"));
+}
