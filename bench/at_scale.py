@@ -10,7 +10,7 @@ import subprocess
 import sys
 from statistics import median
 
-from local import BINARY, MIB, ROOT, Cluster, cluster
+from local import BINARY, MIB, ROOT, Cluster, Figures, cluster, medians
 
 MANY_OBJECTS = ROOT / "target/release/examples/many_objects"
 DATABASE_URL = "postgres://{PGUSER}:{PGPASSWORD}@127.0.0.1:{PGPORT}/{name}?sslmode=disable"
@@ -87,7 +87,7 @@ def metadata() -> None:
     They are put on sled. The metadata is then migrated to PostgreSQL, which takes 2% more.
     """
 
-    def fill_and_time(it: Cluster, objects: int) -> dict[str, float]:
+    def fill_and_time(it: Cluster, objects: int) -> Figures:
         return dict(json.loads(subprocess.check_output([MANY_OBJECTS, str(objects)], env=it.env)))
 
     def compare(back_end: str, clusters: dict[int, Cluster]) -> None:
@@ -97,7 +97,7 @@ def metadata() -> None:
             it.wait_until_idle()
         rounds = [[fill_and_time(it, objects) for objects, it in clusters.items()] for _ in range(3)]
         for (objects, it), runs in zip(clusters.items(), zip(*rounds)):
-            times = ", ".join(f"{name} {median(run[name] for run in runs):.2f}" for name in runs[0])
+            times = ", ".join(medians(runs))
             print(f"{back_end}, {objects} objects: {times}; nodes' disks {it.disk_bytes() / MIB:.0f} MiB")
             print(f"  peaks: {peaks(it)}; now: {largest(it, 'Pss')}", flush=True)
 

@@ -10,12 +10,9 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from itertools import count
-from statistics import median
 from urllib.parse import urlsplit
 
-from local import MIB, cluster
-
-Figures = dict[str, float]
+from local import MIB, Figures, cluster, medians
 
 
 def degraded() -> Figures:
@@ -99,5 +96,4 @@ if __name__ == "__main__":
     for benchmark in BENCHMARKS:
         if benchmark.__name__ in sys.argv or len(sys.argv) == 1:
             runs = [benchmark() for _ in range(3)]
-            medians = (f"{name} {median(run[name] for run in runs):.2f}" for name in runs[0])
-            print(f"{benchmark.__name__}: {'; '.join(medians)}", flush=True)
+            print(f"{benchmark.__name__}: {'; '.join(medians(runs))}", flush=True)

@@ -6,14 +6,21 @@ import shlex
 import subprocess
 import tempfile
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 ROOT = Path(__file__).resolve().parent.parent
 BINARY = os.environ.get("TAMARACK_BINARY", str(ROOT / "target/release/tamarack"))
 MIB = 1 << 20
+
+Figures = dict[str, float]
+
+
+def medians(runs: Sequence[Figures]) -> list[str]:
+    return [f"{name} {median(run[name] for run in runs):.2f}" for name in runs[0]]
 
 
 def memory_mib(pids: Iterable[str], field: str) -> list[float]:
