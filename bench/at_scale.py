@@ -81,6 +81,15 @@ def tenfold() -> None:
             print(f"{stripes} stripes: {text}; memory {memory:.0f} MiB ({largest(it, 'Pss')})", flush=True)
 
 
+def new_database(name: str) -> str:
+    try:
+        url = DATABASE_URL.format(**os.environ, name=name)
+    except KeyError as variable:
+        sys.exit(f"{variable} is not set: run this under `pg_virtualenv -o fsync=on`")
+    subprocess.run(["createdb", name], check=True)
+    return url
+
+
 def metadata() -> None:
     """Lookups and listings among 100,000 small objects and among a million, by turns, once both clusters rest.
 
@@ -103,11 +112,11 @@ def metadata() -> None:
 
     with cluster("--no-tls") as small, cluster("--no-tls") as big:
         clusters = {100_000: small, 1_000_000: big}
+        databases = {objects: new_database(f"many_{objects}") for objects in clusters}
         compare("sled", clusters)
         for objects, it in clusters.items():
-            subprocess.run(["createdb", f"many_{objects}"], check=True)
             it.run("cluster down DIR")
-            it.env["TAMARACK_METADATA"] = DATABASE_URL.format(**os.environ, name=f"many_{objects}")
+            it.env["TAMARACK_METADATA"] = databases[objects]
             it.run("migrate DIR/coordinator")
             it.up()
         compare("PostgreSQL", {objects + objects // 50: it for objects, it in clusters.items()})
