@@ -8,7 +8,6 @@ import json
 import os
 import subprocess
 import sys
-from statistics import median
 
 from local import BINARY, MIB, ROOT, Cluster, Figures, cluster, medians
 
@@ -73,10 +72,16 @@ def tenfold() -> None:
                 big, small = it.run("bench --seconds 2"), it.run("bench --seconds 2 --size 4KiB --concurrency 32")
                 it.run("compact")
                 repair = it.run("bench --seconds 0 --size 1 --cluster DIR --rack r2")["repair"]["mib_per_s"]
-                rates = [big[verb]["mib_per_s"] for verb in ["put", "get"]]
-                runs.append([*rates, small["put"]["ops_per_s"], small["get"]["ops_per_s"], repair])
-            names = ["put MiB/s", "get MiB/s", "small puts/s", "small gets/s", "rebuilt MiB/s"]
-            text = "; ".join(f"{name} {median(column):.0f}" for name, column in zip(names, zip(*runs)))
+                runs.append(
+                    {
+                        "put MiB/s": big["put"]["mib_per_s"],
+                        "get MiB/s": big["get"]["mib_per_s"],
+                        "small puts/s": small["put"]["ops_per_s"],
+                        "small gets/s": small["get"]["ops_per_s"],
+                        "rebuilt MiB/s": repair,
+                    }
+                )
+            text = "; ".join(medians(runs, decimals=0))
             stripes, memory = it.run("status")["stripes"]["total"], sum(it.memory_mib("Pss"))
             print(f"{stripes} stripes: {text}; memory {memory:.0f} MiB ({largest(it, 'Pss')})", flush=True)
 

@@ -19,8 +19,8 @@ MIB = 1 << 20
 Figures = dict[str, float]
 
 
-def medians(runs: Sequence[Figures]) -> list[str]:
-    return [f"{name} {median(run[name] for run in runs):.2f}" for name in runs[0]]
+def medians(runs: Sequence[Figures], decimals: int = 2) -> list[str]:
+    return [f"{name} {median(run[name] for run in runs):.{decimals}f}" for name in runs[0]]
 
 
 def memory_mib(pids: Iterable[str], field: str) -> list[float]:
