@@ -1,13 +1,14 @@
 //! A PostgreSQL server in a temporary directory. It demands TLS, and its collation is not by bytes.
 
+use std::io::Write;
 use std::net::TcpListener;
 use std::os::unix::fs::{PermissionsExt, chown};
 use std::os::unix::process::CommandExt;
-use std::process::Command;
+use std::process::{Child, Command, Stdio};
 
 use tempfile::TempDir;
 
-use super::{succeeds, tamarack};
+use super::{succeeds, tamarack, until};
 
 /// PostgreSQL will not run as root.
 const NOBODY: u32 = 65534;
@@ -52,17 +53,77 @@ impl Database {
     }
 
     pub fn url(&self) -> String {
-        let authority = self.root.path().join("tls/coordinator/ca.crt");
-        format!(
-            "postgres://tamarack@127.0.0.1:{}/postgres?sslmode=verify-full&sslrootcert={}",
-            self.port,
-            authority.display()
-        )
+        self.url_with(&format!("sslmode=verify-full&sslrootcert={}", self.authority()))
+    }
+
+    pub fn url_with(&self, query: &str) -> String {
+        format!("postgres://tamarack@127.0.0.1:{}/postgres?{query}", self.port)
+    }
+
+    /// The file of the authority that signed its certificate.
+    pub fn authority(&self) -> String {
+        self.root.path().join("tls/coordinator/ca.crt").display().to_string()
+    }
+
+    /// `psql`, which runs its standard input and prints bare values.
+    pub fn session(&self) -> Command {
+        let mut command = self.tool("psql");
+        command.args(["-XAtq", &self.url_with("sslmode=require")]).env("HOME", self.root.path());
+        command
+    }
+
+    #[track_caller]
+    pub fn sql(&self, statements: &str) -> String {
+        succeeds(self.session().args(["-c", statements])).trim().to_owned()
+    }
+
+    pub fn log(&self) -> String {
+        std::fs::read_to_string(self.root.path().join("log")).unwrap()
+    }
+
+    /// Takes the lock that commits take, as a coordinator would whose commit is slow.
+    pub async fn hold_up_commits(&self) -> Turn<'_> {
+        let mut session = self.session().args(["-v", "ON_ERROR_STOP=1"]).stdin(Stdio::piped()).spawn().unwrap();
+        let begin = "BEGIN ISOLATION LEVEL READ COMMITTED; UPDATE tamarack_state SET position = position;";
+        writeln!(session.stdin.as_mut().unwrap(), "{begin}").unwrap();
+        self.sessions_when(1, "state = 'idle in transaction' AND backend_xid IS NOT NULL").await;
+        Turn { database: self, session }
+    }
+
+    async fn sessions_when(&self, count: usize, condition: &str) {
+        let query = format!("SELECT count(*) >= {count} FROM pg_stat_activity WHERE {condition}");
+        until(&query, async || self.sql(&query) == "t").await;
+    }
+
+    /// It goes on offering TLS, and refuses whoever takes the offer.
+    pub fn admit_only_plain_text(&self) {
+        std::fs::write(self.root.path().join("data/pg_hba.conf"), "hostnossl all all 127.0.0.1/32 trust\n").unwrap();
+        self.restart();
+    }
+
+    pub fn become_standby(&self) {
+        std::fs::write(self.root.path().join("data/standby.signal"), "").unwrap();
+        succeeds(self.tool("pg_ctl").args("restart -D data -l log -m fast".split(' ')));
     }
 
     /// With no shutdown checkpoint, as after a crash.
     pub fn restart(&self) {
         succeeds(self.tool("pg_ctl").args("restart -D data -l log -m immediate".split(' ')));
+    }
+}
+
+/// An open transaction that every commit waits for.
+pub struct Turn<'a> {
+    database: &'a Database,
+    session: Child,
+}
+
+impl Turn<'_> {
+    /// Once `waiting` commits wait, runs `statements` and lets them go on.
+    pub async fn finish(mut self, waiting: usize, statements: &str) {
+        self.database.sessions_when(waiting, "wait_event_type = 'Lock'").await;
+        writeln!(self.session.stdin.take().unwrap(), "{statements}\nCOMMIT;").unwrap();
+        assert!(self.session.wait().unwrap().success());
     }
 }
 

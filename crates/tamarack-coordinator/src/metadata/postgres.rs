@@ -13,21 +13,27 @@ use tamarack_rpc::error::{ErrorKind, Failure};
 use tamarack_rpc::ids::successor;
 use tamarack_rpc::internal::KeyRange;
 use tokio::sync::Mutex;
-use tokio_postgres::error::Severity;
+use tokio_postgres::error::{Severity, SqlState};
 use tokio_postgres::types::ToSql;
-use tokio_postgres::{Client, Config, Row, Statement};
-use tokio_postgres_rustls::MakeRustlsConnect;
+use tokio_postgres::{Client, Row, Statement};
 
+use super::postgres_tls::Connector;
 use super::transaction::Write;
 use super::{Backend, PAGE, Transaction, keys, postgres_tls};
 use crate::Result;
 
-const FORMAT: i32 = 1;
+/// The newest format that this version reads.
+const FORMAT: u32 = 2;
+/// Makes a database of format 1.
 const SCHEMA: &str = include_str!("schema.sql");
+/// Each takes a database to the next format, starting from 1.
+const RAISES: [&str; FORMAT as usize - 1] = [include_str!("schema_2.sql")];
 const READERS: usize = 3;
 /// Just above the `statement_timeout` that each connection sets.
 const DEADLINE: Duration = Duration::from_secs(12);
+/// A commit waits for the one before it and must then see its writes, which only `read committed` allows.
 const SESSION_SETUP: &str = "SET statement_timeout = '10s'; SET idle_in_transaction_session_timeout = '60s';
+    SET default_transaction_isolation = 'read committed';
     SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
 
 #[derive(Clone, Copy)]
@@ -38,25 +44,44 @@ enum Query {
     Position,
 }
 
+/// What a format calls its table of records and its commit function.
+fn names(format: u32) -> (String, String) {
+    let suffix = if format > 1 { format!("_v{format}") } else { String::new() };
+    (format!("tamarack_records{suffix}"), format!("tamarack_commit_v{format}"))
+}
+
 /// In the order of [`Query`].
-const QUERIES: [&str; 4] = [
-    "SELECT (SELECT value FROM tamarack_records WHERE key = wanted)
-     FROM unnest($1::bytea[]) WITH ORDINALITY AS keys (wanted, place) ORDER BY place",
-    "SELECT key, value FROM tamarack_records WHERE key >= $1 AND key < $2 ORDER BY key LIMIT $3",
-    "SELECT applied, reached FROM tamarack_commit_v1($1, $2, $3, $4)",
-    "SELECT position FROM tamarack_state",
-];
+fn queries(format: u32) -> [String; 4] {
+    let (records, commit) = names(format);
+    [
+        format!(
+            "SELECT (SELECT value FROM {records} WHERE key = wanted)
+             FROM unnest($1::bytea[]) WITH ORDINALITY AS keys (wanted, place) ORDER BY place"
+        ),
+        format!("SELECT key, value FROM {records} WHERE key >= $1 AND key < $2 ORDER BY key LIMIT $3"),
+        format!("SELECT applied, reached FROM {commit}($1, $2, $3, $4)"),
+        "SELECT position FROM tamarack_state".into(),
+    ]
+}
+
+/// Whether a statement did nothing because the format has been raised, which changes the names.
+fn is_outdated(error: &tokio_postgres::Error) -> bool {
+    matches!(error.code(), Some(&SqlState::UNDEFINED_TABLE | &SqlState::UNDEFINED_FUNCTION))
+}
 
 struct Connection {
     client: Client,
+    /// The one that the statements were prepared for.
+    format: u32,
     statements: Vec<Statement>,
 }
 
 type Slot = Mutex<Option<Arc<Connection>>>;
+/// What came of a query that was sent. The outer error is that no answer came in time.
+type Answer = Result<Result<Vec<Row>, tokio_postgres::Error>>;
 
 pub(crate) struct Postgres {
-    config: Config,
-    tls: MakeRustlsConnect,
+    connector: Connector,
     writer: Slot,
     readers: [Slot; READERS],
     next_reader: AtomicUsize,
@@ -73,31 +98,41 @@ async fn in_time<T>(work: impl Future<Output = T>) -> Result<T> {
     tokio::time::timeout(DEADLINE, work).await.map_err(late)
 }
 
+async fn readable_format(client: &Client) -> Result<u32> {
+    let format: i32 = client.query_one("SELECT format FROM tamarack_state", &[]).await.map_err(unavailable)?.get(0);
+    u32::try_from(format).ok().filter(|format| *format <= FORMAT).ok_or_else(|| {
+        ErrorKind::Invalid.because(format!(
+            "the database has format {format}, and this version reads formats up to {FORMAT}; upgrade Tamarack"
+        ))
+    })
+}
+
+async fn prepare(client: &Client, format: u32) -> Result<Vec<Statement>, tokio_postgres::Error> {
+    futures::future::try_join_all(queries(format).iter().map(|query| client.prepare(query))).await
+}
+
 impl Postgres {
     /// Checks the URL. Connections are made when they are needed.
     pub(crate) fn new(url: &str) -> Result<Self, String> {
-        let (mut config, tls) = postgres_tls::parse(url)?;
-        config.application_name("tamarack").connect_timeout(Duration::from_secs(3));
+        let connector = postgres_tls::parse(url)?;
         let (writer, readers) = Default::default();
-        Ok(Self { config, tls, writer, readers, next_reader: AtomicUsize::new(0), position: AtomicU64::new(0) })
+        Ok(Self { connector, writer, readers, next_reader: AtomicUsize::new(0), position: AtomicU64::new(0) })
     }
 
     async fn connect(&self) -> Result<Connection> {
-        let (client, connection) = self.config.connect(self.tls.clone()).await.map_err(unavailable)?;
-        tokio::spawn(connection);
+        let client = self.connector.connect().await.map_err(unavailable)?;
         client.batch_execute(SESSION_SETUP).await.map_err(unavailable)?;
         let found = client.query_one("SELECT to_regclass('tamarack_state') IS NOT NULL", &[]).await;
         if !found.map_err(unavailable)?.get::<_, bool>(0) {
             client.batch_execute(SCHEMA).await.map_err(unavailable)?;
         }
-        let format: i32 = client.query_one("SELECT format FROM tamarack_state", &[]).await.map_err(unavailable)?.get(0);
-        if format > FORMAT {
-            let message =
-                format!("the database has format {format}, and this version reads format {FORMAT}; upgrade Tamarack");
-            return Err(ErrorKind::Invalid.because(message));
+        let mut format = readable_format(&client).await?;
+        let mut statements = prepare(&client, format).await;
+        if statements.as_ref().is_err_and(is_outdated) {
+            format = readable_format(&client).await?;
+            statements = prepare(&client, format).await;
         }
-        let statements = futures::future::try_join_all(QUERIES.map(|query| client.prepare(query))).await;
-        Ok(Connection { statements: statements.map_err(unavailable)?, client })
+        Ok(Connection { statements: statements.map_err(unavailable)?, format, client })
     }
 
     async fn connection(&self, slot: &Slot) -> Result<Arc<Connection>> {
@@ -111,23 +146,50 @@ impl Postgres {
         in_time(connect).await?
     }
 
+    /// Runs a query, and once more on a new connection if the format was raised under the old one.
+    async fn run(&self, slot: &Slot, query: Query, parameters: &[&(dyn ToSql + Sync)]) -> Result<Answer> {
+        let mut may_retry = true;
+        loop {
+            let connection = self.connection(slot).await?;
+            let answer = in_time(connection.client.query(&connection.statements[query as usize], parameters)).await;
+            if !matches!(&answer, Ok(Err(error)) if is_outdated(error)) || !std::mem::take(&mut may_retry) {
+                return Ok(answer);
+            }
+            // Another query may have replaced it already.
+            slot.lock().await.take_if(|current| Arc::ptr_eq(current, &connection));
+        }
+    }
+
     async fn read(&self, query: Query, parameters: &[&(dyn ToSql + Sync)]) -> Result<Vec<Row>> {
         let slot = &self.readers[self.next_reader.fetch_add(1, SeqCst) % READERS];
-        let connection = self.connection(slot).await?;
-        let rows = in_time(connection.client.query(&connection.statements[query as usize], parameters)).await;
+        let rows = self.run(slot, query, parameters).await?;
         if rows.is_err() {
             slot.lock().await.take();
         }
         rows?.map_err(unavailable)
     }
 
+    /// Raises the database to `format`, unless it is there already. From then on a coordinator that
+    /// does not know that format can neither read nor commit, even on connections that it has open.
+    pub(crate) async fn raise_format(&self, format: u32) -> Result<()> {
+        if format > FORMAT {
+            return Err(ErrorKind::Invalid.because(format!("this version knows formats up to {FORMAT}, not {format}")));
+        }
+        let connection = self.connection(&self.writer).await?;
+        for (raise, _) in RAISES.iter().zip(2..=format).filter(|(_, to)| *to > connection.format) {
+            in_time(connection.client.batch_execute(raise)).await?.map_err(unavailable)?;
+        }
+        Ok(())
+    }
+
     /// Fills an empty database from another back end, all or nothing. Returns the records copied.
     pub(crate) async fn import(&self, source: &dyn Backend) -> Result<u64> {
-        let mut client = in_time(self.connect()).await??.client;
+        let Connection { mut client, format, .. } = in_time(self.connect()).await??;
+        let (table, _) = names(format);
         let transaction = client.transaction().await.map_err(unavailable)?;
         let position = source.position() as i64;
         transaction.execute("UPDATE tamarack_state SET position = $1", &[&position]).await.map_err(unavailable)?;
-        if transaction.query_opt("SELECT 1 FROM tamarack_records LIMIT 1", &[]).await.map_err(unavailable)?.is_some() {
+        if transaction.query_opt(&format!("SELECT 1 FROM {table} LIMIT 1"), &[]).await.map_err(unavailable)?.is_some() {
             return Err(ErrorKind::Invalid.because("the database already holds Tamarack metadata; use an empty one"));
         }
         let (mut range, mut copied) = (KeyRange::default(), 0);
@@ -137,8 +199,8 @@ impl Postgres {
             range.start = successor(last).into();
             let records = page.iter().filter(|(key, _)| key != keys::JOURNAL_STATE);
             let (keys, values): (Vec<&[u8]>, Vec<&[u8]>) = records.map(|(key, value)| (&key[..], &value[..])).unzip();
-            let insert = "INSERT INTO tamarack_records SELECT * FROM unnest($1::bytea[], $2::bytea[])";
-            copied += transaction.execute(insert, &[&keys, &values]).await.map_err(unavailable)?;
+            let insert = format!("INSERT INTO {table} SELECT * FROM unnest($1::bytea[], $2::bytea[])");
+            copied += transaction.execute(&insert, &[&keys, &values]).await.map_err(unavailable)?;
         }
         transaction.commit().await.map_err(unavailable)?;
         Ok(copied)
@@ -184,10 +246,10 @@ impl Backend for Postgres {
                 amounts.push(amount);
             }
         }
-        let connection = self.connection(&self.writer).await?;
-        let statement = &connection.statements[Query::Commit as usize];
-        let failure = match in_time(connection.client.query_one(statement, &[&steps, &keys, &values, &amounts])).await {
-            Ok(Ok(row)) => {
+        let failure = match self.run(&self.writer, Query::Commit, &[&steps, &keys, &values, &amounts]).await? {
+            Ok(Ok(rows)) => {
+                let no_row = || ErrorKind::OutcomeUnknown.because("the metadata database gave no result for a commit");
+                let row = rows.first().ok_or_else(no_row)?;
                 self.position.fetch_max(row.get::<_, i64>(1) as u64, SeqCst);
                 return Ok(row.get(0));
             }
