@@ -8,6 +8,7 @@
 //! | `chaos`, `compose` | scripted and random faults under load; the same on containers |
 //! | `damage`, `recovery`, `power`, `space`, `formats` | rot, a lost coordinator, power cuts, full disks, stored formats |
 //! | `growth`, `postgres`, `security` | more racks, more coordinators, and who may call what |
+//! | `connections` | more connections than a daemon has room for |
 //! | `clients` | S3 tools, a browser, Prometheus and Python |
 
 /// Runs each promise on a cluster of its own, and defines `all` to run them on a given one.
@@ -30,6 +31,7 @@ mod chaos;
 mod clients;
 mod commands;
 mod compose;
+mod connections;
 mod damage;
 mod formats;
 mod growth;

@@ -12,6 +12,8 @@
 //! | [`bulk`], [`socket`] | payloads sent and received without a copy; TCP and the choice of cipher |
 //! | [`meter`] | the tower layer that counts bytes |
 //! | [`server`], [`guard`], [`identity`] | listening; the tower layer that admits and times calls; certificates |
+//! | [`port`], `watchdog` | how many connections a port takes; closing those that have stalled |
+//! | [`web`] | the HTTP/1 server under S3, the dashboard and metrics |
 //! | [`metrics`] | the Prometheus endpoint |
 
 pub mod batch;
@@ -26,13 +28,19 @@ pub mod limits;
 pub mod meter;
 pub mod metrics;
 pub mod peers;
+pub mod port;
 pub mod record;
 pub mod server;
 pub mod socket;
+#[cfg(test)]
+mod transport_tests;
+mod watchdog;
+pub mod web;
 mod words;
 
 pub use convert::{slots_from_wire, slots_to_wire};
 pub use generated::{internal::v1 as internal, store::v1 as store, v1 as api};
+pub use port::crowding;
 
 /// The encoded `FileDescriptorSet` of every service.
 pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));

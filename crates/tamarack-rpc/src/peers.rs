@@ -22,6 +22,12 @@ pub const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
 /// How long a daemon may be silent before it counts as down.
 pub const HEARTBEAT_TIMEOUT: Duration = Duration::from_secs(4);
 
+/// How long a server may show no sign of life before its connection is closed and its calls fail.
+pub(crate) const SILENCE_DEADLINE: Duration = Duration::from_secs(10);
+/// Pings only give a quiet peer something to answer, and the socket's watchdog decides whether it
+/// is alive. On a slow link a ping waits behind megabytes of data, so a late answer proves nothing.
+pub(crate) const PING_DEADLINE: Duration = Duration::from_secs(365 * 24 * 3600);
+
 /// HTTP/2's default of 16 KiB frames halves the throughput of large messages.
 pub(crate) const FRAME_BYTES: u32 = 1 << 20;
 /// What a caller may send ahead of the handler.
@@ -37,14 +43,15 @@ const MAX_CHANNELS: usize = 4096;
 pub type Link = Bulk<Metered<Channel>>;
 
 /// An endpoint with the project's transport settings. `address` is `HOST:PORT` or a URL; the
-/// scheme always follows `tls`.
+/// scheme always follows `tls`. Connect it with [`socket::channel`], which notices a dead server.
 pub fn endpoint(address: &str, tls: bool) -> Result<Endpoint, String> {
     let authority = address.split_once("://").map_or(address, |(_, rest)| rest);
     let endpoint = Endpoint::from_shared(format!("{}://{authority}", if tls { "https" } else { "http" }))
         .map_err(|_| format!("{address:?} is not an address; write HOST:PORT"))?;
     Ok(endpoint
-        .http2_keep_alive_interval(Duration::from_secs(2))
-        .keep_alive_timeout(Duration::from_secs(8))
+        .http2_keep_alive_interval(SILENCE_DEADLINE / 5)
+        .keep_alive_while_idle(true)
+        .keep_alive_timeout(PING_DEADLINE)
         .max_frame_size(FRAME_BYTES)
         .initial_stream_window_size(RESPONSE_WINDOW_BYTES)
         .initial_connection_window_size(CONNECTION_WINDOW_BYTES))

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::BoxFuture;
-use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 use tonic::transport::server::Server;
@@ -15,11 +14,16 @@ use tower::util::{MapRequestLayer, MapResponseLayer};
 use crate::guard::{GuardLayer, Policy};
 use crate::identity::{Credentials, Identity};
 use crate::metrics::{CallTimes, Scrape};
-use crate::peers::{CONNECTION_WINDOW_BYTES, FRAME_BYTES, Peers, REQUEST_WINDOW_BYTES};
-use crate::{bulk, socket};
+use crate::peers::{CONNECTION_WINDOW_BYTES, FRAME_BYTES, PING_DEADLINE, Peers, REQUEST_WINDOW_BYTES};
+use crate::port::{Port, Protocol};
+use crate::{bulk, socket, web};
 
 /// How long calls under way get to finish after a request to stop.
 pub const STOP_GRACE: Duration = Duration::from_secs(3);
+/// Calls that a caller may cancel before the server has looked at them. A daemon that was frozen
+/// finds all those of the last seconds at once, and beyond this it ends the connection, with the
+/// calls that are still wanted.
+const CANCELLED_CALLS: usize = 16_384;
 
 /// Who a daemon is and where it listens.
 #[derive(Debug, Clone)]
@@ -47,23 +51,6 @@ pub trait Daemon: Policy {
     async fn scrape(&self, scrape: &mut Scrape);
 }
 
-/// Binds `address`, with an error that says what to do if that fails.
-pub async fn bind(address: SocketAddr) -> io::Result<TcpListener> {
-    TcpListener::bind(address).await.map_err(|error| {
-        let message = match error.kind() {
-            io::ErrorKind::AddrInUse => {
-                format!(
-                    "port {} is in use on {}; stop what is using it or choose another",
-                    address.port(),
-                    address.ip()
-                )
-            }
-            _ => format!("cannot listen on {address}: {error}"),
-        };
-        io::Error::new(error.kind(), message)
-    })
-}
-
 /// Refuses an address beyond loopback unless `allowed`.
 pub fn check_exposure(address: SocketAddr, allowed: bool, missing: &str) -> io::Result<()> {
     if allowed || address.ip().is_loopback() {
@@ -79,8 +66,8 @@ pub fn check_exposure(address: SocketAddr, allowed: bool, missing: &str) -> io::
 #[derive(Debug)]
 pub struct Listener {
     options: DaemonOptions,
-    grpc: TcpListener,
-    metrics: Option<TcpListener>,
+    grpc: Port,
+    metrics: Option<Port>,
     address: String,
 }
 
@@ -88,12 +75,9 @@ impl Listener {
     /// Binds the daemon's ports.
     pub async fn bind(options: DaemonOptions) -> io::Result<Self> {
         check_exposure(options.listen, options.insecure || options.credentials.is_some(), "--credentials")?;
-        let grpc = bind(options.listen).await?;
-        let address = options.advertise.clone().unwrap_or(grpc.local_addr()?.to_string());
-        let metrics = match options.metrics_listen {
-            Some(address) => Some(bind(address).await?),
-            None => None,
-        };
+        let grpc = Port::bind(options.listen, Protocol::Grpc)?;
+        let address = options.advertise.clone().unwrap_or(grpc.address().to_string());
+        let metrics = options.metrics_listen.map(|address| Port::bind(address, Protocol::Metrics)).transpose()?;
         Ok(Self { options, grpc, metrics, address })
     }
 
@@ -120,9 +104,9 @@ impl Listener {
 
     async fn run(self, routes: Routes, daemon: Arc<dyn Daemon>, stop: CancellationToken) -> io::Result<()> {
         let times = CallTimes::new();
-        if let Some(listener) = self.metrics {
-            tracing::info!(url = format!("http://{}/metrics", listener.local_addr()?), "serving metrics");
-            tokio::spawn(serve_metrics(listener, Arc::clone(&daemon), times.clone(), stop.clone()));
+        if let Some(port) = self.metrics {
+            tracing::info!(url = format!("http://{}/metrics", port.address()), "serving metrics");
+            tokio::spawn(serve_metrics(port, Arc::clone(&daemon), times.clone(), stop.clone()));
         }
         let reflection = || {
             tonic_reflection::server::Builder::configure()
@@ -134,12 +118,7 @@ impl Listener {
             .add_service(health)
             .add_service(reflection().build_v1().map_err(io::Error::other)?)
             .add_service(reflection().build_v1alpha().map_err(io::Error::other)?);
-        let mut server = Server::builder()
-            .max_frame_size(FRAME_BYTES)
-            .initial_stream_window_size(REQUEST_WINDOW_BYTES)
-            .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
-            .max_concurrent_streams(1024)
-            .http2_keepalive_interval(Some(Duration::from_secs(30)));
+        let mut server = transport(self.grpc.idle_deadline);
         if let Some(credentials) = &self.options.credentials {
             let tls = credentials.server().timeout(Duration::from_secs(10));
             server = server.tls_config(tls).map_err(|error| io::Error::other(format!("bad credentials: {error:?}")))?;
@@ -160,14 +139,24 @@ impl Listener {
     }
 }
 
-async fn serve_metrics(listener: TcpListener, daemon: Arc<dyn Daemon>, times: CallTimes, stop: CancellationToken) {
+/// A server with the project's transport settings. It pings a quiet caller well within `idle_deadline`.
+pub(crate) fn transport(idle_deadline: Duration) -> Server {
+    Server::builder()
+        .max_frame_size(FRAME_BYTES)
+        .initial_stream_window_size(REQUEST_WINDOW_BYTES)
+        .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
+        .max_concurrent_streams(1024)
+        .http2_max_pending_accept_reset_streams(Some(CANCELLED_CALLS))
+        .http2_keepalive_interval(Some(idle_deadline / 2))
+        .http2_keepalive_timeout(Some(PING_DEADLINE))
+}
+
+async fn serve_metrics(port: Port, daemon: Arc<dyn Daemon>, times: CallTimes, stop: CancellationToken) {
     let page = move || async move {
         let mut scrape = Scrape::default();
         daemon.scrape(&mut scrape).await;
         ([(http::header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], scrape.render(&times))
     };
     let router = axum::Router::new().route("/metrics", axum::routing::get(page));
-    if let Err(error) = axum::serve(listener, router).with_graceful_shutdown(stop.cancelled_owned()).await {
-        tracing::error!(%error, "the metrics endpoint stopped");
-    }
+    web::serve(port, None, router, stop).await;
 }

@@ -7,16 +7,21 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use futures::stream::{Stream, TryStreamExt};
+use futures::stream::{self, Stream};
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::TokioIo;
 use rustls::CipherSuite;
 use rustls::crypto::CryptoProvider;
 use tokio::io::{AsyncRead, AsyncWrite, BufReader, ReadBuf};
-use tokio::net::{TcpListener, TcpStream};
-use tonic::transport::server::{Connected, TcpConnectInfo, TcpIncoming};
+use tokio::net::TcpStream;
+use tokio::sync::OwnedSemaphorePermit;
+use tonic::transport::server::{Connected, TcpConnectInfo};
 use tonic::transport::{Channel, Endpoint};
 use tower::ServiceExt;
+
+use crate::peers::SILENCE_DEADLINE;
+use crate::port::Port;
+use crate::watchdog::{Deadlines, IDLE_DEADLINE, Watched};
 
 const CONNECT_DEADLINE: Duration = Duration::from_secs(3);
 /// What rustls writes at a time.
@@ -36,20 +41,31 @@ pub fn channel(endpoint: &Endpoint) -> Channel {
     connector.enforce_http(false);
     connector.set_nodelay(true);
     connector.set_connect_timeout(Some(CONNECT_DEADLINE));
-    let wrap = move |stream: TokioIo<TcpStream>| TokioIo::new(Socket::new(stream.into_inner(), tls));
+    let deadlines = Deadlines { unread: IDLE_DEADLINE, silent: Some(SILENCE_DEADLINE) };
+    let wrap = move |stream: TokioIo<TcpStream>| TokioIo::new(Socket::new(stream.into_inner(), tls, deadlines, None));
     endpoint.connect_with_connector_lazy(connector.map_response(wrap))
 }
 
-pub(crate) fn accept(listener: TcpListener, tls: bool) -> impl Stream<Item = io::Result<Socket>> {
-    TcpIncoming::from(listener).with_nodelay(Some(true)).map_ok(move |stream| Socket::new(stream, tls))
+/// The connections to a gRPC port. It never ends, and never gives an error.
+pub(crate) fn accept(port: Port, tls: bool) -> impl Stream<Item = io::Result<Socket>> {
+    stream::unfold(port, move |mut port| async move {
+        let (stream, place) = port.accept().await;
+        let deadlines = Deadlines { unread: port.idle_deadline, silent: Some(port.idle_deadline) };
+        Some((Ok(Socket::new(stream, tls, deadlines, Some(place))), port))
+    })
 }
 
-pub(crate) struct Socket(BufReader<TcpStream>);
+pub(crate) struct Socket {
+    stream: BufReader<Watched>,
+    /// An accepted connection holds its place on the port for as long as it is open.
+    _place: Option<OwnedSemaphorePermit>,
+}
 
 impl Socket {
-    fn new(stream: TcpStream, tls: bool) -> Self {
+    fn new(stream: TcpStream, tls: bool, deadlines: Deadlines, place: Option<OwnedSemaphorePermit>) -> Self {
         // A read as long as the buffer goes past it, so one byte is as good as none.
-        Self(BufReader::with_capacity(if tls { TLS_READ_BYTES } else { 1 }, stream))
+        let buffer_bytes = if tls { TLS_READ_BYTES } else { 1 };
+        Self { stream: BufReader::with_capacity(buffer_bytes, Watched::new(stream, deadlines)), _place: place }
     }
 }
 
@@ -57,19 +73,19 @@ impl Connected for Socket {
     type ConnectInfo = TcpConnectInfo;
 
     fn connect_info(&self) -> TcpConnectInfo {
-        self.0.get_ref().connect_info()
+        self.stream.get_ref().get_ref().connect_info()
     }
 }
 
 impl AsyncRead for Socket {
     fn poll_read(mut self: Pin<&mut Self>, context: &mut Context<'_>, to: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_read(context, to)
+        Pin::new(&mut self.stream).poll_read(context, to)
     }
 }
 
 impl AsyncWrite for Socket {
     fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.0).poll_write(context, bytes)
+        Pin::new(&mut self.stream).poll_write(context, bytes)
     }
 
     fn poll_write_vectored(
@@ -77,18 +93,18 @@ impl AsyncWrite for Socket {
         context: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.0).poll_write_vectored(context, slices)
+        Pin::new(&mut self.stream).poll_write_vectored(context, slices)
     }
 
     fn is_write_vectored(&self) -> bool {
-        self.0.is_write_vectored()
+        self.stream.is_write_vectored()
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_flush(context)
+        Pin::new(&mut self.stream).poll_flush(context)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.0).poll_shutdown(context)
+        Pin::new(&mut self.stream).poll_shutdown(context)
     }
 }

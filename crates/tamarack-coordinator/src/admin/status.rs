@@ -91,6 +91,7 @@ impl Coordinator {
         if let Err(failure) = self.assess(&mut status).await {
             status.problems.insert(0, failure.message);
         }
+        status.problems.extend(tamarack_rpc::crowding());
         status
     }
 

@@ -1,37 +1,24 @@
 //! An HTTP listener with the coordinator's rules on exposure and TLS.
 
-use std::error::Error;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
 
 use hyper::body::Incoming;
-use hyper::server::conn::http1;
-use hyper_util::rt::{TokioIo, TokioTimer};
-use hyper_util::server::graceful::GracefulShutdown;
-use hyper_util::service::TowerToHyperService;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tamarack_rpc::identity::Credentials;
-use tamarack_rpc::server::{STOP_GRACE, bind, check_exposure};
-use tokio::net::TcpListener;
-use tokio::sync::Semaphore;
+use tamarack_rpc::port::{Port, Protocol};
+use tamarack_rpc::server::check_exposure;
+use tamarack_rpc::web::{self, BoxError};
 use tokio_rustls::TlsAcceptor;
-use tokio_util::either::Either;
 use tokio_util::sync::CancellationToken;
 
 use crate::Config;
 
-const CONNECTIONS: usize = 1024;
-/// For a handshake, and for each request's headers.
-const HEADER_DEADLINE: Duration = Duration::from_secs(60);
-
-type BoxError = Box<dyn Error + Send + Sync>;
-
 /// A bound HTTP port.
 pub struct HttpListener {
-    listener: TcpListener,
+    port: Port,
     tls: Option<TlsAcceptor>,
 }
 
@@ -44,7 +31,7 @@ impl HttpListener {
             (true, Some(credentials)) => Some(acceptor(credentials).map_err(io::Error::other)?),
             (true, None) => return Err(io::Error::other("--https needs --credentials")),
         };
-        Ok(Self { listener: bind(address).await?, tls })
+        Ok(Self { port: Port::bind(address, Protocol::Http)?, tls })
     }
 
     /// Serves until `stop`.
@@ -54,31 +41,7 @@ impl HttpListener {
         S: Clone + Send + 'static,
         B: http_body::Body<Data: Send, Error: Into<BoxError>> + Send + 'static,
     {
-        let (shutdown, places) = (GracefulShutdown::new(), Arc::new(Semaphore::new(CONNECTIONS)));
-        let accept = || async { (Arc::clone(&places).acquire_owned().await, self.listener.accept().await) };
-        while let Some((place, accepted)) = stop.run_until_cancelled(accept()).await {
-            let Ok((socket, _)) = accepted.inspect_err(|error| tracing::warn!(%error, "cannot accept a connection"))
-            else {
-                tokio::time::sleep(Duration::from_millis(100)).await;
-                continue;
-            };
-            let (tls, service, watcher) =
-                (self.tls.clone(), TowerToHyperService::new(service.clone()), shutdown.watcher());
-            tokio::spawn(async move {
-                let _place = place;
-                socket.set_nodelay(true)?;
-                let stream = match tls {
-                    Some(tls) => Either::Left(tokio::time::timeout(HEADER_DEADLINE, tls.accept(socket)).await??),
-                    None => Either::Right(socket),
-                };
-                let mut builder = http1::Builder::new();
-                builder.timer(TokioTimer::new()).header_read_timeout(HEADER_DEADLINE);
-                watcher.watch(builder.serve_connection(TokioIo::new(stream), service)).await.map_err(io::Error::other)
-            });
-        }
-        if tokio::time::timeout(STOP_GRACE, shutdown.shutdown()).await.is_err() {
-            tracing::warn!("stopping with HTTP requests still under way");
-        }
+        web::serve(self.port, self.tls, service, stop).await;
     }
 }
 

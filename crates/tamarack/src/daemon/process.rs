@@ -82,12 +82,7 @@ impl ProcessArgs {
             LogFormat::Json => log.json().flatten_event(true).with_span_list(false).try_init(),
         }
         .map_err(|error| anyhow!(error))?;
-        // macOS starts processes with room for only 256 files and sockets.
-        let files = getrlimit(Resource::Nofile);
-        let wanted = files.maximum.unwrap_or(u64::MAX).min(10_240).max(files.current.unwrap_or(0));
-        if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), ..files }) {
-            tracing::debug!(%error, "cannot raise the limit on open files");
-        }
+        raise_file_limit();
 
         let (stop, ready, signal) = (CancellationToken::new(), CancellationToken::new(), stop_signal()?);
         let (stopping, readied, name) = (stop.clone().drop_guard(), ready.clone(), identity.name.clone());
@@ -120,6 +115,19 @@ impl ProcessArgs {
             },
             stop,
         ))
+    }
+}
+
+/// Processes start with room for as few as 256 files and sockets, and each port takes a share of it.
+fn raise_file_limit() {
+    let files = getrlimit(Resource::Nofile);
+    let [current, maximum] = [files.current, files.maximum].map(|limit| limit.unwrap_or(u64::MAX));
+    // macOS may refuse more than 10,240, whatever it gives as the hard limit.
+    for wanted in [65_536, 10_240].map(|wanted| maximum.min(wanted)).into_iter().filter(|wanted| *wanted > current) {
+        match setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), ..files }) {
+            Ok(()) => return,
+            Err(error) => tracing::debug!(%error, wanted, "cannot raise the limit on open files"),
+        }
     }
 }
 

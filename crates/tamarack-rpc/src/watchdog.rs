@@ -1,0 +1,198 @@
+//! Closes a connection that has stalled, and spares one that is only slow.
+//!
+//! It judges by the bytes that pass through the socket, since whole frames, and the pings behind
+//! them, can take any time on a slow link. Reads and writes only set flags, which a timer looks at.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
+use tokio::time::{Instant, Sleep};
+
+/// How long a server keeps a connection that makes no progress.
+pub(crate) const IDLE_DEADLINE: Duration = Duration::from_secs(60);
+/// Checks within the shorter deadline. Time is counted in checks, so that a process which was
+/// itself frozen does not blame its peers.
+const CHECKS: u32 = 10;
+/// Left to itself, Linux takes megabytes ahead of the link and asks for more only when a third has
+/// gone, so a slow link would look like a stalled one. This does not limit the bytes in flight.
+#[cfg(target_os = "linux")]
+const UNSENT_BYTES: u32 = 128 << 10;
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Deadlines {
+    /// For the peer to take any of the bytes that wait for it.
+    pub(crate) unread: Duration,
+    /// For any sign of life. It suits only a peer that is being pinged.
+    pub(crate) silent: Option<Duration>,
+}
+
+impl Deadlines {
+    fn check_interval(self) -> Duration {
+        self.silent.map_or(self.unread, |silent| silent.min(self.unread)) / CHECKS
+    }
+}
+
+/// What the peer has done since the last check, and for how long it has done nothing.
+#[derive(Debug, Default)]
+struct Progress {
+    heard: bool,
+    written: bool,
+    /// The last write found no room.
+    blocked: bool,
+    blocked_at_last_check: bool,
+    unread_for: Duration,
+    silent_for: Duration,
+}
+
+impl Progress {
+    fn check(&mut self, deadlines: Deadlines) {
+        // The kernel of a frozen peer takes bytes too, but at once, until it is full. Only a
+        // backlog that lasts and yet moves shows a slow link with somebody at its end.
+        let alive = self.heard || (self.blocked_at_last_check && self.written);
+        let unread = self.blocked_at_last_check && !self.written;
+        let longer = |time: Duration| time + deadlines.check_interval();
+        *self = Self {
+            heard: false,
+            written: false,
+            blocked: self.blocked,
+            blocked_at_last_check: self.blocked,
+            unread_for: if unread { longer(self.unread_for) } else { Duration::ZERO },
+            silent_for: if alive { Duration::ZERO } else { longer(self.silent_for) },
+        };
+    }
+
+    fn verdict(&self, deadlines: Deadlines) -> io::Result<()> {
+        let why = match deadlines.silent {
+            Some(silent) if self.silent_for >= silent => format!("the other end has been silent for {silent:?}"),
+            _ if self.unread_for >= deadlines.unread => {
+                format!("the other end has read nothing for {:?}", deadlines.unread)
+            }
+            _ => return Ok(()),
+        };
+        Err(io::Error::new(io::ErrorKind::TimedOut, why))
+    }
+}
+
+/// A socket whose reads and writes fail, where they would wait, once a deadline has passed. One
+/// task must do both, since there is one timer to wake it.
+pub(crate) struct Watched {
+    stream: TcpStream,
+    deadlines: Deadlines,
+    progress: Progress,
+    next_check: Pin<Box<Sleep>>,
+}
+
+impl Watched {
+    pub(crate) fn new(stream: TcpStream, deadlines: Deadlines) -> Self {
+        let tuned = stream.set_nodelay(true);
+        #[cfg(target_os = "linux")]
+        let tuned = tuned.and(socket2::SockRef::from(&stream).set_tcp_notsent_lowat(UNSENT_BYTES));
+        if let Err(error) = tuned {
+            tracing::debug!(%error, "cannot set a connection's options");
+        }
+        let next_check = Box::pin(tokio::time::sleep(deadlines.check_interval()));
+        Self { stream, deadlines, progress: Progress::default(), next_check }
+    }
+
+    pub(crate) fn get_ref(&self) -> &TcpStream {
+        &self.stream
+    }
+
+    /// Pending for as long as the connection may be waited for.
+    fn poll_stalled<T>(&mut self, context: &mut Context<'_>) -> Poll<io::Result<T>> {
+        loop {
+            self.progress.verdict(self.deadlines)?;
+            ready!(self.next_check.as_mut().poll(context));
+            self.progress.check(self.deadlines);
+            self.next_check.as_mut().reset(Instant::now() + self.deadlines.check_interval());
+        }
+    }
+
+    fn after_write(&mut self, context: &mut Context<'_>, outcome: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
+        self.progress.blocked = outcome.is_pending();
+        if outcome.is_pending() {
+            return self.poll_stalled(context);
+        }
+        self.progress.written = true;
+        outcome
+    }
+}
+
+impl AsyncRead for Watched {
+    fn poll_read(mut self: Pin<&mut Self>, context: &mut Context<'_>, to: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        let outcome = Pin::new(&mut self.stream).poll_read(context, to);
+        if outcome.is_pending() {
+            return self.poll_stalled(context);
+        }
+        self.progress.heard = true;
+        outcome
+    }
+}
+
+impl AsyncWrite for Watched {
+    fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        let outcome = Pin::new(&mut self.stream).poll_write(context, bytes);
+        self.after_write(context, outcome)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let outcome = Pin::new(&mut self.stream).poll_write_vectored(context, slices);
+        self.after_write(context, outcome)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.stream.is_write_vectored()
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(context)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const CALLER: Deadlines = Deadlines { unread: IDLE_DEADLINE, silent: Some(Duration::from_secs(10)) };
+
+    /// How long a connection lasts on which `happens` between any two checks, if under an hour.
+    fn lifetime_s(deadlines: Deadlines, happens: fn(&mut Progress)) -> Option<u64> {
+        let mut progress = Progress::default();
+        let mut times = (1..).map(|checks| (deadlines.check_interval() * checks).as_secs()).take_while(|it| *it < 3600);
+        times.find(|_| {
+            happens(&mut progress);
+            progress.check(deadlines);
+            progress.verdict(deadlines).is_err()
+        })
+    }
+
+    #[test]
+    fn only_an_answer_or_a_moving_backlog_is_a_sign_of_life() {
+        assert_eq!(lifetime_s(CALLER, |it| it.heard = true), None);
+        assert_eq!(lifetime_s(CALLER, |it| (it.written, it.blocked) = (true, true)), None);
+        assert_eq!(lifetime_s(CALLER, |it| it.written = true), Some(10));
+        assert_eq!(lifetime_s(CALLER, |it| it.blocked = true), Some(10));
+    }
+
+    #[test]
+    fn talking_does_not_excuse_a_peer_that_never_reads() {
+        assert_eq!(lifetime_s(CALLER, |it| (it.heard, it.blocked) = (true, true)), Some(61));
+    }
+
+    #[test]
+    fn a_peer_that_is_not_pinged_may_wait_in_silence() {
+        assert_eq!(lifetime_s(Deadlines { silent: None, ..CALLER }, |_| {}), None);
+    }
+}
