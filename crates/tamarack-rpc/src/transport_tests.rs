@@ -140,8 +140,9 @@ async fn calls_to_a_frozen_server_fail_however_much_is_sent() {
 
 #[tokio::test]
 async fn an_unused_channel_keeps_its_connection() {
-    let channel = channel(slow_link(serve_grpc(port(SHORT_DEADLINE))));
-    let other = self::channel(slow_link(serve_grpc(port(IDLE_DEADLINE))));
+    // With the short deadline the server's pings keep it open, and with the long one the caller's.
+    let [channel, other] =
+        [SHORT_DEADLINE, IDLE_DEADLINE].map(|deadline| channel(slow_link(serve_grpc(port(deadline)))));
     tokio::try_join!(call(&channel, "/upload", 0), call(&other, "/upload", 0)).unwrap();
     sleep(SILENCE_DEADLINE + SHORT_DEADLINE).await;
     tokio::try_join!(call(&channel, "/upload", 0), call(&other, "/upload", 0)).unwrap();
@@ -161,12 +162,29 @@ async fn a_server_that_thaws_to_many_cancelled_calls_answers_the_rest() {
 }
 
 #[tokio::test]
-async fn a_grpc_client_that_never_speaks_or_never_reads_loses_its_place() {
+async fn a_grpc_client_that_falls_silent_loses_its_place() {
     for first_words in [&b""[..], &PREFACE[..10], PREFACE] {
         let address = serve_grpc(port(SHORT_DEADLINE));
         let _stalled = send(address, first_words).await;
         assert!(is_answered(address, PREFACE).await);
     }
+}
+
+#[tokio::test]
+async fn a_grpc_client_that_talks_but_never_reads_loses_its_place() {
+    // The largest windows, so that only the socket holds the answer back, and then `GET /endless`.
+    let windows = b"\0\0\x06\x04\0\0\0\0\0\0\x04\x7f\0\0\0\0\0\x04\x08\0\0\0\0\0\x7f\0\0\0";
+    let request = b"\0\0\x0c\x01\x05\0\0\0\x01\x82\x86\x04\x08/endless";
+    let one_more_byte_of_window = b"\0\0\x04\x08\0\0\0\0\0\0\0\0\x01";
+    let address = serve_grpc(port(SHORT_DEADLINE));
+    let mut stalled = send(address, [PREFACE, windows, request].concat()).await;
+    stalled.read_exact(&mut vec![0; FRAME]).await.unwrap();
+    tokio::spawn(async move {
+        while stalled.write_all(one_more_byte_of_window).await.is_ok() {
+            sleep(SHORT_DEADLINE / 20).await;
+        }
+    });
+    assert!(is_answered(address, PREFACE).await);
 }
 
 #[tokio::test]
@@ -179,13 +197,17 @@ async fn an_http_client_that_never_speaks_or_never_reads_loses_its_place() {
 }
 
 #[tokio::test]
-async fn a_slow_download_lives() {
-    let mut download = send(serve_http(), "GET /endless HTTP/1.1\r\n\r\n").await;
+async fn a_slow_download_lives_even_if_it_began_fast() {
     // As many bytes in each deadline as 16 KiB/s gives in the real one.
     let bytes_per_s = (16 << 10) * IDLE_DEADLINE.div_duration_f64(SHORT_DEADLINE) as usize;
-    trickle((&mut download).take(3 * FRAME as u64), tokio::io::sink(), bytes_per_s).await;
-    // More than the buffers of a closed connection could still give.
-    download.read_exact(&mut vec![0; 16 * FRAME]).await.unwrap();
+    let download = async |fast_bytes: usize| {
+        let mut socket = send(serve_http(), "GET /endless HTTP/1.1\r\n\r\n").await;
+        socket.read_exact(&mut vec![0; fast_bytes]).await.unwrap();
+        trickle((&mut socket).take(3 * FRAME as u64), tokio::io::sink(), bytes_per_s).await;
+        // More than the buffers of a closed connection could still give.
+        socket.read_exact(&mut vec![0; 16 * FRAME]).await.unwrap();
+    };
+    tokio::join!(download(0), download(32 * FRAME));
 }
 
 #[tokio::test]

@@ -1,13 +1,14 @@
 //! Closes a connection that has stalled, and spares one that is only slow.
 //!
 //! It judges by the bytes that pass through the socket, since whole frames, and the pings behind
-//! them, can take any time on a slow link. Reads and writes only set flags, which a timer looks at.
+//! them, can take any time on a slow link. Reads and writes only leave marks, which a timer looks at.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, Sleep};
@@ -17,10 +18,12 @@ pub(crate) const IDLE_DEADLINE: Duration = Duration::from_secs(60);
 /// Checks within the shorter deadline. Time is counted in checks, so that a process which was
 /// itself frozen does not blame its peers.
 const CHECKS: u32 = 10;
-/// Left to itself, Linux takes megabytes ahead of the link and asks for more only when a third has
-/// gone, so a slow link would look like a stalled one. This does not limit the bytes in flight.
-#[cfg(target_os = "linux")]
+/// What the kernel may take ahead of the link. Left to itself it takes megabytes, whose slow
+/// departure cannot be seen from here, and would look like silence.
 const UNSENT_BYTES: u32 = 128 << 10;
+/// A connection that sends this much between two checks is freed from [`UNSENT_BYTES`] for good,
+/// since on a fast link the bound can halve the throughput.
+const FAST_BYTES: usize = 8 << 20;
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Deadlines {
@@ -40,7 +43,7 @@ impl Deadlines {
 #[derive(Debug, Default)]
 struct Progress {
     heard: bool,
-    written: bool,
+    written_bytes: usize,
     /// The last write found no room.
     blocked: bool,
     blocked_at_last_check: bool,
@@ -52,12 +55,12 @@ impl Progress {
     fn check(&mut self, deadlines: Deadlines) {
         // The kernel of a frozen peer takes bytes too, but at once, until it is full. Only a
         // backlog that lasts and yet moves shows a slow link with somebody at its end.
-        let alive = self.heard || (self.blocked_at_last_check && self.written);
-        let unread = self.blocked_at_last_check && !self.written;
+        let alive = self.heard || (self.blocked_at_last_check && self.written_bytes > 0);
+        let unread = self.blocked_at_last_check && self.written_bytes == 0;
         let longer = |time: Duration| time + deadlines.check_interval();
         *self = Self {
             heard: false,
-            written: false,
+            written_bytes: 0,
             blocked: self.blocked,
             blocked_at_last_check: self.blocked,
             unread_for: if unread { longer(self.unread_for) } else { Duration::ZERO },
@@ -84,18 +87,19 @@ pub(crate) struct Watched {
     deadlines: Deadlines,
     progress: Progress,
     next_check: Pin<Box<Sleep>>,
+    bounds_unsent: bool,
+    /// Whether to write without being told that there is room. Linux tells only when a third of
+    /// its buffer has gone, which can take a slow reader longer than the deadline.
+    probes: bool,
 }
 
 impl Watched {
     pub(crate) fn new(stream: TcpStream, deadlines: Deadlines) -> Self {
-        let tuned = stream.set_nodelay(true);
-        #[cfg(target_os = "linux")]
-        let tuned = tuned.and(socket2::SockRef::from(&stream).set_tcp_notsent_lowat(UNSENT_BYTES));
-        if let Err(error) = tuned {
+        if let Err(error) = stream.set_nodelay(true).and(bound_unsent(&stream, UNSENT_BYTES)) {
             tracing::debug!(%error, "cannot set a connection's options");
         }
         let next_check = Box::pin(tokio::time::sleep(deadlines.check_interval()));
-        Self { stream, deadlines, progress: Progress::default(), next_check }
+        Self { stream, deadlines, progress: Progress::default(), next_check, bounds_unsent: true, probes: false }
     }
 
     pub(crate) fn get_ref(&self) -> &TcpStream {
@@ -109,17 +113,33 @@ impl Watched {
             ready!(self.next_check.as_mut().poll(context));
             self.progress.check(self.deadlines);
             self.next_check.as_mut().reset(Instant::now() + self.deadlines.check_interval());
+            if self.progress.blocked {
+                self.probes = true;
+                context.waker().wake_by_ref();
+            }
         }
     }
 
-    fn after_write(&mut self, context: &mut Context<'_>, outcome: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
-        self.progress.blocked = outcome.is_pending();
-        if outcome.is_pending() {
-            return self.poll_stalled(context);
+    fn probe(&mut self, slices: &[IoSlice<'_>]) -> Poll<io::Result<usize>> {
+        match SockRef::from(&self.stream).send_vectored(slices) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                self.probes = false;
+                Poll::Pending
+            }
+            outcome => Poll::Ready(outcome),
         }
-        self.progress.written = true;
-        outcome
     }
+}
+
+/// 0 takes the bound away.
+#[cfg(target_os = "linux")]
+fn bound_unsent(stream: &TcpStream, bytes: u32) -> io::Result<()> {
+    SockRef::from(stream).set_tcp_notsent_lowat(bytes)
+}
+
+#[cfg(not(target_os = "linux"))]
+fn bound_unsent(_: &TcpStream, _: u32) -> io::Result<()> {
+    Ok(())
 }
 
 impl AsyncRead for Watched {
@@ -134,9 +154,8 @@ impl AsyncRead for Watched {
 }
 
 impl AsyncWrite for Watched {
-    fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        let outcome = Pin::new(&mut self.stream).poll_write(context, bytes);
-        self.after_write(context, outcome)
+    fn poll_write(self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(context, &[IoSlice::new(bytes)])
     }
 
     fn poll_write_vectored(
@@ -144,8 +163,19 @@ impl AsyncWrite for Watched {
         context: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let outcome = Pin::new(&mut self.stream).poll_write_vectored(context, slices);
-        self.after_write(context, outcome)
+        let mut outcome = Pin::new(&mut self.stream).poll_write_vectored(context, slices)?;
+        if outcome.is_pending() && self.probes {
+            outcome = self.probe(slices)?;
+        }
+        self.progress.blocked = outcome.is_pending();
+        let Poll::Ready(bytes) = outcome else { return self.poll_stalled(context) };
+        self.progress.written_bytes = self.progress.written_bytes.saturating_add(bytes);
+        if self.bounds_unsent && self.progress.written_bytes >= FAST_BYTES {
+            self.bounds_unsent = false;
+            // If this fails, the connection is only slower.
+            drop(bound_unsent(&self.stream, 0));
+        }
+        Poll::Ready(Ok(bytes))
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -181,8 +211,8 @@ mod tests {
     #[test]
     fn only_an_answer_or_a_moving_backlog_is_a_sign_of_life() {
         assert_eq!(lifetime_s(CALLER, |it| it.heard = true), None);
-        assert_eq!(lifetime_s(CALLER, |it| (it.written, it.blocked) = (true, true)), None);
-        assert_eq!(lifetime_s(CALLER, |it| it.written = true), Some(10));
+        assert_eq!(lifetime_s(CALLER, |it| (it.written_bytes, it.blocked) = (1, true)), None);
+        assert_eq!(lifetime_s(CALLER, |it| it.written_bytes = 1), Some(10));
         assert_eq!(lifetime_s(CALLER, |it| it.blocked = true), Some(10));
     }
 
