@@ -1,8 +1,9 @@
 //! What is stored about an object besides its bytes, to and from S3's terms.
 
+use std::collections::BTreeMap;
 use std::time::{Duration, UNIX_EPOCH};
 
-use http::HeaderMap;
+use http::{HeaderMap, HeaderName, HeaderValue};
 use s3s::dto::{ETag, Metadata, Owner, Timestamp};
 use s3s::s3_error;
 use tamarack_coordinator::objects::Object;
@@ -10,10 +11,8 @@ use tamarack_rpc::limits::METADATA_BYTES;
 use tamarack_rpc::store::Attributes;
 
 use crate::error::Result;
-use crate::gate::text;
+use crate::headers::{CONTENT, text};
 
-const CONTENT_HEADERS: [&str; 6] =
-    ["cache-control", "content-disposition", "content-encoding", "content-language", "content-type", "expires"];
 /// What S3 calls the one version of an object in a bucket without versioning.
 pub(crate) const NULL_VERSION: &str = "null";
 
@@ -23,7 +22,7 @@ pub(crate) fn from_request(headers: &HeaderMap, metadata: Option<&Metadata>) -> 
     if attributes.metadata.iter().map(|(name, value)| name.len() + value.len()).sum::<usize>() > METADATA_BYTES {
         return Err(s3_error!(MetadataTooLarge, "User metadata can be at most {METADATA_BYTES} bytes.").into());
     }
-    for name in CONTENT_HEADERS {
+    for name in CONTENT {
         let mut value = text(headers, name).unwrap_or_default().to_owned();
         // That coding is the request's, not the object's.
         if name == "content-encoding" && value.contains("aws-chunked") {
@@ -32,6 +31,13 @@ pub(crate) fn from_request(headers: &HeaderMap, metadata: Option<&Metadata>) -> 
         attributes.headers.extend((!value.is_empty()).then(|| (name.to_owned(), value)));
     }
     Ok(attributes)
+}
+
+/// Stored content headers, byte for byte as they were given.
+pub(crate) fn content_headers(stored: &BTreeMap<String, String>) -> HeaderMap {
+    let header =
+        |name| Some((HeaderName::from_static(name), HeaderValue::from_bytes(stored.get(name)?.as_bytes()).ok()?));
+    CONTENT.into_iter().filter_map(header).collect()
 }
 
 /// S3 keeps whole seconds, and `If-Modified-Since` compares them.

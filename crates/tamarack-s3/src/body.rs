@@ -1,134 +1,146 @@
-//! A request's body, with a deadline on each read and a bound on each `aws-chunked` chunk.
-//!
-//! `s3s` holds a chunk whole, and some SDKs send an object as one. Unsigned chunks are cut smaller
-//! here. A signed one cannot be, so a long one is refused.
+//! A request's body: a deadline on each read, and the checks that its signature asks for.
 
 use std::io;
 use std::pin::Pin;
 
 use bytes::Bytes;
-use futures::stream::{self, Stream};
+use futures::stream::{self, Stream, TryStreamExt};
 use http::HeaderMap;
+use http::header::{CONTENT_LENGTH, EXPECT, TRANSFER_ENCODING};
+use ring::digest::{Context, SHA256};
 use s3s::dto::StreamingBlob;
 use s3s::{S3Result, s3_error};
 use tamarack_coordinator::objects::IDLE_DEADLINE;
-use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt};
 use tokio_util::io::StreamReader;
 
-use crate::gate::text;
+use crate::chunks::{self, Trailers};
+use crate::error::{bad_request, broken_body};
+use crate::headers::text;
+use crate::signature::Chain;
 
-const SIGNED_CHUNK_BYTES: u64 = 8 << 20;
-const PIECE_BYTES: u64 = 256 << 10;
-const SIZE_LINE_BYTES: u64 = 1024;
+/// Enough for the 10,000 parts of an upload, or the 1,000 keys of a batch delete.
+const XML_BYTES: usize = 4 << 20;
+/// Most clients read no answer until they have sent everything, so this much is read before a refusal.
+const DISCARDED_BYTES: usize = 64 << 20;
+const UNANNOUNCED_BYTES: usize = 256 << 10;
 
-pub(crate) async fn guard<B>(headers: &HeaderMap, body: B) -> S3Result<s3s::Body>
-where
-    B: http_body::Body<Data = Bytes, Error: std::error::Error + Send + Sync> + Send + Sync + Unpin + 'static,
+type Pieces = Pin<Box<dyn Stream<Item = S3Result<Bytes>> + Send + Sync>>;
+
+/// What HTTP servers hand over as a request's body.
+pub trait Incoming:
+    http_body::Body<Data = Bytes, Error: std::error::Error + Send + Sync> + Send + Sync + Unpin + 'static
 {
-    if body.is_end_stream() {
-        return Ok(s3s::Body::empty());
-    }
-    let frames = Box::pin(stream::try_unfold(body, |mut body| async move {
-        let frame = std::future::poll_fn(|context| Pin::new(&mut body).poll_frame(context));
-        let frame = tokio::time::timeout(IDLE_DEADLINE, frame).await?.transpose().map_err(io::Error::other)?;
-        io::Result::Ok(frame.map(|frame| (frame.into_data().unwrap_or_default(), body)))
-    }));
-    if is_chunked(headers) {
-        return Ok(StreamingBlob::wrap(Box::pin(bounded_chunks(StreamReader::new(frames)))).into());
-    }
-    if headers.contains_key(http::header::CONTENT_LENGTH) {
-        return Ok(StreamingBlob::wrap(frames).into());
-    }
-    // `s3s` needs a length before it checks the signature, so only a short body can do without one.
-    let mut whole = Vec::new();
-    match StreamReader::new(frames).take(PIECE_BYTES + 1).read_to_end(&mut whole).await {
-        Ok(length) if length as u64 <= PIECE_BYTES => Ok(whole.into()),
-        Ok(_) => Err(s3_error!(MissingContentLength, "A body of over 256 KiB needs a Content-Length.")),
-        Err(error) => Err(s3_error!(IncompleteBody, "The body is broken: {error}")),
-    }
 }
 
-pub(crate) fn is_chunked(headers: &HeaderMap) -> bool {
-    text(headers, "x-amz-content-sha256").is_some_and(|kind| kind.starts_with("STREAMING-"))
+impl<B> Incoming for B where
+    B: http_body::Body<Data = Bytes, Error: std::error::Error + Send + Sync> + Send + Sync + Unpin + 'static
+{
 }
 
-enum Position {
-    BeforeChunk,
-    /// With this many bytes of an unsigned chunk left.
-    InChunk(u64),
-    InTrailers,
+/// A body without its framing. It ends in an error unless it is the one that was signed.
+pub(crate) struct Body {
+    pieces: Pieces,
+    /// What the headers say that its length is.
+    pub(crate) length: Option<u64>,
+    pub(crate) trailers: Trailers,
 }
 
-fn bounded_chunks(reader: impl AsyncBufRead + Unpin) -> impl Stream<Item = io::Result<Bytes>> {
-    stream::try_unfold((reader, Position::BeforeChunk), |(mut reader, mut position)| async move {
-        let mut out = Vec::new();
-        if let Position::BeforeChunk = position {
-            (&mut reader).take(SIZE_LINE_BYTES).read_until(b'\n', &mut out).await?;
-            let line = String::from_utf8_lossy(&out);
-            let (size, signed) = line.split_once(';').map_or((line.trim_end(), false), |(size, _)| (size, true));
-            match u64::from_str_radix(size, 16).map_err(|_| io::Error::other("a chunk has no size"))? {
-                0 => position = Position::InTrailers,
-                size if signed && size > SIGNED_CHUNK_BYTES => {
-                    return Err(io::Error::other("a signed chunk can be at most 8 MiB"));
-                }
-                size if signed => append(&mut reader, size + 2, &mut out).await?,
-                size => position = Position::InChunk(size),
+impl Body {
+    pub(crate) fn open(headers: &HeaderMap, body: impl Incoming, chain: Option<Chain>) -> S3Result<Self> {
+        let (empty, trailers) = (body.is_end_stream(), Trailers::default());
+        let frames = Box::pin(stream::try_unfold(body, |mut body| async move {
+            let frame = std::future::poll_fn(|context| Pin::new(&mut body).poll_frame(context));
+            let frame = tokio::time::timeout(IDLE_DEADLINE, frame).await?.transpose().map_err(io::Error::other)?;
+            io::Result::Ok(frame.map(|frame| (frame.into_data().unwrap_or_default(), body)))
+        }));
+        let [sent, decoded] = ["content-length", "x-amz-decoded-content-length"]
+            .map(|name| text(headers, name).and_then(|length| length.parse::<u64>().ok()));
+        let kind = text(headers, "x-amz-content-sha256").unwrap_or("UNSIGNED-PAYLOAD");
+        let Some(framing) = kind.strip_prefix("STREAMING-") else {
+            if decoded.zip(sent).is_some_and(|(decoded, sent)| decoded != sent) {
+                return Err(s3_error!(InvalidRequest, "A body in chunks needs x-amz-content-sha256: STREAMING-…."));
             }
+            let pieces: Pieces = Box::pin(frames.map_err(broken_body));
+            let pieces = if kind == "UNSIGNED-PAYLOAD" { pieces } else { with_hash(pieces, kind)? };
+            return Ok(Self { pieces, length: sent, trailers });
+        };
+        let chain = match (framing, chain) {
+            (_, None) => return Err(s3_error!(NotImplemented, "A presigned URL cannot take a body in chunks.")),
+            ("UNSIGNED-PAYLOAD-TRAILER", _) => None,
+            ("AWS4-HMAC-SHA256-PAYLOAD" | "AWS4-HMAC-SHA256-PAYLOAD-TRAILER", chain) => chain,
+            _ => return Err(s3_error!(NotImplemented, "Chunks of the kind {kind} are not supported.")),
+        };
+        let unknown = || s3_error!(MissingContentLength, "A body in chunks needs x-amz-decoded-content-length.");
+        let pieces: Pieces = match empty {
+            true => Box::pin(stream::empty()),
+            false => Box::pin(chunks::decode(StreamReader::new(frames), chain, trailers.clone())),
+        };
+        Ok(Self { pieces, length: Some(decoded.ok_or_else(unknown)?), trailers })
+    }
+
+    /// An object's bytes, whose number is left in `Content-Length`. An upload needs that before it
+    /// starts, so only a short body can do without.
+    pub(crate) async fn into_stream(mut self, headers: &mut HeaderMap) -> S3Result<s3s::Body> {
+        if let Some(length) = self.length {
+            headers.insert(CONTENT_LENGTH, length.into());
+            return Ok(StreamingBlob::wrap(self.pieces).into());
         }
-        match position {
-            Position::InChunk(left) => {
-                let piece = left.min(PIECE_BYTES);
-                out = format!("{piece:x}\r\n").into_bytes();
-                if piece < left {
-                    append(&mut reader, piece, &mut out).await?;
-                    out.extend(b"\r\n");
-                    position = Position::InChunk(left - piece);
-                } else {
-                    append(&mut reader, piece + 2, &mut out).await?;
-                    position = Position::BeforeChunk;
-                }
+        if !headers.contains_key(TRANSFER_ENCODING) {
+            return Err(s3_error!(MissingContentLength, "An upload needs a Content-Length."));
+        }
+        let long = || s3_error!(MissingContentLength, "A body of over 256 KiB needs a Content-Length.");
+        let whole = self.read(UNANNOUNCED_BYTES).await?.ok_or_else(long)?;
+        headers.insert(CONTENT_LENGTH, whole.len().into());
+        Ok(whole.into())
+    }
+
+    pub(crate) async fn into_xml(mut self, headers: &HeaderMap) -> S3Result<Vec<u8>> {
+        let long = || s3_error!(MaxMessageLengthExceeded, "The XML of a request can be at most 4 MiB.");
+        if headers.contains_key(EXPECT) && self.length.is_some_and(|length| length > XML_BYTES as u64) {
+            return Err(long());
+        }
+        let Some(whole) = self.read(XML_BYTES).await? else {
+            let mut discarded_bytes = 0;
+            while discarded_bytes < DISCARDED_BYTES
+                && let Ok(Some(piece)) = self.pieces.try_next().await
+            {
+                discarded_bytes += piece.len();
             }
-            Position::InTrailers => _ = (&mut reader).take(PIECE_BYTES).read_to_end(&mut out).await?,
-            Position::BeforeChunk => {}
-        }
-        Ok((!out.is_empty()).then(|| (out.into(), (reader, position))))
-    })
-}
-
-async fn append(reader: &mut (impl AsyncBufRead + Unpin), bytes: u64, out: &mut Vec<u8>) -> io::Result<()> {
-    out.reserve(bytes.min(PIECE_BYTES) as usize + 2);
-    match reader.take(bytes).read_to_end(out).await? as u64 == bytes {
-        true => Ok(()),
-        false => Err(io::Error::new(io::ErrorKind::UnexpectedEof, "a chunk is cut off")),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use futures::TryStreamExt;
-
-    use super::*;
-
-    async fn pass(body: &str) -> io::Result<String> {
-        let pieces: Vec<Bytes> = bounded_chunks(body.as_bytes()).try_collect().await?;
-        Ok(String::from_utf8(pieces.concat()).unwrap())
-    }
-
-    #[tokio::test]
-    async fn a_long_unsigned_chunk_is_cut_and_its_trailer_kept() {
-        let (piece, end) = ("x".repeat(256 << 10), "0\r\nx-amz-checksum-crc32:AAAAAA==\r\n\r\n");
-        let passed = pass(&format!("40003\r\n{piece}abc\r\n{end}")).await.unwrap();
-        assert!(passed == format!("40000\r\n{piece}\r\n3\r\nabc\r\n{end}"));
-    }
-
-    #[tokio::test]
-    async fn signed_chunks_pass_unchanged_unless_long_or_cut_off() {
-        let body = "3;chunk-signature=aa\r\nabc\r\n0;chunk-signature=bb\r\n\r\n";
-        assert_eq!(pass(body).await.unwrap(), body);
-        for (body, reason) in
-            [("800001;chunk-signature=aa\r\n", "8 MiB"), ("5\r\nabc", "cut off"), ("3\r\nabc\r\n", "no size")]
-        {
-            assert!(pass(body).await.unwrap_err().to_string().contains(reason), "{body:?}");
+            return Err(long());
+        };
+        match self.length.filter(|length| *length != whole.len() as u64) {
+            Some(length) => Err(s3_error!(IncompleteBody, "The body has {} bytes, not {length}.", whole.len())),
+            None => Ok(whole),
         }
     }
+
+    /// All of it, unless it is longer than `limit_bytes`.
+    async fn read(&mut self, limit_bytes: usize) -> S3Result<Option<Vec<u8>>> {
+        let mut whole = Vec::new();
+        while let Some(piece) = self.pieces.try_next().await? {
+            if whole.len() + piece.len() > limit_bytes {
+                return Ok(None);
+            }
+            whole.extend_from_slice(&piece);
+        }
+        Ok(Some(whole))
+    }
+}
+
+fn with_hash(pieces: Pieces, expected: &str) -> S3Result<Pieces> {
+    let mut hash = [0; 32];
+    hex::decode_to_slice(expected, &mut hash).map_err(|_| {
+        s3_error!(InvalidArgument, "x-amz-content-sha256 must be a SHA-256 in hex, or UNSIGNED-PAYLOAD.")
+    })?;
+    let step = move |(mut pieces, mut context): (Pieces, Context)| async move {
+        match pieces.try_next().await? {
+            Some(piece) => {
+                context.update(&piece);
+                Ok(Some((piece, (pieces, context))))
+            }
+            None if context.finish().as_ref() == hash => Ok(None),
+            None => Err(bad_request("XAmzContentSHA256Mismatch", "The body does not match x-amz-content-sha256.")),
+        }
+    };
+    Ok(Box::pin(stream::try_unfold((pieces, Context::new(&SHA256)), step)))
 }

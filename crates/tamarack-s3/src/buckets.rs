@@ -7,8 +7,8 @@ use tamarack_rpc::api::Access;
 use tamarack_rpc::error::ErrorKind;
 
 use crate::REGION;
+use crate::admission::admitted;
 use crate::attributes::{owner, timestamp};
-use crate::auth::caller;
 use crate::error::Result;
 
 /// As in S3's first region, making a bucket that one already has succeeds and changes nothing.
@@ -16,7 +16,10 @@ pub(crate) async fn create_bucket(
     store: &Coordinator,
     request: S3Request<CreateBucketInput>,
 ) -> Result<CreateBucketOutput> {
-    let name = request.input.bucket;
+    let (name, configuration) = (request.input.bucket, request.input.create_bucket_configuration);
+    if configuration.is_some_and(|it| it.bucket.is_some() || it.location.is_some()) {
+        return Err(s3_error!(NotImplemented, "Directory buckets are not supported.").into());
+    }
     Coordinator::check_bucket_name(&name).map_err(|failure| s3_error!(InvalidBucketName, "{failure}"))?;
     match store.create_bucket(&name, None).await {
         Err(failure) if failure.kind != ErrorKind::BucketExists => Err(failure.into()),
@@ -59,10 +62,14 @@ pub(crate) async fn list_buckets(
     store: &Coordinator,
     request: S3Request<ListBucketsInput>,
 ) -> Result<ListBucketsOutput> {
-    let (caller, input, mut buckets) = (caller(&request)?, &request.input, store.buckets().await?);
+    let (caller, input, mut buckets) = (&admitted(&request)?.caller, &request.input, store.buckets().await?);
     let [prefix, after] = [&input.prefix, &input.continuation_token].map(|it| it.as_deref().unwrap_or_default());
     buckets.retain(|it| caller.may(Access::Read, &it.name) && it.name.starts_with(prefix) && *it.name > *after);
-    let limit = input.max_buckets.map_or(usize::MAX, |limit| limit.max(1) as usize);
+    buckets.retain(|_| input.bucket_region.as_deref().is_none_or(|region| region.is_empty() || region == REGION));
+    if input.max_buckets.is_some_and(|limit| limit < 1) {
+        return Err(s3_error!(InvalidArgument, "max-buckets must be at least 1.").into());
+    }
+    let limit = input.max_buckets.map_or(usize::MAX, |limit| limit as usize);
     let continuation_token = (buckets.len() > limit).then(|| buckets[limit - 1].name.clone());
     let buckets = buckets.into_iter().take(limit).map(|it| Bucket {
         bucket_region: Some(REGION.into()),

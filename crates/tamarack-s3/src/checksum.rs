@@ -9,7 +9,7 @@ use s3s::s3_error;
 use tamarack_coordinator::objects::Object;
 
 use crate::error::Result;
-use crate::gate::text;
+use crate::headers::text;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Algorithm {
@@ -51,7 +51,8 @@ impl Algorithm {
 
     /// The one that a request names, gives a value for, or promises in a trailer.
     pub(crate) fn of_request(headers: &HeaderMap) -> Result<Option<Self>> {
-        let trailer = text(headers, "x-amz-trailer").map(|name| name.trim().trim_start_matches("x-amz-checksum-"));
+        let trailer = text(headers, "x-amz-trailer").map(str::to_ascii_lowercase);
+        let trailer = trailer.as_deref().map(|name| name.trim().trim_start_matches("x-amz-checksum-"));
         let named = ["x-amz-checksum-algorithm", "x-amz-sdk-checksum-algorithm"].map(|name| text(headers, name));
         let given = Self::ALL.into_iter().filter(|it| headers.contains_key(it.header())).map(Self::name);
         let mut found = None;

@@ -5,36 +5,60 @@ use s3s::dto::{ETagCondition, Timestamp, TimestampFormat};
 use s3s::s3_error;
 use tamarack_coordinator::objects::{Condition, Object};
 
-use crate::attributes::modified;
+use crate::attributes::{content_headers, modified};
 use crate::error::Result;
-use crate::gate::text;
+use crate::headers::text;
 
 fn matches(tags: &str, object: &Object) -> bool {
     let mut tags = tags.split(',').map(|tag| tag.trim().trim_start_matches("W/").trim_matches('"'));
     tags.any(|tag| tag == "*" || tag == object.etag())
 }
 
+/// Any of HTTP's three forms, and the other names that clients give to GMT.
+fn parse_date(text: &str) -> Option<Timestamp> {
+    let local = [" UTC", " +0000", " -0000"].iter().find_map(|zone| text.strip_suffix(zone));
+    let text = local.map_or(text.to_owned(), |local| format!("{local} GMT"));
+    let usual = Timestamp::parse(TimestampFormat::HttpDate, &text).ok();
+    usual.or_else(|| httpdate::parse_http_date(&text).ok().map(Timestamp::from))
+}
+
 /// Whether the client's copy is current. It fails if a precondition does. As in HTTP, a tag
 /// overrules a date. `prefix` goes before each header's name.
 fn is_unchanged(headers: &HeaderMap, prefix: &str, object: &Object) -> Result<bool> {
     let header = |name: &str| text(headers, format!("{prefix}{name}"));
-    let changed_since = |name: &str| {
-        let since = Timestamp::parse(TimestampFormat::HttpDate, header(name)?).ok()?;
-        Some(modified(object)? > since)
+    let changed_since = |name: &str| match header(name).filter(|date| !date.is_empty()).map(parse_date) {
+        // Passing over this one costs only a download, and scripts send `0` in it to get past caches.
+        Some(None) if (prefix, name) == ("", "if-modified-since") => Ok(None),
+        Some(None) => Err(s3_error!(InvalidArgument, "The header {prefix}{name} is not an HTTP date.")),
+        since => Ok(since.flatten().map(|since| modified(object) > Some(since))),
     };
-    if header("if-match").map(|tags| !matches(tags, object)).or(changed_since("if-unmodified-since")) == Some(true) {
+    let differs = |name: &str| header(name).map(|tags| !matches(tags, object));
+    if differs("if-match").or(changed_since("if-unmodified-since")?) == Some(true) {
         return Err(s3_error!(PreconditionFailed, "The object is not the one that the request expects.").into());
     }
-    Ok(header("if-none-match").map(|tags| !matches(tags, object)).or(changed_since("if-modified-since")) == Some(false))
+    Ok(differs("if-none-match").or(changed_since("if-modified-since")?) == Some(false))
 }
 
 pub(crate) fn check_read(headers: &HeaderMap, object: &Object) -> Result<()> {
     if !is_unchanged(headers, "", object)? {
         return Ok(());
     }
-    let (mut answer, tag) = (s3_error!(NotModified), format!("\"{}\"", object.etag()).parse().ok());
-    answer.set_headers(tag.map(|tag| (header::ETAG, tag)).into_iter().collect());
+    // A cache takes its copy's new lifetime from this answer.
+    let mut stored = object.attributes().headers;
+    stored.retain(|name, _| name == "cache-control" || name == "expires");
+    let (mut answer, mut headers) = (s3_error!(NotModified), content_headers(&stored));
+    headers.extend(format!("\"{}\"", object.etag()).parse().ok().map(|tag| (header::ETAG, tag)));
+    answer.set_headers(headers);
     Err(answer.into())
+}
+
+/// Whether a range may be served. Unless `If-Range` names exactly this version, the client holds the
+/// rest of another one. A weak tag promises nothing about bytes, so it names none.
+pub(crate) fn range_applies(headers: &HeaderMap, object: &Object) -> bool {
+    text(headers, header::IF_RANGE).is_none_or(|validator| match parse_date(validator) {
+        Some(date) => modified(object) == Some(date),
+        None => validator.trim_matches('"') == object.etag(),
+    })
 }
 
 pub(crate) fn check_copy_source(headers: &HeaderMap, source: &Object) -> Result<()> {
@@ -47,14 +71,18 @@ pub(crate) fn check_copy_source(headers: &HeaderMap, source: &Object) -> Result<
 /// What the commit of a write or a delete must find.
 pub(crate) fn of_write(headers: &HeaderMap) -> Result<Condition> {
     let parse = |name| {
-        let tag = headers.get(name).map(|value| ETagCondition::parse_http_header(value.as_bytes()));
-        tag.transpose().map_err(|_| s3_error!(InvalidArgument, "A conditional write takes one ETag, or *."))
+        // `s3s` would read a list as one odd tag, which no object has.
+        let one = |tag: &str| ETagCondition::parse_http_header(tag.as_bytes()).ok().filter(|_| !tag.contains(','));
+        let malformed = || s3_error!(InvalidArgument, "A conditional write takes one ETag, or *.");
+        text(headers, name).map(|tag| one(tag).ok_or_else(malformed)).transpose()
     };
-    match (parse(header::IF_MATCH)?, parse(header::IF_NONE_MATCH)?) {
+    // Some clients quote the star, as they would a tag.
+    let tag = |condition: ETagCondition| condition.into_etag().map(|tag| tag.into_value()).filter(|tag| tag != "*");
+    match (parse(header::IF_MATCH)?.map(tag), parse(header::IF_NONE_MATCH)?.map(tag)) {
         (None, None) => Ok(Condition::Always),
-        (Some(tag), None) => Ok(Condition::Etag(tag.into_etag().map(|tag| tag.into_value()))),
-        (None, Some(ETagCondition::Any)) => Ok(Condition::Absent),
-        (None, Some(ETagCondition::ETag(tag))) => Ok(Condition::OtherEtag(tag.into_value())),
+        (Some(tag), None) => Ok(Condition::Etag(tag)),
+        (None, Some(None)) => Ok(Condition::Absent),
+        (None, Some(Some(tag))) => Ok(Condition::OtherEtag(tag)),
         _ => Err(s3_error!(NotImplemented, "A write takes If-Match or If-None-Match, and not both.").into()),
     }
 }

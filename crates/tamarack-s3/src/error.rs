@@ -1,6 +1,8 @@
-//! The coordinator's failures as S3's error codes.
+//! Failures as S3's error codes.
 
-use s3s::{S3Error, S3ErrorCode};
+use std::io;
+
+use s3s::{S3Error, S3ErrorCode, s3_error};
 use tamarack_rpc::error::{ErrorKind, Failure};
 
 /// Lets `?` take either kind of error.
@@ -12,6 +14,20 @@ pub(crate) type Result<T> = std::result::Result<T, Error>;
 impl Error {
     pub(crate) fn code(&self) -> &S3ErrorCode {
         self.0.code()
+    }
+}
+
+/// For a code that `s3s` does not know, and would send with the status 500.
+pub(crate) fn bad_request(code: &'static str, message: &'static str) -> S3Error {
+    let mut error = S3Error::with_message(S3ErrorCode::Custom(code.into()), message);
+    error.set_status_code(http::StatusCode::BAD_REQUEST);
+    error
+}
+
+pub(crate) fn broken_body(error: io::Error) -> S3Error {
+    match error.kind() {
+        io::ErrorKind::TimedOut => s3_error!(RequestTimeout, "The upload was idle for too long."),
+        _ => s3_error!(IncompleteBody, "The body is broken, and nothing was stored: {error}"),
     }
 }
 

@@ -1,16 +1,16 @@
 //! Listings of objects and of unfinished uploads.
 
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use percent_encoding::utf8_percent_encode;
 use s3s::dto::*;
 use s3s::{S3Request, s3_error};
 use tamarack_coordinator::Coordinator;
 use tamarack_coordinator::objects::{ListQuery, Listing};
 use tamarack_rpc::limits::PAGE_ENTRIES;
 
-use crate::attributes::{NULL_VERSION, etag, modified, owner, timestamp};
+use crate::attributes::{NULL_VERSION, check_version, etag, modified, owner, timestamp};
 use crate::error::Result;
+use crate::query::ESCAPED_IN_PATH;
 
-const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'_').remove(b'.').remove(b'~');
 const STANDARD: &str = "STANDARD";
 
 pub(crate) fn page_size(asked: Option<i32>) -> Result<usize> {
@@ -43,7 +43,7 @@ impl<'a> Page<'a> {
     }
 
     fn encode(&self, text: &str) -> Option<String> {
-        Some(if self.url_encoded { utf8_percent_encode(text, ESCAPED).to_string() } else { text.to_owned() })
+        Some(if self.url_encoded { utf8_percent_encode(text, ESCAPED_IN_PATH).to_string() } else { text.to_owned() })
     }
 
     fn delimiter(&self) -> Option<String> {
@@ -126,6 +126,7 @@ pub(crate) async fn list_object_versions(
     request: S3Request<ListObjectVersionsInput>,
 ) -> Result<ListObjectVersionsOutput> {
     let input = request.input;
+    check_version(input.version_id_marker.as_deref().filter(|marker| !marker.is_empty()))?;
     let page = Page::new([&input.prefix, &input.delimiter, &input.key_marker], input.max_keys, &input.encoding_type)?;
     let listing = page.list(store, &input.bucket).await?;
     let version = |Object { key, e_tag, last_modified, owner, size, .. }| ObjectVersion {

@@ -8,8 +8,10 @@ use s3s::dto::*;
 use s3s::{S3ErrorCode, S3Request, s3_error};
 use tamarack_coordinator::Coordinator;
 use tamarack_coordinator::objects::{Assembly, Condition, Multipart, Object};
+use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::store::Attributes;
 
+use crate::admission::admitted;
 use crate::attributes::{self, etag, modified, owner};
 use crate::checksum::{self, Algorithm, only_value, with_checksum};
 use crate::conditions;
@@ -44,6 +46,14 @@ pub(crate) async fn create_multipart_upload(
     };
     let mut attributes = attributes::from_request(&request.headers, input.metadata.as_ref())?;
     attributes.checksum_algorithm = algorithm.map_or("", Algorithm::name).to_owned();
+    // This only spares the client an upload in vain. The key is guarded by the condition on completing.
+    let condition = conditions::of_write(&request.headers)?;
+    if !matches!(condition, Condition::Always) {
+        match store.stat(&input.bucket, &input.key).await {
+            Err(failure) if failure.kind != ErrorKind::NoSuchKey => return Err(failure.into()),
+            current => condition.check(&input.key, current.ok().as_ref())?,
+        }
+    }
     let upload = store.create_multipart(&input.bucket, &input.key, attributes, full).await?;
     let (checksum_algorithm, checksum_type) = checksum_terms(&upload);
     Ok(CreateMultipartUploadOutput {
@@ -147,6 +157,9 @@ fn assemble(
     attributes.etag = format!("{}-{}", hex::encode(Md5::checksum(&md5s)), parts.len());
     attributes.checksum =
         algorithm_of(upload).map(|it| it.join(&parts, upload.record.full_checksum)).unwrap_or_default();
+    if input.checksum_type.as_ref().zip(checksum_terms(upload).1).is_some_and(|(given, agreed)| *given != agreed) {
+        return Err(s3_error!(BadDigest, "The checksum type is not the one that the upload began with.").into());
+    }
     let expected = only_value(with_checksum!(input, Checksum::default()));
     let known = match algorithm_of(upload) {
         Some(_) => attributes.checksum.clone(),
@@ -163,6 +176,8 @@ pub(crate) async fn complete_multipart_upload(
     request: S3Request<CompleteMultipartUploadInput>,
 ) -> Result<CompleteMultipartUploadOutput> {
     let (input, condition) = (&request.input, conditions::of_write(&request.headers)?);
+    // Of two checksums only one could be compared, and this refuses the pair.
+    Algorithm::of_request(&request.headers)?;
     let complete = async {
         let upload = store.multipart(&input.bucket, &input.key, &input.upload_id).await?;
         store.complete_multipart(&input.bucket, &upload, &condition, |parts| assemble(&upload, input, parts)).await
@@ -179,7 +194,7 @@ pub(crate) async fn complete_multipart_upload(
     let output = CompleteMultipartUploadOutput {
         bucket: Some(input.bucket.clone()),
         key: Some(input.key.clone()),
-        location: Some(request.uri.path().to_owned()),
+        location: Some(admitted(&request)?.path.clone()),
         e_tag: etag(&object),
         checksum_type: checksum.checksum_type.clone(),
         ..Default::default()

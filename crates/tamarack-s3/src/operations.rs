@@ -1,22 +1,22 @@
-//! The supported operations. `s3s` answers NotImplemented to all others.
+//! The function for each operation that `route` admits.
 
 use s3s::dto::*;
 use s3s::{S3, S3Request, S3Response, S3Result};
 
-use crate::{Front, buckets, listing, multipart, read, write};
+use crate::{Front, admission, buckets, listing, multipart, read, write};
 
 macro_rules! operations {
     ($($module:ident::$name:ident($input:ty) -> $output:ty;)*) => {
         #[async_trait::async_trait]
         impl S3 for Front {
             $(async fn $name(&self, request: S3Request<$input>) -> S3Result<S3Response<$output>> {
-                Ok($module::$name(&self.0, request).await?.into_response())
+                Ok($module::$name(&self.0, admission::restore(request)?).await?.into_response())
             })*
         }
     };
 }
 
-/// Most operations return only their output, and some add headers or a status.
+/// Most operations return only their output, and some add headers.
 trait Reply<T> {
     fn into_response(self) -> S3Response<T>;
 }

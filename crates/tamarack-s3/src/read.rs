@@ -4,18 +4,21 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use futures::StreamExt;
+use http::{HeaderMap, HeaderValue, header};
 use s3s::dto::{self, *};
-use s3s::{S3Request, S3Response, s3_error};
+use s3s::{S3Error, S3Request, S3Response, s3_error};
 use tamarack_coordinator::Coordinator;
 use tamarack_coordinator::objects::Object;
-use tamarack_rpc::store::Attributes;
 
-use crate::attributes::{check_version, etag, modified};
-use crate::auth::request_id;
+use crate::admission::admitted;
+use crate::attributes::{check_version, content_headers, etag, modified};
 use crate::checksum::{self, with_checksum};
-use crate::conditions::check_read;
+use crate::conditions::{check_read, range_applies};
 use crate::error::Result;
+use crate::headers::{CONTENT, text};
 use crate::listing::page_size;
+
+const ATTRIBUTES: [&str; 5] = ["Checksum", "ETag", "ObjectParts", "ObjectSize", "StorageClass"];
 
 /// The bytes that a request means, and the checksum of just those bytes if one is known.
 struct Selection {
@@ -34,13 +37,46 @@ fn parts(object: &Object) -> impl Iterator<Item = (Range<u64>, Checksum)> {
     })
 }
 
+/// As HTTP allows and S3 does, several ranges, or a unit other than bytes, get the whole object.
+fn range(headers: &HeaderMap, object: &Object) -> Result<Option<dto::Range>> {
+    let asked = text(headers, header::RANGE).filter(|it| !it.is_empty() && range_applies(headers, object));
+    let Some(asked) = asked.map(|it| it.to_ascii_lowercase().replace(' ', "")) else { return Ok(None) };
+    if asked.split_once('=').is_some_and(|(unit, ranges)| unit != "bytes" || ranges.contains(',')) {
+        return Ok(None);
+    }
+    let malformed = |_| s3_error!(InvalidArgument, "A range must be bytes=FIRST-LAST, bytes=FIRST- or bytes=-COUNT.");
+    Ok(Some(dto::Range::parse(&asked).map_err(malformed)?))
+}
+
+/// From the length in this answer, a client that resumes learns that it already has everything.
+fn outside(size: u64) -> S3Error {
+    let mut error = s3_error!(InvalidRange, "The range is outside the object's {size} bytes.");
+    let headers = [(header::CONTENT_RANGE, &*format!("bytes */{size}")), (header::CONTENT_TYPE, "application/xml")]
+        .map(|(name, value)| Some((name, value.parse().ok()?)));
+    error.set_headers(headers.into_iter().flatten().collect());
+    error
+}
+
+/// The object's content headers, or what the request's `response-*` parameters put in their place.
+fn response_headers<T>(request: &S3Request<T>, object: &Object) -> Result<HeaderMap> {
+    let (mut headers, query) = (content_headers(&object.attributes().headers), &admitted(request)?.query);
+    headers.entry(header::CONTENT_TYPE).or_insert(HeaderValue::from_static("binary/octet-stream"));
+    for name in CONTENT {
+        if let Some(value) = query.get(&format!("response-{name}")) {
+            let malformed = |_| s3_error!(InvalidArgument, "The value of response-{name} has a control character.");
+            headers.insert(name, HeaderValue::from_bytes(value.as_bytes()).map_err(malformed)?);
+        }
+    }
+    Ok(headers)
+}
+
 fn select(object: &Object, range: Option<dto::Range>, part: Option<i32>) -> Result<Selection> {
     let (count, whole) = (object.record.part_checksums.len() as i32, checksum::of_object(object));
     let (bytes, checksum, partial) = match (range, part) {
         (Some(_), Some(_)) => return Err(s3_error!(InvalidRequest, "Give a range or a part number, not both.").into()),
         (Some(range), None) => {
-            let outside = || s3_error!(InvalidRange, "The range is outside the object's {} bytes.", object.size);
-            (range.check(object.size).ok().filter(|it| !it.is_empty()).ok_or_else(outside)?, Checksum::default(), true)
+            let bytes = range.check(object.size).ok().filter(|it| !it.is_empty());
+            (bytes.ok_or_else(|| outside(object.size))?, Checksum::default(), true)
         }
         (None, Some(number)) if (number, count) != (1, 0) => {
             let found = parts(object).zip(1..).find(|(_, it)| *it == number);
@@ -56,25 +92,19 @@ fn select(object: &Object, range: Option<dto::Range>, part: Option<i32>) -> Resu
 /// The bytes asked for, and the output that GetObject and HeadObject have in common.
 macro_rules! describe {
     ($output:ident, $request:expr, $object:expr) => {{
-        let (input, object, Attributes { mut headers, metadata, .. }) =
-            (&$request.input, $object, $object.attributes());
+        let (input, object) = (&$request.input, $object);
         check_version(input.version_id.as_deref())?;
         check_read(&$request.headers, object)?;
-        let Selection { bytes, partial, checksum, parts_count } = select(object, input.range, input.part_number)?;
+        let range = range(&$request.headers, object)?;
+        let Selection { bytes, partial, checksum, parts_count } = select(object, range, input.part_number)?;
         let checksum = if input.checksum_mode.is_some() { checksum } else { Checksum::default() };
         let output = $output {
             accept_ranges: Some("bytes".into()),
-            cache_control: headers.remove("cache-control"),
-            content_disposition: headers.remove("content-disposition"),
-            content_encoding: headers.remove("content-encoding"),
-            content_language: headers.remove("content-language"),
-            content_type: headers.remove("content-type").or(Some("binary/octet-stream".into())),
-            expires: headers.get("expires").and_then(|it| Timestamp::parse(TimestampFormat::HttpDate, it).ok()),
             content_length: Some((bytes.end - bytes.start) as i64),
             content_range: partial.then(|| format!("bytes {}-{}/{}", bytes.start, bytes.end - 1, object.size)),
             e_tag: etag(object),
             last_modified: modified(object),
-            metadata: Some(metadata.into_iter().collect()),
+            metadata: Some(object.attributes().metadata.into_iter().collect()),
             checksum_type: checksum.checksum_type.clone(),
             parts_count,
             ..Default::default()
@@ -86,15 +116,16 @@ macro_rules! describe {
 pub(crate) async fn get_object(
     store: &Arc<Coordinator>,
     request: S3Request<GetObjectInput>,
-) -> Result<GetObjectOutput> {
-    let download = store.download(&request.input.bucket, &request.input.key, request_id(&request)).await?;
+) -> Result<S3Response<GetObjectOutput>> {
+    let download = store.download(&request.input.bucket, &request.input.key, admitted(&request)?.id).await?;
     let (bytes, output) = describe!(GetObjectOutput, request, &download.object);
+    let headers = response_headers(&request, &download.object)?;
     // The lock is never contended. It makes the stream `Sync`, which `s3s` asks for.
     let body = Mutex::new(download.read(bytes).await?);
     let chunks = futures::stream::poll_fn(move |context| {
         body.lock().unwrap_or_else(PoisonError::into_inner).poll_next_unpin(context)
     });
-    Ok(GetObjectOutput { body: Some(StreamingBlob::wrap(chunks)), ..output })
+    Ok(S3Response::with_headers(GetObjectOutput { body: Some(StreamingBlob::wrap(chunks)), ..output }, headers))
 }
 
 pub(crate) async fn head_object(
@@ -103,8 +134,7 @@ pub(crate) async fn head_object(
 ) -> Result<S3Response<HeadObjectOutput>> {
     let object = store.stat(&request.input.bucket, &request.input.key).await?;
     let (_, output) = describe!(HeadObjectOutput, request, &object);
-    let status = output.content_range.as_ref().map(|_| http::StatusCode::PARTIAL_CONTENT);
-    Ok(S3Response { status, ..S3Response::new(output) })
+    Ok(S3Response::with_headers(output, response_headers(&request, &object)?))
 }
 
 pub(crate) async fn get_object_attributes(
@@ -114,8 +144,13 @@ pub(crate) async fn get_object_attributes(
     let input = request.input;
     check_version(input.version_id.as_deref())?;
     let object = store.stat(&input.bucket, &input.key).await?;
-    let wants =
-        |name: &str| input.object_attributes.iter().any(|it| it.as_str().split(',').any(|it| it.trim() == name));
+    check_read(&request.headers, &object)?;
+    let wanted: Vec<&str> =
+        input.object_attributes.iter().flat_map(|it| it.as_str().split(',')).map(str::trim).collect();
+    if let Some(name) = wanted.iter().find(|name| !ATTRIBUTES.contains(name)) {
+        return Err(s3_error!(InvalidArgument, "An object has no attribute {name:?}.").into());
+    }
+    let wants = |name: &str| wanted.contains(&name);
     let (after, limit) = (input.part_number_marker.unwrap_or(0), page_size(input.max_parts)?);
     let part = |((bytes, checksum), number): ((Range<u64>, Checksum), i32)| {
         let size = Some((bytes.end - bytes.start) as i64);
@@ -147,6 +182,7 @@ pub(crate) async fn get_object_tagging(
     store: &Coordinator,
     request: S3Request<GetObjectTaggingInput>,
 ) -> Result<GetObjectTaggingOutput> {
+    check_version(request.input.version_id.as_deref())?;
     store.stat(&request.input.bucket, &request.input.key).await?;
     Ok(GetObjectTaggingOutput::default())
 }

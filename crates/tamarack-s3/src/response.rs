@@ -5,7 +5,27 @@ use s3s::HttpResponse;
 use s3s::header::{X_AMZ_DELETE_MARKER, X_AMZ_REQUEST_ID};
 use tamarack_rpc::guard::RequestId;
 
-pub(crate) fn finish(mut response: HttpResponse, id: RequestId) -> HttpResponse {
+/// The errors that a request can meet when its key is taken for a bucket.
+const MISADDRESSED: [&str; 11] = [
+    "AccessDenied",
+    "BucketNotEmpty",
+    "InvalidBucketName",
+    "InvalidRequest",
+    "MalformedXML",
+    "MaxMessageLengthExceeded",
+    "NoSuchBucket",
+    "NoSuchKey",
+    "NoSuchUpload",
+    "NotImplemented",
+    "SignatureDoesNotMatch",
+];
+
+/// `hint` is advice about the request's host name, with no character that XML would need escaped.
+pub(crate) fn finish(mut response: HttpResponse, id: RequestId, hint: Option<&str>) -> HttpResponse {
+    // `s3s` sets this status for GET, and not for HEAD.
+    if response.status() == StatusCode::OK && response.headers().contains_key(http::header::CONTENT_RANGE) {
+        *response.status_mut() = StatusCode::PARTIAL_CONTENT;
+    }
     response.headers_mut().extend(id.to_string().parse().ok().map(|id| (X_AMZ_REQUEST_ID, id)));
     if response.status() == StatusCode::NOT_FOUND {
         response.headers_mut().insert(X_AMZ_DELETE_MARKER, HeaderValue::from_static("false"));
@@ -14,6 +34,12 @@ pub(crate) fn finish(mut response: HttpResponse, id: RequestId) -> HttpResponse 
     let body = response.body().bytes().unwrap_or_default();
     let xml = std::str::from_utf8(&body).unwrap_or_default();
     if let Some(start) = xml.strip_suffix("</Error>") {
+        let hint = hint.filter(|_| MISADDRESSED.iter().any(|code| start.contains(&format!("<Code>{code}</Code>"))));
+        let start = match (hint, start.strip_suffix("</Message>")) {
+            (Some(hint), Some(start)) => format!("{}. {hint}</Message>", start.trim_end_matches('.')),
+            (Some(hint), None) => format!("{start}<Message>{hint}</Message>"),
+            (None, _) => start.to_owned(),
+        };
         *response.body_mut() = format!("{start}<RequestId>{id}</RequestId></Error>").into();
     } else if xml.ends_with("</GetObjectAttributesResponse>") {
         // This one call gives its ETag without quotes.

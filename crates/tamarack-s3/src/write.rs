@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use futures::stream::{self, StreamExt};
 use s3s::dto::*;
-use s3s::{S3Error, S3Request, s3_error};
+use s3s::{S3Error, S3ErrorCode, S3Request, s3_error};
 use tamarack_coordinator::Coordinator;
 use tamarack_coordinator::objects::Condition;
 
@@ -51,9 +51,25 @@ pub(crate) async fn copy_object(
         MetadataDirective::COPY => {}
         _ => return Err(s3_error!(InvalidArgument, "The metadata directive must be COPY or REPLACE.").into()),
     }
-    let intake = Intake::of_copy(&source, 0..source.object.size);
-    let upload = intake.store(store, &request, (&input.bucket, &input.key), (&mut attributes, &condition)).await?;
-    let object = upload.commit(attributes, &condition).await?;
+    // A copy onto itself writes back the bytes that it read, so it would undo any write made meanwhile.
+    // The request's own condition holds at the commit if it holds for this version.
+    let pinned = Condition::Version(source.object.version());
+    if onto_itself {
+        condition.check(&input.key, Some(&source.object))?;
+    }
+    let (intake, needed) =
+        (Intake::of_copy(&source, 0..source.object.size), if onto_itself { &pinned } else { &condition });
+    let copy = async {
+        let upload = intake.store(store, &request, (&input.bucket, &input.key), (&mut attributes, needed)).await?;
+        Result::Ok(upload.commit(attributes, needed).await?)
+    };
+    let object = match copy.await {
+        Err(error) if matches!(condition, Condition::Always) && *error.code() == S3ErrorCode::PreconditionFailed => {
+            let reason = "The object was replaced or deleted during its copy onto itself, and is left that way.";
+            return Err(s3_error!(OperationAborted, "{reason}").into());
+        }
+        outcome => outcome?,
+    };
     let result = CopyObjectResult { e_tag: etag(&object), last_modified: modified(&object), ..Default::default() };
     let copy_object_result = Some(with_checksum!(checksum::of_object(&object), result));
     Ok(CopyObjectOutput { copy_object_result, ..Default::default() })

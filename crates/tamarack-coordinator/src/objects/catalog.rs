@@ -67,7 +67,8 @@ pub enum Condition {
 }
 
 impl Condition {
-    pub(crate) fn check(&self, key: &str, current: Option<&Object>) -> Result<()> {
+    /// Fails unless it holds for `current`, the object at `key` if there is one.
+    pub fn check(&self, key: &str, current: Option<&Object>) -> Result<()> {
         let failed = |why: &str| Err(ErrorKind::ConditionFailed.because(format!("{key:?} {why}")));
         match (self, current) {
             (Self::Absent, Some(_)) => failed("already exists"),

@@ -1,0 +1,73 @@
+//! Which bucket and key a request's host and path name.
+
+use std::net::IpAddr;
+
+use http::request::Parts;
+use percent_encoding::percent_decode_str;
+use s3s::path::{ParseS3PathError, S3Path};
+use s3s::{S3Result, s3_error};
+use tamarack_rpc::limits::KEY_BYTES;
+
+use crate::headers::text;
+
+/// `BUCKET.DOMAIN` names a bucket. Under any other host name, the path does.
+pub(crate) struct Domains(Vec<String>);
+
+pub(crate) struct Address {
+    pub(crate) target: S3Path,
+    /// The path as it was sent, after the bucket's name if the host gave that.
+    pub(crate) full_path: String,
+    /// The path alone, without its escapes.
+    pub(crate) decoded_path: String,
+}
+
+fn host_name(request: &Parts) -> String {
+    let host = text(&request.headers, http::header::HOST).unwrap_or_default();
+    host.rsplit_once(':').map_or(host, |(name, _)| name).trim_end_matches('.').to_ascii_lowercase()
+}
+
+fn is_ip_address(host: &str) -> bool {
+    host.starts_with('[') || host.parse::<IpAddr>().is_ok()
+}
+
+impl Domains {
+    pub(crate) fn new(domains: &[String]) -> Self {
+        Self(domains.iter().map(|domain| domain.trim_end_matches('.').to_ascii_lowercase()).collect())
+    }
+
+    /// What comes before the longest domain that `host` is in: nothing, or a name and a dot.
+    fn before_domain<'a>(&self, host: &'a str) -> Option<&'a str> {
+        let rests = self.0.iter().filter_map(|domain| host.strip_suffix(domain));
+        rests.filter(|rest| rest.is_empty() || rest.ends_with('.')).min_by_key(|rest| rest.len())
+    }
+
+    pub(crate) fn address(&self, request: &Parts) -> S3Result<Address> {
+        let (host, path) = (host_name(request), request.uri.path());
+        let bucket = self.before_domain(&host).and_then(|it| it.strip_suffix('.')).filter(|_| !is_ip_address(&host));
+        let decoded = percent_decode_str(path).decode_utf8();
+        let decoded_path = decoded.map_err(|_| s3_error!(InvalidURI, "The path is not UTF-8."))?.into_owned();
+        let target = s3s::path::parse_virtual_hosted_style(bucket, &decoded_path).map_err(|error| match error {
+            ParseS3PathError::InvalidPath => s3_error!(InvalidURI, "The path must begin with a slash."),
+            ParseS3PathError::KeyTooLong => s3_error!(KeyTooLongError, "A key can be at most {KEY_BYTES} bytes."),
+            ParseS3PathError::InvalidBucketName => s3_error!(
+                InvalidBucketName,
+                "A bucket's name has 3 to 63 lower-case letters, digits, and inner dots and hyphens."
+            ),
+        })?;
+        let full_path = bucket.map_or(path.to_owned(), |bucket| format!("/{bucket}{path}"));
+        Ok(Address { target, full_path, decoded_path })
+    }
+
+    /// Advice for the errors of a request whose host may have been meant as `BUCKET.DOMAIN`.
+    pub(crate) fn hint(&self, request: &Parts) -> Option<String> {
+        let host = host_name(request);
+        let plain = host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte));
+        let (_, domain) = host.split_once('.')?;
+        (plain && !is_ip_address(&host) && self.before_domain(&host).is_none()).then(|| {
+            format!(
+                "The bucket was taken from the path. If the host {host} was meant to name it, start the \
+                 coordinator with --s3-domain {domain}, or set the client to path style."
+            )
+        })
+    }
+}

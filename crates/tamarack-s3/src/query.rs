@@ -1,0 +1,90 @@
+//! A request's query, and the headers that a presigned URL carries in it.
+
+use http::{HeaderMap, HeaderName, HeaderValue, Uri};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use s3s::{S3Result, s3_error};
+
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
+pub(crate) const ESCAPED_IN_PATH: &AsciiSet = &ESCAPED.remove(b'/');
+const VERSION_2: [&str; 3] = ["AWSAccessKeyId", "Expires", "Signature"];
+const VERSION_4: [&str; 6] =
+    ["X-Amz-Algorithm", "X-Amz-Credential", "X-Amz-Date", "X-Amz-Expires", "X-Amz-SignedHeaders", "X-Amz-Signature"];
+
+/// Decoded names and values. No name appears twice.
+#[derive(Clone, Default)]
+pub(crate) struct Query(Vec<(String, String)>);
+
+impl Query {
+    pub(crate) fn parse(uri: &Uri) -> S3Result<Self> {
+        let decode = |text: &str| match percent_decode_str(&text.replace('+', " ")).decode_utf8() {
+            Ok(text) => Ok(text.into_owned()),
+            Err(_) => Err(s3_error!(InvalidURI, "The query is not UTF-8.")),
+        };
+        let pairs = uri.query().unwrap_or_default().split('&').filter(|pair| !pair.is_empty());
+        let pairs = pairs.map(|pair| pair.split_once('=').unwrap_or((pair, "")));
+        let mut pairs = pairs.map(|(name, value)| Ok((decode(name)?, decode(value)?))).collect::<S3Result<Vec<_>>>()?;
+        pairs.sort();
+        match pairs.windows(2).find(|pair| pair[0].0 == pair[1].0) {
+            Some(pair) => Err(s3_error!(InvalidArgument, "The query parameter {:?} is given twice.", pair[0].0)),
+            None => Ok(Self(pairs)),
+        }
+    }
+
+    pub(crate) fn get(&self, name: &str) -> Option<&str> {
+        self.iter().find(|pair| pair.0 == name).map(|pair| pair.1)
+    }
+
+    /// In the order of their names.
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.0.iter().map(|(name, value)| (&**name, &**value))
+    }
+
+    /// The parameters that `keep` names, in the form that version 4 signs.
+    pub(crate) fn encode(&self, keep: impl Fn(&str) -> bool) -> String {
+        let escape = |text| utf8_percent_encode(text, ESCAPED).to_string();
+        let mut pairs: Vec<_> = self.iter().filter(|it| keep(it.0)).map(|it| (escape(it.0), escape(it.1))).collect();
+        pairs.sort();
+        pairs.iter().map(|(name, value)| format!("{name}={value}")).collect::<Vec<_>>().join("&")
+    }
+
+    /// Adds to `headers` the parameters that stand for headers. Returns what is left for the operation,
+    /// which is without the signature's own parameters.
+    pub(crate) fn lift_into(&self, headers: &mut HeaderMap) -> S3Result<Self> {
+        let (signing, mut rest): (&[&str], _) =
+            (if self.get("Signature").is_some() { &VERSION_2 } else { &VERSION_4 }, Vec::new());
+        for (name, value) in self.iter().filter(|(name, _)| !signing.contains(name)) {
+            let lower = name.to_ascii_lowercase();
+            if !crate::headers::is_meaningful(&lower) {
+                rest.push((name.to_owned(), value.to_owned()));
+            } else if !self.is_placeholder(&lower, value) {
+                let (Ok(header), Ok(value)) = (HeaderName::try_from(lower), HeaderValue::from_bytes(value.as_bytes()))
+                else {
+                    return Err(s3_error!(
+                        InvalidArgument,
+                        "The parameter {name:?} has a character that no header may."
+                    ));
+                };
+                let full = |_| s3_error!(InvalidArgument, "The query has too many parameters.");
+                if headers.try_insert(header, value.clone()).map_err(full)?.is_some_and(|other| other != value) {
+                    return Err(s3_error!(InvalidArgument, "The URL and the headers disagree about {name:?}."));
+                }
+            }
+        }
+        Ok(Self(rest))
+    }
+
+    /// Whether a parameter says only that the signer had no body to look at. The AWS SDK for JavaScript
+    /// puts the CRC-32 of no bytes into every URL that it presigns for an upload.
+    fn is_placeholder(&self, name: &str, value: &str) -> bool {
+        match name {
+            "x-amz-content-sha256" => value == "UNSIGNED-PAYLOAD",
+            "x-amz-checksum-crc32" | "x-amz-sdk-checksum-algorithm" => {
+                self.get("x-amz-checksum-crc32") == Some("AAAAAA==")
+                    && self.get("x-amz-sdk-checksum-algorithm") == Some("CRC32")
+                    && self.get("x-id").is_some()
+                    && self.get("X-Amz-Signature").is_some()
+            }
+            _ => false,
+        }
+    }
+}

@@ -1,0 +1,248 @@
+//! Signatures: version 4 in a header or a URL, and version 2 in a URL.
+//!
+//! They are checked here because `s3s` parses exactly the request that it verifies. It could be given
+//! neither the headers that a URL carries nor a request without the values that it wrongly refuses.
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use http::request::Parts;
+use http::{HeaderMap, header};
+use percent_encoding::{percent_decode_str, utf8_percent_encode};
+use ring::{digest, hmac};
+use s3s::{S3Error, S3Result, s3_error};
+
+use crate::address::Address;
+use crate::headers::text;
+use crate::query::{ESCAPED_IN_PATH, Query};
+
+const ALGORITHM: &str = "AWS4-HMAC-SHA256";
+const LONGEST_EXPIRY: Duration = Duration::from_secs(7 * 24 * 3600);
+const CLOCK_SKEW: Duration = Duration::from_secs(15 * 60);
+/// The query parameters that version 2 signs, besides `response-*`.
+const SUBRESOURCES: &str = "accelerate acl analytics cors defaultObjectAcl delete inventory lifecycle location \
+    logging metrics notification object-lock partNumber policy replication requestPayment restore select \
+    select-type storageClass tagging torrent uploadId uploads versionId versioning versions website";
+
+/// A signature that is well formed and in date, and has yet to be verified.
+pub(crate) struct Claim<'a> {
+    pub(crate) key_id: &'a str,
+    signature: &'a str,
+    /// Absent for version 2.
+    terms: Option<Terms<'a>>,
+}
+
+struct Terms<'a> {
+    time: &'a str,
+    /// `DATE/REGION/s3/aws4_request`, with any text for the region.
+    scope: &'a str,
+    signed_headers: Vec<&'a str>,
+    payload: &'a str,
+}
+
+/// The version 4 signatures of one request: its own, then each chunk's, then its trailers'.
+pub(crate) struct Chain {
+    key: hmac::Key,
+    time_and_scope: String,
+    previous: String,
+}
+
+pub(crate) fn sha256_hex(bytes: &[u8]) -> String {
+    hex::encode(digest::digest(&digest::SHA256, bytes))
+}
+
+fn mismatch() -> S3Error {
+    s3_error!(SignatureDoesNotMatch, "The signature is wrong. Check the secret, and that the request is as signed.")
+}
+
+fn check_lifetime(lifetime: Duration) -> S3Result<()> {
+    match lifetime > LONGEST_EXPIRY {
+        true => Err(s3_error!(AccessDenied, "A presigned URL must expire within 7 days.")),
+        false => Ok(()),
+    }
+}
+
+fn expired() -> S3Error {
+    s3_error!(AccessDenied, "Request has expired")
+}
+
+fn seconds(text: Option<&str>) -> Duration {
+    text.and_then(|text| text.parse().ok()).map_or(Duration::MAX, Duration::from_secs)
+}
+
+/// Reads `20260131T235959Z`.
+fn parse_time(text: &str) -> Option<SystemTime> {
+    let [year, month, day_and_hour, minute, second] = [0..4, 4..6, 6..11, 11..13, 13..16].map(|it| text.get(it));
+    let spelled = format!("{}-{}-{}:{}:{}", year?, month?, day_and_hour?, minute?, second?);
+    humantime::parse_rfc3339(&spelled).ok().filter(|_| text.len() == 16)
+}
+
+impl<'a> Claim<'a> {
+    pub(crate) fn of(headers: &'a HeaderMap, query: &'a Query) -> S3Result<Self> {
+        let authorization = text(headers, header::AUTHORIZATION).unwrap_or_default();
+        let missing = |name: &str| s3_error!(InvalidRequest, "The signed request has no {name}.");
+        let parameter = |name: &str| query.get(name).ok_or_else(|| missing(name));
+        let header = |name: &str| text(headers, name).ok_or_else(|| missing(name));
+        if let Some(signature) = query.get("Signature") {
+            let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+            let left = seconds(query.get("Expires")).checked_sub(now).ok_or_else(expired)?;
+            check_lifetime(left.saturating_sub(CLOCK_SKEW))?;
+            Ok(Self { key_id: parameter("AWSAccessKeyId")?, signature, terms: None })
+        } else if authorization.starts_with("AWS ") {
+            Err(s3_error!(NotImplemented, "Signature version 2 is accepted only in presigned URLs; use version 4."))
+        } else if let Some(signature) = query.get("X-Amz-Signature") {
+            let lifetime = seconds(query.get("X-Amz-Expires"));
+            check_lifetime(lifetime)?;
+            let [algorithm, credential, time, names] =
+                ["X-Amz-Algorithm", "X-Amz-Credential", "X-Amz-Date", "X-Amz-SignedHeaders"].map(parameter);
+            let fields = [algorithm?, credential?, time?, names?, "UNSIGNED-PAYLOAD", signature];
+            Self::version_4(headers, fields, Some(lifetime))
+        } else if authorization.is_empty() {
+            Err(s3_error!(AccessDenied, "The request is not signed."))
+        } else {
+            let (algorithm, fields) = authorization.split_once(' ').unwrap_or_default();
+            let [credential, names, signature] = ["Credential", "SignedHeaders", "Signature"].map(|name| {
+                let found = fields.split(',').find_map(|field| field.trim().strip_prefix(name)?.strip_prefix('='));
+                found.ok_or_else(|| s3_error!(InvalidRequest, "The Authorization header has no {name}."))
+            });
+            let (credential, time, payload) = (credential?, header("x-amz-date")?, header("x-amz-content-sha256")?);
+            Self::version_4(headers, [algorithm, credential, time, names?, payload, signature?], None)
+        }
+    }
+
+    /// Only a presigned URL has a `lifetime`.
+    fn version_4(headers: &HeaderMap, fields: [&'a str; 6], lifetime: Option<Duration>) -> S3Result<Self> {
+        let [algorithm, credential, time, names, payload, signature] = fields;
+        if algorithm != ALGORITHM {
+            return Err(s3_error!(NotImplemented, "The only signing algorithm is {ALGORITHM}."));
+        }
+        let Some((key_id, scope)) = credential.split_once('/').filter(|it| it.1.ends_with("/s3/aws4_request")) else {
+            return Err(s3_error!(AuthorizationHeaderMalformed, "The credential must be scoped to the service s3."));
+        };
+        let malformed = || s3_error!(InvalidRequest, "X-Amz-Date must have the form 20260131T235959Z.");
+        let (signed_at, now) = (parse_time(time).ok_or_else(malformed)?, SystemTime::now());
+        if scope.split('/').next() != time.get(..8) {
+            return Err(s3_error!(SignatureDoesNotMatch, "The credential's date is not that of X-Amz-Date."));
+        }
+        if signed_at > now + CLOCK_SKEW || (lifetime.is_none() && signed_at + CLOCK_SKEW < now) {
+            return Err(s3_error!(RequestTimeTooSkewed, "The request's time is over 15 minutes from the server's."));
+        }
+        if lifetime.is_some_and(|lifetime| signed_at + lifetime < now) {
+            return Err(expired());
+        }
+        let mut signed_headers: Vec<&str> = names.split(';').collect();
+        signed_headers.sort_unstable();
+        signed_headers.dedup();
+        check_coverage(headers, &signed_headers)?;
+        Ok(Self { key_id, signature, terms: Some(Terms { time, scope, signed_headers, payload }) })
+    }
+
+    /// `lifted` is the request's headers together with those that its query carries. Returns what checks
+    /// the body's chunks, if the signature is of the kind that may have any.
+    pub(crate) fn verify(
+        &self,
+        secret: &str,
+        (request, address, query): (&Parts, &Address, &Query),
+        lifted: &HeaderMap,
+    ) -> S3Result<Option<Chain>> {
+        let Some(terms) = &self.terms else {
+            let key = hmac::Key::new(hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY, secret.as_bytes());
+            let signature: Vec<u8> = percent_decode_str(self.signature).collect();
+            let signature = BASE64_STANDARD.decode(signature).map_err(|_| mismatch())?;
+            // A security token means nothing here, so it may have been added after signing.
+            let texts = ["", "x-amz-security-token"].map(|skip| version_2_text(request, address, query, lifted, skip));
+            let holds = texts.iter().any(|text| hmac::verify(&key, text.as_bytes(), &signature).is_ok());
+            return if holds { Ok(None) } else { Err(mismatch()) };
+        };
+        let mut chain = Chain::new(secret, terms.time, terms.scope);
+        let line = |name: &&str| {
+            let values = request.headers.get_all(*name).iter().map(|it| String::from_utf8_lossy(it.as_bytes()));
+            let values = values.map(|value| value.split_whitespace().collect::<Vec<_>>().join(" "));
+            format!("{name}:{}\n", values.collect::<Vec<_>>().join(","))
+        };
+        let (lines, names) =
+            (terms.signed_headers.iter().map(line).collect::<String>(), terms.signed_headers.join(";"));
+        let rest = format!("{}\n{lines}\n{names}\n{}", query.encode(|name| name != "X-Amz-Signature"), terms.payload);
+        // Some clients sign the path as they send it, with characters that should have been escaped.
+        let escaped = utf8_percent_encode(&address.decoded_path, ESCAPED_IN_PATH).to_string();
+        let holds = [&*escaped, request.uri.path()].into_iter().any(|path| {
+            let hash = sha256_hex(format!("{}\n{path}\n{rest}", request.method).as_bytes());
+            chain.advance("", &hash, self.signature)
+        });
+        if holds { Ok(query.get("X-Amz-Signature").is_none().then_some(chain)) } else { Err(mismatch()) }
+    }
+}
+
+/// An unsigned `x-amz-copy-source` would turn a URL for one upload into a way to read any object.
+fn check_coverage(headers: &HeaderMap, signed: &[&str]) -> S3Result<()> {
+    // The payload's hash is part of the signature whether or not it is listed.
+    let must_be = |name: &&str| *name == "host" || (name.starts_with("x-amz-") && *name != "x-amz-content-sha256");
+    let is_signed = |name: &str| signed.iter().any(|it| it.eq_ignore_ascii_case(name));
+    match headers.keys().map(|name| name.as_str()).filter(must_be).find(|name| !is_signed(name)) {
+        Some(name) => Err(s3_error!(AccessDenied, "The header {name:?} is present and not signed.")),
+        None => Ok(()),
+    }
+}
+
+/// Version 2 signs little of the query, but every `x-amz-*` header. Those from the query count among
+/// them, so that one added to a URL breaks its signature.
+fn version_2_text(request: &Parts, address: &Address, query: &Query, lifted: &HeaderMap, skip: &str) -> String {
+    let value = |name: &str| text(lifted, name).unwrap_or_default().trim();
+    let mut names: Vec<&str> = lifted.keys().map(|name| name.as_str()).collect();
+    names.retain(|name| name.starts_with("x-amz-") && *name != skip);
+    names.sort_unstable();
+    let lines: String = names.iter().map(|name| format!("{name}:{}\n", value(name))).collect();
+    let (md5, kind, expiry) = (value("content-md5"), value("content-type"), query.get("Expires").unwrap_or_default());
+    let mut text = format!("{}\n{md5}\n{kind}\n{expiry}\n{lines}{}", request.method, address.full_path);
+    let is_signed = |name: &str| name.starts_with("response-") || SUBRESOURCES.split(' ').any(|it| it == name);
+    for (index, (name, value)) in query.iter().filter(|(name, _)| is_signed(name)).enumerate() {
+        text.extend([if index == 0 { "?" } else { "&" }, name, if value.is_empty() { "" } else { "=" }, value]);
+    }
+    text
+}
+
+impl Chain {
+    pub(crate) fn new(secret: &str, time: &str, scope: &str) -> Self {
+        let key = |bytes: &[u8]| hmac::Key::new(hmac::HMAC_SHA256, bytes);
+        let derive = |from: hmac::Key, part: &str| key(hmac::sign(&from, part.as_bytes()).as_ref());
+        let key = scope.split('/').fold(key(format!("AWS4{secret}").as_bytes()), derive);
+        Self { key, time_and_scope: format!("{time}\n{scope}"), previous: String::new() }
+    }
+
+    /// Whether `signature` is the next one, over `hashes`. If so, the one after it must follow from it.
+    #[must_use]
+    pub(crate) fn advance(&mut self, kind: &str, hashes: &str, signature: &str) -> bool {
+        let text = format!("{ALGORITHM}{kind}\n{}\n{}{hashes}", self.time_and_scope, self.previous);
+        let holds = hex::decode(signature).is_ok_and(|raw| hmac::verify(&self.key, text.as_bytes(), &raw).is_ok());
+        if holds {
+            self.previous = format!("{signature}\n");
+        }
+        holds
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use s3s::S3ErrorCode::{self, AccessDenied, RequestTimeTooSkewed};
+
+    use super::*;
+
+    fn refusal(minutes_from_now: i64, lifetime_minutes: Option<u64>) -> Option<S3ErrorCode> {
+        let (now, shift) = (SystemTime::now(), Duration::from_mins(minutes_from_now.unsigned_abs()));
+        let time = humantime::format_rfc3339_seconds(if minutes_from_now < 0 { now - shift } else { now + shift });
+        let time = time.to_string().replace(['-', ':'], "");
+        let credential = format!("id/{}/US/s3/aws4_request", &time[..8]);
+        let fields = [ALGORITHM, &credential, &time, "host", "UNSIGNED-PAYLOAD", ""];
+        let claim = Claim::version_4(&HeaderMap::new(), fields, lifetime_minutes.map(Duration::from_mins));
+        claim.err().map(|error| error.code().clone())
+    }
+
+    #[test]
+    fn a_signature_is_good_only_near_its_time_or_within_its_lifetime() {
+        assert_eq!([refusal(-5, None), refusal(5, None), refusal(-60, Some(90))], [None, None, None]);
+        for (minutes, lifetime) in [(-30, None), (30, None), (30, Some(90))] {
+            assert_eq!(refusal(minutes, lifetime), Some(RequestTimeTooSkewed));
+        }
+        assert_eq!(refusal(-60, Some(30)), Some(AccessDenied));
+    }
+}
