@@ -9,6 +9,8 @@
 //! | `damage`, `recovery`, `power`, `space`, `formats` | rot, a lost coordinator, power cuts, full disks, stored formats |
 //! | `growth`, `postgres`, `security` | more racks, more coordinators, and who may call what |
 //! | `connections` | more connections than a daemon has room for |
+//! | `s3` | S3 requests as they arrive on the wire, the odd and the mistaken among them |
+//! | `released` | that what was written against a release still works |
 //! | `clients` | S3 tools, a browser, Prometheus and Python |
 
 /// Runs each promise on a cluster of its own, and defines `all` to run them on a given one.
@@ -41,6 +43,8 @@ mod objects;
 mod postgres;
 mod power;
 mod recovery;
+mod released;
 mod repair;
+mod s3;
 mod security;
 mod space;

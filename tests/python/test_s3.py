@@ -160,6 +160,41 @@ def test_presigned_urls_work_in_both_styles(bucket):
         assert send("GET", presign("get_object", bucket, client=client)) == "text"
 
 
+def test_a_version_2_url_carries_what_was_signed_and_nothing_added(bucket):
+    s3.put_object(Bucket=bucket, Key="secret", Body=b"secret")
+    signed_for = {"Bucket": bucket, "Key": "k", "Metadata": {"album": "coast"}, "ContentType": "text/x"}
+    url = boto3.client("s3").generate_presigned_url("put_object", signed_for)
+    assert "AWSAccessKeyId" in url
+    for added in [f"x-amz-copy-source={bucket}/secret", "x-amz-meta-owner=me"]:
+        assert "SignatureDoesNotMatch" in send("PUT", f"{url}&{added}")
+    assert "SignatureDoesNotMatch" in send("PUT", url.replace("coast", "hills"))
+    assert "SignatureDoesNotMatch" in send("PUT", url, headers={"x-amz-copy-source": f"{bucket}/secret"})
+    assert keys(bucket) == ["secret"]
+    for headers in [{"x-amz-meta-album": "coast", "Content-Type": "text/x"}, {}]:
+        assert send("PUT", url, b"text", headers) == ""
+        stored = s3.head_object(Bucket=bucket, Key="k")
+        assert (stored["Metadata"], stored["ContentType"]) == ({"album": "coast"}, "text/x")
+
+    named = {"Bucket": bucket, "Key": "k", "ResponseContentDisposition": 'inline; filename="menü 1.pdf"'}
+    assert send("GET", boto3.client("s3").generate_presigned_url("get_object", named)) == "text"
+
+
+def test_a_signature_covers_the_method_the_path_the_query_and_the_headers(bucket):
+    url, direct = presign("put_object", bucket), f"{URL}/{bucket}/k"
+    for method, changed, headers in [
+        ("DELETE", url, {}),
+        ("PUT", url.replace("/k?", "/other?"), {}),
+        ("PUT", f"{url}&x-amz-meta-a=b", {}),
+        ("PUT", url.replace("Expires=60", "Expires=61"), {}),
+        ("PUT", url, {"Host": "elsewhere"}),
+        ("PUT", f"{direct}?x-amz-meta-a=b", signed(direct)),
+        ("PUT", direct, {**signed(direct, x_amz_meta_a="b"), "x-amz-meta-a": "c"}),
+        ("PUT", direct, {**signed(direct, "0" * 64), "X-Amz-Content-SHA256": "UNSIGNED-PAYLOAD"}),
+    ]:
+        assert "SignatureDoesNotMatch" in send(method, changed, headers=headers)
+    assert keys(bucket) == []
+
+
 def test_what_is_not_supported_says_so(bucket):
     for option in [{"ACL": "public-read"}, {"Tagging": "a=b"}, {"ServerSideEncryption": "AES256"}]:
         assert code(s3.put_object, Bucket=bucket, Key="k", Body=b"x", **option) == "NotImplemented"
