@@ -169,6 +169,7 @@ def test_a_version_2_url_carries_what_was_signed_and_nothing_added(bucket):
         assert "SignatureDoesNotMatch" in send("PUT", f"{url}&{added}")
     assert "SignatureDoesNotMatch" in send("PUT", url.replace("coast", "hills"))
     assert "SignatureDoesNotMatch" in send("PUT", url, headers={"x-amz-copy-source": f"{bucket}/secret"})
+    assert "does not sign" in send("PUT", f"{url}&content-disposition=attachment")
     assert keys(bucket) == ["secret"]
     for headers in [{"x-amz-meta-album": "coast", "Content-Type": "text/x"}, {}]:
         assert send("PUT", url, b"text", headers) == ""

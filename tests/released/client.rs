@@ -32,7 +32,8 @@ async fn a_program_written_against_the_release_still_works() -> Result<(), Error
 }
 
 fn builder(cluster: &Cluster) -> Builder {
-    let _: (fn() -> Builder, fn() -> Result<Client, Error>) = (Builder::from_env, Client::from_env);
+    let _: fn() -> Builder = Builder::from_env;
+    let _: fn() -> Result<Client, Error> = Client::from_env;
     let builder = Client::builder().endpoints(&cluster.env["TAMARACK_ENDPOINT"]).authority(&cluster.env["TAMARACK_CA"]);
     builder.timeout(Duration::from_secs(120)).retry_for(Duration::from_secs(20))
 }

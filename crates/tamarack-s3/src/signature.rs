@@ -146,6 +146,7 @@ impl<'a> Claim<'a> {
         lifted: &HeaderMap,
     ) -> S3Result<Option<Chain>> {
         let Some(terms) = &self.terms else {
+            check_version_2_coverage(&request.headers, lifted)?;
             let key = hmac::Key::new(hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY, secret.as_bytes());
             let signature: Vec<u8> = percent_decode_str(self.signature).collect();
             let signature = BASE64_STANDARD.decode(signature).map_err(|_| mismatch())?;
@@ -180,6 +181,15 @@ fn check_coverage(headers: &HeaderMap, signed: &[&str]) -> S3Result<()> {
     let is_signed = |name: &str| signed.iter().any(|it| it.eq_ignore_ascii_case(name));
     match headers.keys().map(|name| name.as_str()).filter(must_be).find(|name| !is_signed(name)) {
         Some(name) => Err(s3_error!(AccessDenied, "The header {name:?} is present and not signed.")),
+        None => Ok(()),
+    }
+}
+
+/// Anyone may have added to a URL what version 2 does not sign, so it cannot stand in for a header.
+fn check_version_2_coverage(sent: &HeaderMap, lifted: &HeaderMap) -> S3Result<()> {
+    let is_signed = |name: &str| name.starts_with("x-amz-") || name == "content-md5" || name == "content-type";
+    match lifted.keys().find(|name| !sent.contains_key(*name) && !is_signed(name.as_str())) {
+        Some(name) => Err(s3_error!(AccessDenied, "Version 2 does not sign {name} in a URL; send it as a header.")),
         None => Ok(()),
     }
 }
