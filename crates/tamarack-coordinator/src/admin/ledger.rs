@@ -113,7 +113,9 @@ impl Coordinator {
         if transaction.changes_nothing() || self.metadata.commit(transaction).await? {
             let mut held = self.ledger.readings.lock();
             for (daemon, saved) in readings {
-                held.entry(daemon).or_default().drain(..saved.len() - 1);
+                // By boot and not by count, since another save may have removed the same runs first.
+                let ended = &saved[..saved.len().saturating_sub(1)];
+                held.entry(daemon).or_default().retain(|run| ended.iter().all(|it| it.boot != run.boot));
             }
         }
         Ok(SAVE_INTERVAL)
