@@ -10,7 +10,7 @@ use std::io;
 use std::panic::catch_unwind;
 use std::path::{Path, PathBuf};
 
-use crate::{DiskError, at, create_directory, sync_path};
+use crate::{DiskError, at, create_directory, explain, outwait_limits, sync_path};
 
 /// An open sled database. One writer owns it, and shares each sync among all who are waiting.
 #[derive(Debug)]
@@ -26,13 +26,19 @@ impl Database {
     /// Opens or creates the database in `path`.
     pub fn open(path: &Path, cache_bytes: u64) -> Result<Self, DiskError> {
         create_directory(path).map_err(at(path))?;
+        remove_unfinished_snapshots(path).map_err(at(path))?;
         forget_cached_pages(&path.join("db"));
         // No background flusher: every write reaches the log through `sync`.
         let config = || sled::Config::new().path(path).cache_capacity(cache_bytes).flush_every_ms(None);
         let damaged = |reason: String| DiskError::Damaged { path: path.to_owned(), reason };
         let sled = match catch_unwind(|| config().open()) {
             Ok(Ok(sled)) => sled,
-            Ok(Err(sled::Error::Io(error))) if error.raw_os_error().is_some() => return Err(at(path)(error)),
+            // sled gives a lock that is still held as `Other`, and a file that ends early as the rest.
+            Ok(Err(sled::Error::Io(error)))
+                if error.raw_os_error().is_some() || error.kind() == io::ErrorKind::Other =>
+            {
+                return Err(at(path)(error));
+            }
             Ok(Err(error)) => return Err(damaged(error.to_string())),
             Err(_) => return Err(damaged("sled panicked while reading it".into())),
         };
@@ -57,12 +63,13 @@ impl Database {
         if let Some(failure) = &self.failure {
             return Err(io::Error::other(format!("an earlier sync failed: {failure}")));
         }
-        self.sync_once().inspect_err(|error| self.failure = Some(error.to_string()))
+        self.sync_once().inspect_err(|error| self.failure = Some(explain(error)))
     }
 
+    /// The blobs go first. sled skips a log entry whose blob is missing and keeps the rest of its
+    /// batch, so a log that reached the disk before them could leave half a batch after a power cut.
     fn sync_once(&mut self) -> io::Result<()> {
-        self.sled.flush()?;
-        let names = fs::read_dir(&self.blobs)?.map(|entry| Ok(entry?.file_name()));
+        let names = outwait_limits(|| fs::read_dir(&self.blobs))?.map(|entry| Ok(entry?.file_name()));
         let names: HashSet<OsString> = names.collect::<io::Result<_>>()?;
         for name in names.difference(&self.synced_blobs) {
             match sync_path(&self.blobs.join(name)) {
@@ -74,8 +81,21 @@ impl Database {
             sync_path(&self.blobs)?;
         }
         self.synced_blobs = names;
+        self.sled.flush()?;
         self.log.sync_data()
     }
+}
+
+/// sled writes a snapshot at each start, and takes one that it did not finish for a damaged
+/// database. It removes the snapshot before only after the new one has its final name.
+fn remove_unfinished_snapshots(path: &Path) -> io::Result<()> {
+    for entry in fs::read_dir(path)? {
+        let file = entry?.path();
+        if file.extension().is_some_and(|it| it == "generating") {
+            fs::remove_file(file)?;
+        }
+    }
+    Ok(())
 }
 
 /// After a failed sync the page cache can hold bytes that the disk does not. Recovery must read
@@ -104,5 +124,15 @@ mod tests {
         database.sync().unwrap_err();
         database.log = log;
         assert!(database.sync().unwrap_err().to_string().contains("an earlier sync failed"));
+    }
+
+    #[test]
+    fn a_batch_does_not_reach_the_log_before_its_blobs_are_synced() {
+        let root = tempfile::tempdir().unwrap();
+        let mut database = Database::open(root.path(), 1 << 20).unwrap();
+        database.sled().insert("marker", "unsynced").unwrap();
+        std::os::unix::fs::symlink("/dev/null", root.path().join("blobs/unsyncable")).unwrap();
+        database.sync().unwrap_err();
+        assert!(!fs::read(root.path().join("db")).unwrap().windows(8).any(|it| it == b"unsynced"));
     }
 }

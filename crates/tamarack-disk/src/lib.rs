@@ -4,10 +4,12 @@
 //! |---|---|
 //! | `directory` | the identity file, with format version, owner and disk id; the lock |
 //! | `database` | opening sled, and syncing what its `flush` does not |
+//! | `limits` | telling a limit of the process from a fault of the disk |
 //! | `space` | free space, and the ballast that lets a full disk recover |
 
 mod database;
 mod directory;
+mod limits;
 mod space;
 
 use std::io;
@@ -15,13 +17,15 @@ use std::path::{Path, PathBuf};
 
 pub use database::Database;
 pub use directory::DataDirectory;
+use limits::outwait_limits;
+pub use limits::{explain, is_limit};
 pub use space::{Ballast, Space};
 
 /// Why a data directory cannot be used.
 #[derive(Debug, thiserror::Error)]
 pub enum DiskError {
     /// A file operation failed.
-    #[error("cannot use {path}: {cause}")]
+    #[error("cannot use {path}: {}", explain(cause))]
     Io {
         /// The file or directory.
         path: PathBuf,
@@ -53,7 +57,7 @@ fn at(path: &Path) -> impl FnOnce(io::Error) -> DiskError {
 
 /// Syncs a file, or the entries of a directory.
 pub fn sync_path(path: &Path) -> io::Result<()> {
-    std::fs::File::open(path)?.sync_all()
+    outwait_limits(|| std::fs::File::open(path))?.sync_all()
 }
 
 /// Creates a directory and any missing parents, so that they survive a power cut.
