@@ -25,6 +25,16 @@ const MANIFEST_FILE: &str = "cluster.json";
 const JOIN_DEADLINE: Duration = Duration::from_secs(30);
 const HEALTH_PATIENCE: Duration = Duration::from_secs(8);
 
+/// Marks a failure of some nodes, without which the rest of the cluster may well serve.
+#[derive(Debug)]
+pub(super) struct PartlyUp;
+
+impl std::fmt::Display for PartlyUp {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("not every node is up")
+    }
+}
+
 pub(crate) struct LocalCluster {
     directory: PathBuf,
     manifest: Manifest,
@@ -124,10 +134,12 @@ impl LocalCluster {
                 }
                 process.start(self.attached).await
             };
-            join_all(daemons.iter().filter(|daemon| daemon.role == role).map(start))
-                .await
-                .into_iter()
-                .collect::<Result<()>>()?;
+            let outcomes = join_all(daemons.iter().filter(|daemon| daemon.role == role).map(start)).await;
+            let some_nodes_run = role == Role::Node && outcomes.iter().any(Result::is_ok);
+            match outcomes.into_iter().collect::<Result<()>>() {
+                Err(error) if some_nodes_run => return Err(error.context(PartlyUp)),
+                outcome => outcome?,
+            }
         }
         self.await_reports(&daemons).await?;
         let (admin, started) = (self.client()?.admin(), Instant::now());

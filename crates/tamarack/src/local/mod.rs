@@ -98,6 +98,9 @@ async fn up(directory: PathBuf, detach: bool, settings: Settings, output: Output
     let status = match interruptible(cluster.up()).await {
         Ok(status) => status,
         Err(error) if was_running => return Err(error),
+        Err(error) if detach && error.is::<cluster::PartlyUp>() => {
+            return Err(error.context("the cluster is running, until `tamarack cluster down`"));
+        }
         Err(error) => return cluster.down().await.and(Err(error)),
     };
     let (env, dashboard) = (directory.join("env"), cluster.dashboard_link().await);
