@@ -31,6 +31,16 @@ groups:
         for: 10m
         labels: {severity: ticket}
         annotations: {summary: "Node {{ $labels.node }} is down."}
+      - alert: TamarackNodeUnwell
+        expr: max by (rack, node) (tamarack_cluster_node_complaining) == 1
+        for: 10m
+        labels: {severity: ticket}
+        annotations: {summary: "Node {{ $labels.node }} cannot do all its work. `tamarack status` says why."}
+      - alert: TamarackDeletionHeld
+        expr: max(tamarack_held_stripes) > 0
+        for: 5m
+        labels: {severity: ticket}
+        annotations: {summary: "{{ $value }} readable stripes belong to no object. Has metadata been lost?"}
       - alert: TamarackRelayerDown
         expr: max by (rack, relayer) (tamarack_cluster_relayer_up) == 0
         for: 2m
@@ -44,4 +54,4 @@ groups:
       - alert: TamarackDiskRotting
         expr: increase(tamarack_node_damaged_shards_total[1h]) > 0
         labels: {severity: ticket}
-        annotations: {summary: "{{ $labels.instance }} dropped damaged shards. Check its disk."}
+        annotations: {summary: "{{ $labels.instance }} found damaged shards. Check its disk."}

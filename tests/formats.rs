@@ -4,6 +4,9 @@
 
 use std::process::Command;
 
+use tamarack_rpc::record;
+use tamarack_rpc::store::{ObjectRecord, StripeRecord};
+
 use crate::harness::{BUCKET, Cluster, data, repository, succeeds};
 
 pub fn unpack() -> Cluster {
@@ -28,6 +31,7 @@ pub async fn check(cluster: &Cluster) {
     ];
     let objects = objects.map(|(key, bytes)| (key.to_owned(), bytes));
     cluster.healthy().await;
+    cluster.status_when("the format is raised", |it| it.format == 2).await;
     assert_eq!(cluster.keys().await, objects.clone().map(|(key, _)| key));
     assert_eq!(cluster.client().stat(BUCKET, "in-sled").await.unwrap().metadata["colour"], "green");
     assert!(cluster.admin().keys().await.unwrap().iter().any(|key| key.name == "reader"));
@@ -53,4 +57,29 @@ async fn its_journal_recovers_it() {
     cluster.resume("");
     cluster.run("recover");
     check(&cluster).await;
+}
+
+/// The fixture has no digest, so its records can be made to disagree with the bytes, as a fault in decoding would.
+#[tokio::test(flavor = "multi_thread")]
+async fn gets_copies_and_decoded_ranges_are_checked_against_the_checksums_of_the_put() {
+    let mut cluster = unpack();
+    cluster.edit_metadata(|tree| {
+        let mut object: ObjectRecord = record::decode(&tree.get("Otest\0in-sled").unwrap().unwrap()).unwrap();
+        object.crc64 ^= 1;
+        tree.insert("Otest\0in-sled", &record::encode(&object)[..]).unwrap();
+        for (key, value) in tree.scan_prefix("S").map(Result::unwrap) {
+            let mut stripe: StripeRecord = record::decode(&value).unwrap();
+            stripe.checksums[0] ^= u64::from(stripe.key == "spilled/é");
+            tree.insert(key, &record::encode(&stripe)[..]).unwrap();
+        }
+    });
+    cluster.resume("");
+    cluster.healthy().await;
+    let range = |range| cluster.s3("GET /test/spilled/%C3%A9").header("range", range).send("");
+    assert_eq!([range("bytes=0-9").await.status, range("bytes=-10").await.status], [503, 206]);
+    let copy = cluster.s3("PUT /test/copy").header("x-amz-copy-source", "test/in-sled");
+    for answer in [cluster.s3("GET /test/in-sled").send("").await, copy.send("").await] {
+        assert!(answer.status == 500 && answer.text().contains("checksum"), "{}", answer.text());
+    }
+    assert!(!cluster.keys().await.contains(&"copy".to_owned()));
 }

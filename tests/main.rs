@@ -8,7 +8,8 @@
 //! | `chaos`, `compose` | scripted and random faults under load; the same on containers |
 //! | `damage`, `recovery`, `power`, `space`, `formats` | rot, a lost coordinator, power cuts, full disks, stored formats |
 //! | `growth`, `postgres`, `security` | more racks, more coordinators, and who may call what |
-//! | `connections` | more connections than a daemon has room for |
+//! | `sickness`, `survivors` | nodes that are up and unwell; nodes that return, and uploads that lose their shards |
+//! | `connections`, `crowds` | more connections than a daemon has room for; slow clients beside prompt ones |
 //! | `s3` | S3 requests as they arrive on the wire, the odd and the mistaken among them |
 //! | `released` | that what was written against a release still works |
 //! | `clients` | S3 tools, a browser, Prometheus and Python |
@@ -34,6 +35,7 @@ mod clients;
 mod commands;
 mod compose;
 mod connections;
+mod crowds;
 mod damage;
 mod formats;
 mod growth;
@@ -47,4 +49,6 @@ mod released;
 mod repair;
 mod s3;
 mod security;
+mod sickness;
 mod space;
+mod survivors;

@@ -1,14 +1,11 @@
 //! Several coordinators on PostgreSQL.
 
-use std::io::{BufRead, BufReader, Write};
+use std::io::{BufRead, BufReader};
 use std::process::Stdio;
 
 use crate::harness::database::Database;
 use crate::harness::history::Load;
-use crate::harness::{BUCKET, Cluster, SMALL_PROFILE, STRIPE, fails, succeeds, tamarack};
-
-/// What a coordinator runs to raise the format.
-const RAISE_FORMAT: &str = include_str!("../crates/tamarack-coordinator/src/metadata/schema_2.sql");
+use crate::harness::{Cluster, SMALL_PROFILE, STRIPE, fails, succeeds, tamarack};
 
 pub async fn two_coordinators(database: &Database) -> Cluster {
     Cluster::up(&format!("--coordinators 2 --metadata {}", database.url())).await
@@ -95,9 +92,11 @@ fn is_refused(url: &str, reason: &str) {
 
 #[test]
 #[ignore = "needs PostgreSQL; run tests/run-ignored"]
-fn a_standby_is_refused() {
+fn a_newer_format_and_a_standby_are_refused() {
     let database = Database::start();
     start_on(&database.url()).unwrap();
+    database.sql("UPDATE tamarack_state SET format = 3");
+    is_refused(&database.url(), "upgrade Tamarack");
     database.become_standby();
     is_refused(&database.url(), "does not allow writes");
 }
@@ -133,47 +132,52 @@ async fn commits_take_turns_whatever_the_default_isolation_level() {
     let database = Database::start();
     database.sql("ALTER DATABASE postgres SET default_transaction_isolation = 'serializable'");
     let cluster = Cluster::up(&format!("{SMALL_PROFILE} --metadata {}", database.url())).await;
-    database.hold_up_commits().await.finish(1, "").await;
+    database.hold_up_commits().await.finish().await;
     cluster.verify(&cluster.fill("", [10]).await).await;
     assert!(!database.log().contains("could not serialize"), "{}", database.log());
 }
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs PostgreSQL; run tests/run-ignored"]
-async fn raising_the_format_shuts_out_open_connections_of_format_1_and_disturbs_no_others() {
+async fn objects_that_a_database_has_lost_keep_their_shards_until_an_operator_confirms() {
     let database = Database::start();
     let cluster = Cluster::up(&format!("{SMALL_PROFILE} --metadata {}", database.url())).await;
-    let objects = cluster.fill("", [10; 4]).await;
-    assert_eq!(database.sql("SELECT format FROM tamarack_state"), "1");
+    let back_up = |name: &str| database.sql(&format!("CREATE TABLE {name} AS TABLE tamarack_records"));
+    let restore = async |name: &str| {
+        cluster.kill("coordinator");
+        // The nodes learn the position a moment late, so only one this far back is sure to be seen as old.
+        database.sql(&format!(
+            "TRUNCATE tamarack_records; INSERT INTO tamarack_records TABLE {name}; UPDATE tamarack_state SET position = 0"
+        ));
+        cluster.start("coordinator");
+        cluster.status_when("the coordinator halts", |it| it.needs_recovery).await;
+        cluster.run("recover --force");
+    };
+    let after_compact = async || {
+        cluster.healthy().await;
+        cluster.run("compact");
+        (cluster.healthy().await.held_stripes, cluster.nodes().await["r1n1"].shards)
+    };
+    let mut objects = cluster.fill("early", [10; 12]).await;
+    back_up("older");
+    objects.extend(cluster.fill("late", [10; 2]).await);
+    back_up("newer");
+    restore("older").await;
+    assert_eq!(after_compact().await, (2, 14));
+    restore("newer").await;
+    assert_eq!(after_compact().await, (0, 14));
+    cluster.verify(&objects).await;
+    cluster.run("purge");
 
-    // This session does what a coordinator does that knows only format 1.
-    let mut old =
-        database.session().stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-    let (mut input, mut output) = (old.stdin.take().unwrap(), BufReader::new(old.stdout.take().unwrap()).lines());
-    let script = "PREPARE scan AS SELECT count(*) FROM tamarack_records;
-        PREPARE put AS SELECT applied FROM tamarack_commit_v1('{put,end}', '{zz,zz}', '{1,1}', '{0,0}');
-        PREPARE erase AS SELECT applied FROM tamarack_commit_v1('{delete,end}', '{zz,zz}', '{NULL,NULL}', '{0,0}');
-        EXECUTE erase;";
-    writeln!(input, "{script}").unwrap();
-    assert_eq!(output.next().unwrap().unwrap(), "{t}");
-
-    let logged = cluster.log("coordinator").len();
-    let turn = database.hold_up_commits().await;
-    // The first put is under way when the format changes, and so is one of the coordinator's beats.
-    writeln!(input, "EXECUTE put; EXECUTE put; EXECUTE scan;").unwrap();
-    drop(input);
-    turn.finish(2, RAISE_FORMAT).await;
-    assert!(output.next().is_none());
-    assert_eq!(String::from_utf8_lossy(&old.wait_with_output().unwrap().stderr).matches("does not exist").count(), 3);
-
-    database.sql(RAISE_FORMAT);
-    assert_eq!(database.sql("SELECT format FROM tamarack_state"), "2");
-    for (key, bytes) in &objects {
-        assert_eq!(cluster.impatient().get(BUCKET, key).await.unwrap(), bytes);
-    }
-    cluster.verify(&cluster.fill("later/", [10]).await).await;
-    assert!(!cluster.log("coordinator")[logged..].contains("does not exist"));
-    start_on(&database.url()).unwrap();
-    database.sql("UPDATE tamarack_state SET format = 3");
-    is_refused(&database.url(), "upgrade Tamarack");
+    // With no recovery, a few orphans are what a crash leaves, and many are a loss.
+    let lose = |count| {
+        database.sql(&format!("DELETE FROM tamarack_records WHERE key IN (SELECT key FROM tamarack_records WHERE key BETWEEN 'S' AND 'T' LIMIT {count})"))
+    };
+    lose(2);
+    assert_eq!(after_compact().await, (0, 12));
+    lose(10);
+    assert_eq!(after_compact().await, (10, 12));
+    assert!(cluster.run("status").contains("a mass deletion is held back"));
+    assert_eq!(cluster.json("purge")["stripes"], 10);
+    assert_eq!(after_compact().await, (0, 2));
 }

@@ -76,7 +76,8 @@ async fn another_clusters_directory_and_a_newer_format_are_refused() {
     for daemon in ["r2n1", "coordinator"] {
         ours.kill(daemon);
         let identity = ours.path(daemon).join("identity.json");
-        fs::write(&identity, fs::read_to_string(&identity).unwrap().replace("\"format\": 1", "\"format\": 2")).unwrap();
+        let text = fs::read_to_string(&identity).unwrap();
+        fs::write(&identity, format!("{{\"format\": 3,{}", text.split_once(',').unwrap().1)).unwrap();
         fails(&mut ours.command(&format!("cluster start cluster {daemon}")), "upgrade Tamarack");
     }
 }
@@ -89,4 +90,64 @@ async fn a_restarted_coordinator_shows_its_last_write_even_while_it_can_take_no_
     cluster.kill("coordinator r1 r2 r3 r4");
     cluster.start("coordinator");
     cluster.verify(&objects).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_crash_at_start_is_no_damage_but_records_that_vanish_are() {
+    let cluster = Cluster::up(SMALL_PROFILE).await;
+    let objects = cluster.fill("", [10, STRIPE]).await;
+    cluster.kill("coordinator r1n1");
+    for daemon in ["coordinator", "r1n1"] {
+        fs::write(cluster.path(daemon).join("sled/snap.7FFFFFFFFFFFFFFF.generating"), "").unwrap();
+    }
+    cluster.start("coordinator r1n1");
+    cluster.healthy().await;
+    assert_eq!(cluster.repaired().await.rebuilt_bytes, 0);
+
+    cluster.kill("coordinator");
+    cluster.edit_metadata(|tree| drop(tree.remove(tree.scan_prefix("S").keys().next().unwrap().unwrap())));
+    fails(&mut cluster.command("cluster start cluster coordinator"), "do not match their digest");
+    cluster.wipe("coordinator");
+    halts_until_recovered(&cluster, "no metadata").await;
+    cluster.verify(&objects).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn after_a_forced_recovery_nothing_is_deleted_until_an_operator_confirms() {
+    let cluster = Cluster::up(SMALL_PROFILE).await;
+    cluster.fill("", [10]).await;
+    cluster.wipe("coordinator");
+    cluster.status_when("the coordinator halts", |it| it.needs_recovery).await;
+    cluster.run("recover --force");
+    cluster.run("rm test/0");
+    cluster.run("compact");
+    assert!(cluster.healthy().await.problems.concat().contains("tamarack purge"));
+    assert_eq!(shards(&cluster).await, 6);
+    cluster.run("purge");
+    cluster.run("compact");
+    assert_eq!((shards(&cluster).await, cluster.healthy().await.problems), (0, vec![]));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn neither_a_restart_nor_a_full_cluster_copies_the_metadata_into_the_reserve() {
+    let mut cluster = Cluster::up(SMALL_PROFILE).await;
+    // Long keys make about a mebibyte of metadata.
+    let objects = cluster.fill(&"k".repeat(1000), [10; 400]).await;
+    let journalled = async |cluster: &Cluster| {
+        cluster.healthy().await;
+        cluster.admin().traffic().await.unwrap().metadata.unwrap().in_rack_bytes
+    };
+    let before = journalled(&cluster).await;
+    cluster.restart("coordinator").await;
+    assert!(journalled(&cluster).await < before + 100_000);
+
+    cluster.run("cluster down cluster");
+    cluster.env.insert("TAMARACK_RESERVE".into(), "1000TiB".into());
+    cluster.resume("");
+    // These lose their copy of the journal, which calls for a checkpoint that there is no room for.
+    cluster.wipe("r1");
+    cluster.client().delete(BUCKET, &objects[0].0).await.unwrap();
+    let status = cluster.status_when("it is full", |it| it.repair.is_some_and(|it| it.pending_stripes > 0)).await;
+    assert!(status.problems.concat().contains("node r1n1 is down to its reserve"), "{status:?}");
+    assert!(cluster.admin().traffic().await.unwrap().metadata.unwrap().in_rack_bytes < before + 200_000);
 }

@@ -58,6 +58,12 @@ impl Cluster {
         self
     }
 
+    /// For a local cluster that another binary has started.
+    pub async fn adopted(mut self) -> Self {
+        self.load_exports(&std::fs::read_to_string(self.path("env")).unwrap());
+        self.with_bucket().await
+    }
+
     pub fn resume(&mut self, flags: &str) {
         self.run(&format!("cluster up cluster --detach --port 0 {flags}"));
         self.load_exports(&std::fs::read_to_string(self.path("env")).unwrap());

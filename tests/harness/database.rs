@@ -66,7 +66,7 @@ impl Database {
     }
 
     /// `psql`, which runs its standard input and prints bare values.
-    pub fn session(&self) -> Command {
+    fn session(&self) -> Command {
         let mut command = self.tool("psql");
         command.args(["-XAtq", &self.url_with("sslmode=require")]).env("HOME", self.root.path());
         command
@@ -86,12 +86,12 @@ impl Database {
         let mut session = self.session().args(["-v", "ON_ERROR_STOP=1"]).stdin(Stdio::piped()).spawn().unwrap();
         let begin = "BEGIN ISOLATION LEVEL READ COMMITTED; UPDATE tamarack_state SET position = position;";
         writeln!(session.stdin.as_mut().unwrap(), "{begin}").unwrap();
-        self.sessions_when(1, "state = 'idle in transaction' AND backend_xid IS NOT NULL").await;
+        self.session_when("state = 'idle in transaction' AND backend_xid IS NOT NULL").await;
         Turn { database: self, session }
     }
 
-    async fn sessions_when(&self, count: usize, condition: &str) {
-        let query = format!("SELECT count(*) >= {count} FROM pg_stat_activity WHERE {condition}");
+    async fn session_when(&self, condition: &str) {
+        let query = format!("SELECT count(*) > 0 FROM pg_stat_activity WHERE {condition}");
         until(&query, async || self.sql(&query) == "t").await;
     }
 
@@ -119,10 +119,10 @@ pub struct Turn<'a> {
 }
 
 impl Turn<'_> {
-    /// Once `waiting` commits wait, runs `statements` and lets them go on.
-    pub async fn finish(mut self, waiting: usize, statements: &str) {
-        self.database.sessions_when(waiting, "wait_event_type = 'Lock'").await;
-        writeln!(self.session.stdin.take().unwrap(), "{statements}\nCOMMIT;").unwrap();
+    /// Once a commit waits, lets it go on.
+    pub async fn finish(mut self) {
+        self.database.session_when("wait_event_type = 'Lock'").await;
+        writeln!(self.session.stdin.take().unwrap(), "COMMIT;").unwrap();
         assert!(self.session.wait().unwrap().success());
     }
 }

@@ -66,6 +66,13 @@ impl Cluster {
         self.start(name);
     }
 
+    /// Changes the records of a coordinator that is stopped.
+    pub fn edit_metadata(&self, edit: impl FnOnce(&sled::Tree)) {
+        let mut database = tamarack_disk::Database::open(&self.path("coordinator/sled"), 1 << 20).unwrap();
+        edit(&database.sled().open_tree("metadata").unwrap());
+        database.sync().unwrap();
+    }
+
     pub fn is_local(&self) -> bool {
         self.compose.is_none()
     }

@@ -95,6 +95,11 @@ impl Admin {
         call!(self.recover(api::RecoverRequest { force }), Write, LONG_DEADLINE)
     }
 
+    /// Confirms the deletion that [`status`](Self::status) says is held back, and returns its number of stripes.
+    pub async fn purge(&self) -> Result<u64, Error> {
+        Ok(call!(self.purge(api::PurgeRequest {}), Write)?.stripes)
+    }
+
     /// Starts to move everything off a node or a rack, and returns the nodes concerned.
     pub async fn drain(&self, name: &str) -> Result<Vec<String>, Error> {
         Ok(call!(self.drain(api::DrainRequest { name: name.into(), cancel: false }), Repeatable)?.nodes)

@@ -137,7 +137,7 @@ impl Coordinator {
         let (key, mut transaction) =
             (Key { id: new_id(), name, grants, created_unix_ms: unix_ms() }, Transaction::journalled());
         transaction.put(&keys::of(keys::ACCESS_KEYS, &key.id), &key);
-        self.metadata.commit(transaction).await?;
+        self.metadata.require(transaction).await?;
         Ok(NewKey { secret: root.secret_of(&key.id), key: Some(key) })
     }
 
@@ -154,6 +154,6 @@ impl Coordinator {
         self.find_key(id).await?.ok_or_else(|| ErrorKind::NotFound.because(format!("there is no key {id:?}")))?;
         let mut transaction = Transaction::journalled();
         transaction.delete(&keys::of(keys::ACCESS_KEYS, id));
-        self.metadata.commit(transaction).await.map(drop)
+        self.metadata.require(transaction).await
     }
 }

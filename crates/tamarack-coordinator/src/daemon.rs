@@ -11,6 +11,7 @@ use futures::future::LocalBoxFuture;
 use tamarack_code::Profile;
 use tamarack_disk::DiskError;
 use tamarack_rpc::error::{ErrorKind, Failure};
+use tamarack_rpc::port::Protocol;
 use tamarack_rpc::server::{DaemonOptions, Listener, check_exposure};
 use tokio_util::sync::CancellationToken;
 
@@ -82,7 +83,7 @@ pub enum CoordinatorError {
     Metadata(String),
     /// A write or a sync failed, and nothing after it can be trusted.
     #[error(
-        "the disk failed: {0}. Restart the coordinator; if this happens again, give it an empty directory and run `tamarack recover`"
+        "the coordinator has stopped: {0}. Nothing was deleted. See to the cause, and start it again on the same directory"
     )]
     Failed(String),
 }
@@ -100,7 +101,7 @@ impl Starting {
         let listener = Listener::bind(config.daemon.clone()).await?;
         check_exposure(config.daemon.listen, config.daemon.insecure || config.root_key.is_some(), "--root-key")?;
         let dashboard = match config.dashboard_listen {
-            Some(address) => Some(HttpListener::bind(address, &config).await?),
+            Some(address) => Some(HttpListener::bind(address, Protocol::Dashboard, &config).await?),
             None => None,
         };
         let racks = Arc::new(Racks::new(listener.peers(), config.profile, config.grace));
@@ -134,6 +135,7 @@ impl Starting {
             pacer: Default::default(),
             group_turn: u64::from(rand::random::<u32>()).into(),
             moving_groups: Default::default(),
+            collecting: Default::default(),
             retry_repairs: Default::default(),
             map_turn: Default::default(),
             recovery_turn: Default::default(),
@@ -202,5 +204,5 @@ pub async fn copy_metadata(directory: &Path, name: &str, url: &str) -> Result<u6
     let postgres = Postgres::new(url).map_err(|reason| ErrorKind::Invalid.because(reason))?;
     let embedded = Embedded::open_for_export(directory, name).await?;
     tracing::info!(position = embedded.position(), "copying the metadata");
-    postgres.import(&embedded).await
+    postgres.import(&embedded, embedded.format()).await
 }

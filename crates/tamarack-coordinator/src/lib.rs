@@ -54,11 +54,13 @@ pub struct Coordinator {
     session: session::Session,
     load: objects::limits::Load,
     ledger: admin::ledger::Ledger,
-    pacer: tokio::sync::Mutex<background::pace::Pacer>,
+    pacer: background::pace::Pacer,
     /// Counts stripes, which take the groups in turn.
     group_turn: AtomicU64,
     /// Groups whose new nodes are catching up.
     moving_groups: parking_lot::Mutex<BTreeSet<u32>>,
+    /// Held by the collector from removing stripes' records to removing their shards.
+    collecting: tokio::sync::Mutex<()>,
     /// An operator wants failed repairs tried again now.
     retry_repairs: AtomicBool,
     map_turn: tokio::sync::Mutex<()>,

@@ -11,6 +11,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::ids::BlobId;
+use tamarack_rpc::record::FORMAT;
 use tamarack_rpc::store::SessionRecord;
 use tokio::sync::watch;
 
@@ -78,7 +79,16 @@ impl Session {
     fn record(&self, name: &str) -> (u64, SessionRecord) {
         let state = self.state.lock();
         let in_use = state.pins.keys().map(|id| id.to_bytes()).collect();
-        (state.id, SessionRecord { name: name.to_owned(), beat: rand::random(), next_blob: state.next_blob, in_use })
+        (
+            state.id,
+            SessionRecord {
+                name: name.to_owned(),
+                beat: rand::random(),
+                next_blob: state.next_blob,
+                in_use,
+                format: FORMAT,
+            },
+        )
     }
 
     fn forget(&self, session: u64) {
@@ -149,7 +159,7 @@ impl Coordinator {
             let record = SessionRecord { next_blob: 0, ..self.session.record(self.name()).1 };
             transaction.check_number(keys::LAST_SESSION, last).put_number(keys::LAST_SESSION, id);
             transaction.put_number(&alive_key(id), 1).put(&beat_key(id), &record);
-            if self.metadata.commit(transaction).await? {
+            if self.metadata.commit(transaction).await?.applied() {
                 let mut state = self.session.state.lock();
                 (state.id, state.next_blob) = (id, 0);
             }
@@ -167,11 +177,11 @@ impl Coordinator {
             usage.pinned.extend(record.in_use.iter().filter_map(|id| BlobId::from_bytes(id)));
         }
         // A batch that is pending in the journal lands before this returns.
-        self.metadata.commit(Transaction::local()).await?;
+        self.metadata.require(Transaction::local()).await?;
         Ok(usage)
     }
 
-    async fn sessions(&self) -> Result<Vec<(u64, Stored<SessionRecord>)>> {
+    pub(crate) async fn sessions(&self) -> Result<Vec<(u64, Stored<SessionRecord>)>> {
         Ok(self
             .metadata
             .all(keys::BEATS)
@@ -202,7 +212,7 @@ impl Coordinator {
         self.open_session().await?;
         let ((own, record), mut transaction) = (self.session.record(self.name()), Transaction::local());
         transaction.check_number(&alive_key(own), 1).put(&beat_key(own), &record);
-        if !self.metadata.commit(transaction).await? {
+        if !self.metadata.commit(transaction).await?.applied() {
             self.session.forget(own);
             return Ok(Duration::ZERO);
         }
@@ -218,7 +228,8 @@ impl Coordinator {
         let mut transaction = Transaction::local();
         transaction.check_number(&alive_key(own), 1).check_number(keys::LEASE, 0).put_number(keys::LEASE, own);
         let holder = self.metadata.number(keys::LEASE).await?;
-        let leading = if holder == own || (holder == 0 && self.metadata.commit(transaction).await?) { own } else { 0 };
+        let leading =
+            if holder == own || (holder == 0 && self.metadata.commit(transaction).await?.applied()) { own } else { 0 };
         self.session.leading.send_if_modified(|old| std::mem::replace(old, leading) != leading);
         *self.session.others.lock() = others;
         Ok(BEAT_INTERVAL)
@@ -238,6 +249,6 @@ impl Coordinator {
         }
         transaction.check_number(keys::LEASE, holder).put_number(keys::LEASE, if holder == id { 0 } else { holder });
         transaction.delete(&alive_key(id)).delete(&beat_key(id)).delete(keys::AUDITED_AT);
-        self.metadata.commit(transaction).await.map(drop)
+        self.metadata.attempt(transaction).await
     }
 }

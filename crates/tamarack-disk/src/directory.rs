@@ -3,18 +3,21 @@
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
+use tamarack_rpc::record::FORMAT;
 
 use crate::{DiskError, at, create_directory, sync_path};
 
-const FORMAT: u32 = 1;
+/// A directory starts in this format, so that the earlier version can take over until the cluster moves on.
+const FIRST_FORMAT: u32 = 1;
 const IDENTITY_FILE: &str = "identity.json";
 const DRAFT_FILE: &str = "identity.json.new";
 const SET_ASIDE_PREFIX: &str = "set-aside-";
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 struct Identity {
     format: u32,
     role: String,
@@ -32,7 +35,8 @@ struct Format {
 #[derive(Debug)]
 pub struct DataDirectory {
     path: PathBuf,
-    disk: u64,
+    identity: Identity,
+    format: AtomicU32,
     _lock: File,
 }
 
@@ -52,14 +56,16 @@ impl DataDirectory {
             Ok(text) => parse(&text, &file)?,
             Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(at(&file)(error)),
             Err(_) if !contents(path).map_err(at(path))?.is_empty() => {
-                return Err(refuse(format!("it has files but no {IDENTITY_FILE}; choose an empty directory")));
+                return Err(refuse(format!(
+                    "it has files but no {IDENTITY_FILE}; restore that file if the data is Tamarack's, or choose an empty directory"
+                )));
             }
             Err(_) => claim(path, role, name).map_err(at(path))?,
         };
         if (identity.role.as_str(), identity.name.as_str()) != (role, name) {
             return Err(refuse(format!("it belongs to {} {}, not {role} {name}", identity.role, identity.name)));
         }
-        Ok(Self { path: path.to_owned(), disk: identity.disk, _lock: lock })
+        Ok(Self { path: path.to_owned(), format: identity.format.into(), identity, _lock: lock })
     }
 
     /// Moves everything into a new subdirectory, which it returns. Nothing is deleted, and the
@@ -83,7 +89,22 @@ impl DataDirectory {
 
     /// The id that the directory was given when it was first used. Never 0.
     pub fn disk(&self) -> u64 {
-        self.disk
+        self.identity.disk
+    }
+
+    /// The newest format that anything in it may have.
+    pub fn format(&self) -> u32 {
+        self.format.load(SeqCst)
+    }
+
+    /// Shuts out the versions that cannot read `format`. It must come before anything is written in it.
+    pub fn raise_format(&self, format: u32) -> io::Result<()> {
+        if format > self.format() {
+            write_identity(&self.path, &Identity { format, ..self.identity.clone() })?;
+            self.format.store(format, SeqCst);
+            tracing::info!(format, "raised the format of the data directory");
+        }
+        Ok(())
     }
 }
 
@@ -100,13 +121,16 @@ fn parse(text: &[u8], file: &Path) -> Result<Identity, DiskError> {
 fn claim(path: &Path, role: &str, name: &str) -> io::Result<Identity> {
     // 53 bits, so that any JSON tool reads the id exactly.
     let disk = rand::random_range(1..1 << 53);
-    let identity = Identity { format: FORMAT, role: role.to_owned(), name: name.to_owned(), disk };
+    let identity = Identity { format: FIRST_FORMAT, role: role.to_owned(), name: name.to_owned(), disk };
+    write_identity(path, &identity).map(|()| identity)
+}
+
+fn write_identity(path: &Path, identity: &Identity) -> io::Result<()> {
     let mut draft = File::create(path.join(DRAFT_FILE))?;
-    writeln!(draft, "{}", serde_json::to_string_pretty(&identity)?)?;
+    writeln!(draft, "{}", serde_json::to_string_pretty(identity)?)?;
     draft.sync_all()?;
     fs::rename(path.join(DRAFT_FILE), path.join(IDENTITY_FILE))?;
-    sync_path(path)?;
-    Ok(identity)
+    sync_path(path)
 }
 
 /// The entries that keep a directory from counting as empty.
@@ -143,7 +167,7 @@ mod tests {
         let root = tempfile::tempdir().unwrap();
         fs::write(root.path().join("thesis.tex"), "").unwrap();
         assert!(refusal(root.path(), "r1n1").contains("choose an empty directory"));
-        fs::write(root.path().join(IDENTITY_FILE), r#"{"format": 2}"#).unwrap();
+        fs::write(root.path().join(IDENTITY_FILE), r#"{"format": 3}"#).unwrap();
         assert!(refusal(root.path(), "r1n1").contains("upgrade Tamarack"));
     }
 }

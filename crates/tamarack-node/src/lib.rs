@@ -18,17 +18,19 @@ use std::time::Duration;
 use futures::future::LocalBoxFuture;
 use tamarack_disk::{DataDirectory, DiskError};
 use tamarack_rpc::identity::Identity;
-use tamarack_rpc::internal::{NodeReport, node_server::NodeServer};
+use tamarack_rpc::internal::{Ailment, NodeReport, node_server::NodeServer};
 use tamarack_rpc::limits::DAEMON_MESSAGE_BYTES;
+use tamarack_rpc::record::FORMAT;
 use tamarack_rpc::server::{DaemonOptions, Listener};
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
-use store::{Store, StoreOptions};
+use store::{Store, StoreOptions, link_segments};
 
 #[doc(hidden)]
 pub use store::parse_segment_record;
 
+const RECHECK_INTERVAL: Duration = Duration::from_secs(1);
 const COMPACTION_INTERVAL: Duration = Duration::from_secs(10);
 /// Unasked, a segment is rewritten once this share of it is dead.
 const BACKGROUND_DEAD_SHARE: f64 = 0.5;
@@ -48,8 +50,10 @@ pub struct Config {
     pub reserve_bytes: u64,
     /// Its weight in placement, if not the size of its file system.
     pub capacity_bytes: Option<u64>,
-    /// If the database will not open, set it aside and start empty.
+    /// If the database will not open, set it aside and start with only what the segment files hold.
     pub rejoin_empty: bool,
+    /// Go on however many of its shards are missing or damaged.
+    pub accept_loss: bool,
 }
 
 /// Why a node stopped.
@@ -63,11 +67,14 @@ pub enum NodeError {
     Disk(DiskError),
     /// Its database is damaged.
     #[error(
-        "{0}. Nothing was deleted. Start the node with --rejoin-empty to set the files aside and have its shards rebuilt"
+        "{0}. Nothing was deleted. If its disk is mounted and its files are in place, start the node with --rejoin-empty, \
+         which sets them aside, keeps the large shards that are sound, and has the others rebuilt"
     )]
     Damaged(DiskError),
-    /// A write or a sync failed, and nothing after it can be trusted.
-    #[error("the disk failed: {0}. Restart the node; if this happens again, give it an empty data directory")]
+    /// A write or a sync failed, or much of the data did, and nothing after that can be trusted.
+    #[error(
+        "the node has stopped: {0}. Nothing was deleted. See to the cause, and start it again on the same directory"
+    )]
     Failed(String),
     /// The coordinator turned it away.
     #[error("{0}")]
@@ -83,17 +90,29 @@ struct Node {
 
 impl Node {
     fn report(&self) -> NodeReport {
-        let (totals, space) = (self.store.totals(), self.store.space());
+        let report = self.store.report();
         NodeReport {
             name: self.identity.name.clone(),
             address: self.address.clone(),
-            disk: self.store.disk(),
-            generation: self.store.generation(),
-            stamp: totals.stamp,
-            shards: totals.shards,
-            shard_bytes: totals.shard_bytes,
-            capacity_bytes: self.capacity_bytes.unwrap_or(space.capacity_bytes),
-            free_bytes: space.free_bytes,
+            capacity_bytes: self.capacity_bytes.unwrap_or(report.capacity_bytes),
+            format: FORMAT,
+            ..report
+        }
+    }
+
+    /// Logs what ails the store, and has it try again whatever has failed.
+    async fn watch_over_store(&self) -> Result<(), NodeError> {
+        let mut known = Ailment::Unspecified;
+        loop {
+            let report = self.store.report();
+            match (std::mem::replace(&mut known, report.ailment()), known) {
+                (old, new) if old == new => {}
+                (_, Ailment::Unspecified) => tracing::info!("the node is working again"),
+                _ => tracing::error!("node {} {}", self.identity.name, report.complaint),
+            }
+            // The disk may hang, and that must still be logged.
+            drop(tokio::time::timeout(RECHECK_INTERVAL, self.store.recheck()).await);
+            tokio::time::sleep(RECHECK_INTERVAL).await;
         }
     }
 
@@ -124,19 +143,28 @@ async fn serve(config: Config, stop: CancellationToken) -> Result<(), NodeError>
     tokio::select! {
         result = listener.serve(Routes::new(service), node.clone(), stop) => Ok(result?),
         refusal = heartbeat::run(&node, &peers, &config.relayers) => Err(NodeError::Refused(refusal)),
-        failure = node.store.failure() => Err(NodeError::Failed(failure)),
+        failure = node.store.failure() => {
+            heartbeat::say_last_words(&node, &peers, &config.relayers, &failure).await;
+            Err(NodeError::Failed(failure))
+        }
+        never = node.watch_over_store() => never,
         never = node.compact_in_background() => never,
     }
 }
 
 fn open_store(config: &Config) -> Result<Store, NodeError> {
-    let options = StoreOptions { spill_above_bytes: config.spill_above_bytes, reserve_bytes: config.reserve_bytes };
-    let open = || Store::open(DataDirectory::open(&config.data, "node", &config.daemon.identity.name)?, options);
-    match open() {
+    let Config { spill_above_bytes, reserve_bytes, accept_loss, .. } = *config;
+    let options = StoreOptions { spill_above_bytes, reserve_bytes, accept_loss, salvage: false };
+    let directory = || DataDirectory::open(&config.data, "node", &config.daemon.identity.name);
+    match directory().and_then(|directory| Store::open(directory, options)) {
         Err(damage @ DiskError::Damaged { .. }) if config.rejoin_empty => {
             let aside = DataDirectory::set_aside(&config.data).map_err(NodeError::Disk)?;
-            tracing::warn!(%damage, aside = %aside.display(), "rejoining as an empty node");
-            open().map_err(NodeError::Disk)
+            tracing::warn!(%damage, aside = %aside.display(), "rejoining with a new database");
+            let directory = directory().map_err(NodeError::Disk)?;
+            if let Err(error) = link_segments(&aside, &config.data) {
+                tracing::warn!(%error, "cannot use the segment files that were set aside");
+            }
+            Store::open(directory, StoreOptions { salvage: true, ..options }).map_err(NodeError::Disk)
         }
         Err(damage @ DiskError::Damaged { .. }) => Err(NodeError::Damaged(damage)),
         other => other.map_err(NodeError::Disk),

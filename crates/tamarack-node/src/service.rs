@@ -1,6 +1,5 @@
 //! The gRPC face of the store.
 
-use bytes::Bytes;
 use tamarack_rpc::bulk;
 use tamarack_rpc::checksum::crc64;
 use tamarack_rpc::guard::{Peer, Policy, RequestId};
@@ -29,8 +28,10 @@ impl From<StoreError> for Status {
         match error {
             StoreError::Invalid(_) => Self::invalid_argument(message),
             StoreError::Full => Self::resource_exhausted(message),
-            StoreError::OtherCluster | StoreError::StaleEpoch => Self::failed_precondition(message),
-            StoreError::Io(_) | StoreError::Failed(_) => Self::unavailable(message),
+            StoreError::OtherCluster | StoreError::StaleEpoch | StoreError::OldCaller => {
+                Self::failed_precondition(message)
+            }
+            StoreError::Io(_) | StoreError::Failed(_) | StoreError::FilesMissing { .. } => Self::unavailable(message),
         }
     }
 }
@@ -44,7 +45,7 @@ impl Node {
             return Err(Status::failed_precondition(format!("{name} is not the node or disk that was meant")));
         }
         let stamp = target.stamp.unwrap_or_default();
-        self.store.check_cluster(stamp)?;
+        self.store.check_caller(stamp)?;
         Ok(stamp)
     }
 }
@@ -79,10 +80,10 @@ impl node_server::Node for Node {
     async fn list(&self, request: Request<ListRequest>) -> Reply<ListResponse> {
         let ListRequest { target, range, digest, prefix_bytes } = request.into_inner();
         let stamp = self.accept(target)?;
-        let (keys, more) = self.store.list(stamp, range.unwrap_or_default(), prefix_bytes as usize).await?;
-        let matches = !more && digest == Some(crc64(&keys.concat()));
-        let keys: Vec<Bytes> = if matches { Vec::new() } else { keys };
-        Ok(Response::new(ListResponse { matches, keys, more }))
+        let page = self.store.list(stamp, range.unwrap_or_default(), prefix_bytes as usize).await?;
+        let matches = !page.more && digest == Some(crc64(&page.keys.concat()));
+        let keys = if matches { Vec::new() } else { page.keys };
+        Ok(Response::new(ListResponse { matches, keys, more: page.more, doubted: page.doubted }))
     }
 
     async fn delete(&self, request: Request<DeleteRequest>) -> Reply<DeleteResponse> {
@@ -122,7 +123,7 @@ impl Daemon for Node {
         scrape.gauge("node_shard_bytes", "Their length.", report.shard_bytes);
         scrape.gauge("node_capacity_bytes", "This node's capacity.", report.capacity_bytes);
         scrape.gauge("node_free_bytes", "Free space on its file system.", report.free_bytes);
-        let damaged = [([], self.store.dropped_shards())];
-        scrape.counters("node_damaged_shards_total", "Shards dropped for failing a check.", [], damaged);
+        let damaged = [([], self.store.failed_shards())];
+        scrape.counters("node_damaged_shards_total", "Shards that failed a check.", [], damaged);
     }
 }

@@ -1,6 +1,6 @@
-//! Copies shards onto this rack's nodes, for draining and rebalancing.
+//! Copies shards onto this rack's nodes, for draining and rebalancing, and from nodes that have returned.
 //!
-//! Within a rack nothing crosses the spine. From another rack only `locality` shards do.
+//! Within a rack nothing crosses the spine. From another rack at most `locality` shards do.
 
 use bytes::Bytes;
 use futures::future::join_all;
@@ -25,8 +25,9 @@ impl Relayer {
             self.read_elsewhere(&route, &destination).await?
         };
         let copies = destination.stripes.iter().zip(sources).map(|(stripe, mut shards)| {
-            let complete = destination.complete(&mut shards, wanted).is_ok();
-            shards.retain(|slot, _| complete && wanted.contains(*slot));
+            // If too few are left to derive the rest, those few are still worth having.
+            drop(destination.complete(&mut shards, wanted));
+            shards.retain(|slot, _| wanted.contains(*slot));
             destination.write_all(stripe, shards)
         });
         let copied = join_all(copies).await.into_iter().filter(|stored| *stored == wanted).count();
@@ -34,17 +35,25 @@ impl Relayer {
     }
 
     async fn read_elsewhere(&self, route: &Route, destination: &Share<'_>) -> Result<Vec<Held>, Status> {
-        let leading = destination.profile().leading_slots(destination.rack);
+        let (profile, wanted) = (destination.profile(), destination.usable());
+        let there = self.share(route.share.clone(), Purpose::Rebalance)?.usable();
+        let asked = match (there.len() >= profile.locality(), wanted.len() >= profile.locality()) {
+            (true, true) => profile.leading_slots(destination.rack),
+            (true, false) => wanted,
+            (false, _) => wanted & there,
+        };
+        if asked.is_empty() {
+            return Ok(Vec::new());
+        }
         let mut share = route.share.clone().unwrap_or_default();
         let fetches = std::mem::take(&mut share.stripes).into_iter().map(|stripe| {
-            let runs = leading.iter().map(|slot| Run { slot: slot as u32, offset: 0, length: stripe.shard_bytes });
+            let runs = asked.iter().map(|slot| Run { slot: slot as u32, offset: 0, length: stripe.shard_bytes });
             Fetch { runs: runs.collect(), share: Some(internal::Share { stripes: vec![stripe], ..share.clone() }) }
         });
         let request = FetchRequest { fetches: fetches.collect(), moving: true };
         let response = within(RACK_DEADLINE, self.remote(route, Purpose::Rebalance)?.fetch(request)).await?;
-        let held =
-            |shards: &[Bytes]| leading.iter().zip(shards.iter().cloned()).filter(|it| !it.1.is_empty()).collect();
-        Ok(response.payload.chunks(leading.len()).map(held).collect())
+        let held = |shards: &[Bytes]| asked.iter().zip(shards.iter().cloned()).filter(|it| !it.1.is_empty()).collect();
+        Ok(response.payload.chunks(asked.len()).map(held).collect())
     }
 }
 

@@ -58,14 +58,18 @@ pub(crate) async fn fetch(share: &Share<'_>, stripe: &Stripe, slot: usize, run: 
     }
 }
 
+/// The put took a checksum of each whole shard, so the whole is decoded however short the run.
 async fn decode(share: &Share<'_>, stripe: &Stripe, slot: usize, run: Range<usize>) -> Option<Checked> {
-    let profile = share.profile();
-    let symbol_bytes = stripe.shard_bytes / profile.rows();
-    let rows = run.start / symbol_bytes..run.end.div_ceil(symbol_bytes);
-    let span = rows.start * symbol_bytes..rows.end * symbol_bytes;
-    let target = SlotSet::from_iter([slot]);
-    let sources = share.read_any(stripe, share.usable() - target, profile.locality(), Part::Run(span.clone())).await;
-    let decoded = Bytes::from(share.code.decode(&borrow(&sources), target, rows).ok()?.pop()?);
-    let bytes = decoded.slice(run.start - span.start..run.end - span.start);
-    Some(Checked { checksum: crc64(&bytes), bytes })
+    let (profile, target) = (share.profile(), SlotSet::from_iter([slot]));
+    let sources = share.read_any(stripe, share.usable() - target, profile.locality(), Part::Whole).await;
+    let shard = share.code.decode(&borrow(&sources), target, 0..profile.rows()).ok()?.pop()?;
+    let checksum = share.checksum(stripe, slot);
+    if crc64(&shard) != checksum {
+        tracing::warn!(stripe = %stripe.id, slot, "a decoded shard does not match its checksum");
+        return None;
+    }
+    if run.len() == shard.len() {
+        return Some(Checked { bytes: shard.into(), checksum });
+    }
+    Some(Checked { checksum: crc64(&shard[run.clone()]), bytes: Bytes::copy_from_slice(&shard[run]) })
 }

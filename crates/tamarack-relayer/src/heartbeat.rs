@@ -1,7 +1,8 @@
 //! Passes the nodes' heartbeats and the meter's figures on to every coordinator, and the answers
 //! back to the nodes.
 
-use std::time::Instant;
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
 
 use futures::future::join_all;
 use parking_lot::Mutex;
@@ -10,10 +11,15 @@ use tamarack_rpc::identity::Identity;
 use tamarack_rpc::internal::rack_heartbeats_client::RackHeartbeatsClient;
 use tamarack_rpc::internal::{NodeReply, NodeReport, Purpose, RackReport, Stamp};
 use tamarack_rpc::peers::{HEARTBEAT_INTERVAL, HEARTBEAT_TIMEOUT, within};
+use tamarack_rpc::record::FORMAT;
 use tokio::sync::watch;
 use tonic::Status;
 
 use crate::Relayer;
+use crate::nodes::Claim;
+
+/// A node that is turned away stops, so the reason is repeated for this long, for `status` to show.
+const CLASH_MEMORY: Duration = Duration::from_secs(600);
 
 pub(crate) struct Reporter {
     address: String,
@@ -23,6 +29,8 @@ pub(crate) struct Reporter {
     stamp: Mutex<Option<Stamp>>,
     /// The node and disk that a coordinator turned away, and why.
     refusals: Mutex<Vec<(String, u64, String)>>,
+    /// By name, when this relayer last turned a second node away, and why.
+    clashes: Mutex<BTreeMap<String, (Instant, String)>>,
     news: watch::Sender<()>,
 }
 
@@ -35,13 +43,28 @@ impl Reporter {
             sequence: Mutex::new(0),
             stamp: Mutex::default(),
             refusals: Mutex::default(),
+            clashes: Mutex::default(),
             news: watch::Sender::new(()),
         }
     }
 }
 
 impl Relayer {
-    pub(crate) fn hear_node(&self, report: NodeReport) -> NodeReply {
+    pub(crate) async fn hear_node(&self, report: NodeReport) -> NodeReply {
+        match self.nodes.claim(&report).await {
+            Claim::Granted => {}
+            Claim::Undecided => return NodeReply::default(),
+            Claim::Taken(other) => {
+                let refusal = format!(
+                    "two nodes have the name {}: the one at {} with disk {} is running, so the one at {} with disk {} \
+                     is refused. Nothing was deleted. To use the second, stop the first",
+                    report.name, other.address, other.disk, report.address, report.disk
+                );
+                tracing::warn!("{refusal}");
+                self.reporter.clashes.lock().insert(report.name, (Instant::now(), refusal.clone()));
+                return NodeReply { stamp: None, refusal };
+            }
+        }
         let is_its = |it: &mut (String, u64, String)| (&it.0, it.1) == (&report.name, report.disk);
         let refusal = self.reporter.refusals.lock().extract_if(.., is_its).last().map(|it| it.2);
         if self.nodes.heard(report) {
@@ -54,6 +77,8 @@ impl Relayer {
         // Held throughout, so that a higher sequence number always means later figures.
         let mut sequence = self.reporter.sequence.lock();
         *sequence += 1;
+        let mut clashes = self.reporter.clashes.lock();
+        clashes.retain(|_, (when, _)| when.elapsed() < CLASH_MEMORY);
         RackReport {
             rack: self.identity.rack.clone(),
             relayer: self.identity.name.clone(),
@@ -63,6 +88,8 @@ impl Relayer {
             nodes: self.nodes.up(),
             counters: self.peers.meter().counters(),
             warming: self.reporter.started.elapsed() < 2 * HEARTBEAT_INTERVAL,
+            format: FORMAT,
+            clashes: clashes.iter().map(|(name, (_, reason))| (name.clone(), reason.clone())).collect(),
         }
     }
 

@@ -41,6 +41,15 @@ struct Line {
     writes: Batcher<(Stamp, ShardWrite, Bytes), ()>,
 }
 
+/// Whether a node may have the name under which it reports.
+pub(crate) enum Claim {
+    Granted,
+    /// The last holder may be frozen or may be dead, which its heartbeats will soon tell.
+    Undecided,
+    /// This other node has it, and is running.
+    Taken(NodeReport),
+}
+
 pub(crate) struct Nodes {
     rack: String,
     peers: Arc<Peers>,
@@ -56,11 +65,28 @@ impl Nodes {
     pub(crate) fn heard(&self, report: NodeReport) -> bool {
         let mut entries = self.entries.lock();
         let old = entries.remove(&report.name);
-        let news = old.as_ref().is_none_or(|old| !old.is_up() || old.report.generation != report.generation);
-        let same = |old: &Entry| (&old.report.address, old.report.disk) == (&report.address, report.disk);
-        let lines = old.filter(same).map(|old| old.lines).unwrap_or_default();
+        let state = |it: &NodeReport| (it.generation, it.ailment);
+        let news = old.as_ref().is_none_or(|old| !old.is_up() || state(&old.report) != state(&report));
+        let lines = old.filter(|old| is_same_node(&old.report, &report)).map(|old| old.lines).unwrap_or_default();
         entries.insert(report.name.clone(), Entry { report, heard: Some(Instant::now()), lines });
         news
+    }
+
+    /// A new disk or address under a known name is a replacement only if the old node has stopped.
+    pub(crate) async fn claim(&self, report: &NodeReport) -> Claim {
+        let is_rival = |other: &NodeReport| other.name == report.name && !is_same_node(other, report);
+        if !self.entries.lock().get(&report.name).is_some_and(|old| old.is_up() && is_rival(&old.report)) {
+            return Claim::Granted;
+        }
+        match self.probe(&report.name).await {
+            Ok(other) if is_rival(&other) && other.generation != report.generation => Claim::Taken(other),
+            Err(status) if status.code() == tonic::Code::DeadlineExceeded => Claim::Undecided,
+            _ => Claim::Granted,
+        }
+    }
+
+    async fn probe(&self, name: &str) -> Result<NodeReport, Status> {
+        within(PROBE_DEADLINE, self.client(name, Purpose::Control)?.probe(ProbeRequest {})).await
     }
 
     /// The latest report of each node that is up.
@@ -72,9 +98,7 @@ impl Nodes {
     pub(crate) async fn probe_all(&self) {
         let probe = |NodeReport { name, .. }| async move {
             let asked = Instant::now();
-            let answer =
-                async { within(PROBE_DEADLINE, self.client(&name, Purpose::Control)?.probe(ProbeRequest {})).await };
-            match answer.await {
+            match self.probe(&name).await {
                 Ok(report) if report.name == name => drop(self.heard(report)),
                 // A busy node is not a dead one. If it is frozen, its heartbeats will tell.
                 Err(status) if status.code() == tonic::Code::DeadlineExceeded => {}
@@ -134,6 +158,10 @@ impl Nodes {
     fn unknown(&self, name: &str) -> Status {
         Status::unavailable(format!("rack {} has not heard from node {name:?} with that disk", self.rack))
     }
+}
+
+fn is_same_node(one: &NodeReport, other: &NodeReport) -> bool {
+    (&one.address, one.disk) == (&other.address, other.disk)
 }
 
 impl Entry {

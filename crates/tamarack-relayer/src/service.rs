@@ -50,7 +50,7 @@ impl node_heartbeats_server::NodeHeartbeats for Relayer {
     async fn beat(&self, request: Request<NodeReport>) -> Reply<NodeReply> {
         Peer::of(&request).require(|caller| caller.name == request.get_ref().name)?;
         check_name(&request.get_ref().name).map_err(Status::invalid_argument)?;
-        Ok(Response::new(self.hear_node(request.into_inner())))
+        Ok(Response::new(self.hear_node(request.into_inner()).await))
     }
 }
 

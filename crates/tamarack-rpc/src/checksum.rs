@@ -12,6 +12,12 @@ pub fn combine(first: u64, second: u64, second_bytes: u64) -> u64 {
     crc_fast::checksum_combine(CrcAlgorithm::Crc64Nvme, first, second, second_bytes)
 }
 
+/// What one entry adds to the digest of a database, which is the wrapping sum over its entries.
+pub fn entry_digest(key: &[u8], value: &[u8]) -> u64 {
+    // The odd factor keeps two entries that swap their values from giving the same sum.
+    crc64(key).wrapping_add(crc64(value).wrapping_mul(crc64(key) | 1))
+}
+
 /// The length and checksum of a stream so far.
 #[derive(Debug, Clone)]
 pub struct Tally(Box<Digest>);

@@ -99,6 +99,7 @@ impl Stamp {
             cluster: self.cluster.max(other.cluster),
             position: self.position.max(other.position),
             epoch: self.epoch.max(other.epoch),
+            format: self.format.max(other.format),
         }
     }
 }

@@ -42,8 +42,10 @@ pub fn crowding() -> Option<String> {
 pub enum Protocol {
     /// Clients and other daemons.
     Grpc,
-    /// S3 or the dashboard.
-    Http,
+    /// Applications.
+    S3,
+    /// Browsers.
+    Dashboard,
     /// Prometheus.
     Metrics,
 }
@@ -52,7 +54,8 @@ impl Protocol {
     fn name(self) -> &'static str {
         match self {
             Self::Grpc => "gRPC",
-            Self::Http => "HTTP",
+            Self::S3 => "S3",
+            Self::Dashboard => "dashboard",
             Self::Metrics => "metrics",
         }
     }
@@ -62,7 +65,8 @@ impl Protocol {
     fn share(self, files: u64) -> usize {
         let (divisor, most) = match self {
             Self::Grpc => (4, 16_384),
-            Self::Http => (6, 1024),
+            Self::S3 => (3, 1024),
+            Self::Dashboard => (32, 1024),
             Self::Metrics => (32, 64),
         };
         (files.saturating_sub(RESERVED_FILES) / divisor).clamp(1, most) as usize
@@ -170,7 +174,7 @@ mod tests {
     #[test]
     fn full_ports_leave_a_third_of_the_files() {
         for files in [64, 256, 1024, 10_240, 65_536, u64::MAX] {
-            let ports = [Protocol::Grpc, Protocol::Http, Protocol::Http, Protocol::Metrics];
+            let ports = [Protocol::Grpc, Protocol::S3, Protocol::Dashboard, Protocol::Metrics];
             // Each port also holds its listener, and the first connection that waits.
             let taken: u64 = ports.iter().map(|port| port.share(files) as u64 + 2).sum();
             assert!(files - taken > files / 3, "{taken} of {files}");

@@ -1,10 +1,13 @@
-//! Stored records: a byte of format version, then a protobuf message.
+//! Stored records: a byte that gives the version of their encoding, then a protobuf message.
 
 use bytes::Bytes;
 use prost::Message;
 
 use crate::error::{ErrorKind, Failure};
 
+/// The newest format of a cluster that this version reads. docs/formats.md says what each one adds.
+pub const FORMAT: u32 = 2;
+/// Of the records' encoding, which both formats share.
 const VERSION: u8 = 1;
 
 /// Why stored bytes could not be read.

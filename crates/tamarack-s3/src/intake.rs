@@ -74,7 +74,7 @@ impl Intake {
 
         let mut upload = store.upload(place, Some(self.size), (attributes, condition), admitted(request)?.id).await?;
         let (mut md5, mut hasher) = (Md5::new(), algorithm.map(Algorithm::hasher).unwrap_or_default());
-        while let Some(chunk) = self.chunks.try_next().await? {
+        while let Some(chunk) = upload.wait_for(self.chunks.try_next()).await? {
             md5.update(&chunk);
             hasher.update(&chunk);
             upload.write(&chunk).await?;

@@ -188,6 +188,14 @@ pub(crate) async fn complete_multipart_upload(
             let current = store.stat(&input.bucket, &input.key).await.ok();
             current.filter(|it| !it.record.upload.is_empty() && it.record.upload == input.upload_id).ok_or(error)?
         }
+        // The request has been read whole, so the bytes that are lacking are a part's.
+        Err(error) if *error.code() == S3ErrorCode::IncompleteBody => {
+            return Err(s3_error!(
+                InvalidPart,
+                "The nodes have lost some parts since they were stored; upload them again."
+            )
+            .into());
+        }
         outcome => outcome?,
     };
     let checksum = checksum::of_object(&object);

@@ -31,9 +31,9 @@ struct Selection {
 /// The bytes and checksum of each part. An object that was put whole has none.
 fn parts(object: &Object) -> impl Iterator<Item = (Range<u64>, Checksum)> {
     let (algorithm, mut end) = (object.attributes().checksum_algorithm, 0);
-    object.record.blobs.iter().zip(&object.record.part_checksums).map(move |(blob, value)| {
-        end += blob.size;
-        (end - blob.size..end, checksum::fields(&algorithm, value))
+    object.part_sizes().zip(&object.record.part_checksums).map(move |(size, value)| {
+        end += size;
+        (end - size..end, checksum::fields(&algorithm, value))
     })
 }
 

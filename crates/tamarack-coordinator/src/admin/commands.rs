@@ -11,7 +11,7 @@ use crate::cluster::admission::{Phase, cluster_of};
 use crate::cluster::placement::{Standing, place};
 use crate::metadata::Transaction;
 use crate::metadata::keys::{self, Reason};
-use crate::objects::stripes::stripe_ids;
+use crate::objects::stripes::{stripe_count, stripe_ids};
 use crate::{Backend, Coordinator, Result, Retries};
 
 const LOCATED_STRIPES: usize = 100;
@@ -39,7 +39,7 @@ impl Coordinator {
                 shards: group.nodes.iter().enumerate().map(shard).collect(),
             });
         }
-        let stripe_count = blobs.iter().map(|blob| blob.size.div_ceil(blob.stripe_bytes.max(1).into())).sum();
+        let stripe_count = blobs.iter().map(|blob| u64::from(stripe_count(blob))).sum();
         Ok(Location { size: object.size, profile: self.bucket(bucket).await?.profile, stripe_count, stripes })
     }
 
@@ -70,7 +70,7 @@ impl Coordinator {
                 transaction.put(&keys::of(keys::NODES, node), &NodeRecord { draining, ..(*record).clone() });
             }
             topology.map.advance(&mut transaction);
-            if self.metadata.commit(transaction).await? {
+            if self.metadata.commit(transaction).await?.applied() {
                 self.refresh_map().await?;
                 return Ok(chosen.into_keys().cloned().collect());
             }
@@ -101,18 +101,19 @@ impl Coordinator {
                 let mut transaction = Transaction::journalled();
                 transaction
                     .check_number(keys::EPOCH, topology.map.epoch)
-                    .put_number(keys::EPOCH, topology.map.epoch.max(seen.epoch) + 1);
+                    .put_number(keys::EPOCH, topology.map.epoch.max(seen.epoch) + 1)
+                    .put_number(keys::HOLD, 1);
                 topology.map.slots().for_each(|(group, slot, _)| {
                     crate::background::audit::mark(&mut transaction, Reason::Doubt, group, slot)
                 });
-                self.metadata.commit(transaction).await?;
+                self.metadata.require(transaction).await?;
                 postgres.skip_to(seen.position).await?;
                 Recovery::default()
             }
             Backend::Postgres(_) => {
                 return Err(ErrorKind::Invalid.because(
                     "metadata in PostgreSQL has no copy on the nodes: restore the database. If it is this cluster's and \
-                     the newest that you have, --force accepts it, and later objects are then deleted",
+                     the newest that you have, --force accepts it; the shards of later objects are kept until `tamarack purge`",
                 ));
             }
         };
@@ -121,7 +122,7 @@ impl Coordinator {
         // It is recovered only once the nodes hold the new history too. On a large store that
         // outlasts many commits' deadlines, so only time without progress counts.
         let (mut retries, mut reached) = (Retries::new(), self.metadata.backend.position());
-        while let Err(failure) = self.metadata.commit(Transaction::journalled()).await {
+        while let Err(failure) = self.metadata.require(Transaction::journalled()).await {
             if self.metadata.backend.position() > reached {
                 (retries, reached) = (Retries::new(), self.metadata.backend.position());
             }

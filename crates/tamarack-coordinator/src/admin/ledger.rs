@@ -110,7 +110,7 @@ impl Coordinator {
                 transaction.check(place, stored.as_ref()).put(place, &new);
             }
         }
-        if transaction.changes_nothing() || self.metadata.commit(transaction).await? {
+        if transaction.changes_nothing() || self.metadata.commit(transaction).await?.applied() {
             let mut held = self.ledger.readings.lock();
             for (daemon, saved) in readings {
                 // By boot and not by count, since another save may have removed the same runs first.

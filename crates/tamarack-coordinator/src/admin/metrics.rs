@@ -33,6 +33,8 @@ impl Daemon for Coordinator {
         scrape.gauge("repair_pending_stripes", "Stripes that are owed a shard.", repair.pending_stripes);
         scrape.counters("repaired_stripes_total", "Stripes repaired.", [], [([], repair.repaired_stripes)]);
         scrape.gauge("moving_slots", "Slots that are yet to be moved or cleared.", repair.moving_slots);
+        scrape.gauge("held_stripes", "Stripes whose deletion waits for an operator.", status.held_stripes);
+        scrape.gauge("format", "The format that the cluster writes.", status.format.into());
         let scrub = status.scrub.unwrap_or_default();
         scrape.gauge("scrub_damaged_shards", "Damaged shards found by the latest scrub.", scrub.damaged_shards);
 
@@ -48,6 +50,12 @@ impl Daemon for Coordinator {
             "1 if the node is up.",
             labels,
             nodes().map(|(at, it)| (at, u64::from(it.state() == NodeState::Up))),
+        );
+        scrape.gauges(
+            "cluster_node_complaining",
+            "1 if the node last said that something is wrong with it.",
+            labels,
+            nodes().map(|(at, it)| (at, u64::from(!it.complaint.is_empty()))),
         );
         scrape.gauges(
             "cluster_node_free_bytes",

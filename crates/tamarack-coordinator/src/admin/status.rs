@@ -2,13 +2,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use tamarack_code::SlotSet;
 use tamarack_rpc::api::{
     ClusterStatus, Health, NodeState, NodeStatus, RackStatus, RelayerStatus, RepairStatus, StripeCounts,
 };
-use tamarack_rpc::internal::KeyRange;
+use tamarack_rpc::internal::{Ailment, KeyRange};
 
 use crate::background::audit::{Marks, marked_slots};
+use crate::background::orphans::Hold;
 use crate::cluster::admission::Phase;
 use crate::cluster::balance::moves;
 use crate::cluster::topology::Topology;
@@ -25,7 +25,7 @@ pub(crate) struct Assessment {
     pub(crate) stripes: StripeCounts,
     pub(crate) pending_stripes: u64,
     pub(crate) unchecked_slots: u64,
-    /// Nodes that hold slots and cannot be called.
+    /// Nodes that hold slots, and cannot be called or cannot write.
     pub(crate) absent_nodes: BTreeSet<String>,
     owed_shards: BTreeMap<String, u64>,
     unrecoverable: Vec<Class>,
@@ -36,11 +36,12 @@ impl Assessment {
         let mut it = Self::default();
         let mut presence = BTreeMap::new();
         for group in topology.map.groups.values() {
-            let unrecorded: SlotSet =
-                (0..group.nodes.len()).filter(|&slot| topology.is_unrecorded(&group.nodes[slot])).collect();
-            let (reachable, unchecked) = (topology.reachable(group), marked_slots(doubts, group.id) | unrecorded);
+            let (reachable, unchecked) =
+                (topology.reachable(group), marked_slots(doubts, group.id) | topology.unrecorded(group));
             it.unchecked_slots += unchecked.len() as u64;
-            it.absent_nodes.extend(group.nodes.iter().filter(|node| topology.view.report(node).is_none()).cloned());
+            let is_absent =
+                |node: &&String| topology.view.report(node).is_none_or(|it| it.ailment() == Ailment::Unwritable);
+            it.absent_nodes.extend(group.nodes.iter().filter(is_absent).cloned());
             presence.insert(group.id, (group, reachable, unchecked));
         }
         for class in census {
@@ -85,12 +86,15 @@ impl Coordinator {
             scrub: Some(Default::default()),
             needs_recovery: matches!(topology.phase, Phase::Halted(_)),
             coordinator: self.name().to_owned(),
+            format: topology.map.format,
             default_profile: self.config.profile.to_string(),
             ..ClusterStatus::default()
         };
         if let Err(failure) = self.assess(&mut status).await {
             status.problems.insert(0, failure.message);
         }
+        let clashes = topology.view.relayers.values().filter(|it| it.up).flat_map(|it| it.clashes.values());
+        status.problems.extend(clashes.chain(topology.view.refusals()).cloned().collect::<BTreeSet<_>>());
         status.problems.extend(tamarack_rpc::crowding());
         status
     }
@@ -100,7 +104,8 @@ impl Coordinator {
         // In this order, so that damage is always in at least one of the three.
         let (topology, doubts, census) =
             (self.refresh_map().await?, self.marks(Reason::Doubt).await?, self.census().await?);
-        let found = Assessment::new(&topology, &doubts, &census);
+        let mut found = Assessment::new(&topology, &doubts, &census);
+        self.count_survivors(&topology, &mut found).await?;
         let [repaired_stripes, cleared_epoch] =
             self.metadata.numbers([keys::REPAIRED_STRIPES, keys::CLEARED_EPOCH]).await?;
         status.racks = racks(&topology, &found.owed_shards);
@@ -115,6 +120,18 @@ impl Coordinator {
         (status.scrub, status.leader) = (Some(self.scrub_status().await?), self.leader().await?);
         status.unrecoverable_objects = self.name_objects(&found.unrecoverable).await?;
         status.problems = problems(&status.racks, &found);
+        if let Some(Hold { stripes, after_recovery }) = self.hold().await? {
+            let why = if after_recovery {
+                "nothing is being deleted, since the recovery was forced"
+            } else {
+                "a mass deletion is held back"
+            };
+            status.held_stripes = stripes;
+            status.problems.push(format!(
+                "{why}: {stripes} readable stripes belong to no object. If metadata has been lost, restore it and \
+                 run `tamarack recover`; if not, confirm with `tamarack purge`"
+            ));
+        }
 
         let mut health = found.health();
         let mut degrade = |problem: Option<&str>| {
@@ -136,13 +153,38 @@ impl Coordinator {
         Ok(())
     }
 
+    /// A class that looks lost is only waiting for repair if nodes that have returned can make up its first stripe.
+    async fn count_survivors(&self, topology: &Topology, found: &mut Assessment) -> Result<()> {
+        if found.unrecoverable.is_empty() {
+            return Ok(());
+        }
+        let strays = self.racks.strays(topology, &KeyRange::default()).await;
+        for class in std::mem::take(&mut found.unrecoverable) {
+            let (group, strays) = (topology.map.group(class.group)?, strays.get(&class.group));
+            let present = group.profile().all_slots() - class.owed;
+            let sources = match (strays, self.debtors(&class, 1).await?.first()) {
+                (Some(strays), Some(stripe)) => {
+                    self.racks.sources(topology, (group, stripe.id), present, strays).await.present
+                }
+                // It has been mended since it was counted.
+                (_, None) => group.profile().all_slots(),
+                (None, _) => present,
+            };
+            if group.code.decodable(sources) {
+                found.stripes.unrecoverable -= class.stripes;
+                found.stripes.unavailable -= class.stripes;
+                found.pending_stripes += class.stripes;
+            } else {
+                found.unrecoverable.push(class);
+            }
+        }
+        Ok(())
+    }
+
     async fn name_objects(&self, classes: &[Class]) -> Result<Vec<String>> {
         let mut names = BTreeSet::new();
         for class in classes {
-            let range = KeyRange::of_prefix(&keys::class(keys::DEBTS, class.group, class.owed));
-            let debts = self.metadata.backend.scan(range, NAMED_OBJECTS - names.len()).await?;
-            let stripes =
-                self.stripes(&debts.iter().filter_map(|(key, _)| keys::parse_stripe(key)).collect::<Vec<_>>()).await?;
+            let stripes = self.debtors(class, NAMED_OBJECTS - names.len()).await?;
             names.extend(stripes.iter().map(|stripe| format!("{}/{}", stripe.record().bucket, stripe.record().key)));
         }
         Ok(names.into_iter().collect())
@@ -181,6 +223,8 @@ fn racks(topology: &Topology, owed_shards: &BTreeMap<String, u64>) -> Vec<RackSt
             capacity_bytes: node.report.capacity_bytes,
             free_bytes: node.report.free_bytes,
             owed_shards: owed_shards.get(name).copied().unwrap_or(0),
+            doubted_shards: node.report.doubted_shards,
+            complaint: node.report.complaint.clone(),
         });
     }
     let finish = |((_, name), mut rack): ((usize, String), RackStatus)| {
@@ -201,7 +245,10 @@ fn problems(racks: &[RackStatus], found: &Assessment) -> Vec<String> {
     let mut problems = Vec::new();
     let StripeCounts { unavailable, unrecoverable, at_risk, .. } = found.stripes;
     let mut say = |count: u64, what: &str| problems.extend((count > 0).then(|| format!("{what}: {count}")));
-    say(unrecoverable, "stripes that have lost too many shards; put their objects again, or delete them");
+    say(
+        unrecoverable,
+        "stripes that have lost too many shards; bring back any node or file that held them, or put their objects again",
+    );
     say(unavailable - unrecoverable, "stripes that cannot be read until nodes come back");
     say(at_risk.saturating_sub(unavailable), "stripes that might not survive the loss of another rack");
     say(found.pending_stripes, "stripes waiting for repair");
@@ -215,9 +262,15 @@ fn problems(racks: &[RackStatus], found: &Assessment) -> Vec<String> {
             continue;
         }
         problems.extend(rack.relayers.iter().filter(|it| !it.up).map(|it| format!("relayer {} is down", it.name)));
-        for node in rack.nodes.iter().filter(|node| node.state() != NodeState::Up) {
-            let advice = if node.slots > 0 { "; start it, with an empty disk if its own is lost" } else { "" };
-            problems.push(format!("node {} is {}{advice}", node.name, node.state().word()));
+        for node in &rack.nodes {
+            let NodeStatus { name, complaint, .. } = node;
+            let advice = if node.slots > 0 { "; start it, or replace its disk if that is lost" } else { "" };
+            problems.extend(match (node.state(), complaint.is_empty()) {
+                (NodeState::Up, true) => None,
+                (NodeState::Up, false) => Some(format!("node {name} {complaint}")),
+                (state, true) => Some(format!("node {name} is {}{advice}", state.word())),
+                (state, false) => Some(format!("node {name} is {}, and last said that it {complaint}", state.word())),
+            });
         }
     }
     problems

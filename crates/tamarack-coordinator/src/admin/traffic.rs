@@ -137,7 +137,7 @@ impl Coordinator {
         let mut transaction = Transaction::local();
         if stored.as_ref().is_none_or(|stored| stored.record != *log) {
             transaction.check(keys::REPAIR_LOG, stored.as_ref()).put(keys::REPAIR_LOG, log);
-            self.metadata.commit(transaction).await?;
+            self.metadata.require(transaction).await?;
         }
         Ok(())
     }

@@ -1,25 +1,24 @@
 //! Compares what a slot's node holds with what the metadata says that it should.
 //!
-//! For each page of stripes the node is sent a checksum of the keys expected, and answers with its
-//! own keys only if they differ. A missing shard becomes a debt, and a surplus one is deleted.
+//! A missing shard becomes a debt. A surplus one is an orphan, and `orphans` decides its fate.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
-use bytes::Bytes;
+use futures::future::join_all;
 use futures::stream::{self, StreamExt};
 use tamarack_code::SlotSet;
-use tamarack_rpc::checksum::crc64;
 use tamarack_rpc::error::ErrorKind;
-use tamarack_rpc::ids::{StripeId, parse_slot_prefix, slot_prefix, successor};
-use tamarack_rpc::internal::KeyRange;
+use tamarack_rpc::ids::{StripeId, parse_slot_prefix};
+use tamarack_rpc::record::RecordError;
 
 use super::REST;
+use super::orphans::{Orphans, Search};
+use super::pages::Pages;
 use crate::cluster::map::Group;
 use crate::cluster::topology::Topology;
+use crate::metadata::Transaction;
 use crate::metadata::keys::{self, Reason};
-use crate::metadata::{PAGE, Transaction};
-use crate::objects::stripes::Stripe;
 use crate::session::Usage;
 use crate::{Coordinator, Result, Retries, unix_ms};
 
@@ -47,73 +46,12 @@ pub(super) struct Finding {
     pub(super) present: SlotSet,
 }
 
-/// Walks a group's stripes.
-pub(super) struct Pages {
-    group: u32,
-    range: KeyRange,
-    after: Option<StripeId>,
-    done: bool,
-}
-
-/// Some stripes, which are all that there are in a range of ids.
-pub(super) struct Page {
-    pub(super) stripes: Vec<Stripe>,
-    group: u32,
-    after: Option<StripeId>,
-    through: Option<StripeId>,
-}
-
-impl Pages {
-    pub(super) fn of(group: u32) -> Self {
-        Self {
-            group,
-            range: KeyRange::of_prefix(&keys::of(keys::STRIPES, group.to_be_bytes())),
-            after: None,
-            done: false,
-        }
-    }
-
-    pub(super) async fn next(&mut self, coordinator: &Coordinator) -> Result<Option<Page>> {
-        if self.done {
-            return Ok(None);
-        }
-        let records = coordinator.metadata.page(&mut self.range, PAGE).await?.into_iter();
-        let stripes: Vec<Stripe> =
-            records.filter_map(|(key, stored)| Some(Stripe::new(keys::parse_stripe(&key)?, stored))).collect();
-        self.done = stripes.len() < PAGE;
-        let through = stripes.last().map(|stripe| stripe.id).filter(|_| !self.done);
-        Ok(Some(Page { stripes, group: self.group, after: std::mem::replace(&mut self.after, through), through }))
-    }
-}
-
-impl Page {
-    /// The stripes in this range of which `node` holds the shard for `slot`, recorded or not.
-    pub(super) async fn held_by(
-        &self,
-        coordinator: &Coordinator,
-        topology: &Topology,
-        node: &str,
-        slot: usize,
-    ) -> Result<BTreeSet<StripeId>> {
-        let whole = KeyRange::of_prefix(&slot_prefix(self.group, slot));
-        let past = |id: StripeId| Bytes::from(successor(&id.shard_key(slot)));
-        let range = KeyRange { start: self.after.map_or(whole.start, past), end: self.through.map_or(whole.end, past) };
-        let expected = self.stripes.iter().filter(|stripe| !stripe.owed().contains(slot)).map(|stripe| stripe.id);
-        let digest = crc64(&expected.clone().map(|id| id.shard_key(slot)).collect::<Vec<_>>().concat());
-        Ok(match coordinator.racks.list(topology, node, range, Some(digest)).await? {
-            None => expected.collect(),
-            Some(keys) => keys.iter().filter_map(|key| StripeId::from_shard_key(key)).collect(),
-        })
-    }
-}
-
 impl Coordinator {
     pub(crate) async fn marks(&self, reason: Reason) -> Result<Marks> {
         let (prefix, mut marks) = (keys::audits(reason), Marks::new());
         for (key, token) in self.metadata.all_numbers(&prefix).await? {
-            if let Some((group, slot)) = parse_slot_prefix(&key[prefix.len()..]) {
-                marks.entry(group).or_default().insert(slot, token);
-            }
+            let (group, slot) = parse_slot_prefix(&key[prefix.len()..]).ok_or(RecordError::Damaged)?;
+            marks.entry(group).or_default().insert(slot, token);
         }
         Ok(marks)
     }
@@ -123,7 +61,7 @@ impl Coordinator {
         let mut transaction = Transaction::local();
         self.racks.serving()?.map.slots().for_each(|(group, slot, _)| mark(&mut transaction, reason, group, slot));
         transaction.put_number(keys::AUDITED_AT, unix_ms());
-        self.metadata.commit(transaction).await.map(drop)
+        self.metadata.require(transaction).await
     }
 
     /// The groups with a marked slot that can be audited now, and those slots.
@@ -142,7 +80,7 @@ impl Coordinator {
         {
             self.audit_everything(Reason::Sweep).await?;
         }
-        let mut outcome = Ok(REST);
+        let mut failure = None;
         for reason in [Reason::Doubt, Reason::Sweep] {
             let marks = self.marks(reason).await?;
             if marks.is_empty() {
@@ -169,9 +107,10 @@ impl Coordinator {
             if results.iter().any(Result::is_ok) {
                 return Ok(Duration::ZERO);
             }
-            outcome = results.into_iter().collect::<Result<()>>().map(|()| REST);
+            failure = results.into_iter().find_map(Result::err);
         }
-        outcome
+        failure.map_or(Ok(()), Err)?;
+        Ok(if self.weigh_orphans().await? { Duration::ZERO } else { REST })
     }
 
     async fn audit_group(
@@ -182,36 +121,49 @@ impl Coordinator {
         slots: SlotSet,
         (reason, marks): (Reason, &Marks),
     ) -> Result<()> {
-        let mut pages = Pages::of(group.id);
-        while let Some(page) = pages.next(self).await? {
-            let lists = slots.iter().map(|slot| page.held_by(self, topology, &group.nodes[slot], slot));
-            let mut findings: BTreeMap<StripeId, Finding> = BTreeMap::new();
-            for (slot, mut held) in slots.iter().zip(futures::future::try_join_all(lists).await?) {
+        let (mut pages, mut answering, mut failure) = (Pages::of(group.id), slots, None);
+        let mut search = Search::begin(self, topology, group, slots).await?;
+        while !answering.is_empty()
+            && let Some(page) = pages.next(self).await?
+        {
+            let lists =
+                join_all(answering.iter().map(|slot| page.held_by(self, topology, &group.nodes[slot], slot))).await;
+            let (mut findings, mut orphans) = (BTreeMap::<StripeId, Finding>::new(), Orphans::new());
+            for (slot, held) in answering.iter().zip(lists) {
+                // A node that fails keeps its own mark, and does not hold up the others.
+                let Ok(mut held) = held.map_err(|error| failure = Some(error)) else {
+                    answering = answering - SlotSet::from_iter([slot]);
+                    continue;
+                };
                 for stripe in &page.stripes {
-                    match (held.remove(&stripe.id), stripe.owed().contains(slot)) {
+                    held.doubted.remove(&stripe.id);
+                    match (held.sound.remove(&stripe.id), stripe.owed().contains(slot)) {
                         (false, false) => findings.entry(stripe.id).or_default().missing.insert(slot),
                         (true, true) => findings.entry(stripe.id).or_default().present.insert(slot),
                         _ => {}
                     }
                 }
-                let orphans: Vec<Bytes> =
-                    held.into_iter().filter(|id| usage.is_idle(id.blob)).map(|id| id.shard_key(slot)).collect();
-                for orphans in orphans.chunks(PAGE) {
-                    self.racks.delete_keys(topology, &group.nodes[slot], orphans.to_vec()).await?;
-                }
+                let surplus = held.sound.into_iter().chain(held.doubted).filter(|id| usage.is_idle(id.blob));
+                surplus.for_each(|id| orphans.entry(id).or_default().insert(slot));
             }
             self.record_findings(topology, group.id, &findings, |_| {}).await?;
+            search.take(&page, orphans, answering).await?;
         }
         let mut transaction = self.fenced(Transaction::local());
-        for (&slot, &token) in marks[&group.id].iter().filter(|(slot, _)| slots.contains(**slot)) {
+        for (&slot, &token) in marks[&group.id].iter().filter(|(slot, _)| answering.contains(**slot)) {
             let key = keys::audit(reason, group.id, slot);
             transaction.check_number(&key, token).delete(&key);
         }
-        self.metadata.commit(transaction).await.map(drop)
+        if !answering.is_empty() {
+            search.end(&mut transaction);
+            // If a slot has been marked again meanwhile, the next round audits the group again.
+            self.metadata.attempt(transaction).await?;
+        }
+        failure.map_or(Ok(()), Err)
     }
 
-    /// Updates debts from what was seen under `topology`, along with whatever `also` adds. It fails
-    /// if one of the group's nodes may have lost a shard since.
+    /// Updates debts from what was seen under `topology`, along with whatever `also` adds. It fails if
+    /// the group has moved since. A slot whose node may have lost a shard since is put in doubt.
     pub(super) async fn record_findings(
         &self,
         topology: &Topology,
@@ -222,13 +174,20 @@ impl Coordinator {
         let (ids, mut map, mut retries): (Vec<StripeId>, _, _) =
             (findings.keys().copied().collect(), self.racks.topology().map, Retries::new());
         while !ids.is_empty() {
-            if !map.agrees_on(&topology.map, group) {
-                return Err(ErrorKind::Unavailable.because("a node changed meanwhile"));
+            let now = map.group(group)?;
+            if now.epoch != topology.map.group(group)?.epoch {
+                return Err(ErrorKind::Unavailable.because("the slots moved meanwhile"));
             }
             let (stripes, mut transaction) = (self.stripes(&ids).await?, self.fenced(Transaction::local()));
             for stripe in &stripes {
                 let finding = findings[&stripe.id];
                 stripe.set_owed(&mut transaction, (stripe.owed() | finding.missing) - finding.present);
+            }
+            let seen = findings.values().fold(SlotSet::EMPTY, |all, finding| all | finding.present | finding.missing);
+            for slot in
+                seen.iter().filter(|&it| map.generation(&now.nodes[it]) != topology.map.generation(&now.nodes[it]))
+            {
+                mark(&mut transaction, Reason::Doubt, group, slot);
             }
             if stripes.len() < ids.len() {
                 // A shard may have been written after its stripe was collected.
@@ -236,7 +195,7 @@ impl Coordinator {
                 written.iter().for_each(|slot| mark(&mut transaction, Reason::Sweep, group, slot));
             }
             also(transaction.check_number(keys::EPOCH, map.epoch));
-            if self.metadata.commit(transaction).await? {
+            if self.metadata.commit(transaction).await?.applied() {
                 break;
             }
             retries.again()?;

@@ -33,15 +33,17 @@ const COMPACT_DEADLINE: Duration = Duration::from_secs(100);
 
 impl Coordinator {
     pub(super) async fn collect_in_background(&self) -> Result<Duration> {
-        self.expire_uploads().await?;
-        self.collect().await.map(|()| 2 * REST)
+        if !self.is_frozen().await? {
+            self.expire_uploads().await?;
+            self.collect().await?;
+        }
+        Ok(2 * REST)
     }
 
     /// Collects now, removes orphans, and has each node rewrite its files.
     pub(crate) async fn compact(&self) -> Result<CompactResponse> {
         self.racks.serving()?;
-        self.expire_uploads().await?;
-        self.collect().await?;
+        self.collect_in_background().await?;
         self.audit_everything(Reason::Sweep).await?;
         self.wait_for_sweeps().await?;
         let topology = &self.survey().await;
@@ -65,7 +67,11 @@ impl Coordinator {
         let (mut fewest, mut since) = (usize::MAX, Instant::now());
         loop {
             match self.auditable(&self.racks.serving()?, &self.marks(Reason::Sweep).await?).len() {
-                0 => return Ok(()),
+                0 if self.weigh_orphans().await? => fewest = usize::MAX,
+                // The leader may have weighed them first, and asked for another sweep.
+                0 if self.auditable(&self.racks.serving()?, &self.marks(Reason::Sweep).await?).is_empty() => {
+                    return Ok(());
+                }
                 left if left < fewest => (fewest, since) = (left, Instant::now()),
                 _ if since.elapsed() > SWEEP_PATIENCE => {
                     let message = "the search for orphaned shards has stalled; the coordinator's log says why";
@@ -141,15 +147,16 @@ impl Coordinator {
             }
         }
         self.collect_stripes(&ids).await?;
-        self.metadata.commit(done).await.map(drop)
+        // A record that has changed meanwhile is collected in the next round.
+        self.metadata.attempt(done).await
     }
 
     async fn collect_stripes(&self, ids: &[StripeId]) -> Result<()> {
-        let mut retries = Retries::new();
+        let (_step, mut retries) = (self.collecting.lock().await, Retries::new());
         loop {
             let mut transaction = Transaction::journalled();
             self.stripes(ids).await?.iter().for_each(|stripe| stripe.remove(&mut transaction));
-            if transaction.changes_nothing() || self.metadata.commit(transaction).await? {
+            if transaction.changes_nothing() || self.metadata.commit(transaction).await?.applied() {
                 break;
             }
             retries.again()?;
@@ -168,6 +175,6 @@ impl Coordinator {
             missed.into_iter().flatten().flatten().filter_map(|key| parse_slot_prefix(key)).collect();
         let mut transaction = Transaction::local();
         missed.into_iter().for_each(|(group, slot)| mark(&mut transaction, Reason::Sweep, group, slot));
-        self.metadata.commit(transaction).await.map(drop)
+        self.metadata.require(transaction).await
     }
 }

@@ -3,7 +3,10 @@
 //! | Module | Job |
 //! |---|---|
 //! | `registry` | records new nodes and disks, and asks for their shards to be counted |
-//! | `audit` | compares a slot's shards with the metadata: debts one way, orphans the other |
+//! | `upgrade` | raises the format once every daemon reads it |
+//! | `audit`, `pages` | compares a slot's shards with the metadata; walks a group's stripes |
+//! | `orphans` | deletes the shards that no record explains, or holds them for an operator |
+//! | `reclaim` | uses the shards of nodes that have returned after they were given up |
 //! | `schedule`, `repair` | state machine: which stripes to repair next; driving the relayers |
 //! | `moves`, `strays` | draining and rebalancing; clearing the slots that have moved away |
 //! | `collect`, `scrub` | the space of deleted objects; checking every stored byte |
@@ -12,7 +15,10 @@
 pub(crate) mod audit;
 mod collect;
 mod moves;
+pub(crate) mod orphans;
 pub(crate) mod pace;
+mod pages;
+mod reclaim;
 mod registry;
 mod repair;
 pub(crate) mod schedule;
@@ -20,6 +26,7 @@ mod scrub;
 #[cfg(test)]
 mod simulation;
 mod strays;
+mod upgrade;
 
 use std::time::Duration;
 
@@ -41,14 +48,16 @@ impl Coordinator {
                 continue;
             }
             tracing::info!("leading background work");
-            let (scheduler, strays) = (Default::default(), Default::default());
+            let (scheduler, reclaiming, strays) = Default::default();
+            let scrubbing = tokio::sync::Mutex::default();
+            let record_nodes = || async { self.raise_format().await.and(self.register_nodes().await).map(|()| REST) };
             let workers: [BoxFuture<'_, ()>; 6] = [
-                self.repeat("recording nodes", || self.register_nodes().map(|done| done.map(|()| REST))).boxed(),
+                self.repeat("recording nodes", record_nodes).boxed(),
                 self.repeat("auditing", || self.audit()).boxed(),
-                self.repeat("repairing", || self.repair(&scheduler)).boxed(),
+                self.repeat("repairing", || self.repair(&scheduler, &reclaiming)).boxed(),
                 self.repeat("moving slots", || self.move_slots(&strays)).boxed(),
                 self.repeat("collecting garbage", || self.collect_in_background()).boxed(),
-                self.repeat("scrubbing", || self.scrub()).boxed(),
+                self.repeat("scrubbing", || async { self.scrub(&mut *scrubbing.lock().await).await }).boxed(),
             ];
             tokio::select! {
                 _ = join_all(workers) => {}

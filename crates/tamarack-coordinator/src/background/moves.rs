@@ -3,7 +3,7 @@
 //! The commit that changes the record also puts the new slots in doubt, so whatever the copies miss
 //! is found and repaired. The old shards stay until then.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use futures::future::join_all;
@@ -13,13 +13,15 @@ use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::internal::AdoptRequest;
 
 use super::REST;
-use super::audit::{Marks, Pages, mark, marked_slots};
+use super::audit::{Marks, mark, marked_slots};
+use super::pages::Pages;
 use super::repair::{batches, shard_bytes};
 use super::schedule::SETTLE;
 use super::strays::Clearing;
 use crate::cluster::balance::{Move, moves};
 use crate::cluster::map::Group;
 use crate::cluster::membership::Moment;
+use crate::cluster::survivors::Sources;
 use crate::cluster::topology::Topology;
 use crate::metadata::Transaction;
 use crate::metadata::keys::Reason;
@@ -78,12 +80,11 @@ impl<'a> Transfer<'a> {
     pub(super) fn is_allowed(&self, doubts: &Marks, census: &[Class], now: Moment) -> bool {
         let (topology, group) = (self.topology, self.group);
         let (all, reachable) = (group.profile().all_slots(), topology.reachable(group));
-        let counted = (marked_slots(doubts, group.id) & reachable).is_empty()
-            && !group.nodes.iter().any(|it| topology.is_unrecorded(it));
+        let counted = (marked_slots(doubts, group.id) & reachable).is_empty() && topology.unrecorded(group).is_empty();
         let mut classes = census.iter().filter(|class| class.group == group.id);
         let spared = |owed: SlotSet| {
             // With no rack to spare, what can be repaired first is, in case the gone node's shards are needed.
-            let (left, repairable) = (reachable - owed - self.slots, owed & reachable);
+            let (left, repairable) = (reachable - owed - self.slots, owed & topology.writable(group));
             is_safe(group, left)
                 || (group.code.decodable(left) && repairable.is_empty())
                 || !group.code.decodable(all - owed)
@@ -151,15 +152,10 @@ impl Coordinator {
         let (_moving, mut retries) = (Moving(&self.moving_groups, group.id), Retries::new());
         loop {
             let now = self.refresh_map().await?;
-            let map = &now.map;
             if !transfer.still_holds(&now) {
                 return Ok(());
             }
-            let (mut nodes, mut transaction) = (group.nodes.clone(), self.fenced(Transaction::journalled()));
-            nodes[planned.rack * planned.nodes.len()..][..planned.nodes.len()].clone_from_slice(&planned.nodes);
-            map.put_group(map.advance(&mut transaction), group.id, nodes);
-            transfer.slots.iter().for_each(|slot| mark(&mut transaction, Reason::Doubt, group.id, slot));
-            if self.metadata.commit(transaction).await? {
+            if self.metadata.commit(self.reassignment(&now, transfer)).await?.applied() {
                 break;
             }
             retries.again()?;
@@ -169,11 +165,46 @@ impl Coordinator {
         self.copy_missing(transfer).await.map(drop)
     }
 
+    /// The change of the group's record, which also puts the new slots in doubt.
+    pub(super) fn reassignment(&self, now: &Topology, transfer: &Transfer<'_>) -> Transaction {
+        let Transfer { group, planned, slots, .. } = *transfer;
+        let (mut nodes, mut transaction) = (group.nodes.clone(), self.fenced(Transaction::journalled()));
+        nodes[planned.rack * planned.nodes.len()..][..planned.nodes.len()].clone_from_slice(&planned.nodes);
+        now.map.put_group(now.map.advance(&mut transaction), group.id, nodes);
+        slots.iter().for_each(|slot| mark(&mut transaction, Reason::Doubt, group.id, slot));
+        transaction
+    }
+
+    /// Has a rack copy the shards of `batch` from `source` to the `destinations` of the same rack of the
+    /// code, by slot. Returns whether it took them all.
+    pub(super) async fn adopt(
+        &self,
+        topology: &Topology,
+        source: &Sources,
+        destinations: &BTreeMap<usize, &String>,
+        batch: &[Stripe],
+    ) -> Result<bool> {
+        let Some((&slot, &node)) = destinations.first_key_value() else { return Ok(true) };
+        let (group, profile, to_rack) = (&source.group, source.group.profile(), &topology.map.nodes[node].rack);
+        let rack = profile.rack_of(slot);
+        let route = topology.route(group, topology.share(group, rack, source.present, batch.iter().map(Stripe::entry)));
+        let crossing_shards = if route.rack_name == *to_rack { 0 } else { destinations.len().min(profile.locality()) };
+        let nodes = profile.rack_slots(rack).iter().map(|slot| topology.node_ref(destinations.get(&slot).copied()));
+        let request = &AdoptRequest { source: Some(route), destinations: nodes.collect() };
+        let adopt = self.racks.instruct(topology, to_rack, ADOPT_DEADLINE, |mut client| async move {
+            client.adopt(request.clone()).await
+        });
+        let bytes = batch.iter().map(|stripe| shard_bytes(group, stripe)).sum::<usize>() * crossing_shards;
+        Ok(self.paced(topology, bytes, adopt).await??.copied as usize == batch.len())
+    }
+
     /// Copies the stripes that the new nodes lack, and returns whether they took them all.
     async fn copy_missing(&self, transfer: &Transfer<'_>) -> Result<bool> {
-        let Transfer { topology, group, planned, slots, to_rack } = *transfer;
+        let Transfer { topology, group, planned, slots, .. } = *transfer;
         let (profile, mut pages, mut complete) = (group.profile(), Pages::of(group.id), true);
         let destination = |slot: usize| &planned.nodes[slot % profile.width()];
+        let source = Sources { group: group.clone(), present: topology.reachable(group) };
+        let destinations = slots.iter().map(|slot| (slot, destination(slot))).collect();
         while transfer.can_copy(SlotSet::EMPTY)
             && let Some(page) = pages.next(self).await?
         {
@@ -183,23 +214,10 @@ impl Coordinator {
             .await?;
             let mut stripes = page.stripes;
             stripes.retain(|stripe| {
-                transfer.can_copy(stripe.owed()) && held.iter().any(|held| !held.contains(&stripe.id))
+                transfer.can_copy(stripe.owed()) && held.iter().any(|held| !held.sound.contains(&stripe.id))
             });
             for batch in batches(group, &stripes) {
-                let share =
-                    topology.share(group, planned.rack, topology.reachable(group), batch.iter().map(Stripe::entry));
-                let destinations = profile
-                    .rack_slots(planned.rack)
-                    .iter()
-                    .map(|slot| topology.node_ref(slots.contains(slot).then(|| destination(slot))));
-                let request =
-                    &AdoptRequest { source: Some(topology.route(group, share)), destinations: destinations.collect() };
-                let adopt = self.racks.instruct(topology, to_rack, ADOPT_DEADLINE, |mut client| async move {
-                    client.adopt(request.clone()).await
-                });
-                let bytes = batch.iter().map(|stripe| shard_bytes(group, stripe)).sum::<usize>() * profile.locality();
-                complete &= self.paced(bytes * usize::from(transfer.crosses_racks()), adopt).await??.copied as usize
-                    == batch.len();
+                complete &= self.adopt(topology, &source, &destinations, batch).await?;
             }
         }
         Ok(complete)

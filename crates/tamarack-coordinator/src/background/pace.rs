@@ -3,7 +3,10 @@
 use std::time::{Duration, Instant};
 
 use tamarack_rpc::api::{ConfigureRequest, Settings};
+use tamarack_rpc::error::ErrorKind;
+use tokio::sync::Mutex;
 
+use crate::cluster::topology::Topology;
 use crate::metadata::{Transaction, keys};
 use crate::{Coordinator, Result, Retries};
 
@@ -16,13 +19,33 @@ const LONGEST_REST: Duration = Duration::from_secs(1);
 /// A changed limit takes effect within this time.
 const RECHECK: Duration = Duration::from_millis(200);
 
+/// Bytes that have been moved and not yet paid for with time.
+#[derive(Debug, Default)]
+pub(super) struct Debt {
+    bytes: f64,
+    paid: Option<Instant>,
+}
+
+impl Debt {
+    /// Pays for the time that has passed, and returns how much longer the rest takes at `bytes_per_s`.
+    pub(super) fn wait(&mut self, bytes_per_s: u64) -> Duration {
+        let rate = bytes_per_s as f64;
+        let elapsed = self.paid.replace(Instant::now()).map_or(0.0, |paid| paid.elapsed().as_secs_f64());
+        // A little credit makes up for sleeps that run long.
+        self.bytes = if bytes_per_s == 0 { 0.0 } else { (self.bytes - elapsed * rate).max(-rate / 50.0) };
+        if self.bytes > 0.0 { Duration::from_secs_f64(self.bytes / rate) } else { Duration::ZERO }
+    }
+
+    pub(super) fn add(&mut self, bytes: u64) {
+        self.bytes += bytes as f64;
+    }
+}
+
 #[derive(Debug, Default)]
 pub(crate) struct Pacer {
-    /// Bytes that have been sent and not yet paid for with time.
-    debt_bytes: f64,
-    paid: Option<Instant>,
-    client_stripes: u64,
-    clients_seen: Option<Instant>,
+    debt: Mutex<Debt>,
+    /// The clients' count of stripes, and when it last grew.
+    clients: Mutex<(u64, Option<Instant>)>,
 }
 
 impl Coordinator {
@@ -42,35 +65,39 @@ impl Coordinator {
             };
             let mut transaction = Transaction::journalled();
             transaction.check(keys::SETTINGS, stored.as_ref()).put(keys::SETTINGS, &new);
-            if new == old || self.metadata.commit(transaction).await? {
+            if new == old || self.metadata.commit(transaction).await?.applied() {
                 return Ok(new);
             }
             retries.again()?;
         }
     }
 
-    /// Runs one batch of background work when its turn comes.
-    pub(super) async fn paced<T>(&self, cross_rack_bytes: usize, work: impl Future<Output = T>) -> Result<T> {
-        let mut pacer = self.pacer.lock().await;
+    /// Runs one batch of background work when its turn comes. Under a low limit that can take hours, so
+    /// it fails instead if nodes come or go meanwhile, which may call for other work first.
+    pub(super) async fn paced<T>(
+        &self,
+        topology: &Topology,
+        cross_rack_bytes: usize,
+        work: impl Future<Output = T>,
+    ) -> Result<T> {
         if cross_rack_bytes > 0 {
-            loop {
-                let rate = self.settings().await?.repair_bytes_per_s as f64;
-                let elapsed = pacer.paid.replace(Instant::now()).map_or(0.0, |paid| paid.elapsed().as_secs_f64());
-                // A little credit makes up for sleeps that run long.
-                pacer.debt_bytes = (pacer.debt_bytes - elapsed * rate).max(-rate / 50.0);
-                if rate == 0.0 || pacer.debt_bytes <= 0.0 {
-                    pacer.debt_bytes = if rate == 0.0 { 0.0 } else { pacer.debt_bytes + cross_rack_bytes as f64 };
-                    break;
+            let mut debt = self.pacer.debt.lock().await;
+            while let wait = debt.wait(self.settings().await?.repair_bytes_per_s)
+                && !wait.is_zero()
+            {
+                if wait > LONGEST_REST && self.racks.topology().view.version != topology.view.version {
+                    return Err(ErrorKind::Unavailable.because("nodes changed while it waited for the rate limit"));
                 }
-                tokio::time::sleep(RECHECK.min(Duration::from_secs_f64(pacer.debt_bytes / rate))).await;
+                tokio::time::sleep(RECHECK.min(wait)).await;
             }
+            debt.add(cross_rack_bytes as u64);
         }
-        let client_stripes = self.load.client_stripes();
-        if std::mem::replace(&mut pacer.client_stripes, client_stripes) != client_stripes {
-            pacer.clients_seen = Some(Instant::now());
+        let (mut clients, stripes) = (self.pacer.clients.lock().await, self.load.client_stripes());
+        if clients.0 != stripes {
+            *clients = (stripes, Some(Instant::now()));
         }
-        if pacer.clients_seen.is_none_or(|seen| seen.elapsed() > BUSY) {
-            drop(pacer);
+        if clients.1.is_none_or(|seen| seen.elapsed() > BUSY) {
+            drop(clients);
             return Ok(work.await);
         }
         let (started, done) = (Instant::now(), work.await);

@@ -14,6 +14,7 @@ use tamarack_rpc::slots_to_wire;
 
 use super::REST;
 use super::audit::{Finding, mark};
+use super::reclaim::Reclaiming;
 use super::schedule::{Job, Outcome, Scheduler, Verdict};
 use crate::cluster::map::Group;
 use crate::cluster::topology::Topology;
@@ -24,7 +25,7 @@ use crate::{Coordinator, Result};
 
 const JOBS_AT_ONCE: usize = 4;
 /// No job starts after this long, so that a more urgent one is never far behind.
-const ROUND: Duration = Duration::from_secs(5);
+pub(super) const ROUND: Duration = Duration::from_secs(5);
 const JOB_STRIPES: usize = 256;
 const JOB_BATCHES: usize = 8;
 /// Of one slot's shards.
@@ -59,7 +60,11 @@ struct Rebuilt {
 }
 
 impl Coordinator {
-    pub(super) async fn repair(&self, scheduler: &Mutex<Scheduler>) -> Result<Duration> {
+    pub(super) async fn repair(
+        &self,
+        scheduler: &Mutex<Scheduler>,
+        reclaiming: &tokio::sync::Mutex<Reclaiming>,
+    ) -> Result<Duration> {
         if self.retry_repairs.swap(false, Relaxed) {
             scheduler.lock().retry_now();
         }
@@ -72,18 +77,28 @@ impl Coordinator {
             for class in recounts {
                 class.owed.iter().for_each(|slot| mark(&mut transaction, Reason::Doubt, class.group, slot));
             }
-            return self.metadata.commit(transaction).await.map(|_| Duration::ZERO);
+            return self.metadata.require(transaction).await.map(|()| Duration::ZERO);
         }
-        let verdict = scheduler.lock().next(&topology, &doubts, &census, self.racks.now());
+        let now = self.racks.now();
+        let verdict = scheduler.lock().next(&topology, &doubts, &census, now);
+        let settling = scheduler.lock().is_settling(now);
+        let reclaimed = if settling {
+            Default::default()
+        } else {
+            self.reclaim(&mut *reclaiming.lock().await, &topology, (&doubts, &census)).await
+        };
         let mut jobs = match verdict {
             Verdict::Run(jobs) => jobs,
+            Verdict::Idle if !reclaimed.is_empty() => return Ok(REST / 5),
             Verdict::Wait => return Ok(REST / 5),
             Verdict::Idle => {
                 self.end_episode().await?;
                 return Ok(if self.auditable(&topology, &doubts).is_empty() { REST } else { REST / 5 });
             }
         };
-        jobs.retain(|job| !self.moving_groups.lock().contains(&job.class.group));
+        jobs.retain(|job| {
+            !self.moving_groups.lock().contains(&job.class.group) && !reclaimed.contains(&job.class.group)
+        });
         if jobs.is_empty() {
             return Ok(REST / 5);
         }
@@ -216,7 +231,11 @@ impl Coordinator {
         let symbol_bytes =
             batch.iter().map(|stripe| shard_bytes(group, stripe)).sum::<usize>() / group.profile().rows();
         let responses = self
-            .paced(plan.cross_rack_symbols() * symbol_bytes, futures::future::try_join_all(calls.collect::<Vec<_>>()))
+            .paced(
+                topology,
+                plan.cross_rack_symbols() * symbol_bytes,
+                futures::future::try_join_all(calls.collect::<Vec<_>>()),
+            )
             .await??;
         let mut rebuilt = vec![Rebuilt::default(); batch.len()];
         for response in responses {

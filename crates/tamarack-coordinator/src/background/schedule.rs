@@ -15,7 +15,8 @@ use crate::objects::stripes::Class;
 
 /// Repair waits until no node has come or gone for this long, so that one plan covers them all.
 pub(crate) const SETTLE: Duration = Duration::from_secs(2);
-/// The most that it waits for that, or for the rest of a damaged rack to come back.
+/// The most that it waits for that, for a group's shards to be counted, or for the rest of a damaged
+/// rack to come back.
 const PATIENCE: Duration = Duration::from_secs(12);
 const FIRST_BACKOFF: Duration = Duration::from_millis(500);
 const LAST_BACKOFF: Duration = Duration::from_secs(30);
@@ -53,6 +54,8 @@ struct Pass {
     backoff: Duration,
     resume: Moment,
     recounted: bool,
+    /// Since when some of its group's slots have been waiting to be counted.
+    uncounted_since: Option<Moment>,
 }
 
 #[derive(Debug, Default)]
@@ -78,12 +81,14 @@ impl Scheduler {
             let Some(group) = topology.map.groups.get(&class.group) else { continue };
             let (reachable, pass) =
                 (topology.reachable(group), self.passes.entry((class.group, class.owed)).or_default());
-            let Some(damage) = repairable(group, reachable, class.owed).filter(|_| now >= pass.resume) else {
+            let Some(damage) = repairable(topology, group, class.owed).filter(|_| now >= pass.resume) else {
                 continue;
             };
-            let uncounted = !(marked_slots(doubts, group.id) & reachable).is_empty()
-                || group.nodes.iter().any(|it| topology.is_unrecorded(it));
-            if uncounted || awaits_neighbour(topology, group, damage, now) {
+            let uncounted = marked_slots(doubts, group.id) & reachable | topology.unrecorded(group);
+            pass.uncounted_since = (!uncounted.is_empty()).then(|| pass.uncounted_since.unwrap_or(now));
+            if pass.uncounted_since.is_some_and(|since| now < since + PATIENCE)
+                || awaits_neighbour(topology, group, damage, now)
+            {
                 waiting = true;
             } else {
                 jobs.push((margin(group, damage.present), Job { class: *class, damage, after: pass.after }));
@@ -91,13 +96,18 @@ impl Scheduler {
         }
         let least = jobs.iter().map(|(margin, _)| *margin).min();
         match least {
-            Some(_) if self.unsettled_since.is_some_and(|since| now < since + PATIENCE) => Verdict::Wait,
+            Some(_) if self.is_settling(now) => Verdict::Wait,
             Some(least) => {
                 Verdict::Run(jobs.into_iter().filter(|(margin, _)| *margin == least).map(|(_, job)| job).collect())
             }
             None if waiting => Verdict::Wait,
             None => Verdict::Idle,
         }
+    }
+
+    /// Whether more nodes may be about to come or go, as of the last call of [`next`](Self::next).
+    pub(crate) fn is_settling(&self, now: Moment) -> bool {
+        self.unsettled_since.is_some_and(|since| now < since + PATIENCE)
     }
 
     /// The classes that look lost, each only once. A write that was not waited for, or a repair whose
@@ -129,8 +139,9 @@ impl Scheduler {
 }
 
 /// What can be rebuilt now. If the stripe as a whole cannot be, some racks may still mend themselves.
-fn repairable(group: &Group, reachable: SlotSet, owed: SlotSet) -> Option<Damage> {
-    let (profile, present, mut wanted) = (group.profile(), reachable - owed, reachable & owed);
+fn repairable(topology: &Topology, group: &Group, owed: SlotSet) -> Option<Damage> {
+    let (profile, present, mut wanted) =
+        (group.profile(), topology.reachable(group) - owed, topology.writable(group) & owed);
     if !wanted.is_empty() && !group.code.decodable(present) {
         wanted = profile
             .determined_racks(present)

@@ -4,8 +4,8 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tamarack_code::SlotSet;
-use tamarack_rpc::ids::{JOURNAL_GROUP, SLOT_PREFIX_BYTES, parse_slot_prefix, prefix_end};
-use tamarack_rpc::internal::{KeyRange, ListRequest};
+use tamarack_rpc::ids::{JOURNAL_GROUP, slot_prefix};
+use tamarack_rpc::internal::KeyRange;
 
 use super::audit::{Marks, marked_slots};
 use crate::cluster::topology::Topology;
@@ -50,44 +50,38 @@ impl Coordinator {
         clearing: &Mutex<Clearing>,
         balanced: bool,
     ) -> Result<()> {
-        if clearing.lock().is_at_rest(topology) {
+        if clearing.lock().is_at_rest(topology) || self.is_frozen().await? {
             return Ok(());
         }
         let (doubts, census, mut clear) = (self.marks(Reason::Doubt).await?, self.census().await?, true);
+        let counted = self.counted_orphans().await?;
+        let (held, mut failure): (Vec<u64>, _) =
+            (counted.iter().map(|(key, _)| keys::parse_number(key)).collect(), None);
         for (node, _) in topology.view.up().filter(|(name, _)| topology.disk(name).is_some()) {
-            for prefix in self.slot_prefixes(topology, node).await? {
-                let Some((group, slot)) = parse_slot_prefix(&prefix) else { continue };
+            let slots = self.racks.slots(topology, node, KeyRange::default()).await;
+            for (group, slot) in slots.map_err(|error| failure = Some(error)).into_iter().flatten() {
                 let stray = match topology.map.groups.get(&group) {
                     Some(group) => group.nodes.get(slot) != Some(node),
                     // Metadata that has moved to PostgreSQL leaves its journal behind.
                     None => group == JOURNAL_GROUP && self.embedded().is_none(),
                 };
-                if stray && incomplete_slots(topology, &doubts, &census, group).contains(slot) {
+                let needed = || {
+                    held.contains(&group.into()) || incomplete_slots(topology, &doubts, &census, group).contains(slot)
+                };
+                if stray && needed() {
                     clear = false;
                 } else if stray {
-                    self.racks.delete_range(topology, node, KeyRange::of_prefix(&prefix)).await?;
+                    self.racks.delete_range(topology, node, KeyRange::of_prefix(&slot_prefix(group, slot))).await?;
                 }
             }
         }
+        failure.map_or(Ok(()), Err)?;
         if clear && self.metadata.number(keys::CLEARED_EPOCH).await? != topology.map.epoch {
             let mut transaction = self.fenced(Transaction::local());
             transaction.put_number(keys::CLEARED_EPOCH, topology.map.epoch);
-            self.metadata.commit(transaction).await?;
+            self.metadata.require(transaction).await?;
         }
         clearing.lock().0 = (clear && balanced).then(|| (topology.map.epoch, topology.view.version, Instant::now()));
         Ok(())
-    }
-
-    async fn slot_prefixes(&self, topology: &Topology, node: &str) -> Result<Vec<bytes::Bytes>> {
-        let mut request = ListRequest { prefix_bytes: SLOT_PREFIX_BYTES as u32, ..ListRequest::default() };
-        let mut prefixes = Vec::new();
-        loop {
-            let page = self.racks.list_page(topology, node, &request).await?;
-            prefixes.extend(page.keys);
-            match prefixes.last() {
-                Some(last) if page.more => request.range.get_or_insert_default().start = prefix_end(last).into(),
-                _ => return Ok(prefixes),
-            }
-        }
     }
 }

@@ -43,6 +43,8 @@ pub(crate) struct ClusterMap {
     pub(crate) cluster: u64,
     /// Grows with each change to anything here.
     pub(crate) epoch: u64,
+    /// The format that daemons may write.
+    pub(crate) format: u32,
     pub(crate) pools: BTreeMap<u32, Pool>,
     pub(crate) groups: BTreeMap<u32, Group>,
     pub(crate) nodes: BTreeMap<String, NodeRecord>,
@@ -53,8 +55,8 @@ impl ClusterMap {
     pub(crate) async fn reload(&self, metadata: &Metadata) -> Result<Self> {
         let damaged = |what: &str| ErrorKind::Internal.because(format!("the metadata has a damaged {what}"));
         loop {
-            let [cluster, epoch] = metadata.numbers([keys::CLUSTER_ID, keys::EPOCH]).await?;
-            let mut map = Self { cluster, epoch, ..Self::default() };
+            let [cluster, epoch, format] = metadata.numbers([keys::CLUSTER_ID, keys::EPOCH, keys::FORMAT]).await?;
+            let mut map = Self { cluster, epoch, format: format.max(1) as u32, ..Self::default() };
             let groups = metadata.all::<GroupRecord>(keys::GROUPS).await?;
             for (key, pool) in metadata.all::<PoolRecord>(keys::POOLS).await? {
                 let profile =
@@ -106,10 +108,16 @@ impl ClusterMap {
     /// Whether a group is on the same nodes in both maps, none of which can have lost a shard between.
     pub(crate) fn agrees_on(&self, other: &Self, group: u32) -> bool {
         let disks = |map: &Self| {
-            let nodes = map.groups.get(&group).map_or(&[][..], |group| &group.nodes);
-            nodes.iter().map(|name| map.nodes.get(name).map(|it| (it.disk, it.generation))).collect::<Vec<_>>()
+            let group = map.groups.get(&group)?;
+            Some((group.epoch, group.nodes.iter().map(|name| map.generation(name)).collect::<Vec<_>>()))
         };
+        // The epoch shows a slot that has moved away and back, whose old shards may have been cleared.
         disks(self) == disks(other)
+    }
+
+    /// The disk and generation on record for a node.
+    pub(crate) fn generation(&self, node: &str) -> Option<(u64, u64)> {
+        self.nodes.get(node).map(|it| (it.disk, it.generation))
     }
 
     /// Makes `transaction` a change to this very map.

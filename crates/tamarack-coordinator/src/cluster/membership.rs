@@ -6,8 +6,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use tamarack_rpc::api::NodeState;
-use tamarack_rpc::internal::{NodeReport, RackReport};
+use tamarack_rpc::internal::{Ailment, NodeReport, RackReport};
 use tamarack_rpc::peers::HEARTBEAT_TIMEOUT;
+
+/// How long `status` goes on naming a daemon that was turned away.
+const REFUSAL_MEMORY: Duration = Duration::from_secs(600);
 
 /// Time since the coordinator started.
 pub(crate) type Moment = Duration;
@@ -28,7 +31,13 @@ pub(crate) struct RelayerView {
     pub(crate) up: bool,
     /// A call has failed since its last report, so another relayer of the rack is tried first.
     pub(crate) suspect: bool,
+    /// The newest format that it knows.
+    pub(crate) format: u32,
+    /// The second nodes that it has turned away, by name.
+    pub(crate) clashes: BTreeMap<String, String>,
     heard: Moment,
+    /// The run that this one replaced, and when.
+    predecessor: Option<(u64, Moment)>,
     version: (u64, u64),
     warming: bool,
     nodes: BTreeSet<String>,
@@ -44,6 +53,10 @@ pub(crate) struct NodeView {
     pub(crate) since: Moment,
     /// What it is if it is not yet `Gone`.
     cause: NodeState,
+    /// Since when its writes have been failing.
+    unwritable_since: Option<Moment>,
+    /// They have failed for as long as a silent node is waited for.
+    pub(crate) useless: bool,
 }
 
 /// What is known of every relayer and node, by name.
@@ -51,6 +64,8 @@ pub(crate) struct NodeView {
 pub(crate) struct View {
     pub(crate) relayers: BTreeMap<String, RelayerView>,
     pub(crate) nodes: BTreeMap<String, NodeView>,
+    /// The daemons that were lately turned away, by name: when, and why.
+    refused: BTreeMap<String, (Moment, String)>,
     /// Grows whenever a daemon comes or goes, or a node may have lost shards.
     pub(crate) version: u64,
     /// When that last happened.
@@ -69,6 +84,11 @@ impl View {
 
     pub(crate) fn state(&self, name: &str) -> NodeState {
         self.nodes.get(name).map_or(NodeState::Unreachable, |node| node.state)
+    }
+
+    /// Why daemons were lately turned away.
+    pub(crate) fn refusals(&self) -> impl Iterator<Item = &String> {
+        self.refused.values().map(|(_, reason)| reason)
     }
 
     /// The relayers of a rack that are up, in the order in which to try them.
@@ -97,7 +117,15 @@ impl Membership {
     /// Starts to wait for a node that the metadata knows of.
     pub(crate) fn expect(&mut self, name: &str, rack: &str, now: Moment) -> &mut NodeView {
         let (state, report) = (NodeState::Unreachable, NodeReport::default());
-        let unheard = || NodeView { rack: rack.to_owned(), state, report, since: now, cause: state };
+        let unheard = || NodeView {
+            rack: rack.to_owned(),
+            state,
+            report,
+            since: now,
+            cause: state,
+            unwritable_since: None,
+            useless: false,
+        };
         self.view.nodes.entry(name.to_owned()).or_insert_with(unheard)
     }
 
@@ -106,10 +134,30 @@ impl Membership {
         if old.is_some_and(|old| old.version.0 == report.boot && old.version.1 >= report.sequence) {
             return;
         }
+        let predecessor = old.and_then(|old| match old.version.0 {
+            boot if boot == report.boot => old.predecessor,
+            boot => Some((boot, now)),
+        });
+        if let Some((old, (boot, replaced))) = old.filter(|old| old.up).and_then(|old| Some((old, old.predecessor?)))
+            && boot == report.boot
+        {
+            // Just after a restart, this is only a report that came late.
+            if now > replaced + HEARTBEAT_TIMEOUT {
+                let (name, used, unused) = (&report.relayer, &old.address, &report.address);
+                let clash = format!(
+                    "two relayers have the name {name}: the one at {used} is used, and the one at {unused} is not; rename one"
+                );
+                self.refuse(name, clash, now);
+            }
+            return;
+        }
         let mut news = old.is_none_or(|old| !old.up || old.address != report.address);
         for heard in &report.nodes {
             let node = self.expect(&heard.name, &report.rack, now);
-            news |= (node.report.disk, node.report.generation) != (heard.disk, heard.generation);
+            let state = |it: &NodeReport| (it.disk, it.generation, it.ailment);
+            news |= state(&node.report) != state(heard);
+            node.unwritable_since =
+                (heard.ailment() == Ailment::Unwritable).then(|| node.unwritable_since.unwrap_or(now));
             (node.rack, node.report) = (report.rack.clone(), heard.clone());
         }
         let relayer = RelayerView {
@@ -117,13 +165,28 @@ impl Membership {
             address: report.address.clone(),
             up: true,
             suspect: false,
+            format: report.format,
+            clashes: report.clashes.clone(),
             heard: now,
+            predecessor,
             version: (report.boot, report.sequence),
             warming: report.warming,
-            nodes: report.nodes.iter().map(|node| node.name.clone()).collect(),
+            // A node whose disk hangs is as good as silent, whatever heartbeats it sends.
+            nodes: report
+                .nodes
+                .iter()
+                .filter(|it| it.ailment() != Ailment::Stalled)
+                .map(|it| it.name.clone())
+                .collect(),
         };
         self.view.relayers.insert(report.relayer.clone(), relayer);
         self.advance(now, news);
+    }
+
+    pub(crate) fn refuse(&mut self, daemon: &str, reason: String, now: Moment) {
+        if self.view.refused.insert(daemon.to_owned(), (now, reason.clone())).is_none_or(|old| old.1 != reason) {
+            tracing::warn!("{reason}");
+        }
     }
 
     pub(crate) fn suspect(&mut self, relayer: &str) {
@@ -138,6 +201,7 @@ impl Membership {
     }
 
     pub(crate) fn tick(&mut self, now: Moment) {
+        self.view.refused.retain(|_, (when, _)| now < *when + REFUSAL_MEMORY);
         self.advance(now, false);
     }
 
@@ -163,6 +227,8 @@ impl Membership {
             }
             let state = if now.saturating_sub(node.since) >= grace { NodeState::Gone } else { cause };
             news |= std::mem::replace(&mut node.state, state) != state;
+            let useless = node.unwritable_since.is_some_and(|since| now.saturating_sub(since) >= self.grace.node);
+            news |= std::mem::replace(&mut node.useless, useless) != useless;
         }
         if news {
             self.view.version += 1;

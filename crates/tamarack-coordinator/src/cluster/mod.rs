@@ -8,6 +8,7 @@
 //! | `topology` | a snapshot of all three, which is what other modules read |
 //! | `placement`, `balance` | pure functions: the nodes of new groups; the moves that existing ones need |
 //! | `racks` | keeps the snapshot current, and calls relayers and nodes |
+//! | `survivors` | finds shards on nodes that no longer hold their slot |
 //! | `presence` | takes heartbeats, and forms the cluster |
 
 pub(crate) mod admission;
@@ -17,4 +18,5 @@ pub(crate) mod membership;
 pub(crate) mod placement;
 mod presence;
 pub(crate) mod racks;
+pub(crate) mod survivors;
 pub(crate) mod topology;

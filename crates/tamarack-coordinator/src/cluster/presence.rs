@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::internal::{NodeReport, Purpose, RackReply, RackReport, SurveyRequest};
 use tamarack_rpc::peers::{relayer_client, within};
 
@@ -21,6 +22,13 @@ impl Coordinator {
         if topology.map.cluster == 0 {
             topology = self.refresh_map().await?;
         }
+        if topology.map.format > report.format.max(1) {
+            let (name, format) = (&report.relayer, topology.map.format);
+            let reason =
+                format!("relayer {name} is too old for this cluster, which writes format {format}; upgrade it");
+            self.racks.update(|inputs, now| inputs.membership.refuse(name, reason.clone(), now));
+            return Err(ErrorKind::Invalid.because(reason));
+        }
         let refusals: BTreeMap<String, String> = report
             .nodes
             .iter()
@@ -36,6 +44,7 @@ impl Coordinator {
         self.racks.update(|inputs, now| {
             inputs.admission.compare(seen, latest);
             inputs.membership.hear(&report, now);
+            refusals.iter().for_each(|(node, reason)| inputs.membership.refuse(node, reason.clone(), now));
         });
         self.ledger.note(&report.relayer, report.boot, report.sequence, report.counters);
         Ok(RackReply { stamp: self.racks.serving().ok().map(|topology| topology.stamp()), refusals })
@@ -88,7 +97,8 @@ impl Coordinator {
         if topology.phase == Phase::Forming {
             let mut forming = Transaction::local();
             forming.check_number(keys::CLUSTER_ID, 0).put_number(keys::CLUSTER_ID, rand::random_range(1..=u64::MAX));
-            self.metadata.commit(forming).await?;
+            // Either way there is a cluster now, for the map to be read from.
+            self.metadata.attempt(forming).await?;
             topology = self.refresh_map().await?;
         }
         let (seen, latest) =
@@ -109,6 +119,10 @@ fn refusal(topology: &Topology, rack: &str, node: &NodeReport) -> Option<String>
         Some(known) if known.rack != rack => {
             Some(format!("the name {name} belongs to a node of rack {}; choose another", known.rack))
         }
+        _ if topology.map.format > node.format.max(1) => Some(format!(
+            "node {name} is too old for this cluster, which writes format {}; upgrade it",
+            topology.map.format
+        )),
         _ => None,
     }
 }

@@ -11,11 +11,12 @@ use tamarack_rpc::batch::Batcher;
 use tamarack_rpc::bulk;
 use tamarack_rpc::error::{ErrorKind, describe};
 use tamarack_rpc::identity::{Identity, Role};
-use tamarack_rpc::ids::successor;
+use tamarack_rpc::ids::{SLOT_PREFIX_BYTES, parse_slot_prefix, prefix_end, successor};
 use tamarack_rpc::internal::node_client::NodeClient;
 use tamarack_rpc::internal::relayer_client::RelayerClient;
 use tamarack_rpc::internal::{
-    DeleteRequest, Fetch, FetchRequest, KeyRange, ListRequest, Purpose, Share, StoreRequest, Stored, Target,
+    DeleteRequest, Fetch, FetchRequest, KeyRange, ListRequest, ListResponse, Purpose, Share, StoreRequest, Stored,
+    Target,
 };
 use tamarack_rpc::peers::{Link, Peers, node_client, relayer_client, within};
 use tokio::sync::watch;
@@ -23,7 +24,7 @@ use tonic::{Response, Status};
 
 use super::admission::{Admission, Phase};
 use super::map::ClusterMap;
-use super::membership::{Grace, Membership, Moment};
+use super::membership::{Grace, Membership, Moment, NodeView};
 use super::topology::Topology;
 use crate::Result;
 
@@ -107,6 +108,11 @@ impl Racks {
             }
             for (name, node) in new.view.nodes.iter().filter(|(name, node)| old.view.state(name) != node.state) {
                 tracing::info!(node = name, state = node.state.word(), "a node changed state");
+            }
+            for (name, NodeView { report, .. }) in new.view.nodes.iter().filter(|(_, it)| it.report.ailment != 0) {
+                if old.view.nodes.get(name).is_none_or(|old| old.report.ailment != report.ailment) {
+                    tracing::warn!("node {name} {}", report.complaint);
+                }
             }
             let news =
                 old.phase != new.phase || old.view.version != new.view.version || !Arc::ptr_eq(&old.map, &new.map);
@@ -193,33 +199,35 @@ impl Racks {
         self.through(topology, rack, call).await
     }
 
-    /// A node's keys in `range`, or `None` if they are the ones whose checksum is `digest`.
-    pub(crate) async fn list(
-        &self,
-        topology: &Topology,
-        node: &str,
-        range: KeyRange,
-        digest: Option<u64>,
-    ) -> Result<Option<Vec<Bytes>>> {
-        let (mut request, mut keys) =
-            (ListRequest { range: Some(range), digest, ..ListRequest::default() }, Vec::new());
+    /// All of a node's keys that `request` asks for, unless they match its digest.
+    pub(crate) async fn list(&self, topology: &Topology, node: &str, mut request: ListRequest) -> Result<ListResponse> {
+        let mut all = ListResponse::default();
         loop {
             let page = self.list_page(topology, node, &request).await?;
-            keys.extend(page.keys);
-            match keys.last() {
-                Some(last) if page.more => request.range.get_or_insert_default().start = successor(last).into(),
-                _ => return Ok((!page.matches).then_some(keys)),
+            all.keys.extend(page.keys);
+            all.doubted.extend(page.doubted);
+            let after = if request.prefix_bytes == 0 { successor } else { prefix_end };
+            match all.keys.last() {
+                Some(last) if page.more => request.range.get_or_insert_default().start = after(last).into(),
+                _ => return Ok(ListResponse { matches: page.matches, ..all }),
             }
             request.digest = None;
         }
     }
 
-    pub(crate) async fn list_page(
-        &self,
-        topology: &Topology,
-        node: &str,
-        request: &ListRequest,
-    ) -> Result<tamarack_rpc::internal::ListResponse> {
+    /// The keys in `range` of the shards that a node vouches for.
+    pub(crate) async fn keys(&self, topology: &Topology, node: &str, range: KeyRange) -> Result<Vec<Bytes>> {
+        Ok(self.list(topology, node, ListRequest { range: Some(range), ..ListRequest::default() }).await?.keys)
+    }
+
+    /// The groups and slots in `range` for which a node holds any shard.
+    pub(crate) async fn slots(&self, topology: &Topology, node: &str, range: KeyRange) -> Result<Vec<(u32, usize)>> {
+        let request =
+            ListRequest { range: Some(range), prefix_bytes: SLOT_PREFIX_BYTES as u32, ..ListRequest::default() };
+        Ok(self.list(topology, node, request).await?.keys.iter().filter_map(|key| parse_slot_prefix(key)).collect())
+    }
+
+    async fn list_page(&self, topology: &Topology, node: &str, request: &ListRequest) -> Result<ListResponse> {
         let list = |mut client: NodeLink, target| async move {
             client.list(ListRequest { target: Some(target), ..request.clone() }).await
         };

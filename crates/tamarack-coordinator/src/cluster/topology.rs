@@ -6,7 +6,7 @@ use std::sync::Arc;
 use tamarack_code::{Layout, SlotSet};
 use tamarack_rpc::api::NodeState;
 use tamarack_rpc::ids::StripeId;
-use tamarack_rpc::internal::{NodeRef, Route, Share, Stamp, StripeRef};
+use tamarack_rpc::internal::{Ailment, NodeRef, Route, Share, Stamp, StripeRef};
 use tamarack_rpc::store::StripeRecord;
 
 use super::admission::{Phase, cluster_of};
@@ -25,7 +25,12 @@ pub(crate) struct Topology {
 
 impl Topology {
     pub(crate) fn stamp(&self) -> Stamp {
-        Stamp { cluster: self.map.cluster, position: self.position, epoch: self.map.epoch }
+        Stamp {
+            cluster: self.map.cluster,
+            position: self.position,
+            epoch: self.map.epoch,
+            format: self.map.format.max(1),
+        }
     }
 
     /// For reading the journal of a cluster that the metadata does not know.
@@ -61,8 +66,22 @@ impl Topology {
 
     /// Whether a node is up and may have lost shards that nothing has yet been asked to count.
     pub(crate) fn is_unrecorded(&self, node: &str) -> bool {
-        let recorded = self.map.nodes.get(node).map(|it| (it.disk, it.generation));
-        self.view.report(node).is_some_and(|it| recorded != Some((it.disk, it.generation)))
+        self.view.report(node).is_some_and(|it| self.map.generation(node) != Some((it.disk, it.generation)))
+    }
+
+    /// The slots of a group whose node is [unrecorded](Self::is_unrecorded).
+    pub(crate) fn unrecorded(&self, group: &Group) -> SlotSet {
+        (0..group.nodes.len()).filter(|&slot| self.is_unrecorded(&group.nodes[slot])).collect()
+    }
+
+    /// Whether a node can be called, and is not known to refuse new shards.
+    pub(crate) fn takes_shards(&self, node: &str) -> bool {
+        self.disk(node).is_some() && self.view.report(node).is_some_and(|it| it.ailment() == Ailment::Unspecified)
+    }
+
+    /// The slots of a group whose node [takes shards](Self::takes_shards).
+    pub(crate) fn writable(&self, group: &Group) -> SlotSet {
+        (0..group.nodes.len()).filter(|&slot| self.takes_shards(&group.nodes[slot])).collect()
     }
 
     /// The slots of a group whose node can be called.
@@ -115,6 +134,8 @@ impl Topology {
             standing: match self.view.state(name) {
                 _ if node.draining => Standing::Draining,
                 NodeState::Gone => Standing::Gone,
+                _ if self.view.nodes.get(name).is_some_and(|it| it.useless) => Standing::Gone,
+                _ if self.view.report(name).is_some_and(|it| it.ailment() == Ailment::Unwritable) => Standing::Away,
                 _ if self.disk(name).is_some() => Standing::Up,
                 _ => Standing::Away,
             },

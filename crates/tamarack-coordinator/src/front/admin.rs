@@ -6,8 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use tamarack_rpc::api::{
     ClusterStatus, CompactRequest, CompactResponse, ConfigureRequest, CreateKeyRequest, DeleteKeyRequest,
     DeleteKeyResponse, DrainRequest, DrainResponse, ListKeysRequest, ListKeysResponse, LocateRequest, Location, NewKey,
-    RecoverRequest, Recovery, RepairRequest, RepairResponse, ScrubRequest, ScrubResponse, Settings, StatusRequest,
-    TrafficReport, TrafficRequest, admin_server,
+    PurgeRequest, PurgeResponse, RecoverRequest, Recovery, RepairRequest, RepairResponse, ScrubRequest, ScrubResponse,
+    Settings, StatusRequest, TrafficReport, TrafficRequest, admin_server,
 };
 use tamarack_rpc::guard::Peer;
 use tamarack_rpc::identity::check_name;
@@ -56,6 +56,10 @@ impl admin_server::Admin for Grpc {
         // In a task of its own, so that a caller who hangs up does not stop it halfway.
         let (coordinator, force) = (Arc::clone(&self.0), request.get_ref().force);
         Ok(Response::new(joined(tokio::spawn(async move { coordinator.recover(force).await }).await)?))
+    }
+
+    async fn purge(&self, _: Request<PurgeRequest>) -> Reply<PurgeResponse> {
+        Ok(Response::new(PurgeResponse { stripes: self.0.purge().await? }))
     }
 
     async fn drain(&self, request: Request<DrainRequest>) -> Reply<DrainResponse> {

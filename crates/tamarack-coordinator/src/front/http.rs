@@ -24,14 +24,14 @@ pub struct HttpListener {
 
 impl HttpListener {
     /// Binds `address`. Beyond loopback, that needs a root key.
-    pub async fn bind(address: SocketAddr, config: &Config) -> io::Result<Self> {
+    pub async fn bind(address: SocketAddr, protocol: Protocol, config: &Config) -> io::Result<Self> {
         check_exposure(address, config.daemon.insecure || config.root_key.is_some(), "--root-key")?;
         let tls = match (config.https, &config.daemon.credentials) {
             (false, _) => None,
             (true, Some(credentials)) => Some(acceptor(credentials).map_err(io::Error::other)?),
             (true, None) => return Err(io::Error::other("--https needs --credentials")),
         };
-        Ok(Self { port: Port::bind(address, Protocol::Http)?, tls })
+        Ok(Self { port: Port::bind(address, protocol)?, tls })
     }
 
     /// Serves until `stop`.

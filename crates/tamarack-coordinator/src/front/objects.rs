@@ -81,7 +81,7 @@ impl objects_server::Objects for Grpc {
         let mut upload =
             self.0.upload((&header.bucket, &header.key), header.size, (&attributes, &condition), id).await?;
         let trailer = loop {
-            match next_part(&mut parts, &incoming).await? {
+            match upload.wait_for(next_part(&mut parts, &incoming)).await? {
                 Part::Chunk(chunk) => upload.write(&chunk).await?,
                 Part::Trailer(trailer) => break trailer,
                 Part::Header(_) => return Err(disorder().into()),

@@ -8,14 +8,13 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 use prost::Message;
-use tamarack_disk::{Ballast, DataDirectory, Database, DiskError};
+use tamarack_disk::{Ballast, DataDirectory, Database, DiskError, explain};
 use tamarack_rpc::error::{ErrorKind, Failure};
-use tamarack_rpc::ids::successor;
 use tamarack_rpc::internal::KeyRange;
 use tamarack_rpc::record;
 use tamarack_rpc::store::{Change, JournalEntry, JournalState};
@@ -23,7 +22,7 @@ use tokio::sync::watch;
 
 use super::journal::Journal;
 use super::transaction::Write;
-use super::{Backend, Transaction, keys};
+use super::{Backend, Transaction, digest, keys};
 use crate::Result;
 use crate::cluster::racks::Racks;
 
@@ -34,15 +33,12 @@ const CURRENT_TREE: &str = "current";
 const FIRST_TREE: &[u8] = b"metadata";
 /// Puts are refused below this much free space, which leaves room for deletes.
 const RESERVE_BYTES: u64 = 16 << 20;
-const CHECKPOINT_ENTRY_BYTES: usize = 256 << 10;
-const CHECKPOINT_AFTER_BYTES: u64 = 4 << 20;
-const CHECKPOINT_SPACING: Duration = Duration::from_secs(3);
 
 /// The new value of each key; `None` deletes it.
 type Values = BTreeMap<Bytes, Option<Bytes>>;
 
 pub(crate) struct Embedded {
-    directory: DataDirectory,
+    pub(super) directory: DataDirectory,
     database: Arc<Mutex<Database>>,
     tree: RwLock<sled::Tree>,
     pub(super) journal: Journal,
@@ -65,6 +61,9 @@ impl Embedded {
             sled::Result::Ok((tree.get(keys::JOURNAL_STATE)?, tree))
         };
         let (state, tree) = open_tree(database.sled()).map_err(|error| damaged(error.to_string()))?;
+        if !digest::holds(&tree).map_err(|error| damaged(error.to_string()))? {
+            return Err(damaged("its records do not match their digest, so some are lost or changed".into()));
+        }
         let state = state.map(|bytes| record::decode::<JournalState>(&bytes)).transpose();
         let state = state.map_err(|error| damaged(error.to_string()))?.unwrap_or_default();
         let embedded = Self {
@@ -99,6 +98,10 @@ impl Embedded {
         Ok(embedded)
     }
 
+    pub(crate) fn format(&self) -> u32 {
+        self.directory.format()
+    }
+
     /// Whether the disk is too full to take new objects.
     pub(crate) fn is_full(&self) -> bool {
         self.full.load(SeqCst)
@@ -109,90 +112,46 @@ impl Embedded {
         self.journal.is_well_copied(self.base.load(SeqCst))
     }
 
-    /// Keeps the journal short and well copied. Returns only when the disk has failed.
+    /// Watches the free space and looks after the journal. Returns only when the disk has failed.
     pub(crate) async fn maintain(&self) -> String {
-        let chores = async {
-            let mut last_checkpoint: Option<Instant> = None;
+        let space = async {
             loop {
-                tokio::time::sleep(Duration::from_millis(250)).await;
                 let space = Ballast::new(self.directory.path()).and_then(|mut ballast| ballast.adjust());
                 self.full.store(space.is_ok_and(|space| space.free_bytes < RESERVE_BYTES), SeqCst);
-                if self.journal.check_quorum().is_err() {
-                    continue;
-                }
-                let long = {
-                    let mut state = self.state.lock().await;
-                    self.finish_pending(&mut state).await.is_ok()
-                        && state.bytes_since_base > CHECKPOINT_AFTER_BYTES.max(3 * state.checkpoint_bytes)
-                };
-                if (long || !self.is_well_copied())
-                    && last_checkpoint.is_none_or(|it| it.elapsed() > CHECKPOINT_SPACING)
-                {
-                    if let Err(failure) = self.checkpoint(None).await {
-                        tracing::warn!(%failure, "cannot checkpoint the journal");
-                    }
-                    last_checkpoint = Some(Instant::now());
-                }
+                tokio::time::sleep(Duration::from_millis(250)).await;
             }
         };
         let mut failure = self.failure.subscribe();
         let failed = async { failure.wait_for(Option::is_some).await.ok().and_then(|reason| reason.clone()) };
         tokio::select! {
             reason = failed => reason.unwrap_or_default(),
-            never = chores => never,
+            never = space => never,
+            never = self.keep_checkpointing() => never,
         }
     }
 
-    /// Journals every record afresh, a run at a time between other commits. Replaying from the first
-    /// of those entries then gives everything, so all before it can go.
-    pub(super) async fn checkpoint(&self, mut exclusive: Option<&mut JournalState>) -> Result<()> {
-        let (mut cursor, mut start, mut bytes) = (Bytes::new(), None, 0);
-        loop {
-            let mut guard;
-            let state = match &mut exclusive {
-                Some(state) => &mut **state,
-                None => {
-                    guard = self.state.lock().await;
-                    &mut *guard
-                }
-            };
-            self.finish_pending(state).await?;
-            self.journal.check_quorum()?;
-            let (base, bytes_before) = *start.get_or_insert((state.position + 1, state.bytes_since_base));
-            let changes = self.run_from(&cursor)?;
-            let Some(last) = changes.last() else {
-                state.bytes_since_base = state.bytes_since_base.saturating_sub(bytes_before);
-                state.checkpoint_bytes = bytes;
-                let base = base.max(state.base);
-                self.issue(state, base, Vec::new(), Vec::new()).await?;
-                self.finish_pending(state).await?;
-                self.journal.trim(base);
-                return Ok(());
-            };
-            cursor = successor(&last.key).into();
-            // The run changes nothing, so after a crash an empty entry can stand in for it.
-            self.issue(state, state.base, Vec::new(), Vec::new()).await?;
-            let entry = JournalEntry { position: state.position, base: state.base, changes };
-            bytes += entry.encoded_len() as u64;
-            self.send_and_apply(state, &entry).await?;
-        }
+    /// Shuts out the versions that cannot read `format`, and then starts what it adds.
+    pub(crate) async fn raise_format(&self, format: u32) -> Result<()> {
+        let _alone = self.state.lock().await;
+        self.directory.raise_format(format).map_err(|error| {
+            ErrorKind::Unavailable.because(format!("cannot raise the format of the directory: {}", explain(&error)))
+        })?;
+        self.start_digest(&self.tree())
     }
 
-    fn run_from(&self, start: &[u8]) -> Result<Vec<Change>> {
-        let (mut changes, mut bytes) = (Vec::new(), 0);
-        for entry in self.tree().range(start..keys::FIRST_LOCAL) {
-            let (key, value) = entry.map_err(|error| self.fail(error))?;
-            bytes += key.len() + value.len();
-            changes.push(Change { key: Bytes::from_owner(key), value: Some(Bytes::from_owner(value)) });
-            if bytes >= CHECKPOINT_ENTRY_BYTES {
-                break;
-            }
-        }
-        Ok(changes)
+    /// It does not await, since a caller that was cancelled would let commits in while the records are being read.
+    pub(super) fn start_digest(&self, tree: &sled::Tree) -> Result<()> {
+        tokio::task::block_in_place(|| digest::start(tree)).map_err(|error| self.fail(error))
     }
 
     /// Makes a batch the pending one.
-    async fn issue(&self, state: &mut JournalState, base: u64, changes: Vec<Change>, local: Vec<Change>) -> Result<()> {
+    pub(super) async fn issue(
+        &self,
+        state: &mut JournalState,
+        base: u64,
+        changes: Vec<Change>,
+        local: Vec<Change>,
+    ) -> Result<()> {
         state.position += 1;
         state.pending = Some(JournalEntry { position: state.position, base, changes });
         state.pending_local = local;
@@ -202,16 +161,18 @@ impl Embedded {
         Ok(())
     }
 
-    async fn finish_pending(&self, state: &mut JournalState) -> Result<()> {
+    pub(super) async fn finish_pending(&self, state: &mut JournalState) -> Result<()> {
         match state.pending.clone() {
-            Some(entry) => self.send_and_apply(state, &entry).await,
+            Some(entry) => {
+                self.journal.append(&entry).await?;
+                self.apply_pending(state, &entry)
+            }
             None => Ok(()),
         }
     }
 
-    /// This needs no sync: until a later one, the batch is still pending on disk.
-    async fn send_and_apply(&self, state: &mut JournalState, entry: &JournalEntry) -> Result<()> {
-        self.journal.append(entry).await?;
+    /// For when `entry` is on the nodes. This needs no sync: until a later one, the batch is still pending on disk.
+    pub(super) fn apply_pending(&self, state: &mut JournalState, entry: &JournalEntry) -> Result<()> {
         state.base = entry.base;
         state.bytes_since_base += entry.encoded_len() as u64;
         let (pending, local) = (state.pending.take().unwrap_or_default(), std::mem::take(&mut state.pending_local));
@@ -253,14 +214,7 @@ impl Embedded {
     }
 
     pub(super) fn apply(&self, tree: &sled::Tree, changes: impl IntoIterator<Item = Change>) -> Result<()> {
-        let mut batch = sled::Batch::default();
-        for Change { key, value } in changes {
-            match value {
-                Some(value) => batch.insert(&key[..], &value[..]),
-                None => batch.remove(&key[..]),
-            }
-        }
-        tree.apply_batch(batch).map_err(|error| self.fail(error))
+        digest::apply(tree, changes).map_err(|error| self.fail(error))
     }
 
     /// An empty tree for recovery to fill, in place of those that earlier recoveries left.
@@ -287,10 +241,10 @@ impl Embedded {
     pub(super) async fn sync(&self) -> Result<()> {
         let database = Arc::clone(&self.database);
         let synced = tokio::task::spawn_blocking(move || database.lock().sync()).await;
-        synced.map_err(|error| self.fail(error))?.map_err(|error| self.fail(error))
+        synced.map_err(|error| self.fail(error))?.map_err(|error| self.fail(explain(&error)))
     }
 
-    fn tree(&self) -> sled::Tree {
+    pub(super) fn tree(&self) -> sled::Tree {
         self.tree.read().clone()
     }
 
@@ -303,7 +257,7 @@ impl Embedded {
     /// Stops the coordinator: nothing after a failed write or sync can be trusted.
     pub(super) fn fail(&self, error: impl std::fmt::Display) -> Failure {
         self.failure.send_replace(Some(error.to_string()));
-        ErrorKind::OutcomeUnknown.because(format!("the coordinator's disk failed: {error}"))
+        ErrorKind::OutcomeUnknown.because(format!("the coordinator cannot use its disk: {error}"))
     }
 }
 
@@ -333,7 +287,7 @@ impl Backend for Embedded {
 
     async fn commit(&self, batch: &[Transaction]) -> Result<Vec<bool>> {
         if let Some(reason) = &*self.failure.borrow() {
-            return Err(ErrorKind::Unavailable.because(format!("the coordinator's disk failed: {reason}")));
+            return Err(ErrorKind::Unavailable.because(format!("the coordinator cannot use its disk: {reason}")));
         }
         let mut state = self.state.lock().await;
         self.finish_pending(&mut state).await?;
@@ -342,7 +296,7 @@ impl Backend for Embedded {
         if batch.iter().zip(&outcomes).any(|(transaction, applied)| transaction.journalled && *applied) {
             self.journal.check_quorum()?;
             if state.base == 0 {
-                self.checkpoint(Some(&mut state)).await?;
+                while !self.checkpoint_step(&mut state).await? {}
             }
             let (journalled, local) = changes.partition(|change| change.key < keys::FIRST_LOCAL);
             let base = state.base;

@@ -8,6 +8,10 @@ use tamarack_rpc::ids::{StripeId, slot_prefix};
 pub(crate) const BUCKETS: &[u8] = b"B";
 pub(crate) const CLUSTER_ID: &[u8] = b"Cid";
 pub(crate) const EPOCH: &[u8] = b"Cepoch";
+/// Absent in format 1.
+pub(crate) const FORMAT: &[u8] = b"Cformat";
+/// Present from a forced recovery until an operator confirms what it would delete.
+pub(crate) const HOLD: &[u8] = b"Chold";
 pub(crate) const SETTINGS: &[u8] = b"Csettings";
 pub(crate) const GARBAGE: &[u8] = b"D";
 pub(crate) const GROUPS: &[u8] = b"G";
@@ -26,6 +30,7 @@ pub(crate) const AUDITS: &[u8] = b"a";
 pub(crate) const BEATS: &[u8] = b"b";
 pub(crate) const CENSUS: &[u8] = b"c";
 pub(crate) const DEBTS: &[u8] = b"d";
+pub(crate) const DIGEST: &[u8] = b"h";
 pub(crate) const JOURNAL_STATE: &[u8] = b"j";
 pub(crate) const LEASE: &[u8] = b"l";
 pub(crate) const AUDITED_AT: &[u8] = b"naudited";
@@ -35,6 +40,7 @@ pub(crate) const CONVENTIONAL_BYTES: &[u8] = b"nconventional";
 pub(crate) const REBUILT_BYTES: &[u8] = b"nrebuilt";
 pub(crate) const REPAIRED_STRIPES: &[u8] = b"nrepaired";
 pub(crate) const LAST_SESSION: &[u8] = b"nsession";
+pub(crate) const ORPHANS: &[u8] = b"o";
 pub(crate) const REPAIR_LOG: &[u8] = b"rlog";
 pub(crate) const SCRUB: &[u8] = b"rscrub";
 pub(crate) const SESSIONS: &[u8] = b"s";

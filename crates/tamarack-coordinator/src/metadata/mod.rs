@@ -3,9 +3,12 @@
 //! | Module | Job |
 //! |---|---|
 //! | `keys`, `transaction` | where each record lives; a change to several of them |
-//! | `embedded`, `journal`, `replay` | sled; its copy on the nodes; rebuilding it from that copy |
+//! | `embedded`, `digest` | sled; noticing records that it has lost |
+//! | `journal`, `checkpoint`, `replay` | its copy on the nodes; keeping that short; rebuilding from it |
 //! | `postgres`, `postgres_tls` | the back end that several coordinators share |
 
+mod checkpoint;
+mod digest;
 pub(crate) mod embedded;
 mod journal;
 pub(crate) mod keys;
@@ -48,6 +51,17 @@ pub(crate) struct Stored<M> {
 impl<M: Message + Default> Stored<M> {
     pub(crate) fn decode(bytes: Bytes) -> Result<Self> {
         Ok(Self { record: record::decode(&bytes)?, bytes })
+    }
+}
+
+/// What came of a transaction.
+#[must_use = "if a check did not hold, nothing was written"]
+pub(crate) struct Commit(bool);
+
+impl Commit {
+    /// Whether the checks held, and so the writes are durable.
+    pub(crate) fn applied(self) -> bool {
+        self.0
     }
 }
 
@@ -151,21 +165,36 @@ impl Metadata {
         }
     }
 
-    /// Returns whether the checks held, and then the writes are durable.
-    pub(crate) async fn commit(&self, transaction: Transaction) -> Result<bool> {
+    /// Commits a transaction, and fails if its checks do not hold.
+    pub(crate) async fn require(&self, transaction: Transaction) -> Result<()> {
+        let conflict = || ErrorKind::Unavailable.because("another change came first; try again");
+        self.commit(transaction).await?.applied().then_some(()).ok_or_else(conflict)
+    }
+
+    /// Commits a transaction for a caller that will look again anyway, and so need not know if it applied.
+    pub(crate) async fn attempt(&self, transaction: Transaction) -> Result<()> {
+        self.commit(transaction).await.map(|_| ())
+    }
+
+    pub(crate) async fn commit(&self, transaction: Transaction) -> Result<Commit> {
         let (claimed, (reply, outcome)) = (Arc::new(AtomicBool::new(false)), oneshot::channel());
         let queued = Queued { transaction, claimed: Arc::clone(&claimed), reply };
         let attempt = async {
             self.queue.send(queued).await.ok()?;
             outcome.await.ok()
         };
-        tokio::time::timeout(COMMIT_DEADLINE, attempt).await.ok().flatten().unwrap_or_else(|| {
-            Err(if claimed.swap(true, SeqCst) {
-                ErrorKind::OutcomeUnknown.because("the metadata did not confirm the change in time")
-            } else {
-                ErrorKind::Overloaded.because("too many changes are waiting for the metadata; try again")
+        tokio::time::timeout(COMMIT_DEADLINE, attempt)
+            .await
+            .ok()
+            .flatten()
+            .unwrap_or_else(|| {
+                Err(if claimed.swap(true, SeqCst) {
+                    ErrorKind::OutcomeUnknown.because("the metadata did not confirm the change in time")
+                } else {
+                    ErrorKind::Overloaded.because("too many changes are waiting for the metadata; try again")
+                })
             })
-        })
+            .map(Commit)
     }
 }
 

@@ -12,6 +12,7 @@ use bytes::Bytes;
 use tamarack_rpc::error::{ErrorKind, Failure};
 use tamarack_rpc::ids::successor;
 use tamarack_rpc::internal::KeyRange;
+use tamarack_rpc::record::FORMAT;
 use tokio::sync::Mutex;
 use tokio_postgres::error::{Severity, SqlState};
 use tokio_postgres::types::ToSql;
@@ -22,8 +23,6 @@ use super::transaction::Write;
 use super::{Backend, PAGE, Transaction, keys, postgres_tls};
 use crate::Result;
 
-/// The newest format that this version reads.
-const FORMAT: u32 = 2;
 /// Makes a database of format 1.
 const SCHEMA: &str = include_str!("schema.sql");
 /// Each takes a database to the next format, starting from 1.
@@ -44,29 +43,21 @@ enum Query {
     Position,
 }
 
-/// What a format calls its table of records and its commit function.
-fn names(format: u32) -> (String, String) {
-    let suffix = if format > 1 { format!("_v{format}") } else { String::new() };
-    (format!("tamarack_records{suffix}"), format!("tamarack_commit_v{format}"))
-}
-
 /// In the order of [`Query`].
 fn queries(format: u32) -> [String; 4] {
-    let (records, commit) = names(format);
     [
-        format!(
-            "SELECT (SELECT value FROM {records} WHERE key = wanted)
-             FROM unnest($1::bytea[]) WITH ORDINALITY AS keys (wanted, place) ORDER BY place"
-        ),
-        format!("SELECT key, value FROM {records} WHERE key >= $1 AND key < $2 ORDER BY key LIMIT $3"),
-        format!("SELECT applied, reached FROM {commit}($1, $2, $3, $4)"),
+        "SELECT (SELECT value FROM tamarack_records WHERE key = wanted)
+         FROM unnest($1::bytea[]) WITH ORDINALITY AS keys (wanted, place) ORDER BY place"
+            .into(),
+        "SELECT key, value FROM tamarack_records WHERE key >= $1 AND key < $2 ORDER BY key LIMIT $3".into(),
+        format!("SELECT applied, reached FROM tamarack_commit_v{format}($1, $2, $3, $4)"),
         "SELECT position FROM tamarack_state".into(),
     ]
 }
 
-/// Whether a statement did nothing because the format has been raised, which changes the names.
+/// Whether a statement did nothing because the format has been raised, which renames the commit function.
 fn is_outdated(error: &tokio_postgres::Error) -> bool {
-    matches!(error.code(), Some(&SqlState::UNDEFINED_TABLE | &SqlState::UNDEFINED_FUNCTION))
+    error.code() == Some(&SqlState::UNDEFINED_FUNCTION)
 }
 
 struct Connection {
@@ -170,11 +161,8 @@ impl Postgres {
     }
 
     /// Raises the database to `format`, unless it is there already. From then on a coordinator that
-    /// does not know that format can neither read nor commit, even on connections that it has open.
+    /// does not know that format cannot connect, nor commit on connections that it has open.
     pub(crate) async fn raise_format(&self, format: u32) -> Result<()> {
-        if format > FORMAT {
-            return Err(ErrorKind::Invalid.because(format!("this version knows formats up to {FORMAT}, not {format}")));
-        }
         let connection = self.connection(&self.writer).await?;
         for (raise, _) in RAISES.iter().zip(2..=format).filter(|(_, to)| *to > connection.format) {
             in_time(connection.client.batch_execute(raise)).await?.map_err(unavailable)?;
@@ -182,14 +170,13 @@ impl Postgres {
         Ok(())
     }
 
-    /// Fills an empty database from another back end, all or nothing. Returns the records copied.
-    pub(crate) async fn import(&self, source: &dyn Backend) -> Result<u64> {
-        let Connection { mut client, format, .. } = in_time(self.connect()).await??;
-        let (table, _) = names(format);
+    /// Fills an empty database from another back end of `format`, all or nothing. Returns the records copied.
+    pub(crate) async fn import(&self, source: &dyn Backend, format: u32) -> Result<u64> {
+        let mut client = in_time(self.connect()).await??.client;
         let transaction = client.transaction().await.map_err(unavailable)?;
         let position = source.position() as i64;
         transaction.execute("UPDATE tamarack_state SET position = $1", &[&position]).await.map_err(unavailable)?;
-        if transaction.query_opt(&format!("SELECT 1 FROM {table} LIMIT 1"), &[]).await.map_err(unavailable)?.is_some() {
+        if transaction.query_opt("SELECT 1 FROM tamarack_records LIMIT 1", &[]).await.map_err(unavailable)?.is_some() {
             return Err(ErrorKind::Invalid.because("the database already holds Tamarack metadata; use an empty one"));
         }
         let (mut range, mut copied) = (KeyRange::default(), 0);
@@ -197,10 +184,13 @@ impl Postgres {
             let page = source.scan(range.clone(), PAGE).await?;
             let Some((last, _)) = page.last() else { break };
             range.start = successor(last).into();
-            let records = page.iter().filter(|(key, _)| key != keys::JOURNAL_STATE);
+            let records = page.iter().filter(|(key, _)| key != keys::JOURNAL_STATE && key != keys::DIGEST);
             let (keys, values): (Vec<&[u8]>, Vec<&[u8]>) = records.map(|(key, value)| (&key[..], &value[..])).unzip();
-            let insert = format!("INSERT INTO {table} SELECT * FROM unnest($1::bytea[], $2::bytea[])");
-            copied += transaction.execute(&insert, &[&keys, &values]).await.map_err(unavailable)?;
+            let insert = "INSERT INTO tamarack_records SELECT * FROM unnest($1::bytea[], $2::bytea[])";
+            copied += transaction.execute(insert, &[&keys, &values]).await.map_err(unavailable)?;
+        }
+        for (raise, _) in RAISES.iter().zip(2..=format) {
+            transaction.batch_execute(raise).await.map_err(unavailable)?;
         }
         transaction.commit().await.map_err(unavailable)?;
         Ok(copied)

@@ -1,8 +1,8 @@
 //! A PostgreSQL URL, and connecting as it says.
 //!
 //! Each `sslmode` accepts the servers that it accepts in `psql`, except that a failed handshake
-//! never leads to plain text. Two defaults are stricter: `sslrootcert` alone means `verify-full`,
-//! and a standby is refused.
+//! never leads to plain text. `sslrootcert` rules plain text out, and alone it means `verify-full`.
+//! A standby is refused.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -68,9 +68,9 @@ pub(super) fn parse(url: &str) -> Result<Connector, String> {
     let mode = mode.as_deref().unwrap_or(if authority.is_some() { "verify-full" } else { "prefer" });
     config.ssl_mode(match mode {
         "disable" => SslMode::Disable,
-        "allow" | "prefer" => SslMode::Prefer,
+        "allow" | "prefer" if authority.is_none() => SslMode::Prefer,
         "verify-ca" | "verify-full" if authority.is_none() => return Err("that sslmode needs sslrootcert=FILE".into()),
-        "require" | "verify-ca" | "verify-full" => SslMode::Require,
+        "allow" | "prefer" | "require" | "verify-ca" | "verify-full" => SslMode::Require,
         other => return Err(format!("{other:?} is not an sslmode")),
     });
 

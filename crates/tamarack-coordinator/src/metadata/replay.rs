@@ -4,12 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use futures::stream::{self, StreamExt};
+use tamarack_code::SlotSet;
 use tamarack_rpc::api::Recovery;
 use tamarack_rpc::checksum::crc64;
 use tamarack_rpc::error::{ErrorKind, Failure};
 use tamarack_rpc::internal::{KeyRange, Purpose, ReadRequest, ShardRead, Stamp};
+use tamarack_rpc::record::{self, RecordError};
 use tamarack_rpc::store::{Change, JournalEntry, NodeRecord, StripeRecord};
-use tamarack_rpc::{record, slots_from_wire};
 
 use super::embedded::Embedded;
 use super::journal::entry_key;
@@ -34,6 +35,9 @@ impl Embedded {
     /// Replaces the metadata with what the journal says. `seen` merges the stamps of the nodes.
     pub(crate) async fn replay(&self, seen: Stamp, force: bool) -> Result<Recovery> {
         let mut state = self.state.lock().await;
+        if seen.format > record::FORMAT {
+            return Err(ErrorKind::Invalid.because(format!("the nodes have format {}; upgrade Tamarack", seen.format)));
+        }
         let copies = Copies::list(self.journal.racks()?, seen.cluster).await?;
         let last = copies.last_complete().await?;
         let tree = self.new_tree()?;
@@ -45,7 +49,13 @@ impl Embedded {
         if !force {
             self.check_nothing_is_hidden(&tree, &copies.topology, last.position, seen)?;
         }
-        self.derive(&tree, seen)?;
+        self.derive(&tree, seen, force)?;
+        if let Some(format) = tree.get(keys::FORMAT).map_err(|error| self.fail(error))? {
+            self.directory.raise_format(record::decode_number(&format)? as u32).map_err(|error| self.fail(error))?;
+        }
+        if self.directory.format() > 1 {
+            self.start_digest(&tree)?;
+        }
         let count = |prefix: &[u8]| tree.scan_prefix(prefix).count() as u64;
         let journal_entries = last.position - last.base + 1;
         let recovery = Recovery { buckets: count(keys::BUCKETS), objects: count(keys::OBJECTS), journal_entries };
@@ -78,7 +88,7 @@ impl Embedded {
     }
 
     /// Fills in what is not journalled. Forgetting each node's generation has all its slots counted.
-    fn derive(&self, tree: &sled::Tree, seen: Stamp) -> Result<()> {
+    fn derive(&self, tree: &sled::Tree, seen: Stamp, forced: bool) -> Result<()> {
         let number = |key: &[u8], number: u64| Change {
             key: Bytes::copy_from_slice(key),
             value: Some(record::encode_number(number)),
@@ -87,8 +97,8 @@ impl Embedded {
         for entry in tree.scan_prefix(keys::STRIPES) {
             let (key, value) = entry.map_err(|error| self.fail(error))?;
             let (id, stripe): (_, StripeRecord) =
-                (keys::parse_stripe(&key).unwrap_or_default(), record::decode(&value)?);
-            let owed = slots_from_wire(&stripe.owed).unwrap_or_default();
+                (keys::parse_stripe(&key).ok_or(RecordError::Damaged)?, record::decode(&value)?);
+            let owed = SlotSet::from_bytes(&stripe.owed).ok_or(RecordError::Damaged)?;
             last_session = last_session.max(id.blob.session);
             *census.entry(keys::class(keys::CENSUS, id.group, owed)).or_default() += 1;
             changes.extend((!owed.is_empty()).then(|| number(&keys::debt(id, owed), 1)));
@@ -104,6 +114,7 @@ impl Embedded {
         let epoch = tree.get(keys::EPOCH).map_err(|error| self.fail(error))?;
         let epoch = epoch.map_or(Ok(0), |value| record::decode_number(&value))?;
         changes.extend([number(keys::EPOCH, epoch.max(seen.epoch) + 1), number(keys::LAST_SESSION, last_session)]);
+        changes.extend(forced.then(|| number(keys::HOLD, 1)));
         self.apply(tree, changes.into_iter().chain(census.iter().map(|(key, count)| number(key, *count))))
     }
 }
@@ -116,7 +127,7 @@ impl<'a> Copies<'a> {
         let mut holders: BTreeMap<u64, Vec<u32>> = BTreeMap::new();
         for (index, node) in nodes.iter().enumerate() {
             let range = KeyRange { start: entry_key(0), end: entry_key(u64::MAX) };
-            for key in racks.list(&topology, node, range, None).await?.unwrap_or_default() {
+            for key in racks.keys(&topology, node, range).await? {
                 let position = key.last_chunk().copied().map_or(0, u64::from_be_bytes);
                 holders.entry(position).or_default().push(index as u32);
             }

@@ -39,7 +39,11 @@ impl Coordinator {
         let record = BucketRecord { id, pool, created_unix_ms: unix_ms(), closing: 0 };
         let mut transaction = Transaction::journalled();
         transaction.check::<BucketRecord>(&key, None).put(&key, &record);
-        if self.metadata.commit(transaction).await? { self.describe_bucket(name, &record).await } else { Err(exists()) }
+        if self.metadata.commit(transaction).await?.applied() {
+            self.describe_bucket(name, &record).await
+        } else {
+            Err(exists())
+        }
     }
 
     async fn pool_for(&self, profile: Profile) -> Result<u32> {
@@ -63,7 +67,7 @@ impl Coordinator {
                 map.put_group(&mut transaction, id, slots.into_iter().map(|site| sites[site].name.clone()).collect());
             }
             if map.pool_of(profile).is_none() {
-                self.metadata.commit(transaction).await?;
+                self.metadata.attempt(transaction).await?;
             }
             retries.again()?;
         }
@@ -87,7 +91,7 @@ impl Coordinator {
             } else {
                 transaction.put(&key, &BucketRecord { closing: rand::random_range(1..=u64::MAX), ..bucket.record });
             }
-            if self.metadata.commit(transaction).await? && closed {
+            if self.metadata.commit(transaction).await?.applied() && closed {
                 return Ok(());
             }
             retries.again()?;

@@ -29,6 +29,12 @@ impl Object {
         hex::encode(&self.record.version)
     }
 
+    /// The length of each part, if it was uploaded in parts.
+    pub fn part_sizes(&self) -> impl Iterator<Item = u64> {
+        let uploads = self.record.blobs.chunk_by(|_, next| next.first_index > 0);
+        uploads.map(|blobs| blobs.iter().map(|blob| blob.size).sum()).take(self.record.part_checksums.len())
+    }
+
     /// What its writer said about it.
     pub fn attributes(&self) -> Attributes {
         self.record.attributes.clone().unwrap_or_default()
@@ -117,7 +123,7 @@ impl Coordinator {
             let (place, mut transaction) = (keys::object(bucket, key), Transaction::journalled());
             retire(&mut transaction, &place, Some(&old));
             transaction.delete(&place);
-            if self.metadata.commit(transaction).await? {
+            if self.metadata.commit(transaction).await?.applied() {
                 return Ok(true);
             }
             retries.again()?;

@@ -7,23 +7,18 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::stream::{self, BoxStream, Stream, StreamExt, TryStreamExt};
 use tamarack_rpc::api;
+use tamarack_rpc::checksum::Tally;
 use tamarack_rpc::error::{ErrorKind, Failure};
 use tamarack_rpc::guard::RequestId;
 use tamarack_rpc::ids::{BlobId, StripeId};
 use tamarack_rpc::store::Blob;
-use tokio::sync::{OwnedSemaphorePermit, mpsc};
-use tokio_util::task::AbortOnDropHandle;
+use tokio::sync::OwnedSemaphorePermit;
 
-use super::Object;
-use super::limits::{IDLE_DEADLINE, SMALL_BYTES};
+use super::limits::SMALL_BYTES;
 use super::stripes::stripe_id;
+use super::{Object, pump};
 use crate::session::Pin;
-use crate::{Coordinator, Result, joined};
-
-const STRIPES_IN_FLIGHT: usize = 3;
-const CHUNK_BYTES: usize = 1 << 20;
-/// A client that takes no chunk for this long has nothing more read ahead for it.
-const STALL: Duration = Duration::from_secs(2);
+use crate::{Coordinator, Result};
 
 /// An object's bytes, in chunks of at most 1 MiB. It ends early only with an error.
 pub type Body = BoxStream<'static, Result<Bytes>>;
@@ -35,8 +30,8 @@ pub struct Download {
     reader: Arc<Reader>,
 }
 
-struct Reader {
-    coordinator: Arc<Coordinator>,
+pub(super) struct Reader {
+    pub(super) coordinator: Arc<Coordinator>,
     name: String,
     request: RequestId,
     _pin: Pin,
@@ -82,38 +77,48 @@ impl Download {
             let reader = Arc::clone(&reader);
             async move { Ok::<_, Failure>(stream::iter(reader.read_stripe(id, run).await?).map(Ok)) }
         };
-        stream::iter(runs(self.object.record.blobs.clone(), range)).then(read).try_flatten().boxed()
+        self.checked(
+            &range,
+            stream::iter(runs(self.object.record.blobs.clone(), range.clone())).then(read).try_flatten(),
+        )
     }
 
     /// Reads `range`. The first chunk is read before this returns, so that most failures come here,
     /// before a response has begun.
     pub async fn read(&self, range: Range<u64>) -> Result<Body> {
-        let (reader, small) = (Arc::clone(&self.reader), range.end - range.start <= SMALL_BYTES as u64);
-        let blobs = self.object.record.blobs.clone();
-        if small {
-            let reads = runs(blobs, range).map(|(id, run)| reader.read_stripe(id, run));
+        let (reader, blobs) = (Arc::clone(&self.reader), self.object.record.blobs.clone());
+        let mut body = if range.end - range.start <= SMALL_BYTES as u64 {
+            let reads = runs(blobs, range.clone()).map(|(id, run)| reader.read_stripe(id, run));
             let reads = futures::future::try_join_all(reads).await?;
-            return Ok(stream::iter((!reads.is_empty()).then(|| Ok(reads.concat().concat().into()))).boxed());
-        }
-        let (chunks, mut receiver) = mpsc::channel(1);
-        let mut task = Some(AbortOnDropHandle::new(tokio::spawn(reader.pump(blobs, range, chunks))));
-        let mut body =
-            stream::poll_fn(move |context| match (std::task::ready!(receiver.poll_recv(context)), &mut task) {
-                (Some(chunk), _) => std::task::Poll::Ready(Some(Ok(chunk))),
-                (None, None) => std::task::Poll::Ready(None),
-                (None, Some(running)) => {
-                    let outcome = joined(std::task::ready!(std::pin::Pin::new(running).poll(context)));
-                    task = None;
-                    std::task::Poll::Ready(outcome.err().map(Err))
-                }
-            });
+            self.checked(&range, stream::iter((!reads.is_empty()).then(|| Ok(reads.concat().concat().into()))))
+        } else {
+            self.checked(&range, pump::start(reader, blobs, range.clone()))
+        };
         let first = body.next().await.transpose()?;
         Ok(stream::iter(first.map(Ok)).chain(body).boxed())
+    }
+
+    /// If `range` is the whole object, its last chunk is passed on only once all match the checksum of the put.
+    fn checked(&self, range: &Range<u64>, chunks: impl Stream<Item = Result<Bytes>> + Send + 'static) -> Body {
+        let (size, expected, mut tally) = (self.object.size, self.object.record.crc64, Tally::default());
+        if *range != (0..size) {
+            return chunks.boxed();
+        }
+        let name = self.reader.name.clone();
+        let check = move |chunk: Result<Bytes>| {
+            tally.update(chunk.as_ref().map_err(Failure::clone)?);
+            if tally.bytes() >= size && tally.crc64() != expected {
+                tracing::error!(object = ?name, "an object does not match its checksum");
+                return Err(ErrorKind::Internal.because(format!("{name:?} does not match the checksum of its put")));
+            }
+            chunk
+        };
+        chunks.map(check).boxed()
     }
 }
 
 /// Each stripe that `range` touches, with the part of it that is wanted.
-fn runs(blobs: Vec<Blob>, range: Range<u64>) -> impl Iterator<Item = (StripeId, Range<usize>)> + Send {
+pub(super) fn runs(blobs: Vec<Blob>, range: Range<u64>) -> impl Iterator<Item = (StripeId, Range<usize>)> + Send {
     let mut offset = 0;
     blobs.into_iter().flat_map(move |blob| {
         let within = |position: u64| position.saturating_sub(offset).min(blob.size);
@@ -128,66 +133,20 @@ fn runs(blobs: Vec<Blob>, range: Range<u64>) -> impl Iterator<Item = (StripeId, 
 }
 
 impl Reader {
-    /// Runs in a task of its own, so that a client that stops reading cannot hold memory for ever.
-    async fn pump(self: Arc<Self>, blobs: Vec<Blob>, mut range: Range<u64>, chunks: mpsc::Sender<Bytes>) -> Result<()> {
-        range.start += Arc::clone(&self).send_until_stalled(runs(blobs.clone(), range.clone()), &chunks).await?;
-        // The rest is read only as the client makes room, so it holds no share of the budget meanwhile.
-        for (id, run) in runs(blobs, range) {
-            for start in run.clone().step_by(CHUNK_BYTES) {
-                let place = tokio::time::timeout(IDLE_DEADLINE, chunks.reserve()).await.ok().and_then(Result::ok);
-                let idle = || ErrorKind::Unavailable.because(format!("the download was idle for {IDLE_DEADLINE:?}"));
-                let (place, chunk) = (place.ok_or_else(idle)?, start..run.end.min(start + CHUNK_BYTES));
-                let _room = self.coordinator.load.reading.take(chunk.len()).await?;
-                place.send(self.read_stripe(id, chunk).await?.concat().into());
-            }
-        }
-        Ok(())
-    }
-
-    /// Returns how many bytes the client has taken.
-    async fn send_until_stalled(
-        self: Arc<Self>,
-        runs: impl Iterator<Item = (StripeId, Range<usize>)>,
-        chunks: &mpsc::Sender<Bytes>,
-    ) -> Result<u64> {
-        let (mut stripes, mut sent_bytes) = (std::pin::pin!(self.read_ahead(runs)), 0);
-        while let Some((pieces, _room)) = stripes.next().await.transpose()? {
-            for piece in &pieces {
-                for chunk in piece.chunks(CHUNK_BYTES) {
-                    if chunks.send_timeout(piece.slice_ref(chunk), STALL).await.is_err() {
-                        return Ok(sent_bytes);
-                    }
-                    sent_bytes += chunk.len() as u64;
-                }
-            }
-        }
-        Ok(sent_bytes)
-    }
-
-    fn read_ahead(
-        self: Arc<Self>,
-        runs: impl Iterator<Item = (StripeId, Range<usize>)>,
-    ) -> impl Stream<Item = Result<(Vec<Bytes>, Option<OwnedSemaphorePermit>)>> {
-        let read = move |(id, run): (StripeId, Range<usize>)| {
-            let reader = Arc::clone(&self);
-            async move {
-                // Taken in order, so a later stripe never holds the room that an earlier one waits for.
-                let room = reader.coordinator.load.reading.take(run.len()).await?;
-                let read = AbortOnDropHandle::new(tokio::spawn(async move { reader.read_stripe(id, run).await }));
-                Ok((joined(read.await)?, room))
-            }
-        };
-        stream::iter(runs).map(read).buffered(STRIPES_IN_FLIGHT)
-    }
-
-    /// A second try sees the slots that moved, and the nodes that came back, during the first.
-    async fn read_stripe(&self, id: StripeId, run: Range<usize>) -> Result<Vec<Bytes>> {
-        let coordinator = &self.coordinator;
+    /// A second try sees the slots that moved, and the nodes that came back, during the first. A third
+    /// looks for shards wherever they may be.
+    pub(super) async fn read_stripe(&self, id: StripeId, run: Range<usize>) -> Result<Vec<Bytes>> {
+        let (coordinator, request) = (&self.coordinator, self.request);
         coordinator.load.count_stripe();
-        let mut outcome = coordinator.gather(&coordinator.racks.serving()?, id, run.clone(), self.request).await;
+        let mut outcome = coordinator.gather(&coordinator.racks.serving()?, id, run.clone(), request).await;
         if outcome.is_err() {
             tokio::time::sleep(Duration::from_millis(100)).await;
-            outcome = coordinator.gather(&coordinator.refresh_map().await?, id, run, self.request).await;
+            let topology = coordinator.refresh_map().await?;
+            outcome = coordinator.gather(&topology, id, run.clone(), request).await;
+            if outcome.is_err() {
+                // Boxed, so that what is hardly ever needed does not make every read's future larger.
+                outcome = Box::pin(coordinator.gather_survivors(&topology, id, run, request)).await.or(outcome);
+            }
         }
         outcome.map_err(|failure| Failure { message: format!("cannot read {:?}: {failure}", self.name), ..failure })
     }

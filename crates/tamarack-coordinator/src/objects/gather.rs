@@ -1,7 +1,8 @@
 //! Reads part of one stripe.
 //!
 //! Each rack is asked for its own data shards, and deals with a missing node itself. Where a rack
-//! cannot answer or is slow, the same rows of other racks are fetched too, and decoded here.
+//! cannot answer or is slow, whole shards of other racks are fetched too, and decoded here. The put
+//! took a checksum of each whole shard, so nothing less could be checked.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -14,8 +15,9 @@ use tamarack_rpc::checksum::crc64;
 use tamarack_rpc::error::{ErrorKind, Failure};
 use tamarack_rpc::guard::RequestId;
 use tamarack_rpc::ids::StripeId;
-use tamarack_rpc::internal::{Fetch, Run, Share};
+use tamarack_rpc::internal::{Fetch, KeyRange, Run, Share};
 
+use super::quorum::confirm;
 use super::stripes::Stripe;
 use crate::cluster::map::Group;
 use crate::cluster::topology::Topology;
@@ -41,6 +43,8 @@ struct Gathering<'a> {
     slow: SlotSet,
     asked: Vec<Piece>,
     held: Vec<(Piece, Bytes)>,
+    /// What last went wrong, other than a shard being absent.
+    cause: Option<String>,
 }
 
 impl Coordinator {
@@ -52,12 +56,47 @@ impl Coordinator {
         run: Range<usize>,
         request: RequestId,
     ) -> Result<Vec<Bytes>> {
-        let deleted = || ErrorKind::Unavailable.because("it was deleted during the read");
-        let stripe = self.stripes(&[id]).await?.pop().ok_or_else(deleted)?;
-        let group = topology.map.group(id.group)?;
-        let mut gathering = Gathering::new(group, &stripe, topology.reachable(group) - stripe.owed(), run);
-        let (present, mut fetches) = (gathering.present, FuturesUnordered::new());
+        let (stripe, group) = (self.stripe_to_read(id).await?, topology.map.group(id.group)?);
+        let present = topology.reachable(group) - stripe.owed();
+        self.fetch_all(topology, Gathering::new(group, &stripe, present, run), request).await
+    }
+
+    /// As [`gather`](Self::gather), but it goes by what the nodes hold rather than by the records: it
+    /// uses nodes that have returned since their slots moved, and tries the shards that are in doubt.
+    pub(super) async fn gather_survivors(
+        &self,
+        topology: &Topology,
+        id: StripeId,
+        run: Range<usize>,
+        request: RequestId,
+    ) -> Result<Vec<Bytes>> {
+        let (stripe, group) = (self.stripe_to_read(id).await?, topology.map.group(id.group)?);
+        let (reachable, range) = (topology.reachable(group), KeyRange::of_prefix(&group.id.to_be_bytes()));
+        let (held, mut strays) =
+            tokio::join!(confirm(&self.racks, topology, (group, id), reachable), self.racks.strays(topology, &range));
+        let found =
+            self.racks.sources(topology, (group, id), held, &strays.remove(&group.id).unwrap_or_default()).await;
+        let present =
+            found.present | reachable.iter().filter(|&slot| found.group.nodes[slot] == group.nodes[slot]).collect();
+        self.fetch_all(topology, Gathering::new(&found.group, &stripe, present, run), request).await
+    }
+
+    async fn stripe_to_read(&self, id: StripeId) -> Result<Stripe> {
+        self.stripes(&[id]).await?.pop().ok_or_else(|| ErrorKind::Unavailable.because("it was deleted during the read"))
+    }
+
+    async fn fetch_all(
+        &self,
+        topology: &Topology,
+        mut gathering: Gathering<'_>,
+        request: RequestId,
+    ) -> Result<Vec<Bytes>> {
+        let Gathering { group, stripe, present, .. } = gathering;
+        let (mut fetches, mut room) = (FuturesUnordered::new(), None);
         loop {
+            if room.is_none() && gathering.outgrows_its_run() {
+                room = Some(self.load.decoding.take(stripe.record().length as usize).await?);
+            }
             for (rack, pieces) in gathering.next_requests() {
                 let share = Share { request: request.0, ..topology.share(group, rack, present, [stripe.entry()]) };
                 let run = |it: &Piece| Run {
@@ -73,7 +112,7 @@ impl Coordinator {
                 return Ok(bytes);
             }
             match tokio::time::timeout(HEDGE_DELAY, fetches.next()).await {
-                Ok(Some((pieces, fetched))) => gathering.receive(pieces, fetched.unwrap_or_default()),
+                Ok(Some((pieces, fetched))) => gathering.receive(pieces, fetched),
                 Ok(None) => return Err(gathering.failure(topology)),
                 Err(_) => gathering.slow = gathering.slow | gathering.asked.iter().map(|piece| piece.slot).collect(),
             }
@@ -87,8 +126,14 @@ impl<'a> Gathering<'a> {
         let layout = Layout::new(profile, stripe.record().length as usize);
         let available =
             profile.determined_racks(present).into_iter().fold(present, |all, rack| all | profile.rack_slots(rack));
-        let (slow, asked, held) = Default::default();
-        Self { group, stripe, layout, pieces: layout.pieces(run), present, available, slow, asked, held }
+        let (slow, asked, held, cause) = Default::default();
+        Self { group, stripe, layout, pieces: layout.pieces(run), present, available, slow, asked, held, cause }
+    }
+
+    /// Whether it must decode, and so hold far more bytes than were asked for.
+    fn outgrows_its_run(&self) -> bool {
+        let short = self.pieces.iter().map(|piece| piece.bytes.len()).sum::<usize>() * 2 < self.layout.padded_bytes();
+        short && self.pieces.iter().any(|it| !(self.available - self.slow).contains(it.slot) && self.find(it).is_none())
     }
 
     fn find(&self, wanted: &Piece) -> Option<Bytes> {
@@ -118,12 +163,12 @@ impl<'a> Gathering<'a> {
 
     /// Decodes the `lost` pieces if their sources are all here. Otherwise it returns the sources.
     fn decode_or_sources(&mut self, lost: &[Piece]) -> Vec<Piece> {
-        let Some(hull) = lost.iter().map(|it| it.bytes.clone()).reduce(|a, b| a.start.min(b.start)..a.end.max(b.end))
-        else {
+        if lost.is_empty() {
             return Vec::new();
-        };
-        let (rows, targets) = (self.layout.rows_of(&hull), lost.iter().map(|piece| piece.slot).collect::<SlotSet>());
-        let span = |slot: usize| Piece { slot, bytes: self.layout.bytes_of(&rows) };
+        }
+        let (rows, targets) =
+            (0..self.group.profile().rows(), lost.iter().map(|piece| piece.slot).collect::<SlotSet>());
+        let span = |slot: usize| Piece { slot, bytes: 0..self.layout.shard_bytes() };
         // What is here, then what is prompt, then what is being read anyway, then what needs no decoding.
         let mut candidates: Vec<usize> = (self.available - targets).iter().collect();
         candidates.sort_by_cached_key(|&slot| {
@@ -136,18 +181,20 @@ impl<'a> Gathering<'a> {
             return sources;
         };
         let shards: Shards<'_> = sources.iter().zip(&inputs).map(|(piece, bytes)| (piece.slot, &bytes[..])).collect();
-        let decoded = self.group.code.decode(&shards, targets, rows.clone()).unwrap_or_default();
+        let decoded = self.group.code.decode(&shards, targets, rows).unwrap_or_default();
         let decoded: Vec<_> = targets.iter().map(span).zip(decoded.into_iter().map(Bytes::from)).collect();
         for (piece, bytes) in decoded {
             if self.is_sound(&piece, &bytes, None) {
                 self.held.push((piece, bytes));
+            } else {
+                self.cause = Some("a decoded shard does not match the checksum of the put".into());
             }
         }
         Vec::new()
     }
 
-    fn receive(&mut self, pieces: Vec<Piece>, fetched: Vec<(Bytes, u64)>) {
-        let mut fetched = fetched.into_iter();
+    fn receive(&mut self, pieces: Vec<Piece>, fetched: Result<Vec<(Bytes, u64)>>) {
+        let mut fetched = fetched.map_err(|failure| self.cause = Some(failure.message)).into_iter().flatten();
         for piece in pieces {
             self.asked.retain(|asked| *asked != piece);
             match fetched.next().filter(|(bytes, checksum)| self.is_sound(&piece, bytes, Some(*checksum))) {
@@ -158,11 +205,11 @@ impl<'a> Gathering<'a> {
     }
 
     /// A whole shard must match the checksum of the put. For a part of one, its node has checked the
-    /// whole, and the sender's checksum covers the way here.
+    /// blocks, or its relayer all that it decoded, and the sender's checksum covers the way here.
     fn is_sound(&self, piece: &Piece, bytes: &[u8], sent: Option<u64>) -> bool {
         let whole = piece.bytes.len() == self.layout.shard_bytes();
         let expected = if whole { self.stripe.record().checksums.get(piece.slot).copied() } else { sent };
-        bytes.len() == piece.bytes.len() && expected.is_none_or(|expected| crc64(bytes) == expected)
+        bytes.len() == piece.bytes.len() && expected == Some(crc64(bytes))
     }
 
     fn failure(&self, topology: &Topology) -> Failure {
@@ -174,7 +221,8 @@ impl<'a> Gathering<'a> {
         } else {
             "see `tamarack status`"
         };
+        let cause = self.cause.as_ref().map_or(String::new(), |cause| format!(" ({cause})"));
         ErrorKind::Unavailable
-            .because(format!("too few shards can be read, with none from {}; {advice}", nodes.join(", ")))
+            .because(format!("too few shards can be read, with none from {}{cause}; {advice}", nodes.join(", ")))
     }
 }

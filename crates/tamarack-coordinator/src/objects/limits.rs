@@ -19,6 +19,8 @@ pub(super) const SMALL_BYTES: usize = 256 << 10;
 pub const IDLE_DEADLINE: Duration = Duration::from_secs(60);
 const UPLOADS: usize = 256;
 const DOWNLOADS: usize = 1024;
+/// For all slow readers together. With many more, they would take most of the processors from prompt clients.
+const SLOW_FETCHES_PER_CORE: usize = 2;
 const HEADER_BYTES: usize = 4096;
 const BUDGET_WAIT: Duration = Duration::from_secs(30);
 
@@ -40,6 +42,10 @@ impl Budget {
             .map(Some)
             .ok_or_else(|| ErrorKind::Overloaded.because("the coordinator has no memory to spare; try again"))
     }
+
+    pub(super) fn try_take(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
+        Arc::clone(&self.0).try_acquire_many_owned(bytes as u32).ok()
+    }
 }
 
 /// The clients' hold on this coordinator.
@@ -48,20 +54,30 @@ pub(crate) struct Load {
     downloads: Arc<Semaphore>,
     /// Stripes from their first byte until they are stored.
     pub(super) intake: Budget,
+    /// The same for slow clients, who never wait for it.
+    pub(super) lingering: Budget,
     /// Stripes while they have parity and are being sent, which about triples them.
     pub(super) sending: Budget,
     pub(super) reading: Budget,
+    /// Whole stripes that are decoded for the sake of a short run.
+    pub(super) decoding: Budget,
+    /// Slow readers take turns to fetch. Each holds a clone, so that they can be counted.
+    pub(super) slow_lane: Arc<Semaphore>,
     stripes: AtomicU64,
 }
 
 impl Load {
     pub(crate) fn new() -> Self {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
         Self {
             uploads: Arc::new(Semaphore::new(UPLOADS)),
             downloads: Arc::new(Semaphore::new(DOWNLOADS)),
             intake: Budget::mebibytes(48),
+            lingering: Budget::mebibytes(32),
             sending: Budget::mebibytes(16),
             reading: Budget::mebibytes(40),
+            decoding: Budget::mebibytes(32),
+            slow_lane: Arc::new(Semaphore::new(SLOW_FETCHES_PER_CORE * cores)),
             stripes: AtomicU64::new(0),
         }
     }

@@ -3,19 +3,23 @@
 //! | Module | Job |
 //! |---|---|
 //! | `buckets`, `catalog`, `listing` | buckets; looking up, replacing and deleting objects; pages of keys |
-//! | `upload`, `scatter` | bytes into stripes, and one commit; one stripe out to its racks |
-//! | `download`, `gather` | a range as a stream; one stripe's bytes back from its racks |
+//! | `upload`, `cutter`, `scatter` | one put and its commit; its bytes into stripes; one stripe out to its racks |
+//! | `quorum` | what must be stored when a commit is made |
+//! | `download`, `pump`, `gather` | a range as a stream; reading it at the client's pace; one stripe's bytes |
 //! | `multipart` | uploads in parts |
 //! | `stripes` | stripe records, with the counts and the index of debts that follow them |
 //! | `limits` | what is refused, and how much memory requests may hold |
 
 mod buckets;
 mod catalog;
+mod cutter;
 mod download;
 mod gather;
 pub(crate) mod limits;
 mod listing;
 mod multipart;
+mod pump;
+mod quorum;
 mod scatter;
 pub(crate) mod stripes;
 mod upload;
@@ -25,5 +29,5 @@ pub use download::{Body, Download, resolve_range};
 pub use limits::IDLE_DEADLINE;
 pub use listing::{ListQuery, Listing};
 pub use multipart::{Assembly, Multipart, Part};
-pub(crate) use scatter::is_safe;
+pub(crate) use quorum::is_safe;
 pub use upload::Upload;

@@ -87,7 +87,7 @@ impl Coordinator {
         let (place, mut transaction) =
             (upload_key(&self.bucket_record(bucket).await?.record.id, key, &id), Transaction::journalled());
         transaction.put(&place, &record);
-        self.metadata.commit(transaction).await?;
+        self.metadata.require(transaction).await?;
         Ok(Multipart::new(place, record))
     }
 
@@ -173,9 +173,10 @@ impl Coordinator {
             discard(&mut transaction, multipart, &stored);
             let object = Object::new(&multipart.key, record);
             check_size(object.size)?;
+            transaction.check_number(keys::EPOCH, self.await_safety(&object.record.blobs).await?.map.epoch);
             write_into(&mut transaction, bucket, &self.bucket_record(bucket).await?);
             self.replace(&mut transaction, (bucket, &object.key), &object.record, condition).await?;
-            if self.metadata.commit(transaction).await? {
+            if self.metadata.commit(transaction).await?.applied() {
                 return Ok(object);
             }
             retries.again()?;
@@ -188,7 +189,7 @@ impl Coordinator {
         loop {
             let (mut transaction, parts) = self.close(multipart).await?;
             discard(&mut transaction, multipart, &parts);
-            if self.metadata.commit(transaction).await? {
+            if self.metadata.commit(transaction).await?.applied() {
                 return Ok(());
             }
             retries.again()?;

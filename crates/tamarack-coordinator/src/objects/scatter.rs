@@ -1,5 +1,6 @@
 //! Encodes one stripe and sends it to its racks.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
@@ -12,69 +13,12 @@ use tamarack_rpc::ids::StripeId;
 use tamarack_rpc::internal::Share;
 use tamarack_rpc::store::StripeRecord;
 
-use super::stripes::Stripe;
-use crate::background::audit::mark;
-use crate::cluster::map::{ClusterMap, Group};
-use crate::metadata::Transaction;
-use crate::metadata::keys::Reason;
+use super::quorum::{Scattered, check_safe, is_safe};
 use crate::{Coordinator, Result};
 
 /// Once a stripe is safe, how long each further rack is waited for. It is above the time that a
 /// relayer gives its own last node. What is not waited for is recorded as owed.
 const STRAGGLER_WAIT: Duration = Duration::from_secs(2);
-
-/// A stripe that is on the nodes and not yet in the metadata.
-pub(super) struct Scattered {
-    id: StripeId,
-    record: StripeRecord,
-    /// The disk that acknowledged each slot, and its generation on record at the time.
-    disks: Vec<Option<(u64, u64)>>,
-}
-
-impl Scattered {
-    /// Records the stripe. A shard counts only if the disk that took it still holds its slot in `map`.
-    pub(super) fn insert(&self, transaction: &mut Transaction, map: &ClusterMap) -> Result<()> {
-        let group = map.group(self.id.group)?;
-        let mut stored = SlotSet::EMPTY;
-        for (slot, (name, written)) in group.nodes.iter().zip(&self.disks).enumerate() {
-            if let (Some(node), Some((disk, generation))) = (map.nodes.get(name), *written)
-                && node.disk == disk
-            {
-                stored.insert(slot);
-                // The audit that the change led to may have run before this stripe was recorded.
-                if node.generation != generation {
-                    mark(transaction, Reason::Doubt, group.id, slot);
-                }
-            }
-        }
-        check_safe(map, group, stored)?;
-        Stripe::insert(transaction, self.id, &self.record, group.profile().all_slots() - stored);
-        Ok(())
-    }
-}
-
-/// A put is acknowledged only if it would survive the loss of one more rack.
-pub(crate) fn is_safe(group: &Group, present: SlotSet) -> bool {
-    group.profile().determined_racks(present).len() > group.profile().data_racks()
-}
-
-fn check_safe(map: &ClusterMap, group: &Group, stored: SlotSet) -> Result<()> {
-    if is_safe(group, stored) {
-        return Ok(());
-    }
-    let profile = group.profile();
-    let counts =
-        (0..profile.racks()).map(|rack| (map.rack_name(group, rack), (stored & profile.rack_slots(rack)).len()));
-    let mut short: Vec<String> =
-        counts.filter(|it| it.1 < profile.locality()).map(|(rack, count)| format!("{rack} has {count}")).collect();
-    short.sort();
-    Err(ErrorKind::Unavailable.because(format!(
-        "cannot store safely: a put needs {} racks with {} working nodes each, and {}",
-        profile.data_racks() + 1,
-        profile.locality(),
-        short.join(", ")
-    )))
-}
 
 impl Coordinator {
     pub(super) async fn scatter(
@@ -119,10 +63,7 @@ impl Coordinator {
             ErrorKind::NoSpace.because(format!("nodes are out of space; delete objects or add nodes ({message})"))
         };
         check_safe(map, group, stored).map_err(|failure| if full { no_space(failure) } else { failure })?;
-        let on_record = |node: &String| map.nodes.get(node).map(|it| (it.disk, it.generation));
-        let disks =
-            group.nodes.iter().enumerate().map(|(slot, node)| on_record(node).filter(|_| stored.contains(slot)));
-        Ok(Scattered { id, record, disks: disks.collect() })
+        Ok(Scattered { id, record, stored, under: Arc::clone(map) })
     }
 }
 

@@ -2,7 +2,10 @@
 //! counts each group's stripes by the slots that they are owed, and the index of debts.
 
 use tamarack_code::SlotSet;
+use tamarack_rpc::error::{ErrorKind, Failure};
 use tamarack_rpc::ids::{BlobId, StripeId};
+use tamarack_rpc::internal::KeyRange;
+use tamarack_rpc::record::RecordError;
 use tamarack_rpc::slots_to_wire;
 use tamarack_rpc::store::{Blob, StripeRecord};
 
@@ -14,6 +17,7 @@ use crate::{Coordinator, Result};
 pub(crate) struct Stripe {
     pub(crate) id: StripeId,
     stored: Stored<StripeRecord>,
+    owed: SlotSet,
 }
 
 /// The stripes of one group that are owed the same slots. One plan repairs them all.
@@ -25,8 +29,11 @@ pub(crate) struct Class {
 }
 
 impl Stripe {
-    pub(crate) fn new(id: StripeId, stored: Stored<StripeRecord>) -> Self {
-        Self { id, stored }
+    pub(crate) fn new(id: StripeId, stored: Stored<StripeRecord>) -> Result<Self> {
+        let StripeRecord { owed, checksums, .. } = &stored.record;
+        let owed = SlotSet::from_bytes(owed).filter(|owed| owed.iter().all(|slot| slot < checksums.len()));
+        let damaged = || ErrorKind::Internal.because(format!("the record of stripe {id} is damaged"));
+        Ok(Self { id, owed: owed.ok_or_else(damaged)?, stored })
     }
 
     pub(crate) fn record(&self) -> &StripeRecord {
@@ -39,7 +46,7 @@ impl Stripe {
     }
 
     pub(crate) fn owed(&self) -> SlotSet {
-        SlotSet::from_bytes(&self.record().owed).unwrap_or_default()
+        self.owed
     }
 
     pub(crate) fn insert(transaction: &mut Transaction, id: StripeId, record: &StripeRecord, owed: SlotSet) {
@@ -69,11 +76,17 @@ impl Stripe {
 
 /// The stripes of a blob, in order.
 pub(crate) fn stripe_ids(blob: &Blob) -> impl Iterator<Item = StripeId> + use<> {
-    let (blob, count) = (blob.clone(), blob.size.div_ceil(blob.stripe_bytes.max(1).into()) as u32);
-    (0..count).map(move |index| stripe_id(&blob, index))
+    let blob = blob.clone();
+    (0..stripe_count(&blob)).map(move |place| stripe_id(&blob, place))
 }
 
-pub(crate) fn stripe_id(blob: &Blob, index: u32) -> StripeId {
+pub(crate) fn stripe_count(blob: &Blob) -> u32 {
+    blob.size.div_ceil(blob.stripe_bytes.max(1).into()) as u32
+}
+
+/// The stripe that is `place` from the start of a blob.
+pub(crate) fn stripe_id(blob: &Blob, place: u32) -> StripeId {
+    let index = blob.first_index + place;
     let group = blob.pool + (blob.first_group + index) % blob.group_count.max(1);
     StripeId { group, blob: BlobId::from_bytes(&blob.id).unwrap_or_default(), index }
 }
@@ -82,13 +95,36 @@ impl Coordinator {
     /// Those of these stripes that exist.
     pub(crate) async fn stripes(&self, ids: &[StripeId]) -> Result<Vec<Stripe>> {
         let records = self.metadata.get_many(ids.iter().map(|id| keys::stripe(*id)).collect()).await?;
-        Ok(ids.iter().zip(records).filter_map(|(id, stored)| Some(Stripe::new(*id, stored?))).collect())
+        ids.iter().zip(records).filter_map(|(id, stored)| Some(Stripe::new(*id, stored?))).collect()
     }
 
     pub(crate) async fn census(&self) -> Result<Vec<Class>> {
         let class = |(key, stripes): (bytes::Bytes, u64)| {
-            keys::parse_class(&key).map(|(group, owed)| Class { group, owed, stripes })
+            let (group, owed) = keys::parse_class(&key).ok_or(RecordError::Damaged)?;
+            Ok::<_, Failure>(Class { group, owed, stripes })
         };
-        Ok(self.metadata.all_numbers(keys::CENSUS).await?.into_iter().filter_map(class).collect())
+        self.metadata.all_numbers(keys::CENSUS).await?.into_iter().map(class).collect()
+    }
+
+    /// Up to `limit` stripes of a class that is owed shards.
+    pub(crate) async fn debtors(&self, class: &Class, limit: usize) -> Result<Vec<Stripe>> {
+        let range = KeyRange::of_prefix(&keys::class(keys::DEBTS, class.group, class.owed));
+        let debts = self.metadata.backend.scan(range, limit).await?;
+        self.stripes(&debts.iter().filter_map(|(key, _)| keys::parse_stripe(key)).collect::<Vec<_>>()).await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_debt_that_does_not_parse_is_an_error_and_not_no_debt() {
+        let stripe = |owed: &[u8]| {
+            let record = StripeRecord { owed: owed.to_vec().into(), checksums: vec![0; 15], ..StripeRecord::default() };
+            Stripe::new(StripeId::default(), Stored::decode(tamarack_rpc::record::encode(&record)).unwrap())
+        };
+        assert_eq!(stripe(&[0b101]).unwrap().owed(), SlotSet::from_iter([0, 2]));
+        assert!(stripe(&[1; 100]).is_err() && stripe(&[0, 0, 1]).is_err());
     }
 }

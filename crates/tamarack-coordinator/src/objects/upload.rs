@@ -5,11 +5,10 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::time::Instant;
 
-use bytes::BytesMut;
-use tamarack_code::Profile;
 use tamarack_rpc::checksum::Tally;
-use tamarack_rpc::error::ErrorKind;
+use tamarack_rpc::error::{ErrorKind, Failure};
 use tamarack_rpc::guard::RequestId;
 use tamarack_rpc::limits::OBJECT_BYTES;
 use tamarack_rpc::store::{Attributes, Blob, BucketRecord, GarbageRecord, ObjectRecord, StripeRecord};
@@ -17,32 +16,17 @@ use tokio::sync::OwnedSemaphorePermit;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::buckets::write_into;
-use super::limits::{SMALL_BYTES, check_attributes, check_key};
+use super::cutter::{Cut, Cutter, stripe_bytes};
+use super::limits::{check_attributes, check_key};
 use super::multipart::Multipart;
-use super::scatter::Scattered;
-use super::stripes::stripe_id;
+use super::quorum::Scattered;
 use super::{Condition, Object};
-use crate::metadata::{Stored, Transaction, keys};
+use crate::metadata::{Commit, Stored, Transaction, keys};
 use crate::session::Pin;
 use crate::{Coordinator, Result, Retries, joined, unix_ms};
 
-const SHARD_BYTES: usize = 512 << 10;
-const STRIPE_BYTES: usize = 8 << 20;
-/// The kernels' widest vector.
-const VECTOR_BYTES: usize = 64;
 const STRIPES_IN_FLIGHT: usize = 3;
 const STRIPES_PER_COMMIT: usize = 128;
-
-/// The length of all but the last stripe. Each blob records its own, so this can be tuned freely.
-///
-/// An upload of known size is cut evenly, since a short last stripe costs as many calls and syncs as
-/// a full one.
-fn stripe_bytes(profile: Profile, expected_bytes: Option<u64>) -> u64 {
-    let unit = (profile.data_shards() * profile.rows() * VECTOR_BYTES) as u64;
-    let usual = ((SHARD_BYTES * profile.data_shards()).min(STRIPE_BYTES) as u64 / unit).max(1) * unit;
-    let even = |bytes: u64| bytes.div_ceil(((bytes + usual / 2) / usual).max(1)).max(1).next_multiple_of(unit);
-    expected_bytes.map_or(usual, even)
-}
 
 /// What a commit makes of the stripes so far.
 #[derive(Clone, Copy)]
@@ -60,12 +44,9 @@ pub struct Upload {
     bucket: Stored<BucketRecord>,
     key: String,
     pin: Arc<Pin>,
-    /// Its size counts the bytes that have been cut into stripes.
-    blob: Blob,
+    cutter: Cutter,
     expected_bytes: Option<u64>,
     tally: Tally,
-    filling: BytesMut,
-    room: Option<OwnedSemaphorePermit>,
     sending: VecDeque<AbortOnDropHandle<Result<Scattered>>>,
     sent: Vec<Scattered>,
     recorded: bool,
@@ -103,6 +84,7 @@ impl Coordinator {
             pool: bucket.record.pool,
             first_group: self.next_group(pool.group_count, expected_bytes.map_or(1, |it| it.div_ceil(stripe_bytes))),
             group_count: pool.group_count,
+            first_index: 0,
         };
         Ok(Upload {
             coordinator: Arc::clone(self),
@@ -111,11 +93,9 @@ impl Coordinator {
             bucket,
             key: key.to_owned(),
             pin,
-            blob,
+            cutter: Cutter::new(blob, expected_bytes, topology.map.format),
             expected_bytes,
             tally: Tally::default(),
-            filling: BytesMut::new(),
-            room: None,
             sending: VecDeque::new(),
             sent: Vec::new(),
             recorded: false,
@@ -142,6 +122,26 @@ impl Upload {
         &self.tally
     }
 
+    /// Awaits the client's next bytes. All such waiting must go through here, so that the upload can
+    /// give back its share of the coordinator's memory if the client is slow.
+    pub async fn wait_for<T>(&mut self, next: impl Future<Output = T>) -> T {
+        let (mut next, started) = (std::pin::pin!(next), Instant::now());
+        let prompt = match self.cutter.patience() {
+            Some(patience) => tokio::time::timeout(patience, &mut next).await.ok(),
+            None => Some((&mut next).await),
+        };
+        let outcome = match prompt {
+            Some(outcome) => outcome,
+            None => {
+                let cut = self.cutter.give_way(&self.coordinator.load);
+                self.send(cut);
+                next.await
+            }
+        };
+        self.cutter.note_wait(started.elapsed());
+        outcome
+    }
+
     /// Takes the next bytes. It waits while the cluster catches up.
     pub async fn write(&mut self, mut bytes: &[u8]) -> Result<()> {
         self.tally.update(bytes);
@@ -152,19 +152,11 @@ impl Upload {
             );
         }
         while !bytes.is_empty() {
-            let left = self.expected_bytes.map_or(u64::MAX, |expected| expected - self.blob.size);
-            let full = left.min(self.blob.stripe_bytes.into()) as usize;
-            let (now, later) = bytes.split_at(bytes.len().min(full - self.filling.len()));
-            if self.room.is_none() && self.filling.len() + now.len() > SMALL_BYTES {
-                self.room = self.coordinator.load.intake.take(full).await?;
-                // The slack is for padding, which is under a byte for each symbol.
-                self.filling.reserve(full.next_multiple_of(4096) - self.filling.len());
-            }
-            self.filling.extend_from_slice(now);
-            bytes = later;
-            if self.filling.len() == self.blob.stripe_bytes as usize {
-                self.send_stripe();
-                self.wait_until_sending(STRIPES_IN_FLIGHT - 1).await?;
+            if let Some(cut) = self.cutter.fill(&self.coordinator.load, &mut bytes).await? {
+                // A stripe that no budget pays for must be gone before the next begins.
+                let in_flight = if cut.room.is_some() { STRIPES_IN_FLIGHT - 1 } else { 0 };
+                self.send(Some(cut));
+                self.wait_until_sending(in_flight).await?;
             }
         }
         Ok(())
@@ -190,13 +182,12 @@ impl Upload {
             let message = format!("the upload ended after {} of {expected} bytes", self.tally.bytes());
             return Err(ErrorKind::BadUpload.because(message));
         }
-        if !self.filling.is_empty() {
-            self.send_stripe();
-        }
+        let cut = self.cutter.cut();
+        self.send(cut);
         self.wait_until_sending(0).await?;
         Ok(ObjectRecord {
-            version: self.blob.id.clone(),
-            blobs: vec![self.blob.clone()],
+            version: self.pin.id.to_bytes(),
+            blobs: self.cutter.blobs(),
             crc64: self.tally.crc64(),
             modified_unix_ms: unix_ms(),
             attributes: Some(attributes),
@@ -204,10 +195,8 @@ impl Upload {
         })
     }
 
-    fn send_stripe(&mut self) {
-        let (data, room) = (std::mem::take(&mut self.filling), self.room.take());
-        let id = stripe_id(&self.blob, (self.blob.size / u64::from(self.blob.stripe_bytes)) as u32);
-        self.blob.size += data.len() as u64;
+    fn send(&mut self, cut: Option<Cut>) {
+        let Some(Cut { id, data, room }) = cut else { return };
         let record =
             StripeRecord { bucket: self.bucket_name.clone(), key: self.key.clone(), ..StripeRecord::default() };
         let (coordinator, request) = (Arc::clone(&self.coordinator), self.request);
@@ -231,17 +220,22 @@ impl Upload {
 
     async fn record(&mut self, outcome: Outcome<'_>) -> Result<()> {
         let (coordinator, mut retries) = (Arc::clone(&self.coordinator), Retries::new());
-        let (mut topology, garbage) = (coordinator.racks.serving()?, keys::of(keys::GARBAGE, &self.blob.id));
+        let (mut topology, garbage) = (coordinator.racks.serving()?, keys::of(keys::GARBAGE, self.pin.id.to_bytes()));
+        let last = !matches!(outcome, Outcome::Unfinished);
         loop {
             let mut transaction = Transaction::journalled();
+            if last && self.recorded {
+                // The client has only to send it all again, so this counts as a failure that a retry can mend.
+                let retryable = |failure: Failure| Failure { kind: ErrorKind::Unavailable, ..failure };
+                topology = coordinator.await_safety(&self.cutter.blobs()).await.map_err(retryable)?;
+                transaction.delete(&garbage);
+            }
             self.pin.guard(&mut transaction).check_number(keys::EPOCH, topology.map.epoch);
             write_into(&mut transaction, &self.bucket_name, &self.bucket);
-            for stripe in &self.sent {
-                stripe.insert(&mut transaction, &topology.map)?;
-            }
+            coordinator.insert_scattered(&mut transaction, &topology, &self.sent).await?;
             match outcome {
                 Outcome::Unfinished => {
-                    transaction.put(&garbage, &GarbageRecord { blobs: vec![self.blob.clone()] });
+                    transaction.put(&garbage, &GarbageRecord { blobs: self.cutter.blobs() });
                 }
                 Outcome::Object(record, condition) => {
                     coordinator.replace(&mut transaction, (&self.bucket_name, &self.key), record, condition).await?;
@@ -250,12 +244,8 @@ impl Upload {
                     coordinator.replace_part(&mut transaction, multipart, number, record).await?
                 }
             }
-            let last = !matches!(outcome, Outcome::Unfinished);
-            if last && self.recorded {
-                transaction.delete(&garbage);
-            }
             self.kept = last;
-            match coordinator.metadata.commit(transaction).await {
+            match coordinator.metadata.commit(transaction).await.map(Commit::applied) {
                 Ok(true) => {
                     self.recorded = true;
                     self.sent.clear();
@@ -286,10 +276,11 @@ impl Upload {
 impl Drop for Upload {
     /// If this commit fails too, an audit finds the shards.
     fn drop(&mut self) {
-        if !self.kept && self.blob.size > 0 {
+        let blobs = self.cutter.blobs();
+        if !self.kept && blobs.iter().any(|blob| blob.size > 0) {
             let (coordinator, mut transaction) = (Arc::clone(&self.coordinator), Transaction::journalled());
-            transaction.put(&keys::of(keys::GARBAGE, &self.blob.id), &GarbageRecord { blobs: vec![self.blob.clone()] });
-            tokio::spawn(async move { coordinator.metadata.commit(transaction).await });
+            transaction.put(&keys::of(keys::GARBAGE, self.pin.id.to_bytes()), &GarbageRecord { blobs });
+            tokio::spawn(async move { coordinator.metadata.require(transaction).await });
         }
     }
 }

@@ -3,9 +3,6 @@
 //! It is an ordinary rewrite of those shards, so the old file goes only after the copies and the
 //! index that points at them are durable.
 
-use bytes::Bytes;
-
-use super::reader::Lookup;
 use super::segment::Usage;
 use super::writer::{LAST_RESERVE_BYTES, Writer};
 use super::{Shard, StoreError};
@@ -18,7 +15,8 @@ impl Writer {
     pub(super) fn compact(&mut self, dead_share: f64) -> Result<bool, StoreError> {
         let worthwhile = |usage: &Usage| {
             let room = usage.live_bytes == 0 || usage.live_bytes + LAST_RESERVE_BYTES <= self.free_bytes;
-            room && usage.live_bytes as f64 <= usage.length as f64 * (1.0 - dead_share)
+            // A shard in doubt cannot be copied, so its file stays until it is rebuilt.
+            room && usage.doubted_shards == 0 && usage.live_bytes as f64 <= usage.length as f64 * (1.0 - dead_share)
         };
         let candidates = self.segments.usage.iter().filter(|(_, usage)| worthwhile(usage));
         let Some((&segment, &usage)) = candidates.min_by_key(|(_, usage)| usage.live_bytes) else {
@@ -26,16 +24,14 @@ impl Writer {
         };
         self.free_bytes = self.free_bytes.saturating_sub(usage.live_bytes);
         self.segments.seal(segment);
-        let keys = self.reader.index.spilled(Some(segment)).map(|entry| Ok(Bytes::copy_from_slice(&entry?.0)));
-        let keys = keys.collect::<Result<Vec<Bytes>, StoreError>>()?;
         let (mut step, mut step_bytes) = (Vec::new(), 0);
-        for key in keys {
-            match self.reader.lookup(&key, false)? {
-                Lookup::Found(bytes, record) => {
+        for (key, record) in self.reader.index.spilled(segment)? {
+            match self.reader.check(&key, false)? {
+                Some((Some(bytes), _)) => {
                     step_bytes += bytes.len();
                     step.push(Shard { key, checksum: record.checksum, bytes });
                 }
-                _ => drop(self.drop_if_damaged(&key)?),
+                failed => self.judge(failed.map(|(_, finding)| finding).as_slice())?,
             }
             if step_bytes >= STEP_BYTES {
                 self.relocate(std::mem::take(&mut step))?;
@@ -51,8 +47,9 @@ impl Writer {
     }
 
     fn relocate(&mut self, shards: Vec<Shard>) -> Result<(), StoreError> {
-        let records = shards.iter().map(|shard| self.segments.append(shard)).collect::<Result<Vec<_>, _>>()?;
+        let records = shards.iter().map(|shard| self.append(shard)).collect::<Result<Vec<_>, _>>()?;
         self.segments.sync()?;
+        self.shared.writing.note_progress();
         self.insert(shards.iter().zip(records))
     }
 }

@@ -1,16 +1,19 @@
 //! What sled holds. docs/formats.md has the table of keys.
 
+use std::ops::Range;
+
 use bytes::Bytes;
 use sled::{Batch, IVec};
+use tamarack_rpc::checksum::entry_digest;
 use tamarack_rpc::ids::{prefix_end, successor};
 use tamarack_rpc::internal::KeyRange;
 use tamarack_rpc::record::{self, RecordError};
 use tamarack_rpc::store::{NodeTotals, ShardRecord};
 
-use super::{Shard, StoreError};
+use super::{StoreError, blocks};
 
 /// sled's memory grows without bound once values are larger than this.
-const VALUE_BYTES: usize = 4096;
+const VALUE_BYTES: usize = blocks::BLOCK_BYTES;
 const PAGE_KEYS: usize = 4096;
 /// sled reads the values that a batch removes, and frees none of them until the batch is over.
 const DELETE_BYTES: u64 = 2 << 20;
@@ -27,9 +30,24 @@ fn shard_key(key: &[u8]) -> Vec<u8> {
     [SHARD, key].concat()
 }
 
-fn value_keys(key: &[u8], record: ShardRecord) -> impl Iterator<Item = Vec<u8>> {
-    let count = if record.segment == 0 { record.length.div_ceil(VALUE_BYTES as u32) } else { 0 };
-    (0..count).map(move |part| [VALUE, &[key.len() as u8], key, &part.to_be_bytes()].concat())
+/// A shard that is held in sled is cut into parts, and the parts of its table of blocks follow them.
+fn parts(record: ShardRecord) -> [Range<usize>; 2] {
+    let count = |bytes: usize| if record.segment == 0 { bytes.div_ceil(VALUE_BYTES) } else { 0 };
+    let own = count(record.length as usize);
+    [0..own, own..own + count(blocks::table_bytes(record))]
+}
+
+fn value_key(key: &[u8], part: usize) -> Vec<u8> {
+    [VALUE, &[key.len() as u8], key, &(part as u32).to_be_bytes()].concat()
+}
+
+/// Some keys, in order.
+#[derive(Debug, Default)]
+pub(crate) struct Page {
+    pub(crate) keys: Vec<Bytes>,
+    /// Those of them whose shard is in doubt.
+    pub(crate) doubted: Vec<Bytes>,
+    pub(crate) more: bool,
 }
 
 fn live_key(record: ShardRecord) -> Vec<u8> {
@@ -49,38 +67,48 @@ impl Index {
         Ok(self.0.get(shard_key(key))?.map(|value| record::decode(&value)).transpose()?)
     }
 
-    /// The bytes of a shard that is held in sled, not yet checked.
-    pub(super) fn values(&self, key: &[u8], record: ShardRecord) -> Result<Vec<u8>, StoreError> {
-        let mut bytes = Vec::with_capacity(record.length as usize);
-        for value_key in value_keys(key, record) {
-            bytes.extend_from_slice(&self.0.get(value_key)?.unwrap_or_default());
-        }
-        Ok(bytes)
+    /// Whole blocks of a shard that is held in sled, not yet checked.
+    pub(super) fn values(&self, key: &[u8], span: &Range<usize>) -> Result<Bytes, StoreError> {
+        self.join(key, span.start / VALUE_BYTES..span.end.div_ceil(VALUE_BYTES))
     }
 
-    /// A page of keys or of their distinct prefixes, and whether there are more.
-    pub(super) fn keys(&self, range: &KeyRange, prefix_bytes: usize) -> Result<(Vec<Bytes>, bool), StoreError> {
+    /// The table of such a shard's blocks.
+    pub(super) fn table(&self, key: &[u8], record: ShardRecord) -> Result<Bytes, StoreError> {
+        let [_, table] = parts(record);
+        self.join(key, table)
+    }
+
+    fn join(&self, key: &[u8], parts: Range<usize>) -> Result<Bytes, StoreError> {
+        let values = parts.map(|part| Ok(self.0.get(value_key(key, part))?.unwrap_or_default()));
+        Ok(values.collect::<Result<Vec<IVec>, StoreError>>()?.concat().into())
+    }
+
+    /// A page of keys, or of their distinct prefixes.
+    pub(super) fn keys(&self, range: &KeyRange, prefix_bytes: usize) -> Result<Page, StoreError> {
         let end = if range.end.is_empty() { prefix_end(SHARD) } else { shard_key(&range.end) };
-        let from = |start: Vec<u8>| self.0.range(start.min(end.clone())..end.clone()).keys();
-        let (mut keys, mut entries) = (Vec::new(), from(shard_key(&range.start)));
-        while let Some(entry) = entries.next().transpose()? {
-            if keys.len() == PAGE_KEYS {
-                return Ok((keys, true));
+        let from = |start: Vec<u8>| self.0.range(start.min(end.clone())..end.clone());
+        let (mut page, mut entries) = (Page::default(), from(shard_key(&range.start)));
+        while let Some((entry, value)) = entries.next().transpose()? {
+            // Callers go on from the last key that is not in doubt, so a page must have one.
+            if page.keys.len() >= PAGE_KEYS && page.keys.last() != page.doubted.last() {
+                return Ok(Page { more: true, ..page });
             }
             let mut key = &entry[SHARD.len()..];
             if prefix_bytes > 0 {
                 let prefix = key.get(..prefix_bytes);
                 entries = from(prefix.map_or_else(|| successor(&entry), |it| prefix_end(&shard_key(it))));
                 key = prefix.unwrap_or(key);
+            } else if record::decode::<ShardRecord>(&value)?.doubted {
+                page.doubted.push(Bytes::copy_from_slice(key));
             }
-            keys.push(Bytes::copy_from_slice(key));
+            page.keys.push(Bytes::copy_from_slice(key));
         }
-        Ok((keys, false))
+        Ok(page)
     }
 
     /// The first keys of `range`, as many as one batch should remove, and whether there are more.
     pub(super) fn keys_to_delete(&self, range: &KeyRange) -> Result<(Vec<Bytes>, bool), StoreError> {
-        let ((mut keys, more), mut bytes) = (self.keys(range, 0)?, 0);
+        let (Page { mut keys, more, .. }, mut bytes) = (self.keys(range, 0)?, 0);
         for (count, key) in keys.iter().enumerate() {
             if bytes >= DELETE_BYTES {
                 keys.truncate(count);
@@ -91,46 +119,90 @@ impl Index {
         Ok((keys, more))
     }
 
-    /// The shards that live in one segment, or in all of them.
-    pub(super) fn spilled(
-        &self,
-        segment: Option<u64>,
-    ) -> impl Iterator<Item = Result<(IVec, ShardRecord), StoreError>> {
-        let prefix = segment.map_or(LIVE.to_vec(), |id| [LIVE, &id.to_be_bytes()].concat());
-        self.0.scan_prefix(prefix).values().map(|key| {
-            let key = key?;
-            let record = self.record(&key)?.ok_or(RecordError::Damaged)?;
-            Ok((key, record))
+    /// Every shard.
+    pub(super) fn records(&self) -> impl Iterator<Item = Result<(Bytes, ShardRecord), StoreError>> + use<> {
+        self.0.scan_prefix(SHARD).map(|entry| {
+            let (key, value) = entry?;
+            Ok((Bytes::copy_from_slice(&key[SHARD.len()..]), record::decode(&value)?))
         })
     }
 
+    /// The shards that live in one segment.
+    pub(super) fn spilled(&self, segment: u64) -> Result<Vec<(Bytes, ShardRecord)>, StoreError> {
+        let shard = |key: sled::Result<IVec>| {
+            let key = Bytes::copy_from_slice(&key?);
+            let record = self.record(&key)?.ok_or(RecordError::Damaged)?;
+            Ok((key, record))
+        };
+        self.0.scan_prefix([LIVE, &segment.to_be_bytes()].concat()).values().map(shard).collect()
+    }
+
+    /// The digest of the entries that sled really has. The shards' own bytes have their checksums instead.
+    pub(super) fn digest(&self) -> Result<u64, StoreError> {
+        let mut entries = self.0.scan_prefix(LIVE).chain(self.0.scan_prefix(SHARD));
+        entries.try_fold(0u64, |sum, entry| Ok(entry.map(|(key, value)| sum.wrapping_add(entry_digest(&key, &value)))?))
+    }
+
+    /// Makes the entries that say what lives in each segment again, from the shards' records.
+    pub(super) fn relink(&self) -> Result<(), StoreError> {
+        self.0.scan_prefix(LIVE).keys().try_for_each(|key| self.0.remove(key?).map(drop))?;
+        for entry in self.records() {
+            if let (key, record @ ShardRecord { segment: 1.., .. }) = entry? {
+                self.0.insert(live_key(record), &key[..])?;
+            }
+        }
+        Ok(())
+    }
+
     /// Applies `edit` and the new totals, atomically. It is durable after the next sync.
-    pub(super) fn apply(&self, Edit(mut batch): Edit, totals: &NodeTotals) -> Result<(), StoreError> {
-        batch.insert(TOTALS, &record::encode(totals)[..]);
-        Ok(self.0.apply_batch(batch)?)
+    pub(super) fn apply(&self, mut edit: Edit, totals: &mut NodeTotals) -> Result<(), StoreError> {
+        let seal = totals.seal.get_or_insert_default();
+        seal.digest = seal.digest.wrapping_add(edit.digest_change);
+        edit.batch.insert(TOTALS, &record::encode(totals)[..]);
+        Ok(self.0.apply_batch(edit.batch)?)
     }
 }
 
 /// Changes to the index.
 #[derive(Default)]
-pub(super) struct Edit(Batch);
+pub(super) struct Edit {
+    batch: Batch,
+    digest_change: u64,
+}
+
+/// The keys and values that say where a shard is.
+fn entries(key: &[u8], record: ShardRecord) -> impl Iterator<Item = (Vec<u8>, Bytes)> {
+    let live = (record.segment != 0).then(|| (live_key(record), Bytes::copy_from_slice(key)));
+    [(shard_key(key), record::encode(&record))].into_iter().chain(live)
+}
 
 impl Edit {
-    pub(super) fn insert(&mut self, shard: &Shard, record: ShardRecord) {
-        self.0.insert(shard_key(&shard.key), &record::encode(&record)[..]);
-        for (key, value) in value_keys(&shard.key, record).zip(shard.bytes.chunks(VALUE_BYTES)) {
-            self.0.insert(key, value);
-        }
-        if record.segment != 0 {
-            self.0.insert(live_key(record), &shard.key[..]);
+    /// Records where a shard is. Any earlier record of it must have been unlinked.
+    pub(super) fn link(&mut self, key: &[u8], record: ShardRecord) {
+        for (key, value) in entries(key, record) {
+            self.digest_change = self.digest_change.wrapping_add(entry_digest(&key, &value));
+            self.batch.insert(key, &value[..]);
         }
     }
 
-    pub(super) fn remove(&mut self, key: &[u8], record: ShardRecord) {
-        self.0.remove(shard_key(key));
-        value_keys(key, record).for_each(|key| self.0.remove(key));
-        if record.segment != 0 {
-            self.0.remove(live_key(record));
+    pub(super) fn unlink(&mut self, key: &[u8], record: ShardRecord) {
+        for (key, value) in entries(key, record) {
+            self.digest_change = self.digest_change.wrapping_sub(entry_digest(&key, &value));
+            self.batch.remove(key);
         }
+    }
+
+    /// Stores the bytes of a shard, if its record says that sled holds them.
+    pub(super) fn insert_values(&mut self, key: &[u8], record: ShardRecord, shard: &[u8]) {
+        if record.segment == 0 {
+            let table = blocks::table(record, shard);
+            for (part, value) in shard.chunks(VALUE_BYTES).chain(table.chunks(VALUE_BYTES)).enumerate() {
+                self.batch.insert(value_key(key, part), value);
+            }
+        }
+    }
+
+    pub(super) fn remove_values(&mut self, key: &[u8], record: ShardRecord) {
+        parts(record).into_iter().flatten().for_each(|part| self.batch.remove(value_key(key, part)));
     }
 }

@@ -1,32 +1,44 @@
 //! Shards on disk. Reads run on the blocking pool. All changes go through one thread, which shares
 //! each sync among everything that was waiting for it.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `index`, `segment`, `entry`, `blocks` | what sled holds; the files; one shard in a file; its checksums by block |
+//! | `reader`, `writer`, `compaction` | checked reads; durable changes; giving back dead space |
+//! | `stocktake`, `doubt`, `condition` | the checks at each start; shards that fail a check; what heartbeats say |
 
+mod blocks;
 mod compaction;
+mod condition;
+mod doubt;
+mod entry;
 mod index;
 mod reader;
 mod segment;
+mod stocktake;
 #[cfg(test)]
 mod tests;
 mod writer;
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use tamarack_disk::{Ballast, DataDirectory, Database, DiskError, Space};
+use tamarack_disk::{Ballast, DataDirectory, Database, DiskError, Space, explain};
 use tamarack_rpc::checksum::crc64;
-use tamarack_rpc::internal::{KeyRange, ScrubResponse, ShardRead, Stamp};
+use tamarack_rpc::internal::{Ailment, KeyRange, NodeReport, ScrubResponse, ShardRead, Stamp};
 use tamarack_rpc::limits::SHARD_BYTES;
 use tamarack_rpc::record::RecordError;
 use tamarack_rpc::store::NodeTotals;
 use tokio::sync::{Semaphore, mpsc, oneshot, watch};
 
-use index::Index;
-use reader::Reader;
-pub use segment::parse_segment_record;
-use writer::{Change, Job, Writer};
+use condition::{Condition, Watchdog};
+pub use entry::parse_segment_record;
+use index::{Index, Page};
+use reader::{Finding, Reader};
+pub(crate) use stocktake::link_segments;
+use writer::{Change, Job, LAST_RESERVE_BYTES, Writer};
 
 const CACHE_BYTES: u64 = 8 << 20;
 const KEY_BYTES: usize = 64;
@@ -37,6 +49,10 @@ const CONCURRENT_READS: usize = 16;
 pub(crate) struct StoreOptions {
     pub(crate) spill_above_bytes: Option<u64>,
     pub(crate) reserve_bytes: u64,
+    /// Go on however many shards are missing or damaged.
+    pub(crate) accept_loss: bool,
+    /// The index is known to be empty, so it is filled from the segment files.
+    pub(crate) salvage: bool,
 }
 
 #[derive(Debug, Clone)]
@@ -56,6 +72,13 @@ pub(crate) enum StoreError {
     OtherCluster,
     #[error("placement has changed since this delete was planned")]
     StaleEpoch,
+    #[error("the cluster has moved to a newer format than this caller knows; upgrade its relayer and coordinator")]
+    OldCaller,
+    #[error(
+        "the files of {missing} of its {spilled} large shards are missing from segments/. Nothing was changed. Mount \
+         that disk or put the files back; if they are lost for good, start the node once with --accept-loss"
+    )]
+    FilesMissing { missing: u64, spilled: u64 },
     /// This operation failed, but the store is sound.
     #[error("{0}")]
     Io(String),
@@ -66,7 +89,7 @@ pub(crate) enum StoreError {
 
 impl From<sled::Error> for StoreError {
     fn from(error: sled::Error) -> Self {
-        Self::Failed(error.to_string())
+        Self::Failed(if let sled::Error::Io(error) = &error { explain(error) } else { error.to_string() })
     }
 }
 
@@ -78,16 +101,16 @@ impl From<RecordError> for StoreError {
 
 impl From<io::Error> for StoreError {
     fn from(error: io::Error) -> Self {
-        if error.kind() == io::ErrorKind::StorageFull { Self::Full } else { Self::Io(error.to_string()) }
+        if error.kind() == io::ErrorKind::StorageFull { Self::Full } else { Self::Io(explain(&error)) }
     }
 }
 
 /// What the writer publishes.
 struct Shared {
     directory: DataDirectory,
-    totals: Mutex<NodeTotals>,
-    first_generation: u64,
-    dropped_shards: AtomicU64,
+    condition: Mutex<Condition>,
+    writing: Watchdog,
+    reading: Watchdog,
     failure: watch::Sender<Option<String>>,
 }
 
@@ -96,6 +119,7 @@ pub(crate) struct Store {
     reader: Reader,
     reads: Semaphore,
     jobs: mpsc::Sender<Job>,
+    reserve_bytes: u64,
 }
 
 impl Store {
@@ -107,40 +131,46 @@ impl Store {
         let reader = Reader { index: Index::new(database.sled()), segments: path.join("segments").into() };
         let shared = Arc::new(Shared {
             directory,
-            totals: Mutex::default(),
-            first_generation: rand::random(),
-            dropped_shards: AtomicU64::new(0),
+            condition: Mutex::default(),
+            writing: Watchdog::default(),
+            reading: Watchdog::default(),
             failure: watch::Sender::new(None),
         });
         let writer = Writer::new(database, reader.clone(), ballast, options, Arc::clone(&shared));
         let writer = writer.map_err(|error| match error {
             StoreError::Failed(reason) => DiskError::Damaged { path: path.join("sled"), reason },
+            StoreError::FilesMissing { .. } => DiskError::Refused { path: path.clone(), reason: error.to_string() },
             other => io_error(io::Error::other(other)),
         })?;
         let (jobs, queue) = mpsc::channel(QUEUED_JOBS);
         std::thread::Builder::new().name("writer".into()).spawn(|| writer.run(queue)).map_err(io_error)?;
-        Ok(Self { shared, reader, reads: Semaphore::new(CONCURRENT_READS), jobs })
+        Ok(Self { shared, reader, reads: Semaphore::new(CONCURRENT_READS), jobs, reserve_bytes: options.reserve_bytes })
     }
 
     pub(crate) fn disk(&self) -> u64 {
         self.shared.directory.disk()
     }
 
-    /// Changes whenever shards may have been lost, which makes the coordinator count them again.
-    pub(crate) fn generation(&self) -> u64 {
-        self.shared.first_generation.wrapping_add(self.dropped_shards())
+    /// The shards that have failed a check since the store opened.
+    pub(crate) fn failed_shards(&self) -> u64 {
+        self.shared.condition.lock().failed_shards
     }
 
-    pub(crate) fn dropped_shards(&self) -> u64 {
-        self.shared.dropped_shards.load(Relaxed)
+    fn totals(&self) -> NodeTotals {
+        self.shared.condition.lock().totals
     }
 
-    pub(crate) fn totals(&self) -> NodeTotals {
-        *self.shared.totals.lock()
-    }
-
-    pub(crate) fn space(&self) -> Space {
-        Space::of(self.shared.directory.path()).unwrap_or_default()
+    /// A heartbeat, without the node's name and address.
+    pub(crate) fn report(&self) -> NodeReport {
+        let mut report = self.shared.condition.lock().report();
+        let Space { capacity_bytes, free_bytes } = Space::of(self.shared.directory.path()).unwrap_or_default();
+        if let Some(complaint) = self.shared.writing.complaint().or_else(|| self.shared.reading.complaint()) {
+            (report.ailment, report.complaint) = (Ailment::Stalled.into(), complaint);
+        } else if report.ailment() == Ailment::Unspecified && free_bytes < self.reserve_bytes + LAST_RESERVE_BYTES {
+            let complaint = "is down to its reserve of free space; delete objects or add nodes";
+            (report.ailment, report.complaint) = (Ailment::Full.into(), complaint.into());
+        }
+        NodeReport { disk: self.disk(), capacity_bytes, free_bytes, ..report }
     }
 
     /// Resolves once the store cannot go on.
@@ -153,14 +183,19 @@ impl Store {
         }
     }
 
-    pub(crate) fn check_cluster(&self, stamp: Stamp) -> Result<(), StoreError> {
+    /// Refuses another cluster's call, and one from a version that would strip what it does not know.
+    pub(crate) fn check_caller(&self, stamp: Stamp) -> Result<(), StoreError> {
+        if stamp.format == 0 && self.shared.directory.format() > 1 {
+            return Err(StoreError::OldCaller);
+        }
         writer::check_cluster(&self.totals(), stamp)
     }
 
     /// Remembers how far the metadata has come, without waiting.
     pub(crate) fn note_stamp(&self, stamp: Stamp) {
         let known = self.totals().stamp.unwrap_or_default();
-        if known.cluster == stamp.cluster && known.merge(stamp) != known {
+        let later = known.cluster == stamp.cluster && known.merge(stamp) != known;
+        if later || stamp.format > self.shared.directory.format() {
             // If the queue is full, the next heartbeat tries again.
             drop(self.jobs.try_send(Job { stamp: Some(stamp), change: Change::Nothing, done: oneshot::channel().0 }));
         }
@@ -181,21 +216,17 @@ impl Store {
 
     /// Each run with its checksum, or `None` if its shard is missing or damaged.
     pub(crate) async fn read(&self, reads: Vec<ShardRead>) -> Result<Vec<Option<(Bytes, u64)>>, StoreError> {
-        let (runs, suspects) = self.with_reader(move |reader| reader.read_runs(&reads)).await?;
-        self.drop_damaged(suspects).await?;
+        let (runs, news) = self.with_reader(move |reader| reader.read_runs(&reads)).await?;
+        self.judge(news).await?;
         Ok(runs)
     }
 
-    /// A page of the keys on stable storage, and whether there are more.
-    pub(crate) async fn list(
-        &self,
-        stamp: Stamp,
-        range: KeyRange,
-        prefix_bytes: usize,
-    ) -> Result<(Vec<Bytes>, bool), StoreError> {
+    /// A page of the keys on stable storage. Those in doubt are listed apart.
+    pub(crate) async fn list(&self, stamp: Stamp, range: KeyRange, prefix_bytes: usize) -> Result<Page, StoreError> {
         // From here on, deletes planned under an older epoch are refused, so the list stays true.
         self.submit(Some(stamp), Change::Nothing).await?;
-        let page = self.with_reader(move |reader| reader.index.keys(&range, prefix_bytes)).await?;
+        let mut page = self.with_reader(move |reader| reader.index.keys(&range, prefix_bytes)).await?;
+        page.keys.retain(|key| page.doubted.binary_search(key).is_err());
         // Some of those keys may belong to a batch that is still being synced.
         self.submit(None, Change::Nothing).await?;
         Ok(page)
@@ -212,8 +243,8 @@ impl Store {
     }
 
     pub(crate) async fn scrub(&self, start: Bytes, max_bytes: u64) -> Result<ScrubResponse, StoreError> {
-        let (mut page, suspects) = self.with_reader(move |reader| reader.scrub(start, max_bytes)).await?;
-        page.damaged = self.drop_damaged(suspects).await?;
+        let (page, news) = self.with_reader(move |reader| reader.scrub(start, max_bytes)).await?;
+        self.judge(news).await?;
         Ok(page)
     }
 
@@ -222,9 +253,15 @@ impl Store {
         self.submit(None, Change::Compact { dead_share }).await
     }
 
-    async fn drop_damaged(&self, suspects: Vec<Bytes>) -> Result<u64, StoreError> {
-        let drops = suspects.into_iter().map(|key| self.submit(None, Change::DropIfDamaged { key }));
-        Ok(futures::future::try_join_all(drops).await?.into_iter().map(u64::from).sum())
+    /// Tries again whatever has failed and may since have been mended.
+    pub(crate) async fn recheck(&self) -> Result<(), StoreError> {
+        let ailing = |it: &Condition| it.doubted_shards > 0 || it.unwritable.is_some();
+        while ailing(&self.shared.condition.lock()) && self.submit(None, Change::Recheck).await? {}
+        Ok(())
+    }
+
+    async fn judge(&self, news: Vec<Finding>) -> Result<(), StoreError> {
+        if news.is_empty() { Ok(()) } else { self.submit(None, Change::Judge(news)).await.map(drop) }
     }
 
     async fn submit(&self, stamp: Option<Stamp>, change: Change) -> Result<bool, StoreError> {
@@ -239,8 +276,8 @@ impl Store {
         work: impl FnOnce(&Reader) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<T, StoreError> {
         let _turn = self.reads.acquire().await;
-        let reader = self.reader.clone();
-        let result = match tokio::task::spawn_blocking(move || work(&reader)).await {
+        let (reader, shared) = (self.reader.clone(), Arc::clone(&self.shared));
+        let result = match tokio::task::spawn_blocking(move || shared.reading.watch(|| work(&reader))).await {
             Ok(result) => result,
             Err(error) => Err(StoreError::Failed(error.to_string())),
         };

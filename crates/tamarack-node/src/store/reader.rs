@@ -1,11 +1,14 @@
-//! Reading and checking shards. A shard that fails here is only a suspect, since a delete or a
-//! compaction may have run meanwhile. The writer, with which nothing races, has the last word.
+//! Reading and checking shards. What is found here is only evidence, since a delete or a compaction
+//! may have run meanwhile. The writer, with which nothing races, has the last word.
 
+use std::io;
+use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use tamarack_code::Fold;
+use tamarack_disk::{explain, is_limit};
 use tamarack_rpc::checksum::crc64;
 use tamarack_rpc::ids::successor;
 use tamarack_rpc::internal::{KeyRange, ScrubResponse, ShardRead};
@@ -13,7 +16,7 @@ use tamarack_rpc::limits::DAEMON_MESSAGE_BYTES;
 use tamarack_rpc::store::ShardRecord;
 
 use super::index::Index;
-use super::{StoreError, segment};
+use super::{StoreError, blocks, entry, segment};
 
 #[derive(Clone)]
 pub(super) struct Reader {
@@ -21,92 +24,149 @@ pub(super) struct Reader {
     pub(super) segments: Arc<Path>,
 }
 
-pub(super) enum Lookup {
-    Found(Bytes, ShardRecord),
-    Missing,
-    Damaged(ShardRecord),
+/// Why a shard that is on record cannot be vouched for.
+#[derive(Debug, Clone, thiserror::Error)]
+pub(super) enum Flaw {
+    #[error("its bytes do not match their checksum")]
+    WrongChecksum,
+    #[error("its file is missing")]
+    MissingFile,
+    #[error("its file is too short")]
+    ShortFile,
+    #[error("its file cannot be read: {0}")]
+    Unreadable(String),
 }
 
-type Runs = Vec<Option<(Bytes, u64)>>;
+/// What a check of one whole shard found.
+#[derive(Debug, Clone)]
+pub(super) struct Finding {
+    pub(super) key: Bytes,
+    pub(super) record: ShardRecord,
+    pub(super) flaw: Option<Flaw>,
+}
+
+impl Finding {
+    /// Whether the record says otherwise.
+    pub(super) fn is_news(&self) -> bool {
+        self.flaw.is_some() != self.record.doubted
+    }
+}
+
+/// Bytes and their checksum.
+type Run = (Bytes, u64);
 
 impl Reader {
-    pub(super) fn lookup(&self, key: &[u8], from_disk: bool) -> Result<Lookup, StoreError> {
-        let mut tried = None;
-        while let Some(record) = self.index.record(key)? {
-            if tried.replace(record) == Some(record) {
-                return Ok(Lookup::Damaged(record));
-            }
-            let bytes = if record.segment == 0 {
-                Some(Bytes::from(self.index.values(key, record)?)).filter(|it| crc64(it) == record.checksum)
-            } else {
-                segment::read(&self.segments, key, record, from_disk)?
+    /// A whole shard, if it is sound, and what was learnt of it. `None` if it is not on record.
+    pub(super) fn check(&self, key: &Bytes, from_disk: bool) -> Result<Option<(Option<Bytes>, Finding)>, StoreError> {
+        let mut next = self.index.record(key)?;
+        while let Some(record) = next {
+            let finding = |flaw| Finding { key: key.clone(), record, flaw };
+            let flaw = match self.load(key, record, from_disk)? {
+                Ok(bytes) if crc64(&bytes) == record.checksum => return Ok(Some((Some(bytes), finding(None)))),
+                Ok(_) => Flaw::WrongChecksum,
+                Err(flaw) => flaw,
             };
-            if let Some(bytes) = bytes {
-                return Ok(Lookup::Found(bytes, record));
+            // If the shard has moved or gone meanwhile, the failure means nothing.
+            next = self.index.record(key)?;
+            if next == Some(record) {
+                return Ok(Some((None, finding(Some(flaw)))));
             }
         }
-        Ok(Lookup::Missing)
+        Ok(None)
     }
 
-    /// The runs asked for, and the keys of suspect shards.
-    pub(super) fn read_runs(&self, reads: &[ShardRead]) -> Result<(Runs, Vec<Bytes>), StoreError> {
-        let (mut runs, mut suspects, mut held_bytes) = (Vec::new(), Vec::new(), 0);
+    fn load(&self, key: &[u8], record: ShardRecord, from_disk: bool) -> Result<Result<Bytes, Flaw>, StoreError> {
+        let whole = 0..record.length as usize;
+        if record.segment == 0 {
+            return self.index.values(key, &whole).map(Ok);
+        }
+        let file = segment::open(&self.segments, key, record, from_disk);
+        Ok(match file.and_then(|file| entry::read(&file, key, record, &whole)) {
+            Ok(bytes) => Ok(bytes),
+            Err(error) if is_limit(&error) => return Err(StoreError::Io(explain(&error))),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Err(Flaw::MissingFile),
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Err(Flaw::ShortFile),
+            Err(error) => Err(Flaw::Unreadable(error.to_string())),
+        })
+    }
+
+    /// A run from only the blocks that hold it, if the shard has such blocks and they are sound.
+    fn read_blocks(&self, read: &ShardRead) -> Result<Option<Run>, StoreError> {
+        let (key, Some(run)) = (&read.key, asked_run(read)) else { return Ok(None) };
+        let fits = |it: &ShardRecord| run.end <= it.length as usize && run.len() < it.length as usize;
+        let record = self.index.record(key)?.filter(|it| it.blocks && fits(it) && is_wanted(read, *it));
+        let Some(record) = record else { return Ok(None) };
+        let span = blocks::span(record, &run);
+        let loaded = match record.segment {
+            0 => Ok((self.index.table(key, record)?, self.index.values(key, &span)?)),
+            _ => segment::open(&self.segments, key, record, false)
+                .and_then(|file| Ok((entry::read_table(&file, key, record)?, entry::read(&file, key, record, &span)?))),
+        };
+        let sound = loaded.ok().filter(|(table, bytes)| blocks::matches(table, &span, bytes));
+        let bytes = sound.map(|(_, bytes)| bytes.slice(run.start - span.start..run.end - span.start));
+        Ok(bytes.map(|bytes| (bytes.clone(), crc64(&bytes))))
+    }
+
+    /// The runs asked for, and what the writer should hear of.
+    pub(super) fn read_runs(&self, reads: &[ShardRead]) -> Result<(Vec<Option<Run>>, Vec<Finding>), StoreError> {
+        let (mut runs, mut news, mut held_bytes) = (Vec::new(), Vec::new(), 0);
         for read in reads {
-            runs.push(match self.lookup(&read.key, false)? {
-                Lookup::Found(bytes, record) if read.checksum.is_none_or(|it| it == record.checksum) => {
-                    Some(run_of(bytes, record, read)?)
-                }
-                Lookup::Damaged(_) => {
-                    suspects.push(read.key.clone());
-                    None
-                }
-                _ => None,
-            });
-            held_bytes += runs.last().and_then(Option::as_ref).map_or(0, |(bytes, _)| bytes.len());
+            let mut run = self.read_blocks(read)?;
+            if run.is_none()
+                && let Some((shard, finding)) = self.check(&read.key, false)?
+            {
+                let shard = shard.filter(|_| is_wanted(read, finding.record));
+                run = shard.map(|shard| run_of(shard, finding.record, read)).transpose()?;
+                news.extend(Some(finding).filter(Finding::is_news));
+            }
+            held_bytes += run.as_ref().map_or(0, |(bytes, _)| bytes.len());
             if held_bytes > DAEMON_MESSAGE_BYTES {
                 return Err(StoreError::Invalid("the response would be too long"));
             }
+            runs.push(run);
         }
-        Ok((runs, suspects))
+        Ok((runs, news))
     }
 
-    /// Checks shards from `start` on, and returns the keys of suspect ones.
-    pub(super) fn scrub(&self, start: Bytes, max_bytes: u64) -> Result<(ScrubResponse, Vec<Bytes>), StoreError> {
-        let (keys, more) = self.index.keys(&KeyRange { start, end: Bytes::new() }, 0)?;
-        let (mut page, mut suspects) = (ScrubResponse::default(), Vec::new());
-        for key in keys {
+    /// Checks shards from `start` on, and returns what the writer should hear of.
+    pub(super) fn scrub(&self, start: Bytes, max_bytes: u64) -> Result<(ScrubResponse, Vec<Finding>), StoreError> {
+        let listed = self.index.keys(&KeyRange { start, end: Bytes::new() }, 0)?;
+        let (mut page, mut news) = (ScrubResponse::default(), Vec::new());
+        for key in listed.keys {
             page.next = Some(successor(&key).into());
-            page.bytes += match self.lookup(&key, true)? {
-                Lookup::Found(_, record) => u64::from(record.length),
-                Lookup::Damaged(record) => {
-                    suspects.push(key);
-                    u64::from(record.length)
-                }
-                Lookup::Missing => continue,
-            };
+            let Some((_, finding)) = self.check(&key, true)? else { continue };
             page.shards += 1;
+            page.bytes += u64::from(finding.record.length);
+            page.damaged += u64::from(finding.flaw.is_some());
+            news.extend(Some(finding).filter(Finding::is_news));
             if page.bytes >= max_bytes {
-                return Ok((page, suspects));
+                return Ok((page, news));
             }
         }
-        page.next.take_if(|_| !more);
-        Ok((page, suspects))
+        page.next.take_if(|_| !listed.more);
+        Ok((page, news))
     }
 }
 
-fn run_of(shard: Bytes, record: ShardRecord, read: &ShardRead) -> Result<(Bytes, u64), StoreError> {
+fn is_wanted(read: &ShardRead, record: ShardRecord) -> bool {
+    read.checksum.is_none_or(|it| it == record.checksum)
+}
+
+/// `None` if the whole shard is needed.
+fn asked_run(read: &ShardRead) -> Option<Range<usize>> {
+    let start = read.offset as usize;
+    (read.fold.is_none() && read.length > 0).then_some(start..start + read.length as usize)
+}
+
+fn run_of(shard: Bytes, record: ShardRecord, read: &ShardRead) -> Result<Run, StoreError> {
     if let Some(fold) = &read.fold {
         let folded =
             Fold::from(fold).apply(&shard).map_err(|_| StoreError::Invalid("the fold does not fit the shard"))?;
         let checksum = crc64(&folded);
         return Ok((folded.into(), checksum));
     }
-    if read.length == 0 || (read.offset, read.length) == (0, record.length) {
-        return Ok((shard, record.checksum));
-    }
-    let start = read.offset as usize;
-    let run = shard.get(start..start + read.length as usize);
-    let run = run.ok_or(StoreError::Invalid("the run is past the end of the shard"))?;
+    let Some(run) = asked_run(read).filter(|run| *run != (0..shard.len())) else { return Ok((shard, record.checksum)) };
+    let run = shard.get(run).ok_or(StoreError::Invalid("the run is past the end of the shard"))?;
     // Copied, so that a short run does not keep the whole shard in memory.
     Ok((Bytes::copy_from_slice(run), crc64(run)))
 }

@@ -10,85 +10,36 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use bytes::{Buf, BufMut, Bytes};
-use rustix::buffer::spare_capacity;
-use rustix::io::{Errno, pread, retry_on_intr};
-use tamarack_disk::{create_directory, sync_path};
-use tamarack_rpc::checksum::crc64;
+use tamarack_disk::{create_directory, explain, sync_path};
 use tamarack_rpc::store::ShardRecord;
 
-use super::{Shard, StoreError};
+use super::{Shard, StoreError, blocks, entry};
 
 const SEGMENT_BYTES: u64 = 64 << 20;
-/// The last byte is the format version.
-const MAGIC: &[u8; 4] = b"TMK\x01";
-/// The magic, the key's length, the shard's length and its checksum.
-const FIXED_HEADER_BYTES: usize = 4 + 1 + 4 + 8;
 
-/// The key and bytes of a whole record, if it is well formed and matches its own checksum.
-pub fn parse_segment_record(record: &[u8]) -> Option<(&[u8], &[u8], u64)> {
-    let mut rest = record.strip_prefix(MAGIC)?;
-    let (key_bytes, length, checksum) = (rest.try_get_u8().ok()?, rest.try_get_u32().ok()?, rest.try_get_u64().ok()?);
-    let (key, bytes) = rest.split_at_checked(usize::from(key_bytes))?;
-    (bytes.len() == length as usize && crc64(bytes) == checksum).then_some((key, bytes, checksum))
-}
-
-fn header(shard: &Shard) -> Vec<u8> {
-    let mut header = MAGIC.to_vec();
-    header.put_u8(shard.key.len() as u8);
-    header.put_u32(shard.bytes.len() as u32);
-    header.put_u64(shard.checksum);
-    header.put_slice(&shard.key);
-    header
-}
-
-fn record_bytes(key: &[u8], record: ShardRecord) -> u64 {
-    (FIXED_HEADER_BYTES + key.len()) as u64 + u64::from(record.length)
-}
-
-fn path_of(directory: &Path, segment: u64) -> PathBuf {
+pub(super) fn path_of(directory: &Path, segment: u64) -> PathBuf {
     directory.join(format!("{segment:016x}.seg"))
 }
 
-/// A shard's checked bytes, or `None` if they are damaged or gone. With `from_disk` it avoids the
-/// page cache, which could hide rot.
-pub(super) fn read(directory: &Path, key: &[u8], record: ShardRecord, from_disk: bool) -> io::Result<Option<Bytes>> {
-    let length = record_bytes(key, record);
-    let result = File::open(path_of(directory, record.segment)).and_then(|file| {
-        if from_disk {
-            system::drop_cache(&file, record.offset, length);
-        }
-        read_at(&file, record.offset, length as usize)
-    });
-    let lost = |error: &io::Error| {
-        matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::UnexpectedEof)
-            || Errno::from_io_error(error) == Some(Errno::IO)
-    };
-    let buffer = match result {
-        Err(error) if lost(&error) => return Ok(None),
-        result => Bytes::from(result?),
-    };
-    let parsed = parse_segment_record(&buffer).filter(|it| it.0 == key && it.2 == record.checksum);
-    Ok(parsed.map(|(_, bytes, _)| buffer.slice_ref(bytes)))
+/// Opens the file of a shard. With `from_disk` the page cache, which could hide rot, is emptied of it.
+pub(super) fn open(directory: &Path, key: &[u8], record: ShardRecord, from_disk: bool) -> io::Result<File> {
+    let file = File::open(path_of(directory, record.segment))?;
+    if from_disk {
+        system::drop_cache(&file, record.offset, entry::length(key, record));
+    }
+    Ok(file)
 }
 
-/// Unlike `read_exact_at`, it needs no buffer of zeros first.
-fn read_at(file: &File, offset: u64, length: usize) -> io::Result<Vec<u8>> {
-    let mut buffer = Vec::with_capacity(length);
-    while buffer.len() < length {
-        let position = offset + buffer.len() as u64;
-        if retry_on_intr(|| pread(file, spare_capacity(&mut buffer), position))? == 0 {
-            return Err(io::ErrorKind::UnexpectedEof.into());
-        }
-    }
-    buffer.truncate(length);
-    Ok(buffer)
-}
+/// What changes when a file is put back, grows again or is made readable: inode, length, mode and owner.
+pub(super) type Appearance = Option<(u64, u64, u32, u32)>;
 
 #[derive(Debug, Clone, Copy, Default)]
 pub(super) struct Usage {
     pub(super) length: u64,
     pub(super) live_bytes: u64,
+    pub(super) doubted_shards: u64,
+    /// The file as it was when those shards last failed.
+    pub(super) failed_as: Appearance,
 }
 
 /// The writer's view of the segment files.
@@ -106,24 +57,34 @@ pub(super) struct Segments {
 }
 
 impl Segments {
-    pub(super) fn open(directory: Arc<Path>) -> io::Result<Self> {
+    /// New files get ids above `last_used`, whether or not its file is there.
+    pub(super) fn open(directory: Arc<Path>, last_used: u64) -> io::Result<Self> {
         create_directory(&directory)?;
         let mut usage = BTreeMap::new();
         for entry in fs::read_dir(&directory)? {
             let entry = entry?;
             let name = entry.file_name();
             if let Some(id) = name.to_str().and_then(|it| u64::from_str_radix(it.strip_suffix(".seg")?, 16).ok()) {
-                usage.insert(id, Usage { length: entry.metadata()?.len(), live_bytes: 0 });
+                usage.insert(id, Usage { length: entry.metadata()?.len(), ..Usage::default() });
             }
         }
         let (sealed, released) = (Vec::new(), Vec::new());
-        Ok(Self { directory, usage, next: 1, active: None, sealed, appended: false, created: false, released })
+        Ok(Self {
+            directory,
+            usage,
+            next: last_used + 1,
+            active: None,
+            sealed,
+            appended: false,
+            created: false,
+            released,
+        })
     }
 
     /// Appends a shard. It counts as live only after [`retain`](Self::retain).
-    pub(super) fn append(&mut self, shard: &Shard) -> io::Result<ShardRecord> {
+    pub(super) fn append(&mut self, shard: &Shard, record: ShardRecord) -> io::Result<ShardRecord> {
         let (segment, mut file) = self.writable_file()?;
-        let header = header(shard);
+        let header = [entry::header(&shard.key, record), blocks::table(record, &shard.bytes)].concat();
         let written = file.write_all(&header).and_then(|()| file.write_all(&shard.bytes));
         let usage = self.usage.entry(segment).or_default();
         let offset = usage.length;
@@ -134,22 +95,33 @@ impl Segments {
         } else {
             self.sealed.push(file);
         }
-        written.map(|()| ShardRecord { length: shard.bytes.len() as u32, checksum: shard.checksum, segment, offset })
+        written.map(|()| ShardRecord { segment, offset, ..record })
     }
 
     fn writable_file(&mut self) -> io::Result<(u64, File)> {
         if let Some((segment, file)) = self.active.take() {
-            // Someone may have cut or removed the file. New shards must not follow the old ones.
-            let expected = self.usage.get(&segment).map(|usage| usage.length);
-            if file.metadata().is_ok_and(|it| it.nlink() > 0 && Some(it.len()) == expected) {
+            // Someone may have cut, moved or removed the file, and readers find it by its name.
+            let expected = file.metadata().ok().map(|it| it.ino()).zip(self.usage.get(&segment).map(|it| it.length));
+            if self.appearance(segment).is_some_and(|(inode, length, ..)| Some((inode, length)) == expected) {
                 return Ok((segment, file));
             }
             self.sealed.push(file);
         }
         let segment = self.next.max(self.usage.last_key_value().map_or(0, |(last, _)| last + 1));
         self.next = segment + 1;
+        let file = File::create_new(path_of(&self.directory, segment))?;
         self.created = true;
-        Ok((segment, File::create_new(path_of(&self.directory, segment))?))
+        Ok((segment, file))
+    }
+
+    pub(super) fn appearance(&self, segment: u64) -> Appearance {
+        fs::metadata(path_of(&self.directory, segment)).ok().map(|it| (it.ino(), it.len(), it.mode(), it.uid()))
+    }
+
+    /// Finds out whether a new file can be written.
+    pub(super) fn try_writing(&self) -> io::Result<()> {
+        let path = self.directory.join("probe");
+        fs::write(&path, [0; blocks::BLOCK_BYTES]).and(fs::remove_file(&path))
     }
 
     /// Stops appending to `segment`, if it is the active one.
@@ -166,22 +138,48 @@ impl Segments {
             }
             if std::mem::take(&mut self.created) { sync_path(&self.directory) } else { Ok(()) }
         };
-        sync().map_err(|error| StoreError::Failed(format!("cannot sync a segment: {error}")))
+        sync().map_err(|error| StoreError::Failed(format!("cannot sync a segment: {}", explain(&error))))
     }
 
     /// Notes that the index points at `record`.
     pub(super) fn retain(&mut self, key: &[u8], record: ShardRecord) {
         if record.segment != 0 {
-            self.usage.entry(record.segment).or_default().live_bytes += record_bytes(key, record);
+            let usage = self.usage.entry(record.segment).or_default();
+            usage.live_bytes += entry::length(key, record);
+            usage.doubted_shards += u64::from(record.doubted);
         }
     }
 
     /// Notes that the index will no longer point at `record`.
     pub(super) fn release(&mut self, key: &[u8], record: ShardRecord) {
         if let Some(usage) = self.usage.get_mut(&record.segment) {
-            usage.live_bytes = usage.live_bytes.saturating_sub(record_bytes(key, record));
-            self.released.push((record.segment, record.offset, record_bytes(key, record)));
+            usage.live_bytes = usage.live_bytes.saturating_sub(entry::length(key, record));
+            usage.doubted_shards = usage.doubted_shards.saturating_sub(record.doubted.into());
+            self.released.push((record.segment, record.offset, entry::length(key, record)));
         }
+    }
+
+    /// Notes that a shard of `segment` has gone into doubt, or come out of it.
+    pub(super) fn note_doubt(&mut self, segment: u64, doubted: bool) {
+        self.seal(segment);
+        let appearance = self.appearance(segment);
+        if let Some(usage) = self.usage.get_mut(&segment) {
+            if usage.doubted_shards == 0 {
+                usage.failed_as = appearance;
+            }
+            usage.doubted_shards = usage.doubted_shards.saturating_add_signed(if doubted { 1 } else { -1 });
+        }
+    }
+
+    /// A segment with shards in doubt whose file has changed since they were last tried.
+    pub(super) fn take_changed(&mut self) -> Option<u64> {
+        let doubted = self.usage.iter().filter(|(_, usage)| usage.doubted_shards > 0);
+        let (segment, _, now) = doubted
+            .map(|(id, usage)| (*id, usage.failed_as, self.appearance(*id)))
+            .find(|(_, then, now)| then != now)?;
+        let usage = self.usage.get_mut(&segment)?;
+        (usage.failed_as, usage.length) = (now, now.map_or(0, |(_, length, ..)| length));
+        Some(segment)
     }
 
     /// Gives back the space of released records. The index must be durable first.
@@ -201,7 +199,9 @@ impl Segments {
         self.usage.remove(&segment);
         // Records of it may still be waiting in `released`, so its id must not be used again.
         self.next = self.next.max(segment + 1);
-        if let Err(error) = fs::remove_file(path_of(&self.directory, segment)) {
+        if let Err(error) = fs::remove_file(path_of(&self.directory, segment))
+            && error.kind() != io::ErrorKind::NotFound
+        {
             tracing::warn!(segment, %error, "cannot remove a dead segment");
         }
     }

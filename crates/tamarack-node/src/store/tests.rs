@@ -3,9 +3,12 @@ use std::path::{Path, PathBuf};
 
 use super::*;
 
-const STAMP: Stamp = Stamp { cluster: 7, position: 1, epoch: 1 };
-const SPILLING: StoreOptions = StoreOptions { spill_above_bytes: Some(32 << 10), reserve_bytes: 0 };
-const NEVER: StoreOptions = StoreOptions { spill_above_bytes: None, reserve_bytes: 0 };
+mod doubt;
+
+const STAMP: Stamp = Stamp { cluster: 7, position: 1, epoch: 1, format: 2 };
+const SPILLING: StoreOptions = StoreOptions { spill_above_bytes: Some(32 << 10), ..NEVER };
+const NEVER: StoreOptions =
+    StoreOptions { spill_above_bytes: None, reserve_bytes: 0, accept_loss: false, salvage: false };
 
 fn try_open(path: &Path, options: StoreOptions) -> Result<Store, DiskError> {
     // The last store's threads let go of their locks a moment after it is dropped.
@@ -89,7 +92,7 @@ async fn a_torn_tail_costs_nothing_that_was_acknowledged() {
 }
 
 #[tokio::test]
-async fn a_damaged_shard_is_dropped_and_later_writes_avoid_its_file() {
+async fn a_damaged_shard_is_reported_and_unlisted_and_later_writes_avoid_its_file() {
     let damages: [fn(&Path); 3] = [
         |path| fs::File::options().write(true).open(path).unwrap().set_len(50_000).unwrap(),
         |path| {
@@ -107,13 +110,17 @@ async fn a_damaged_shard_is_dropped_and_later_writes_avoid_its_file() {
         let store = open(root.path(), SPILLING);
         let (old, new) = (shard("old", 50_000), shard("new", 50_000));
         store.write(STAMP, vec![old.clone()], false).await.unwrap();
-        let generation = store.generation();
+        let generation = store.report().generation;
         damage(&segment_files(root.path())[0]);
         store.write(STAMP, vec![new.clone()], false).await.unwrap();
         let page = store.scrub(Bytes::new(), u64::MAX).await.unwrap();
         assert_eq!((page.shards, page.damaged, page.next), (2, 1, None));
-        assert_ne!(store.generation(), generation);
-        assert_eq!(store.list(STAMP, KeyRange::default(), 0).await.unwrap().0, std::slice::from_ref(&new.key));
+        assert_eq!(
+            (store.report().generation, store.report().changed),
+            (generation.wrapping_add(1), vec![old.key.clone()])
+        );
+        let listed = store.list(STAMP, KeyRange::default(), 0).await.unwrap();
+        assert_eq!((listed.keys, listed.doubted), (vec![new.key.clone()], vec![old.key.clone()]));
         assert_eq!(read(&store, &new).await, Some(new.bytes));
     }
 }
@@ -127,11 +134,11 @@ async fn compaction_keeps_the_live_shards_and_frees_the_rest() {
     store.delete(STAMP, shards.iter().step_by(2).map(|it| it.key.clone()).collect(), None).await.unwrap();
     while store.compact(0.02).await.unwrap() {}
     let length: u64 = segment_files(root.path()).iter().map(|path| path.metadata().unwrap().len()).sum();
-    assert!((5_000_000..5_001_000).contains(&length), "{length}");
+    assert!((5_010_000..5_011_000).contains(&length), "{length}");
     for (i, shard) in shards.iter().enumerate() {
         assert_eq!(read(&store, shard).await, (i % 2 == 1).then(|| shard.bytes.clone()));
     }
-    assert_eq!(store.list(STAMP, KeyRange::default(), 2).await.unwrap().0, ["k0", "k1"]);
+    assert_eq!(store.list(STAMP, KeyRange::default(), 2).await.unwrap().keys, ["k0", "k1"]);
     store.delete(STAMP, vec![], Some(KeyRange::default())).await.unwrap();
     assert!(!store.compact(0.02).await.unwrap());
     assert!(segment_files(root.path()).is_empty());
@@ -168,8 +175,8 @@ async fn an_index_that_lost_everything_does_not_get_the_segments_deleted() {
 #[test]
 fn the_id_of_a_removed_segment_is_not_used_again() {
     let root = tempfile::tempdir().unwrap();
-    let open = || segment::Segments::open(root.path().into()).unwrap();
-    let (first, mut reopened) = (open().append(&shard("a", 10)).unwrap().segment, open());
+    let open = || segment::Segments::open(root.path().into(), 0).unwrap();
+    let (first, mut reopened) = (open().append(&shard("a", 10), Default::default()).unwrap().segment, open());
     reopened.remove(first);
-    assert!(reopened.append(&shard("b", 10)).unwrap().segment > first);
+    assert!(reopened.append(&shard("b", 10), Default::default()).unwrap().segment > first);
 }

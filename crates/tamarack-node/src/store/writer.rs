@@ -5,19 +5,20 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
-use tamarack_disk::{Ballast, Database};
-use tamarack_rpc::ids::{JOURNAL_GROUP, StripeId};
+use tamarack_disk::{Ballast, Database, explain};
+use tamarack_rpc::ids::JOURNAL_GROUP;
 use tamarack_rpc::internal::{KeyRange, Stamp};
-use tamarack_rpc::store::{NodeTotals, ShardRecord};
+use tamarack_rpc::record::FORMAT;
+use tamarack_rpc::store::{IndexSeal, NodeTotals, ShardRecord};
 use tokio::sync::{mpsc, oneshot};
 
+use super::condition::Condition;
 use super::index::Edit;
-use super::reader::{Lookup, Reader};
+use super::reader::{Finding, Reader};
 use super::segment::Segments;
-use super::{QUEUED_JOBS, Shard, Shared, StoreError, StoreOptions};
+use super::{QUEUED_JOBS, Shard, Shared, StoreError, StoreOptions, blocks, entry};
 
 /// Even writes that may use the reserve leave this much, for sled to record deletes in.
 pub(super) const LAST_RESERVE_BYTES: u64 = 1 << 20;
@@ -31,9 +32,9 @@ pub(super) enum Change {
         keys: Vec<Bytes>,
         range: Option<KeyRange>,
     },
-    DropIfDamaged {
-        key: Bytes,
-    },
+    Judge(Vec<Finding>),
+    /// Tries again what has failed: writing a file, and reading the shards in doubt.
+    Recheck,
     Compact {
         dead_share: f64,
     },
@@ -52,12 +53,11 @@ pub(super) struct Writer {
     pub(super) reader: Reader,
     pub(super) segments: Segments,
     ballast: Ballast,
-    options: StoreOptions,
-    totals: NodeTotals,
+    pub(super) options: StoreOptions,
+    pub(super) condition: Condition,
     pub(super) free_bytes: u64,
     dirty: bool,
-    dropped_shards: u64,
-    shared: Arc<Shared>,
+    pub(super) shared: Arc<Shared>,
 }
 
 pub(super) fn check_cluster(totals: &NodeTotals, stamp: Stamp) -> Result<(), StoreError> {
@@ -73,30 +73,18 @@ impl Writer {
         options: StoreOptions,
         shared: Arc<Shared>,
     ) -> Result<Self, StoreError> {
-        let mut segments = Segments::open(Arc::clone(&reader.segments))?;
         let totals = reader.index.totals()?;
-        if totals.is_none() && !segments.usage.is_empty() {
+        let seal = totals.map_or(options.salvage.then(IndexSeal::default), |totals| totals.seal);
+        let segments = Segments::open(Arc::clone(&reader.segments), seal.map_or(0, |seal| seal.segment))?;
+        if totals.is_none() && !segments.usage.is_empty() && !options.salvage {
             // sled opens a log that it cannot read at all as an empty database.
             return Err(StoreError::Failed("it is empty, though there are segment files".into()));
         }
-        for entry in reader.index.spilled(None) {
-            let (key, record) = entry?;
-            segments.retain(&key, record);
-        }
-        let mut writer = Self {
-            database,
-            reader,
-            segments,
-            ballast,
-            options,
-            totals: totals.unwrap_or_default(),
-            free_bytes: 0,
-            dirty: false,
-            dropped_shards: 0,
-            shared,
-        };
-        writer.apply(Edit::default())?;
-        writer.commit()?;
+        let mut condition = Condition::default();
+        (condition.totals, condition.generation) = (totals.unwrap_or_default(), rand::random());
+        let mut writer =
+            Self { database, reader, segments, ballast, options, condition, free_bytes: 0, dirty: false, shared };
+        writer.take_stock(seal)?;
         Ok(writer)
     }
 
@@ -105,7 +93,7 @@ impl Writer {
         while queue.blocking_recv_many(&mut jobs, QUEUED_JOBS) > 0 {
             // Compaction comes last, or it would take the batch's new shards for dead space.
             jobs.sort_by_key(|job| matches!(job.change, Change::Compact { .. }));
-            match self.process(&jobs) {
+            match Arc::clone(&self.shared).writing.watch(|| self.process(&jobs)) {
                 Ok(outcomes) => {
                     // A send fails only if that caller has stopped waiting.
                     jobs.drain(..).zip(outcomes).for_each(|(job, outcome)| drop(job.done.send(outcome)));
@@ -121,6 +109,7 @@ impl Writer {
 
     fn process(&mut self, jobs: &[Job]) -> Result<Vec<Result<bool, StoreError>>, StoreError> {
         self.free_bytes = self.ballast.adjust().map_or(0, |space| space.free_bytes);
+        self.follow_format(jobs);
         let placed: Vec<_> = jobs.iter().map(|job| self.place(&job.change)).collect();
         self.segments.sync()?;
         let mut outcomes = Vec::new();
@@ -131,7 +120,18 @@ impl Writer {
             }
         }
         self.commit()?;
+        self.check_for_mass_damage()?;
         Ok(outcomes)
+    }
+
+    /// Until the directory says so, shards are written in the old format, so a failure here can wait.
+    fn follow_format(&self, jobs: &[Job]) {
+        let ours =
+            jobs.iter().filter_map(|job| job.stamp).filter(|it| check_cluster(&self.condition.totals, *it).is_ok());
+        if let Err(error) = self.shared.directory.raise_format(ours.map(|it| it.format).max().unwrap_or(0).min(FORMAT))
+        {
+            tracing::debug!(%error, "cannot raise the format yet");
+        }
     }
 
     /// Finds room for a write's shards, and appends the large ones.
@@ -144,19 +144,32 @@ impl Writer {
         }
         self.free_bytes -= bytes;
         let place = |shard: &Shard| match self.options.spill_above_bytes {
-            Some(limit) if shard.bytes.len() as u64 > limit => Ok(self.segments.append(shard)?),
-            _ => Ok(ShardRecord { length: shard.bytes.len() as u32, checksum: shard.checksum, segment: 0, offset: 0 }),
+            Some(limit) if shard.bytes.len() as u64 > limit => self.append(shard),
+            _ => Ok(self.record_of(shard)),
         };
         shards.iter().map(place).collect()
     }
 
+    fn record_of(&self, shard: &Shard) -> ShardRecord {
+        let blocks = self.shared.directory.format() >= 2 && shard.bytes.len() > blocks::UNDIVIDED_BYTES;
+        ShardRecord { length: shard.bytes.len() as u32, checksum: shard.checksum, blocks, ..ShardRecord::default() }
+    }
+
+    pub(super) fn append(&mut self, shard: &Shard) -> Result<ShardRecord, StoreError> {
+        let appended = self.segments.append(shard, self.record_of(shard)).map_err(StoreError::from);
+        if let Err(StoreError::Io(cause)) = &appended {
+            self.condition.unwritable = Some(format!("cannot write in {}: {cause}", self.reader.segments.display()));
+        }
+        appended
+    }
+
     fn perform(&mut self, job: &Job, records: Vec<ShardRecord>) -> Result<bool, StoreError> {
-        let known = self.totals.stamp.unwrap_or_default();
+        let known = self.condition.totals.stamp.unwrap_or_default();
         if let Some(stamp) = job.stamp {
-            check_cluster(&self.totals, stamp)?;
-            // A node joins a cluster with its first shard, and not before.
-            if known.cluster != 0 || matches!(job.change, Change::Write { .. }) {
-                self.totals.stamp = Some(known.merge(stamp));
+            check_cluster(&self.condition.totals, stamp)?;
+            // A node joins a cluster with its first shard, which it may have salvaged, and not before.
+            if known.cluster != 0 || self.condition.totals.shards > 0 || matches!(job.change, Change::Write { .. }) {
+                self.condition.totals.stamp = Some(known.merge(stamp));
             }
         }
         match &job.change {
@@ -169,9 +182,13 @@ impl Writer {
                 let (listed, more) = self.reader.index.keys_to_delete(range)?;
                 self.remove(&[&keys[..], &listed].concat()).map(|()| more)
             }
-            Change::DropIfDamaged { key } => self.drop_if_damaged(key),
+            Change::Judge(findings) => self.judge(findings).map(|()| false),
+            Change::Recheck => {
+                self.condition.unwritable.take_if(|_| self.segments.try_writing().is_ok());
+                self.recheck()
+            }
             Change::Compact { dead_share } => self.compact(*dead_share),
-            Change::Nothing if self.totals.stamp.unwrap_or_default() == known => Ok(false),
+            Change::Nothing if self.condition.totals.stamp.unwrap_or_default() == known => Ok(false),
             Change::Nothing => self.apply(Edit::default()).map(|()| false),
         }
     }
@@ -184,14 +201,21 @@ impl Writer {
         let mut edit = Edit::default();
         for (key, (shard, record)) in by_key {
             self.unlink(&mut edit, key)?;
-            edit.insert(shard, record);
+            edit.link(key, record);
+            edit.insert_values(key, record, &shard.bytes);
             self.segments.retain(key, record);
-            if is_counted(key) {
-                self.totals.shards += 1;
-                self.totals.shard_bytes += u64::from(record.length);
+            self.count(key, record, 1);
+            if record.segment != 0 {
+                self.advance_seal((record.segment, record.offset + entry::length(key, record)));
             }
         }
         self.apply(edit)
+    }
+
+    /// Notes that the index has seen the segment files up to this segment and offset.
+    pub(super) fn advance_seal(&mut self, place: (u64, u64)) {
+        let seal = self.condition.totals.seal.get_or_insert_default();
+        (seal.segment, seal.offset) = place.max((seal.segment, seal.offset));
     }
 
     fn remove(&mut self, keys: &[Bytes]) -> Result<(), StoreError> {
@@ -204,38 +228,40 @@ impl Writer {
 
     fn unlink(&mut self, edit: &mut Edit, key: &[u8]) -> Result<bool, StoreError> {
         let Some(record) = self.reader.index.record(key)? else { return Ok(false) };
-        edit.remove(key, record);
+        edit.unlink(key, record);
+        edit.remove_values(key, record);
         self.segments.release(key, record);
-        if is_counted(key) {
-            self.totals.shards = self.totals.shards.saturating_sub(1);
-            self.totals.shard_bytes = self.totals.shard_bytes.saturating_sub(u64::from(record.length));
-        }
+        self.count(key, record, -1);
         Ok(true)
     }
 
-    pub(super) fn drop_if_damaged(&mut self, key: &Bytes) -> Result<bool, StoreError> {
-        let Lookup::Damaged(record) = self.reader.lookup(key, true)? else { return Ok(false) };
-        let stripe = StripeId::from_shard_key(key).unwrap_or_default();
-        tracing::warn!(%stripe, record.segment, record.offset, "dropping a damaged shard");
-        self.dropped_shards += 1;
-        self.remove(std::slice::from_ref(key)).map(|()| true)
+    /// Adds a shard to the totals, or with a `sign` of -1 takes it out of them.
+    pub(super) fn count(&mut self, key: &[u8], record: ShardRecord, sign: i64) {
+        let Condition { totals, doubted_shards, .. } = &mut self.condition;
+        if record.doubted {
+            *doubted_shards = doubted_shards.saturating_add_signed(sign);
+        } else if is_counted(key) {
+            totals.shards = totals.shards.saturating_add_signed(sign);
+            totals.shard_bytes = totals.shard_bytes.saturating_add_signed(sign * i64::from(record.length));
+        }
     }
 
-    fn apply(&mut self, edit: Edit) -> Result<(), StoreError> {
+    pub(super) fn apply(&mut self, edit: Edit) -> Result<(), StoreError> {
         self.dirty = true;
-        self.reader.index.apply(edit, &self.totals)
+        self.reader.index.apply(edit, &mut self.condition.totals)
     }
 
     pub(super) fn commit(&mut self) -> Result<(), StoreError> {
         if std::mem::take(&mut self.dirty) {
-            self.database.sync().map_err(|error| StoreError::Failed(format!("cannot sync sled: {error}")))?;
+            let failed = |error| StoreError::Failed(format!("cannot sync sled: {}", explain(&error)));
+            self.database.sync().map_err(failed)?;
         }
-        *self.shared.totals.lock() = self.totals;
-        self.shared.dropped_shards.store(self.dropped_shards, Relaxed);
+        self.condition.forget_old_changes();
+        self.shared.condition.lock().clone_from(&self.condition);
         Ok(())
     }
 }
 
-fn is_counted(key: &[u8]) -> bool {
+pub(super) fn is_counted(key: &[u8]) -> bool {
     !key.starts_with(&JOURNAL_GROUP.to_be_bytes())
 }

@@ -74,6 +74,9 @@ pub(crate) enum Command {
         #[arg(long)]
         force: bool,
     },
+    /// Confirm the deletion that `status` says is held back; it cannot be undone
+    #[command(after_help = examples(&["purge"]))]
+    Purge,
 }
 
 impl Command {
@@ -140,6 +143,12 @@ impl Command {
                 }
                 let state = [["draining", "drained"], ["in service"; 2]][usize::from(cancel)][usize::from(wait)];
                 output.report(json!({ "nodes": nodes, "state": state }), || format!("{state}: {}", nodes.join(", ")));
+            }
+            Self::Purge => {
+                let stripes = admin.purge().await?;
+                output.report(json!({ "stripes": stripes }), || {
+                    format!("nothing is held back any more; {} will be deleted", counted(stripes, "stripe"))
+                });
             }
             Self::Recover { force } => {
                 let found = admin.recover(force).await?;

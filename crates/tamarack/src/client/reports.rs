@@ -18,7 +18,7 @@ pub(super) fn summary(status: &ClusterStatus) -> String {
         stripes.degraded,
         stripes.at_risk
     )];
-    lines.extend(status.problems.iter().map(|problem| format!("  ! {problem}")));
+    lines.extend(status.problems.iter().map(|problem| format!("  ! {}", printable(problem))));
     lines.extend(status.unrecoverable_objects.iter().map(|name| format!("  ! unrecoverable: {}", printable(name))));
     lines.join("\n")
 }
@@ -57,6 +57,7 @@ pub(super) fn status(status: &ClusterStatus) -> String {
         ),
         ("moves", format!("{} slots waiting", repair.moving_slots)),
         ("scrub", scrub(&status.scrub.clone().unwrap_or_default())),
+        ("format", status.format.max(1).to_string()),
         ("leader", if status.leader.is_empty() { "none".into() } else { status.leader.clone() }),
     ];
     format!("{}\n\n{nodes}\n\n{}", summary(status), table(["", ""], work.map(|(name, text)| [name.into(), text])))

@@ -70,7 +70,7 @@ pub(crate) async fn until_healthy(admin: &Admin, patience: Duration) -> Result<C
         let (repair, stripes) = (status.repair.unwrap_or_default(), status.stripes.unwrap_or_default());
         ensure!(
             stripes.unrecoverable == 0 || repair.pending_stripes + repair.unchecked_slots > 0,
-            "all else is repaired, but these objects have lost too many shards; put them again or delete them:\n{}",
+            "all else is repaired, but these objects have lost too many shards; bring back any node or file that held them, or put them again:\n{}",
             status.unrecoverable_objects.join("\n")
         );
         let done = repair.repaired_stripes.saturating_sub(*start.get_or_insert(repair.repaired_stripes));

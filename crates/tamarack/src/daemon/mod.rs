@@ -13,6 +13,7 @@ use serde_json::json;
 use tamarack_code::Profile;
 use tamarack_coordinator::{Grace, HttpListener, MetadataStore, Starting};
 use tamarack_rpc::identity::{Identity, Role, check_name};
+use tamarack_rpc::port::Protocol;
 
 use crate::certs::{check_rack, read, read_root_key};
 use crate::cli::examples;
@@ -76,9 +77,12 @@ pub(crate) struct NodeArgs {
     /// Its weight in placement [default: the size of its file system]
     #[arg(long, env = "TAMARACK_CAPACITY", value_name = "SIZE", value_parser = parse_size)]
     capacity: Option<u64>,
-    /// If its database will not open, set the files aside and start empty
+    /// If its database will not open, set the files aside and start with only the large shards that are sound
     #[arg(long, env = "TAMARACK_REJOIN_EMPTY", value_parser = clap::builder::BoolishValueParser::new())]
     rejoin_empty: bool,
+    /// Go on even if most of its files are missing or damaged; nothing is deleted, and the shards are rebuilt
+    #[arg(long, env = "TAMARACK_ACCEPT_LOSS", value_parser = clap::builder::BoolishValueParser::new())]
+    accept_loss: bool,
     #[command(flatten)]
     process: ProcessArgs,
 }
@@ -202,6 +206,7 @@ impl NodeArgs {
             reserve_bytes: self.reserve,
             capacity_bytes: self.capacity,
             rejoin_empty: self.rejoin_empty,
+            accept_loss: self.accept_loss,
         };
         Ok(tamarack_node::run(config, stop).await?)
     }
@@ -231,7 +236,9 @@ impl CoordinatorArgs {
                     "--s3-listen needs --root-key, since S3 requests are signed"
                 );
                 let service = tamarack_s3::service(starting.coordinator(), self.s3_domain);
-                Some(tokio::spawn(HttpListener::bind(address, &config).await?.serve(service, stop.clone())))
+                Some(tokio::spawn(
+                    HttpListener::bind(address, Protocol::S3, &config).await?.serve(service, stop.clone()),
+                ))
             }
             None => None,
         };

@@ -80,7 +80,7 @@ impl Driver {
         };
         let nodes = world.nodes.iter().map(|(name, node)| (name.clone(), record(node))).collect();
         let pools = [(1, Pool { code: Arc::clone(&world.code), group_count: GROUPS })].into();
-        let map = Arc::new(ClusterMap { cluster: 1, epoch: 1, nodes, pools, groups: BTreeMap::new() });
+        let map = Arc::new(ClusterMap { cluster: 1, epoch: 1, format: 1, nodes, pools, groups: BTreeMap::new() });
         let (process, (doubts, owed, next_stripe, repairs, moves)) =
             (Process::new(&map, world.now), Default::default());
         let mut driver = Self { map, doubts, owed, next_stripe, process, repairs, moves };
