@@ -3,3 +3,4 @@
 
 mod client;
 mod descriptors;
+mod upgrade;
