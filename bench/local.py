@@ -35,12 +35,12 @@ def pids(folder: Path, pattern: str = "*") -> list[str]:
 
 
 class Cluster:
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, binary: str = BINARY) -> None:
+        self.folder, self.binary = folder, binary
         self.env = {**os.environ, "TAMARACK_EXIT_WITH_PID": str(os.getpid()), "AWS_EC2_METADATA_DISABLED": "true"}
 
     def run(self, words: str) -> Any:
-        command = [BINARY, "--json", *words.replace("DIR", str(self.folder)).split()]
+        command = [self.binary, "--json", *words.replace("DIR", str(self.folder)).split()]
         return json.loads(subprocess.check_output(command, env=self.env))
 
     def up(self, flags: str = "") -> None:
@@ -67,9 +67,9 @@ class Cluster:
 
 
 @contextmanager
-def cluster(flags: str = "") -> Iterator[Cluster]:
+def cluster(flags: str = "", binary: str = BINARY) -> Iterator[Cluster]:
     with tempfile.TemporaryDirectory(prefix="tamarack-bench-") as folder:
-        it = Cluster(Path(folder))
+        it = Cluster(Path(folder), binary)
         it.up(flags)
         try:
             yield it

@@ -1,0 +1,38 @@
+"""This build against an earlier one: python3 bench/beside_release.py OLD_BINARY [CLUSTERS]
+
+Both clusters are up at once and take short turns, in either order, so that a machine whose speed drifts
+slows both alike. Each figure is the median of the turns' own ratios, with its quartiles.
+"""
+
+import sys
+from collections import defaultdict
+from statistics import quantiles
+
+from local import cluster
+
+LOADS = {"4 MiB": "--size 4MiB --concurrency 8", "4 KiB": "--size 4KiB --concurrency 32"}
+TURNS = 4
+
+
+def compare(old_binary: str, flags: str, clusters: int) -> dict[str, list[float]]:
+    ratios: dict[str, list[float]] = defaultdict(list)
+    for _ in range(clusters):
+        with cluster(flags, old_binary) as old, cluster(flags) as new:
+            for name, load in LOADS.items():
+                for turn in range(TURNS):
+                    order = [old, new] if turn % 2 else [new, old]
+                    reports = {it: it.run(f"bench {load} --seconds 2 --keep") for it in order}
+                    for verb in ["put", "get"]:
+                        ratios[f"{verb} {name}"].append(
+                            reports[new][verb]["mib_per_s"] / reports[old][verb]["mib_per_s"]
+                        )
+    return ratios
+
+
+if __name__ == "__main__":
+    if len(sys.argv) < 2:
+        sys.exit(__doc__)
+    for title, flags in [("with TLS", ""), ("without", "--no-tls")]:
+        for work, ratios in compare(sys.argv[1], flags, int(sys.argv[2]) if sys.argv[2:] else 4).items():
+            low, middle, high = quantiles(ratios)
+            print(f"{title}: {work}: {middle:.2f} ({low:.2f} to {high:.2f})", flush=True)
