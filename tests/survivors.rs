@@ -21,6 +21,7 @@ async fn without_r1() -> (Cluster, Vec<(String, bytes::Bytes)>) {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_rack_that_returns_after_it_was_given_up_takes_back_its_slots() {
     let (cluster, mut objects) = without_r1().await;
+    // Groups are taken in turn, so these are in others, whose slots have nothing to be given back for.
     objects.extend(cluster.fill("meanwhile", [1000; 10]).await);
     cluster.start("r1-relayer r1");
     cluster.status_when("it has slots again", |it| it.repair.unwrap().pending_stripes == 0).await;

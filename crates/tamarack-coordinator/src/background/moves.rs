@@ -195,7 +195,7 @@ impl Coordinator {
             client.adopt(request.clone()).await
         });
         let bytes = batch.iter().map(|stripe| shard_bytes(group, stripe)).sum::<usize>() * crossing_shards;
-        Ok(self.paced(topology, bytes, adopt).await??.copied as usize == batch.len())
+        Ok(self.paced(bytes, adopt).await??.copied as usize == batch.len())
     }
 
     /// Copies the stripes that the new nodes lack, and returns whether they took them all.

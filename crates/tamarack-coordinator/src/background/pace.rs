@@ -6,7 +6,6 @@ use tamarack_rpc::api::{ConfigureRequest, Settings};
 use tamarack_rpc::error::ErrorKind;
 use tokio::sync::Mutex;
 
-use crate::cluster::topology::Topology;
 use crate::metadata::{Transaction, keys};
 use crate::{Coordinator, Result, Retries};
 
@@ -16,6 +15,7 @@ const BUSY: Duration = Duration::from_millis(500);
 /// While they are, batches run one at a time, each followed by this many times as long a rest.
 const RESTS: u32 = 3;
 const LONGEST_REST: Duration = Duration::from_secs(1);
+const LONGEST_WAIT: Duration = Duration::from_secs(10);
 /// A changed limit takes effect within this time.
 const RECHECK: Duration = Duration::from_millis(200);
 
@@ -72,21 +72,18 @@ impl Coordinator {
         }
     }
 
-    /// Runs one batch of background work when its turn comes. Under a low limit that can take hours, so
-    /// it fails instead if nodes come or go meanwhile, which may call for other work first.
-    pub(super) async fn paced<T>(
-        &self,
-        topology: &Topology,
-        cross_rack_bytes: usize,
-        work: impl Future<Output = T>,
-    ) -> Result<T> {
+    /// Runs one batch of background work when its turn comes. Under a low limit that can take hours, in
+    /// which other work may become possible or more urgent, so it then fails as `Overloaded`, to be planned again.
+    pub(super) async fn paced<T>(&self, cross_rack_bytes: usize, work: impl Future<Output = T>) -> Result<T> {
         if cross_rack_bytes > 0 {
             let mut debt = self.pacer.debt.lock().await;
             while let wait = debt.wait(self.settings().await?.repair_bytes_per_s)
                 && !wait.is_zero()
             {
-                if wait > LONGEST_REST && self.racks.topology().view.version != topology.view.version {
-                    return Err(ErrorKind::Unavailable.because("nodes changed while it waited for the rate limit"));
+                if wait > LONGEST_WAIT {
+                    drop(debt);
+                    tokio::time::sleep(LONGEST_REST).await;
+                    return Err(ErrorKind::Overloaded.because("it is waiting for the rate limit"));
                 }
                 tokio::time::sleep(RECHECK.min(wait)).await;
             }

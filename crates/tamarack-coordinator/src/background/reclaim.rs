@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use futures::future::try_join_all;
 use tamarack_code::SlotSet;
+use tamarack_rpc::error::{ErrorKind, Failure};
 use tamarack_rpc::internal::KeyRange;
 
 use super::audit::{Finding, Marks, mark, marked_slots};
@@ -44,8 +45,18 @@ struct Progress {
     /// Its epoch, the slots that it is owed and that can be written, and its strays.
     situation: (u64, SlotSet, SlotSet, Vec<Stray>),
     weighed: bool,
-    /// There is nothing to copy, or copying has failed, so it is left to repair until then.
+    /// There is nothing to copy, or a try has failed, so it is left to repair until then.
     rest_until: Option<Instant>,
+}
+
+impl Progress {
+    /// What only had to wait for something else is tried again in the next round.
+    fn fail(&mut self, failure: &Failure) {
+        if failure.kind != ErrorKind::Overloaded {
+            tracing::warn!(%failure, "cannot use the shards of a node that has returned");
+            self.rest_until = Some(Instant::now() + RECHECK);
+        }
+    }
 }
 
 /// Strays in one physical rack, for one of a group's racks that is owed shards.
@@ -91,19 +102,23 @@ impl Coordinator {
             }
         }
         let (started, mut moved) = (Instant::now(), false);
-        let log = |failure| tracing::warn!(%failure, "cannot use the shards of a node that has returned");
         for (id, offers) in due.iter().take_while(|_| started.elapsed() < ROUND) {
-            if !std::mem::replace(&mut state.progress.entry(*id).or_default().weighed, true) {
-                moved |= self.take_back(topology, offers).await.map_err(log).unwrap_or(false);
+            let progress = state.progress.entry(*id).or_default();
+            if !progress.weighed {
+                match self.take_back(topology, offers).await {
+                    Ok(taken) => (progress.weighed, moved) = (true, moved || taken),
+                    Err(failure) => progress.fail(&failure),
+                }
             }
         }
         for (id, offers) in due.iter().take_while(|_| !moved && started.elapsed() < ROUND) {
-            let rest = self
-                .copy_owed(topology, offers, started)
-                .await
-                .map_err(log)
-                .map_or(Some(RECHECK), |done| done.then_some(LONG_REST));
-            state.progress.entry(*id).or_default().rest_until = rest.map(|rest| Instant::now() + rest);
+            let progress = state.progress.entry(*id).or_default();
+            if progress.weighed {
+                match self.copy_owed(topology, offers, started).await {
+                    Ok(done) => progress.rest_until = done.then(|| Instant::now() + LONG_REST),
+                    Err(failure) => progress.fail(&failure),
+                }
+            }
         }
         due.into_keys().collect()
     }
@@ -124,9 +139,13 @@ impl Coordinator {
                     gain += page.stripes.iter().map(change).sum::<i64>();
                 }
             }
-            let now = self.refresh_map().await?;
-            if gain > 0 && transfer.still_holds(&now) {
-                self.metadata.require(self.reassignment(&now, &transfer)).await?;
+            if gain > 0 {
+                let now = self.refresh_map().await?;
+                if !transfer.still_holds(&now)
+                    || !self.metadata.commit(self.reassignment(&now, &transfer)).await?.applied()
+                {
+                    return Err(ErrorKind::Overloaded.because("another change came first"));
+                }
                 tracing::info!(group = planned.group, to = ?planned.nodes, "gave slots back to nodes that have returned");
                 return self.refresh_map().await.map(|_| true);
             }

@@ -113,6 +113,9 @@ impl Coordinator {
             let topology = &topology;
             async move {
                 let outcome = self.run_job(topology, &job).await;
+                if outcome.as_ref().is_err_and(|failure| failure.kind == ErrorKind::Overloaded) {
+                    return Ok(());
+                }
                 let next = outcome.as_ref().copied().unwrap_or(Outcome { last: None, failed: true });
                 scheduler.lock().finished(&job, next, self.racks.now());
                 outcome.map(drop)
@@ -190,7 +193,14 @@ impl Coordinator {
                 present: (damage.present | stored) - group.profile().rack_slots(rack),
                 wanted: damage.wanted - stored,
             };
-            if let Ok(rebuilt) = self.rebuild(topology, group, without, std::slice::from_ref(stripe)).await {
+            // This waits out the rate limit, since planning again would begin with the bad helper once more.
+            let outcome = loop {
+                match self.rebuild(topology, group, without, std::slice::from_ref(stripe)).await {
+                    Err(failure) if failure.kind == ErrorKind::Overloaded => {}
+                    outcome => break outcome,
+                }
+            };
+            if let Ok(rebuilt) = outcome {
                 stored = rebuilt.iter().fold(stored, |all, it| all | it.slots);
             }
             if stored == damage.wanted {
@@ -231,11 +241,7 @@ impl Coordinator {
         let symbol_bytes =
             batch.iter().map(|stripe| shard_bytes(group, stripe)).sum::<usize>() / group.profile().rows();
         let responses = self
-            .paced(
-                topology,
-                plan.cross_rack_symbols() * symbol_bytes,
-                futures::future::try_join_all(calls.collect::<Vec<_>>()),
-            )
+            .paced(plan.cross_rack_symbols() * symbol_bytes, futures::future::try_join_all(calls.collect::<Vec<_>>()))
             .await??;
         let mut rebuilt = vec![Rebuilt::default(); batch.len()];
         for response in responses {
