@@ -12,6 +12,8 @@ use crate::harness::{BUCKET, Cluster, MIB, SMALL_PROFILE, data, files, until};
 async fn without_r1() -> (Cluster, Vec<(String, bytes::Bytes)>) {
     let cluster = Cluster::up("--racks 6 --rack-grace 4s").await;
     let objects = cluster.fill("", [MIB; 20]).await;
+    // On a busy machine a put leaves its slowest rack to repair, which the limit would hold up.
+    cluster.healthy().await;
     cluster.run("limit --repair 1KiB/s");
     cluster.kill("r1-relayer r1");
     cluster.status_when("its slots have moved", |it| it.racks[0].nodes.iter().all(|node| node.slots == 0)).await;
@@ -23,9 +25,12 @@ async fn a_rack_that_returns_after_it_was_given_up_takes_back_its_slots() {
     let (cluster, mut objects) = without_r1().await;
     // Groups are taken in turn, so these are in others, whose slots have nothing to be given back for.
     objects.extend(cluster.fill("meanwhile", [1000; 10]).await);
+    let before = cluster.repaired().await.rebuilt_bytes;
     cluster.start("r1-relayer r1");
     cluster.status_when("it has slots again", |it| it.repair.unwrap().pending_stripes == 0).await;
-    assert!(cluster.nodes().await["r1n1"].slots > 0 && cluster.repaired().await.rebuilt_bytes < 3 * MIB as u64);
+    assert!(cluster.nodes().await["r1n1"].slots > 0);
+    let rebuilt = cluster.repaired().await.rebuilt_bytes - before;
+    assert!(rebuilt < 3 * MIB as u64, "{rebuilt} bytes were rebuilt");
     cluster.wipe("r2 r3");
     cluster.verify(&objects).await;
     cluster.run("limit --repair unlimited");
