@@ -10,7 +10,7 @@ use tamarack_rpc::api::admin_client::AdminClient;
 pub use tamarack_rpc::api::{
     Access, ClusterStatus, Flow, Grant, Health, Key, Location, NewKey, NodeState, NodeStatus, RackPair, RackStatus,
     Recovery, RelayerStatus, RepairEpisode, RepairStatus, RepairTraffic, ScrubStatus, Settings, ShardLocation,
-    StripeCounts, StripeLocation, TrafficReport,
+    StripeCounts, StripeLocation, TrafficReport, WorkerStatus,
 };
 use tamarack_rpc::limits::DAEMON_MESSAGE_BYTES;
 

@@ -1,70 +1,27 @@
 //! Starting and stopping a coordinator.
 
-use std::fmt;
 use std::io;
-use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::future::LocalBoxFuture;
-use tamarack_code::Profile;
+use futures::future::{LocalBoxFuture, OptionFuture};
 use tamarack_disk::DiskError;
-use tamarack_rpc::error::{ErrorKind, Failure};
+use tamarack_host::Host;
+use tamarack_metadata::Postgres;
+use tamarack_metadata::embedded::SledDisk;
+use tamarack_objects::Store;
 use tamarack_rpc::port::Protocol;
-use tamarack_rpc::server::{DaemonOptions, Listener, check_exposure};
+use tamarack_rpc::server::{Listener, check_exposure};
+use tamarack_upkeep::Intervals;
 use tokio_util::sync::CancellationToken;
 
-use crate::cluster::racks::Racks;
-use crate::metadata::embedded::Embedded;
-use crate::metadata::postgres::Postgres;
-use crate::metadata::{self, Backend as _, Metadata};
-use crate::{Backend, Coordinator, Grace, HttpListener, RootKey, front};
+use crate::config::{Config, MetadataStore};
+use crate::front::http::HttpListener;
+use crate::front::{Grpc, dashboard};
+use crate::layers::{Coordinator, Options, Storage};
 
 /// How long the last commits may take when the coordinator is stopping.
 const FAREWELL: Duration = Duration::from_secs(2);
-
-/// Where the metadata is kept.
-#[derive(Clone)]
-pub enum MetadataStore {
-    /// In sled, in this directory, with a journal on the nodes.
-    Embedded(PathBuf),
-    /// In the PostgreSQL database at this URL.
-    Postgres(String),
-}
-
-/// The URL may hold a password.
-impl fmt::Debug for MetadataStore {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Embedded(path) => write!(f, "Embedded({})", path.display()),
-            Self::Postgres(_) => f.write_str("Postgres(..)"),
-        }
-    }
-}
-
-/// How to run a coordinator.
-#[derive(Debug, Clone)]
-pub struct Config {
-    /// Who it is and where it listens.
-    pub daemon: DaemonOptions,
-    /// Where the metadata is kept.
-    pub metadata: MetadataStore,
-    /// The profile of buckets that name none.
-    pub profile: Profile,
-    /// With this, every client needs an access key.
-    pub root_key: Option<RootKey>,
-    /// How long silent nodes and racks are waited for.
-    pub grace: Grace,
-    /// The time from one scrub to the next.
-    pub scrub_interval: Duration,
-    /// The age at which an unfinished multipart upload is aborted.
-    pub upload_expiry: Duration,
-    /// Where to serve the dashboard, if anywhere.
-    pub dashboard_listen: Option<SocketAddr>,
-    /// Serve HTTP ports over TLS, with the daemon's certificate.
-    pub https: bool,
-}
 
 /// Why a coordinator stopped.
 #[derive(Debug, thiserror::Error)]
@@ -91,6 +48,7 @@ pub enum CoordinatorError {
 /// A coordinator that has its ports and its metadata, and is ready to run.
 pub struct Starting {
     coordinator: Arc<Coordinator>,
+    disk: Option<SledDisk>,
     listener: Listener,
     dashboard: Option<HttpListener>,
 }
@@ -104,49 +62,30 @@ impl Starting {
             Some(address) => Some(HttpListener::bind(address, Protocol::Dashboard, &config).await?),
             None => None,
         };
-        let racks = Arc::new(Racks::new(listener.peers(), config.profile, config.grace));
-        let (backend, shared): (_, Arc<dyn metadata::Backend>) = match &config.metadata {
+        let name = config.daemon.identity.name;
+        let (storage, disk) = match &config.metadata {
             MetadataStore::Embedded(path) => {
-                let opened = Embedded::open_on(
-                    path,
-                    &config.daemon.identity.name,
-                    Arc::clone(&racks),
-                    config.profile.data_racks(),
-                );
-                let embedded = Arc::new(opened.map_err(|error| match error {
+                let disk = SledDisk::open(path, &name).map_err(|error| match error {
                     DiskError::Damaged { .. } => CoordinatorError::Damaged(error),
                     _ => CoordinatorError::Disk(error),
-                })?);
-                (Backend::Embedded(Arc::clone(&embedded)), embedded)
+                })?;
+                (Storage::Disk(Arc::new(disk.clone())), Some(disk))
             }
             MetadataStore::Postgres(url) => {
-                let postgres = Arc::new(Postgres::new(url).map_err(CoordinatorError::Metadata)?);
-                (Backend::Postgres(Arc::clone(&postgres)), postgres)
+                (Storage::Database(Arc::new(Postgres::new(url).map_err(CoordinatorError::Metadata)?)), None)
             }
         };
-        let coordinator = Arc::new(Coordinator {
-            config,
-            backend,
-            metadata: Metadata::new(shared),
-            racks,
-            session: crate::session::Session::new(),
-            load: crate::objects::limits::Load::new(),
-            ledger: crate::admin::ledger::Ledger::new(),
-            pacer: Default::default(),
-            group_turn: u64::from(rand::random::<u32>()).into(),
-            moving_groups: Default::default(),
-            collecting: Default::default(),
-            retry_repairs: Default::default(),
-            map_turn: Default::default(),
-            recovery_turn: Default::default(),
-        });
-        coordinator.refresh_map().await.map_err(|failure| CoordinatorError::Metadata(failure.message))?;
-        Ok(Self { coordinator, listener, dashboard })
+        let intervals = Intervals { scrub: config.scrub_interval, upload_expiry: config.upload_expiry };
+        let options =
+            Options { name, profile: config.profile, root_key: config.root_key, grace: config.grace, intervals };
+        let coordinator = Coordinator::assemble(options, Host::real(), Arc::new(listener.peers()), storage).await;
+        let coordinator = Arc::new(coordinator.map_err(|failure| CoordinatorError::Metadata(failure.message))?);
+        Ok(Self { coordinator, disk, listener, dashboard })
     }
 
-    /// The coordinator, for another front end to serve.
-    pub fn coordinator(&self) -> Arc<Coordinator> {
-        Arc::clone(&self.coordinator)
+    /// The objects, for another front end to serve.
+    pub fn store(&self) -> Arc<Store> {
+        Arc::clone(&self.coordinator.store)
     }
 
     /// Runs until `stop`.
@@ -156,53 +95,21 @@ impl Starting {
     }
 
     async fn serve(self, stop: CancellationToken) -> Result<(), CoordinatorError> {
-        let Self { coordinator: it, listener, dashboard } = self;
+        let Self { coordinator, disk, listener, dashboard } = self;
         if let Some(dashboard) = dashboard {
-            tokio::spawn(dashboard.serve(front::dashboard::router(Arc::clone(&it)), stop.clone()));
+            tokio::spawn(dashboard.serve(dashboard::router(Arc::clone(&coordinator)), stop.clone()));
         }
-        let disk_failure = async {
-            match it.embedded() {
-                Some(embedded) => embedded.maintain().await,
-                None => std::future::pending().await,
-            }
-        };
-        let leader = Arc::clone(&it);
-        let chores = async {
-            // Its own task, so that a long round of planning cannot make this session look dead.
-            let leading = tokio_util::task::AbortOnDropHandle::new(tokio::spawn(async move { leader.lead().await }));
-            tokio::select! {
-                ended = leading => CoordinatorError::Metadata(format!("background work stopped: {ended:?}")),
-                reason = disk_failure => CoordinatorError::Failed(reason),
-                _ = futures::future::join4(
-                    it.keep_time(),
-                    it.repeat("reading the metadata", || it.follow_metadata()),
-                    it.repeat("keeping the session", || it.beat()),
-                    it.repeat("saving the traffic totals", || it.save_traffic()),
-                ) => unreachable!("periodic work never ends"),
-            }
-        };
+        let grpc = Grpc(Arc::clone(&coordinator));
         tokio::select! {
-            served = listener.serve(front::routes(&it), it.clone(), stop) => served?,
-            error = chores => return Err(error),
+            served = listener.serve(grpc.routes(), Arc::new(grpc.clone()), stop) => served?,
+            Some(reason) = OptionFuture::from(disk.as_ref().map(SledDisk::failure)) => return Err(CoordinatorError::Failed(reason)),
+            reason = Arc::clone(&coordinator.upkeep).run() => {
+                return Err(CoordinatorError::Metadata(format!("background work stopped: {reason}")));
+            }
         }
-        let farewell = async { it.save_traffic().await.and(it.close_session().await) };
-        if !matches!(tokio::time::timeout(FAREWELL, farewell).await, Ok(Ok(()))) {
+        if !matches!(tokio::time::timeout(FAREWELL, coordinator.upkeep.hand_over()).await, Ok(Ok(()))) {
             tracing::warn!("stopping without closing the session");
         }
         Ok(())
     }
-}
-
-/// Copies the metadata of the stopped coordinator `name` into an empty PostgreSQL database, and
-/// returns the number of records. The directory is left as it is.
-pub async fn copy_metadata(directory: &Path, name: &str, url: &str) -> Result<u64, Failure> {
-    if !directory.join("sled").is_dir() {
-        return Err(
-            ErrorKind::Invalid.because(format!("{} is not a coordinator's data directory", directory.display()))
-        );
-    }
-    let postgres = Postgres::new(url).map_err(|reason| ErrorKind::Invalid.because(reason))?;
-    let embedded = Embedded::open_for_export(directory, name).await?;
-    tracing::info!(position = embedded.position(), "copying the metadata");
-    postgres.import(&embedded, embedded.format()).await
 }

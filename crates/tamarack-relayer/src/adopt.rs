@@ -4,8 +4,8 @@
 
 use bytes::Bytes;
 use futures::future::join_all;
+use tamarack_rpc::calls::in_time;
 use tamarack_rpc::internal::{self, AdoptRequest, AdoptResponse, Fetch, FetchRequest, Purpose, Route, Run};
-use tamarack_rpc::peers::within;
 use tonic::Status;
 
 use crate::fetch::fetch;
@@ -51,7 +51,7 @@ impl Relayer {
             Fetch { runs: runs.collect(), share: Some(internal::Share { stripes: vec![stripe], ..share.clone() }) }
         });
         let request = FetchRequest { fetches: fetches.collect(), moving: true };
-        let response = within(RACK_DEADLINE, self.remote(route, Purpose::Rebalance)?.fetch(request)).await?;
+        let response = in_time(RACK_DEADLINE, self.remote(route, Purpose::Rebalance)?.fetch(request)).await?;
         let held = |shards: &[Bytes]| asked.iter().zip(shards.iter().cloned()).filter(|it| !it.1.is_empty()).collect();
         Ok(response.payload.chunks(asked.len()).map(held).collect())
     }

@@ -2,17 +2,17 @@
 //! back to the nodes.
 
 use std::collections::BTreeMap;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures::future::join_all;
 use parking_lot::Mutex;
+use tamarack_rpc::calls::in_time;
 use tamarack_rpc::error::describe;
-use tamarack_rpc::identity::Identity;
-use tamarack_rpc::internal::rack_heartbeats_client::RackHeartbeatsClient;
-use tamarack_rpc::internal::{NodeReply, NodeReport, Purpose, RackReport, Stamp};
-use tamarack_rpc::peers::{HEARTBEAT_INTERVAL, HEARTBEAT_TIMEOUT, within};
+use tamarack_rpc::internal::{NodeReply, NodeReport, RackReport, Stamp};
+use tamarack_rpc::peers::{HEARTBEAT_INTERVAL, HEARTBEAT_TIMEOUT};
 use tamarack_rpc::record::FORMAT;
 use tokio::sync::watch;
+use tokio::time::Instant;
 use tonic::Status;
 
 use crate::Relayer;
@@ -35,10 +35,10 @@ pub(crate) struct Reporter {
 }
 
 impl Reporter {
-    pub(crate) fn new(address: &str) -> Self {
+    pub(crate) fn new(address: &str, boot: u64) -> Self {
         Self {
             address: address.to_owned(),
-            boot: rand::random(),
+            boot,
             started: Instant::now(),
             sequence: Mutex::new(0),
             stamp: Mutex::default(),
@@ -50,7 +50,8 @@ impl Reporter {
 }
 
 impl Relayer {
-    pub(crate) async fn hear_node(&self, report: NodeReport) -> NodeReply {
+    /// Takes a node's heartbeat.
+    pub async fn hear_node(&self, report: NodeReport) -> NodeReply {
         match self.nodes.claim(&report).await {
             Claim::Granted => {}
             Claim::Undecided => return NodeReply::default(),
@@ -86,14 +87,15 @@ impl Relayer {
             boot: self.reporter.boot,
             sequence: *sequence,
             nodes: self.nodes.up(),
-            counters: self.peers.meter().counters(),
+            counters: self.network.counters(),
             warming: self.reporter.started.elapsed() < 2 * HEARTBEAT_INTERVAL,
             format: FORMAT,
             clashes: clashes.iter().map(|(name, (_, reason))| (name.clone(), reason.clone())).collect(),
         }
     }
 
-    pub(crate) async fn report_forever(&self, coordinators: &[String]) {
+    /// Sends heartbeats to the coordinators at these addresses. It never returns.
+    pub async fn report_forever(&self, coordinators: &[String]) {
         join_all(coordinators.iter().map(|address| self.keep_reporting(address))).await;
         std::future::pending().await
     }
@@ -117,6 +119,7 @@ impl Relayer {
             }
             let pause = if result.is_ok() { HEARTBEAT_INTERVAL } else { HEARTBEAT_INTERVAL / 5 };
             tokio::select! {
+                biased;
                 () = tokio::time::sleep(pause) => {}
                 _ = news.changed() => {}
             }
@@ -124,10 +127,10 @@ impl Relayer {
     }
 
     async fn beat(&self, address: &str) -> Result<(), Status> {
-        let link = self.peers.link(address, &Identity::coordinator(""), Purpose::Control)?;
+        let coordinator = self.network.coordinator(address)?;
         let report = self.report();
         let disks: Vec<(String, u64)> = report.nodes.iter().map(|node| (node.name.clone(), node.disk)).collect();
-        let mut reply = within(HEARTBEAT_TIMEOUT, RackHeartbeatsClient::new(link).beat(report)).await?;
+        let mut reply = in_time(HEARTBEAT_TIMEOUT, coordinator.beat(report)).await?;
         *self.reporter.stamp.lock() = reply.stamp;
         let refused = |(name, disk): (String, u64)| reply.refusals.remove(&name).map(|reason| (name, disk, reason));
         *self.reporter.refusals.lock() = disks.into_iter().filter_map(refused).collect();

@@ -32,17 +32,18 @@ use std::time::Duration;
 use futures::future::LocalBoxFuture;
 use parking_lot::Mutex;
 use tamarack_code::{Code, Profile};
-use tamarack_rpc::identity::{Identity, Role};
+use tamarack_rpc::calls::{Answer, Network, RelayerCalls};
+use tamarack_rpc::identity::Identity;
 use tamarack_rpc::internal::node_heartbeats_server::NodeHeartbeatsServer;
 use tamarack_rpc::internal::node_server::NodeServer;
-use tamarack_rpc::internal::relayer_client::RelayerClient;
 use tamarack_rpc::internal::relayer_server::RelayerServer;
-use tamarack_rpc::internal::{Purpose, Route};
+use tamarack_rpc::internal::{
+    AdoptRequest, AdoptResponse, FetchRequest, FetchResponse, HelpRequest, HelpResponse, Purpose, RackReport,
+    RebuildRequest, RebuildResponse, Route, StoreRequest, StoreResponse, SurveyRequest,
+};
 use tamarack_rpc::limits::DAEMON_MESSAGE_BYTES;
-use tamarack_rpc::peers::{Link, Peers, relayer_client};
 use tamarack_rpc::server::{DaemonOptions, Listener};
 use tokio_util::sync::CancellationToken;
-use tonic::Status;
 use tonic::service::Routes;
 
 use heartbeat::Reporter;
@@ -60,23 +61,58 @@ pub struct Config {
     pub coordinators: Vec<String>,
 }
 
-struct Relayer {
+/// One running relayer, apart from its ports. It answers [`RelayerCalls`], and passes on
+/// [`NodeCalls`](tamarack_rpc::calls::NodeCalls).
+pub struct Relayer {
     identity: Identity,
-    peers: Arc<Peers>,
+    network: Arc<dyn Network>,
     nodes: Nodes,
     reporter: Reporter,
     codes: Mutex<HashMap<Profile, Arc<Code>>>,
 }
 
 impl Relayer {
+    /// Others reach it at `address`. `boot` must differ for each run, so that its meter is not counted twice.
+    pub fn new(identity: Identity, address: &str, boot: u64, network: Arc<dyn Network>) -> Self {
+        let (nodes, reporter) = (Nodes::new(&identity.rack, Arc::clone(&network)), Reporter::new(address, boot));
+        Self { identity, network, nodes, reporter, codes: Mutex::default() }
+    }
+
     fn code(&self, profile: Profile) -> Arc<Code> {
         Arc::clone(self.codes.lock().entry(profile).or_insert_with(|| Arc::new(Code::new(profile))))
     }
 
-    /// A client of another rack's relayer.
-    fn remote(&self, route: &Route, purpose: Purpose) -> Result<RelayerClient<Link>, Status> {
-        let peer = Identity::new(Role::Relayer, &route.rack_name, "");
-        Ok(relayer_client(self.peers.link(&route.address, &peer, purpose)?))
+    /// Another rack's relayer.
+    fn remote(&self, route: &Route, purpose: Purpose) -> Answer<Arc<dyn RelayerCalls>> {
+        self.network.relayer(&route.address, &route.rack_name, purpose)
+    }
+}
+
+#[tonic::async_trait]
+impl RelayerCalls for Relayer {
+    async fn store(&self, request: StoreRequest) -> Answer<StoreResponse> {
+        self.store_shares(request).await
+    }
+
+    async fn fetch(&self, request: FetchRequest) -> Answer<FetchResponse> {
+        self.fetch_runs(request).await
+    }
+
+    async fn help(&self, request: HelpRequest) -> Answer<HelpResponse> {
+        self.help_rack(request).await
+    }
+
+    async fn rebuild(&self, request: RebuildRequest) -> Answer<RebuildResponse> {
+        self.rebuild_rack(request).await
+    }
+
+    async fn adopt(&self, request: AdoptRequest) -> Answer<AdoptResponse> {
+        self.adopt_shards(request).await
+    }
+
+    async fn survey(&self, _: SurveyRequest) -> Answer<RackReport> {
+        self.nodes.probe_all().await;
+        Ok(self.report())
     }
 }
 
@@ -88,14 +124,8 @@ pub fn run(config: Config, stop: CancellationToken) -> LocalBoxFuture<'static, i
 
 async fn serve(config: Config, stop: CancellationToken) -> io::Result<()> {
     let listener = Listener::bind(config.daemon.clone()).await?;
-    let (identity, peers) = (config.daemon.identity, Arc::new(listener.peers()));
-    let relayer = Arc::new(Relayer {
-        nodes: Nodes::new(&identity.rack, Arc::clone(&peers)),
-        reporter: Reporter::new(listener.address()),
-        codes: Mutex::default(),
-        identity,
-        peers,
-    });
+    let network = Arc::new(listener.peers());
+    let relayer = Arc::new(Relayer::new(config.daemon.identity, listener.address(), rand::random(), network));
     let routes =
         Routes::new(RelayerServer::from_arc(Arc::clone(&relayer)).max_decoding_message_size(DAEMON_MESSAGE_BYTES))
             .add_service(NodeServer::from_arc(Arc::clone(&relayer)).max_decoding_message_size(DAEMON_MESSAGE_BYTES))

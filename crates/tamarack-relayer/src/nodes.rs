@@ -1,20 +1,20 @@
 //! The rack's nodes, as their heartbeats describe them, and calls to them.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tamarack_rpc::batch::Batcher;
-use tamarack_rpc::bulk;
+use tamarack_rpc::calls::{Network, NodeCalls, in_time};
 use tamarack_rpc::checksum::crc64;
 use tamarack_rpc::identity::{Identity, Role};
-use tamarack_rpc::internal::node_client::NodeClient;
 use tamarack_rpc::internal::{
     NodeRef, NodeReport, ProbeRequest, Purpose, ReadRequest, ShardRead, ShardWrite, Stamp, Target, WriteRequest,
 };
-use tamarack_rpc::peers::{HEARTBEAT_TIMEOUT, Link, Peers, node_client, within};
+use tamarack_rpc::peers::HEARTBEAT_TIMEOUT;
+use tokio::time::Instant;
 use tonic::Status;
 
 pub(crate) const NODE_DEADLINE: Duration = Duration::from_secs(15);
@@ -32,7 +32,7 @@ struct Entry {
     /// `None` once a probe has found the node down.
     heard: Option<Instant>,
     /// By purpose and cluster.
-    lines: HashMap<(Purpose, u64), Arc<Line>>,
+    lines: BTreeMap<(Purpose, u64), Arc<Line>>,
 }
 
 /// Calls to one disk for one purpose.
@@ -52,13 +52,13 @@ pub(crate) enum Claim {
 
 pub(crate) struct Nodes {
     rack: String,
-    peers: Arc<Peers>,
+    network: Arc<dyn Network>,
     entries: Mutex<BTreeMap<String, Entry>>,
 }
 
 impl Nodes {
-    pub(crate) fn new(rack: &str, peers: Arc<Peers>) -> Self {
-        Self { rack: rack.to_owned(), peers, entries: Mutex::default() }
+    pub(crate) fn new(rack: &str, network: Arc<dyn Network>) -> Self {
+        Self { rack: rack.to_owned(), network, entries: Mutex::default() }
     }
 
     /// Takes a heartbeat, and returns whether the coordinators should hear of it at once.
@@ -86,7 +86,7 @@ impl Nodes {
     }
 
     async fn probe(&self, name: &str) -> Result<NodeReport, Status> {
-        within(PROBE_DEADLINE, self.client(name, Purpose::Control)?.probe(ProbeRequest {})).await
+        in_time(PROBE_DEADLINE, self.client(name, Purpose::Control)?.probe(ProbeRequest {})).await
     }
 
     /// The latest report of each node that is up.
@@ -108,7 +108,7 @@ impl Nodes {
         futures::future::join_all(self.up().into_iter().map(probe)).await;
     }
 
-    pub(crate) fn client(&self, name: &str, purpose: Purpose) -> Result<NodeClient<Link>, Status> {
+    pub(crate) fn client(&self, name: &str, purpose: Purpose) -> Result<Arc<dyn NodeCalls>, Status> {
         let entries = self.entries.lock();
         self.connect(&entries.get(name).ok_or_else(|| self.unknown(name))?.report, purpose)
     }
@@ -150,9 +150,9 @@ impl Nodes {
         Ok(line)
     }
 
-    fn connect(&self, node: &NodeReport, purpose: Purpose) -> Result<NodeClient<Link>, Status> {
+    fn connect(&self, node: &NodeReport, purpose: Purpose) -> Result<Arc<dyn NodeCalls>, Status> {
         let peer = Identity::new(Role::Node, &self.rack, &node.name);
-        Ok(node_client(self.peers.link(&node.address, &peer, purpose)?))
+        self.network.node(&node.address, &peer, purpose)
     }
 
     fn unknown(&self, name: &str) -> Status {
@@ -171,7 +171,7 @@ impl Entry {
 }
 
 impl Line {
-    fn new(client: NodeClient<Link>, node: &NodeRef) -> Self {
+    fn new(client: Arc<dyn NodeCalls>, node: &NodeRef) -> Self {
         let (reader, read_node, node) = (client.clone(), node.clone(), node.clone());
         Self {
             reads: Batcher::new(Duration::ZERO, move |items| read_batch(reader.clone(), read_node.clone(), items)),
@@ -185,13 +185,13 @@ fn target(node: NodeRef, stamps: impl Iterator<Item = Stamp>) -> Option<Target> 
 }
 
 async fn read_batch(
-    mut client: NodeClient<Link>,
+    client: Arc<dyn NodeCalls>,
     node: NodeRef,
     items: Vec<(Stamp, ShardRead)>,
 ) -> Result<Vec<Option<Checked>>, Status> {
     let target = target(node, items.iter().map(|item| item.0));
     let request = ReadRequest { target, shards: items.into_iter().map(|item| item.1).collect() };
-    let response = within(NODE_DEADLINE, bulk::call(request, |it| client.read(it))).await?;
+    let response = in_time(NODE_DEADLINE, client.read(request)).await?;
     let check = |(bytes, checksum): (Bytes, u64)| {
         (!bytes.is_empty() && crc64(&bytes) == checksum).then_some(Checked { bytes, checksum })
     };
@@ -199,13 +199,13 @@ async fn read_batch(
 }
 
 async fn write_batch(
-    mut client: NodeClient<Link>,
+    client: Arc<dyn NodeCalls>,
     node: NodeRef,
     items: Vec<(Stamp, ShardWrite, Bytes)>,
 ) -> Result<Vec<()>, Status> {
     let (target, count) = (target(node, items.iter().map(|item| item.0)), items.len());
     let (shards, payload) = items.into_iter().map(|(_, write, shard)| (write, shard)).unzip();
-    let request = bulk::request(WriteRequest { target, shards, use_reserve: false, payload });
-    within(NODE_DEADLINE, client.write(request)).await?;
+    let request = WriteRequest { target, shards, use_reserve: false, payload };
+    in_time(NODE_DEADLINE, client.write(request)).await?;
     Ok(vec![(); count])
 }

@@ -11,11 +11,11 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::future::{join_all, try_join_all};
 use tamarack_code::{CodeError, Columns, Damage, Plan, RackRepair, Request, SlotSet};
+use tamarack_rpc::calls::in_time;
 use tamarack_rpc::checksum::crc64;
 use tamarack_rpc::error::describe;
 use tamarack_rpc::internal::{HelpRequest, Purpose, RebuildRequest, RebuildResponse, Rebuilt, Route};
-use tamarack_rpc::peers::within;
-use tamarack_rpc::{bulk, slots_from_wire, slots_to_wire};
+use tamarack_rpc::{slots_from_wire, slots_to_wire};
 use tonic::Status;
 
 use crate::help::buffers;
@@ -118,8 +118,8 @@ impl Rebuild<'_> {
             payload: columns.into_iter().flat_map(buffers).collect(),
         };
         let route = self.route(turn.rack)?;
-        let mut client = self.relayer.remote(route, Purpose::Repair)?;
-        let response = within(TURN_DEADLINE, client.rebuild(request)).await.map_err(blame(route))?;
+        let client = self.relayer.remote(route, Purpose::Repair)?;
+        let response = in_time(TURN_DEADLINE, client.rebuild(request)).await.map_err(blame(route))?;
         for (stripe, rebuilt) in self.stripes.iter_mut().zip(response.stripes) {
             stripe.stored = stripe.stored | slots_from_wire(&rebuilt.slots)?;
             stripe.mismatch |= rebuilt.mismatch;
@@ -153,9 +153,8 @@ impl Rebuild<'_> {
         let calls = requests.into_iter().map(|Request { rack, ask }| async move {
             let (route, buffers) = (self.route(rack)?, buffers(&ask));
             let request = HelpRequest { share: route.share.clone(), ask: Some(ask.into()) };
-            let mut client = self.relayer.remote(route, Purpose::Repair)?;
-            let help = bulk::call(request, |it| client.help(it));
-            let payload = within(RACK_DEADLINE, help).await.map_err(blame(route))?.payload;
+            let client = self.relayer.remote(route, Purpose::Repair)?;
+            let payload = in_time(RACK_DEADLINE, client.help(request)).await.map_err(blame(route))?.payload;
             if payload.len() != buffers * count {
                 return Err(Status::data_loss(format!("rack {} sent a malformed answer", route.rack_name)));
             }

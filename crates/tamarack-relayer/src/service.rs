@@ -1,13 +1,10 @@
 //! The gRPC handlers, and who may call them.
 
 use tamarack_rpc::bulk;
+use tamarack_rpc::calls::{NodeCalls, RelayerCalls};
 use tamarack_rpc::guard::{Peer, Policy};
 use tamarack_rpc::identity::{Role, check_name};
-use tamarack_rpc::internal::{
-    AdoptRequest, AdoptResponse, FetchRequest, FetchResponse, HelpRequest, HelpResponse, NodeReply, NodeReport,
-    RackReport, RebuildRequest, RebuildResponse, StoreRequest, StoreResponse, SurveyRequest, node_heartbeats_server,
-    relayer_server,
-};
+use tamarack_rpc::internal::*;
 use tamarack_rpc::metrics::Scrape;
 use tamarack_rpc::server::Daemon;
 use tonic::codegen::http::request::Parts;
@@ -20,28 +17,58 @@ type Reply<T> = Result<Response<T>, Status>;
 #[tonic::async_trait]
 impl relayer_server::Relayer for Relayer {
     async fn store(&self, request: Request<StoreRequest>) -> Reply<StoreResponse> {
-        self.store_shares(bulk::into_message(request)?).await.map(Response::new)
+        RelayerCalls::store(self, bulk::into_message(request)?).await.map(Response::new)
     }
 
     async fn fetch(&self, request: Request<FetchRequest>) -> Reply<FetchResponse> {
-        self.fetch_runs(request.into_inner()).await.map(bulk::response)
+        RelayerCalls::fetch(self, request.into_inner()).await.map(bulk::response)
     }
 
     async fn help(&self, request: Request<HelpRequest>) -> Reply<HelpResponse> {
-        self.help_rack(request.into_inner()).await.map(bulk::response)
+        RelayerCalls::help(self, request.into_inner()).await.map(bulk::response)
     }
 
     async fn rebuild(&self, request: Request<RebuildRequest>) -> Reply<RebuildResponse> {
-        self.rebuild_rack(request.into_inner()).await.map(Response::new)
+        RelayerCalls::rebuild(self, request.into_inner()).await.map(Response::new)
     }
 
     async fn adopt(&self, request: Request<AdoptRequest>) -> Reply<AdoptResponse> {
-        self.adopt_shards(request.into_inner()).await.map(Response::new)
+        RelayerCalls::adopt(self, request.into_inner()).await.map(Response::new)
     }
 
-    async fn survey(&self, _: Request<SurveyRequest>) -> Reply<RackReport> {
-        self.nodes.probe_all().await;
-        Ok(Response::new(self.report()))
+    async fn survey(&self, request: Request<SurveyRequest>) -> Reply<RackReport> {
+        RelayerCalls::survey(self, request.into_inner()).await.map(Response::new)
+    }
+}
+
+#[tonic::async_trait]
+impl node_server::Node for Relayer {
+    async fn write(&self, request: Request<WriteRequest>) -> Reply<WriteResponse> {
+        NodeCalls::write(self, bulk::into_message(request)?).await.map(Response::new)
+    }
+
+    async fn read(&self, request: Request<ReadRequest>) -> Reply<ReadResponse> {
+        NodeCalls::read(self, request.into_inner()).await.map(Response::new)
+    }
+
+    async fn list(&self, request: Request<ListRequest>) -> Reply<ListResponse> {
+        NodeCalls::list(self, request.into_inner()).await.map(Response::new)
+    }
+
+    async fn delete(&self, request: Request<DeleteRequest>) -> Reply<DeleteResponse> {
+        NodeCalls::delete(self, request.into_inner()).await.map(Response::new)
+    }
+
+    async fn scrub(&self, request: Request<ScrubRequest>) -> Reply<ScrubResponse> {
+        NodeCalls::scrub(self, request.into_inner()).await.map(Response::new)
+    }
+
+    async fn compact(&self, request: Request<CompactRequest>) -> Reply<CompactResponse> {
+        NodeCalls::compact(self, request.into_inner()).await.map(Response::new)
+    }
+
+    async fn probe(&self, request: Request<ProbeRequest>) -> Reply<NodeReport> {
+        NodeCalls::probe(self, request.into_inner()).await.map(Response::new)
     }
 }
 
@@ -70,6 +97,6 @@ impl Policy for Relayer {
 impl Daemon for Relayer {
     async fn scrape(&self, scrape: &mut Scrape) {
         scrape.gauge("relayer_nodes_up", "Nodes that this relayer hears from.", self.nodes.up().len() as u64);
-        scrape.meter(&self.peers.meter().counters());
+        scrape.meter(&self.network.counters());
     }
 }

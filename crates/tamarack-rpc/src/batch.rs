@@ -2,10 +2,11 @@
 //! goes out in the next. An item for an idle peer never waits for company.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures::future::{BoxFuture, FutureExt};
 use tokio::sync::{mpsc, oneshot};
+use tokio::time::Instant;
 use tonic::Status;
 
 /// Items of more bytes than this gain nothing from company, and go out alone at once.
@@ -79,6 +80,7 @@ async fn dispatch<I: Send + 'static, O: Send + 'static>(
 async fn answer<O>(results: Results<O>, mut replies: Vec<Reply<O>>) {
     let abandoned = futures::future::join_all(replies.iter_mut().map(oneshot::Sender::closed));
     let results = tokio::select! {
+        biased;
         results = results => results,
         _ = abandoned => return,
     };

@@ -116,4 +116,9 @@ impl KeyRange {
     pub fn of_prefix(prefix: &[u8]) -> Self {
         Self { start: Bytes::copy_from_slice(prefix), end: prefix_end(prefix).into() }
     }
+
+    /// Whether `key` is in it.
+    pub fn admits(&self, key: &[u8]) -> bool {
+        self.start[..] <= *key && (self.end.is_empty() || *key < self.end[..])
+    }
 }

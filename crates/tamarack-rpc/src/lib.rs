@@ -8,6 +8,7 @@
 //! | [`api`], [`internal`], [`store`] | generated from `proto/`: the public API, the daemons' API, stored records |
 //! | [`error`], [`limits`], [`ids`], [`checksum`], [`record`] | what both ends must agree on |
 //! | `convert`, `words` | messages as the code's types, and enums as words |
+//! | [`calls`], `grpc_calls` | what daemons ask of each other, as traits; the same over gRPC |
 //! | [`peers`], [`batch`] | channels to other daemons, with deadlines; small calls merged into one |
 //! | [`bulk`], [`socket`] | payloads sent and received without a copy; TCP and the choice of cipher |
 //! | [`meter`] | the tower layer that counts bytes |
@@ -18,9 +19,11 @@
 
 pub mod batch;
 pub mod bulk;
+pub mod calls;
 pub mod checksum;
 mod convert;
 pub mod error;
+mod grpc_calls;
 pub mod guard;
 pub mod identity;
 pub mod ids;

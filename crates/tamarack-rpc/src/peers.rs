@@ -9,11 +9,9 @@ use tonic::{Response, Status};
 use tower::Layer;
 
 use crate::bulk::Bulk;
+use crate::calls::in_time;
 use crate::identity::{Credentials, Identity};
 use crate::internal::Purpose;
-use crate::internal::node_client::NodeClient;
-use crate::internal::relayer_client::RelayerClient;
-use crate::limits::DAEMON_MESSAGE_BYTES;
 use crate::meter::{Meter, Metered};
 use crate::socket;
 
@@ -57,13 +55,12 @@ pub fn endpoint(address: &str, tls: bool) -> Result<Endpoint, String> {
         .initial_connection_window_size(CONNECTION_WINDOW_BYTES))
 }
 
-/// Runs a unary call under a deadline that, unlike tonic's own, also covers the response's body.
+/// As [`in_time`], for a call of a generated client.
 pub async fn within<T>(
     deadline: Duration,
     call: impl Future<Output = Result<Response<T>, Status>>,
 ) -> Result<T, Status> {
-    let late = |_| Status::deadline_exceeded(format!("no answer within {deadline:?}"));
-    Ok(tokio::time::timeout(deadline, call).await.map_err(late)??.into_inner())
+    in_time(deadline, call).await.map(Response::into_inner)
 }
 
 /// One daemon's connections to the others, all metered.
@@ -112,14 +109,4 @@ impl Peers {
         }
         Ok(socket::channel(&endpoint))
     }
-}
-
-/// A client of a node, or of a relayer that passes calls on to one.
-pub fn node_client(link: Link) -> NodeClient<Link> {
-    NodeClient::new(link).max_decoding_message_size(DAEMON_MESSAGE_BYTES)
-}
-
-/// A client of a relayer.
-pub fn relayer_client(link: Link) -> RelayerClient<Link> {
-    RelayerClient::new(link).max_decoding_message_size(DAEMON_MESSAGE_BYTES)
 }

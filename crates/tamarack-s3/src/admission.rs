@@ -4,7 +4,7 @@
 use http::request::Parts;
 use http::{HeaderMap, Method, Uri, header};
 use s3s::{S3Request, s3_error};
-use tamarack_coordinator::{Caller, Coordinator};
+use tamarack_objects::{Caller, Store};
 use tamarack_rpc::guard::RequestId;
 
 use crate::address::{Address, Domains};
@@ -43,7 +43,7 @@ pub(crate) fn restore<T>(mut request: S3Request<T>) -> Result<S3Request<T>> {
 
 /// The source of a copy is not authorised here, but when it is opened.
 pub(crate) async fn admit(
-    store: &Coordinator,
+    store: &Store,
     domains: &Domains,
     id: RequestId,
     (mut request, body): (Parts, impl Incoming),
@@ -60,7 +60,7 @@ pub(crate) async fn admit(
     let query = whole_query.lift_into(&mut headers)?;
 
     let unknown = || s3_error!(InvalidAccessKeyId, "There is no such access key; it may have been revoked.");
-    let (secret, caller) = store.find_key(claim.key_id).await?.ok_or_else(unknown)?;
+    let (secret, caller) = store.keys.find(claim.key_id).await?.ok_or_else(unknown)?;
     let chain = claim.verify(&secret, (&request, &address, &whole_query), &headers)?;
     let route = Route::of(&request.method, &address.target, &query, &headers)?;
     if let Some(bucket) = address.target.get_bucket_name() {

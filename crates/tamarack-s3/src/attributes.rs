@@ -6,7 +6,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use http::{HeaderMap, HeaderName, HeaderValue};
 use s3s::dto::{ETag, Metadata, Owner, Timestamp};
 use s3s::s3_error;
-use tamarack_coordinator::objects::Object;
+use tamarack_objects::Object;
 use tamarack_rpc::limits::METADATA_BYTES;
 use tamarack_rpc::store::Attributes;
 

@@ -10,7 +10,7 @@ use http::header::{CONTENT_LENGTH, EXPECT, TRANSFER_ENCODING};
 use ring::digest::{Context, SHA256};
 use s3s::dto::StreamingBlob;
 use s3s::{S3Result, s3_error};
-use tamarack_coordinator::objects::IDLE_DEADLINE;
+use tamarack_objects::IDLE_DEADLINE;
 use tokio_util::io::StreamReader;
 
 use crate::chunks::{self, Trailers};

@@ -2,7 +2,7 @@
 
 use s3s::dto::*;
 use s3s::{S3Request, s3_error};
-use tamarack_coordinator::Coordinator;
+use tamarack_objects::Store;
 use tamarack_rpc::api::Access;
 use tamarack_rpc::error::ErrorKind;
 
@@ -12,57 +12,48 @@ use crate::attributes::{owner, timestamp};
 use crate::error::Result;
 
 /// As in S3's first region, making a bucket that one already has succeeds and changes nothing.
-pub(crate) async fn create_bucket(
-    store: &Coordinator,
-    request: S3Request<CreateBucketInput>,
-) -> Result<CreateBucketOutput> {
+pub(crate) async fn create_bucket(store: &Store, request: S3Request<CreateBucketInput>) -> Result<CreateBucketOutput> {
     let (name, configuration) = (request.input.bucket, request.input.create_bucket_configuration);
     if configuration.is_some_and(|it| it.bucket.is_some() || it.location.is_some()) {
         return Err(s3_error!(NotImplemented, "Directory buckets are not supported.").into());
     }
-    Coordinator::check_bucket_name(&name).map_err(|failure| s3_error!(InvalidBucketName, "{failure}"))?;
-    match store.create_bucket(&name, None).await {
+    tamarack_objects::check_bucket_name(&name).map_err(|failure| s3_error!(InvalidBucketName, "{failure}"))?;
+    match store.buckets.create(&name, None).await {
         Err(failure) if failure.kind != ErrorKind::BucketExists => Err(failure.into()),
         _ => Ok(CreateBucketOutput { location: Some(format!("/{name}")) }),
     }
 }
 
-pub(crate) async fn delete_bucket(
-    store: &Coordinator,
-    request: S3Request<DeleteBucketInput>,
-) -> Result<DeleteBucketOutput> {
-    store.delete_bucket(&request.input.bucket).await?;
+pub(crate) async fn delete_bucket(store: &Store, request: S3Request<DeleteBucketInput>) -> Result<DeleteBucketOutput> {
+    store.buckets.delete(&request.input.bucket).await?;
     Ok(DeleteBucketOutput {})
 }
 
-pub(crate) async fn head_bucket(store: &Coordinator, request: S3Request<HeadBucketInput>) -> Result<HeadBucketOutput> {
-    store.bucket(&request.input.bucket).await?;
+pub(crate) async fn head_bucket(store: &Store, request: S3Request<HeadBucketInput>) -> Result<HeadBucketOutput> {
+    store.buckets.get(&request.input.bucket).await?;
     Ok(HeadBucketOutput { bucket_region: Some(REGION.into()), ..Default::default() })
 }
 
 /// S3 gives its first region as no location.
 pub(crate) async fn get_bucket_location(
-    store: &Coordinator,
+    store: &Store,
     request: S3Request<GetBucketLocationInput>,
 ) -> Result<GetBucketLocationOutput> {
-    store.bucket(&request.input.bucket).await?;
+    store.buckets.get(&request.input.bucket).await?;
     Ok(GetBucketLocationOutput::default())
 }
 
 /// No status means that versioning has never been on.
 pub(crate) async fn get_bucket_versioning(
-    store: &Coordinator,
+    store: &Store,
     request: S3Request<GetBucketVersioningInput>,
 ) -> Result<GetBucketVersioningOutput> {
-    store.bucket(&request.input.bucket).await?;
+    store.buckets.get(&request.input.bucket).await?;
     Ok(GetBucketVersioningOutput::default())
 }
 
-pub(crate) async fn list_buckets(
-    store: &Coordinator,
-    request: S3Request<ListBucketsInput>,
-) -> Result<ListBucketsOutput> {
-    let (caller, input, mut buckets) = (&admitted(&request)?.caller, &request.input, store.buckets().await?);
+pub(crate) async fn list_buckets(store: &Store, request: S3Request<ListBucketsInput>) -> Result<ListBucketsOutput> {
+    let (caller, input, mut buckets) = (&admitted(&request)?.caller, &request.input, store.buckets.list().await?);
     let [prefix, after] = [&input.prefix, &input.continuation_token].map(|it| it.as_deref().unwrap_or_default());
     buckets.retain(|it| caller.may(Access::Read, &it.name) && it.name.starts_with(prefix) && *it.name > *after);
     buckets.retain(|_| input.bucket_region.as_deref().is_none_or(|region| region.is_empty() || region == REGION));

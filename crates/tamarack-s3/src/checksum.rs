@@ -6,7 +6,7 @@ use http::HeaderMap;
 use s3s::checksum::ChecksumHasher;
 use s3s::dto::{Checksum, ChecksumType};
 use s3s::s3_error;
-use tamarack_coordinator::objects::Object;
+use tamarack_objects::Object;
 
 use crate::error::Result;
 use crate::headers::text;

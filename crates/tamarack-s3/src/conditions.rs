@@ -3,7 +3,7 @@
 use http::{HeaderMap, header};
 use s3s::dto::{ETagCondition, Timestamp, TimestampFormat};
 use s3s::s3_error;
-use tamarack_coordinator::objects::{Condition, Object};
+use tamarack_objects::{Condition, Object};
 
 use crate::attributes::{content_headers, modified};
 use crate::error::Result;

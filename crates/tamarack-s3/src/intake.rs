@@ -2,14 +2,12 @@
 //! is checked before the commit.
 
 use std::ops::Range;
-use std::sync::Arc;
 
 use futures::stream::{BoxStream, StreamExt, TryStreamExt};
 use s3s::crypto::{Checksum, Md5};
 use s3s::dto::{CopySource, StreamingBlob};
 use s3s::{S3Error, S3Request, s3_error};
-use tamarack_coordinator::Coordinator;
-use tamarack_coordinator::objects::{Condition, Download, Upload};
+use tamarack_objects::{Condition, Download, Store, Upload};
 use tamarack_rpc::api::Access;
 use tamarack_rpc::store::Attributes;
 
@@ -31,17 +29,13 @@ fn unbox(error: s3s::StdError) -> Error {
     error.downcast::<S3Error>().map_or_else(|other| broken_body(std::io::Error::other(other)), |error| *error).into()
 }
 
-pub(crate) async fn open_source<T>(
-    store: &Arc<Coordinator>,
-    request: &S3Request<T>,
-    source: &CopySource,
-) -> Result<Download> {
+pub(crate) async fn open_source<T>(store: &Store, request: &S3Request<T>, source: &CopySource) -> Result<Download> {
     let CopySource::Bucket { bucket, key, version_id } = source else {
         return Err(s3_error!(NotImplemented, "Access points are not supported.").into());
     };
     admitted(request)?.caller.require(Access::Read, bucket)?;
     check_version(version_id.as_deref())?;
-    let download = store.download(bucket, key, admitted(request)?.id).await?;
+    let download = store.downloads.open(bucket, key, admitted(request)?.id).await?;
     check_copy_source(&request.headers, &download.object)?;
     Ok(download)
 }
@@ -63,7 +57,7 @@ impl Intake {
     /// Stores the bytes, and adds their ETag and checksum to `attributes`. The caller commits.
     pub(crate) async fn store<T>(
         mut self,
-        store: &Arc<Coordinator>,
+        store: &Store,
         request: &S3Request<T>,
         place: (&str, &str),
         (attributes, condition): (&mut Attributes, &Condition),
@@ -72,7 +66,8 @@ impl Intake {
         let digests = Digests::of(headers)?;
         let algorithm = Algorithm::of_request(headers)?.or(Algorithm::named(&attributes.checksum_algorithm));
 
-        let mut upload = store.upload(place, Some(self.size), (attributes, condition), admitted(request)?.id).await?;
+        let mut upload =
+            store.uploads.start(place, Some(self.size), (attributes, condition), admitted(request)?.id).await?;
         let (mut md5, mut hasher) = (Md5::new(), algorithm.map(Algorithm::hasher).unwrap_or_default());
         while let Some(chunk) = upload.wait_for(self.chunks.try_next()).await? {
             md5.update(&chunk);

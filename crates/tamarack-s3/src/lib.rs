@@ -41,7 +41,7 @@ use std::sync::Arc;
 
 use s3s::service::S3ServiceBuilder;
 use s3s::{HttpError, HttpResponse, S3Error};
-use tamarack_coordinator::Coordinator;
+use tamarack_objects::Store;
 use tamarack_rpc::guard::RequestId;
 use tower::util::BoxCloneService;
 use tracing::Instrument;
@@ -53,23 +53,22 @@ pub use crate::body::Incoming;
 pub const REGION: &str = "us-east-1";
 
 #[derive(Clone)]
-struct Front(Arc<Coordinator>);
+struct Front(Arc<Store>);
 
 /// The HTTP service. A host name under one of `domains` names a bucket.
 pub fn service<B: Incoming>(
-    coordinator: Arc<Coordinator>,
+    store: Arc<Store>,
     domains: Vec<String>,
 ) -> BoxCloneService<http::Request<B>, HttpResponse, HttpError> {
-    let (s3, domains) =
-        (S3ServiceBuilder::new(Front(Arc::clone(&coordinator))).build(), Arc::new(Domains::new(&domains)));
+    let (s3, domains) = (S3ServiceBuilder::new(Front(Arc::clone(&store))).build(), Arc::new(Domains::new(&domains)));
     BoxCloneService::new(tower::service_fn(move |request: http::Request<B>| {
-        let (s3, coordinator, domains) = (s3.clone(), Arc::clone(&coordinator), Arc::clone(&domains));
+        let (s3, store, domains) = (s3.clone(), Arc::clone(&store), Arc::clone(&domains));
         let (id, (parts, body)) = (RequestId(rand::random()), request.into_parts());
         let respond = async move {
             tracing::debug!(method = %parts.method, path = parts.uri.path(), "S3 request");
             let (expects, empty) = (parts.headers.contains_key(http::header::EXPECT), body.is_end_stream());
             let hint = domains.hint(&parts);
-            let mut response = match admission::admit(&coordinator, &domains, id, (parts, body)).await {
+            let mut response = match admission::admit(&store, &domains, id, (parts, body)).await {
                 Ok(request) => s3.call(request).await?,
                 Err(refusal) => {
                     S3Error::from(refusal).to_http_response().map_err(|error| HttpError::new(error.into()))?

@@ -3,8 +3,7 @@
 use percent_encoding::utf8_percent_encode;
 use s3s::dto::*;
 use s3s::{S3Request, s3_error};
-use tamarack_coordinator::Coordinator;
-use tamarack_coordinator::objects::{ListQuery, Listing};
+use tamarack_objects::{ListQuery, Listing, Store};
 use tamarack_rpc::limits::PAGE_ENTRIES;
 
 use crate::attributes::{NULL_VERSION, check_version, etag, modified, owner, timestamp};
@@ -36,8 +35,8 @@ impl<'a> Page<'a> {
         })
     }
 
-    async fn list(&self, store: &Coordinator, bucket: &str) -> Result<Listing> {
-        let mut listing = store.list(bucket, self.query).await?;
+    async fn list(&self, store: &Store, bucket: &str) -> Result<Listing> {
+        let mut listing = store.catalog.list(bucket, self.query).await?;
         listing.next.take_if(|_| self.query.limit == 0);
         Ok(listing)
     }
@@ -68,10 +67,7 @@ impl<'a> Page<'a> {
     }
 }
 
-pub(crate) async fn list_objects(
-    store: &Coordinator,
-    request: S3Request<ListObjectsInput>,
-) -> Result<ListObjectsOutput> {
+pub(crate) async fn list_objects(store: &Store, request: S3Request<ListObjectsInput>) -> Result<ListObjectsOutput> {
     let input = request.input;
     let page = Page::new([&input.prefix, &input.delimiter, &input.marker], input.max_keys, &input.encoding_type)?;
     let listing = page.list(store, &input.bucket).await?;
@@ -92,7 +88,7 @@ pub(crate) async fn list_objects(
 }
 
 pub(crate) async fn list_objects_v2(
-    store: &Coordinator,
+    store: &Store,
     request: S3Request<ListObjectsV2Input>,
 ) -> Result<ListObjectsV2Output> {
     let input = request.input;
@@ -122,7 +118,7 @@ pub(crate) async fn list_objects_v2(
 }
 
 pub(crate) async fn list_object_versions(
-    store: &Coordinator,
+    store: &Store,
     request: S3Request<ListObjectVersionsInput>,
 ) -> Result<ListObjectVersionsOutput> {
     let input = request.input;
@@ -158,7 +154,7 @@ pub(crate) async fn list_object_versions(
 }
 
 pub(crate) async fn list_multipart_uploads(
-    store: &Coordinator,
+    store: &Store,
     request: S3Request<ListMultipartUploadsInput>,
 ) -> Result<ListMultipartUploadsOutput> {
     let input = request.input;
@@ -169,7 +165,7 @@ pub(crate) async fn list_multipart_uploads(
     let mut cursor = last.clone();
     'pages: loop {
         let found =
-            store.multiparts(&input.bucket, query.prefix, (&cursor.0, cursor.1.as_deref()), PAGE_ENTRIES).await?;
+            store.multiparts.list(&input.bucket, query.prefix, (&cursor.0, cursor.1.as_deref()), PAGE_ENTRIES).await?;
         let Some(end) = found.last() else { break };
         cursor = (end.key.clone(), Some(end.id.clone()));
         for upload in found {

@@ -1,13 +1,11 @@
 //! Uploads in parts.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use s3s::crypto::{Checksum as _, Md5};
 use s3s::dto::*;
 use s3s::{S3ErrorCode, S3Request, s3_error};
-use tamarack_coordinator::Coordinator;
-use tamarack_coordinator::objects::{Assembly, Condition, Multipart, Object};
+use tamarack_objects::{Assembly, Condition, Multipart, Object, Store};
 use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::store::Attributes;
 
@@ -34,7 +32,7 @@ fn checksum_terms(upload: &Multipart) -> (Option<ChecksumAlgorithm>, Option<Chec
 }
 
 pub(crate) async fn create_multipart_upload(
-    store: &Coordinator,
+    store: &Store,
     request: S3Request<CreateMultipartUploadInput>,
 ) -> Result<CreateMultipartUploadOutput> {
     let (input, algorithm) = (request.input, Algorithm::of_request(&request.headers)?);
@@ -49,12 +47,12 @@ pub(crate) async fn create_multipart_upload(
     // This only spares the client an upload in vain. The key is guarded by the condition on completing.
     let condition = conditions::of_write(&request.headers)?;
     if !matches!(condition, Condition::Always) {
-        match store.stat(&input.bucket, &input.key).await {
+        match store.catalog.stat(&input.bucket, &input.key).await {
             Err(failure) if failure.kind != ErrorKind::NoSuchKey => return Err(failure.into()),
             current => condition.check(&input.key, current.ok().as_ref())?,
         }
     }
-    let upload = store.create_multipart(&input.bucket, &input.key, attributes, full).await?;
+    let upload = store.multiparts.create(&input.bucket, &input.key, attributes, full).await?;
     let (checksum_algorithm, checksum_type) = checksum_terms(&upload);
     Ok(CreateMultipartUploadOutput {
         bucket: Some(input.bucket),
@@ -67,7 +65,7 @@ pub(crate) async fn create_multipart_upload(
 }
 
 async fn store_part<T>(
-    store: &Arc<Coordinator>,
+    store: &Store,
     request: &S3Request<T>,
     [bucket, key, id]: [&str; 3],
     number: i32,
@@ -76,7 +74,7 @@ async fn store_part<T>(
     if !PART_NUMBERS.contains(&number) {
         return Err(s3_error!(InvalidArgument, "A part number must be from 1 to 10000.").into());
     }
-    let multipart = store.multipart(bucket, key, id).await?;
+    let multipart = store.multiparts.find(bucket, key, id).await?;
     let (agreed, sent) = (algorithm_of(&multipart), Algorithm::of_request(&request.headers)?);
     if agreed.zip(sent).is_some_and(|(agreed, sent)| agreed != sent) {
         return Err(s3_error!(InvalidRequest, "The part's checksum algorithm is not the upload's.").into());
@@ -87,10 +85,7 @@ async fn store_part<T>(
     Ok(upload.commit_part(attributes, &multipart, number as u32).await?)
 }
 
-pub(crate) async fn upload_part(
-    store: &Arc<Coordinator>,
-    mut request: S3Request<UploadPartInput>,
-) -> Result<UploadPartOutput> {
+pub(crate) async fn upload_part(store: &Store, mut request: S3Request<UploadPartInput>) -> Result<UploadPartOutput> {
     let (intake, input) = (Intake::of_body(request.input.body.take(), &request.headers)?, &request.input);
     let part =
         store_part(store, &request, [&input.bucket, &input.key, &input.upload_id], input.part_number, intake).await?;
@@ -98,7 +93,7 @@ pub(crate) async fn upload_part(
 }
 
 pub(crate) async fn upload_part_copy(
-    store: &Arc<Coordinator>,
+    store: &Store,
     request: S3Request<UploadPartCopyInput>,
 ) -> Result<UploadPartCopyOutput> {
     let input = &request.input;
@@ -172,20 +167,20 @@ fn assemble(
 }
 
 pub(crate) async fn complete_multipart_upload(
-    store: &Coordinator,
+    store: &Store,
     request: S3Request<CompleteMultipartUploadInput>,
 ) -> Result<CompleteMultipartUploadOutput> {
     let (input, condition) = (&request.input, conditions::of_write(&request.headers)?);
     // Of two checksums only one could be compared, and this refuses the pair.
     Algorithm::of_request(&request.headers)?;
     let complete = async {
-        let upload = store.multipart(&input.bucket, &input.key, &input.upload_id).await?;
-        store.complete_multipart(&input.bucket, &upload, &condition, |parts| assemble(&upload, input, parts)).await
+        let upload = store.multiparts.find(&input.bucket, &input.key, &input.upload_id).await?;
+        store.multiparts.complete(&input.bucket, &upload, &condition, |parts| assemble(&upload, input, parts)).await
     };
     let object = match complete.await {
         // A client that missed the answer asks again.
         Err(error) if *error.code() == S3ErrorCode::NoSuchUpload => {
-            let current = store.stat(&input.bucket, &input.key).await.ok();
+            let current = store.catalog.stat(&input.bucket, &input.key).await.ok();
             current.filter(|it| !it.record.upload.is_empty() && it.record.upload == input.upload_id).ok_or(error)?
         }
         // The request has been read whole, so the bytes that are lacking are a part's.
@@ -211,19 +206,19 @@ pub(crate) async fn complete_multipart_upload(
 }
 
 pub(crate) async fn abort_multipart_upload(
-    store: &Coordinator,
+    store: &Store,
     request: S3Request<AbortMultipartUploadInput>,
 ) -> Result<AbortMultipartUploadOutput> {
     let input = request.input;
-    store.abort_multipart(&store.multipart(&input.bucket, &input.key, &input.upload_id).await?).await?;
+    store.multiparts.abort(&store.multiparts.find(&input.bucket, &input.key, &input.upload_id).await?).await?;
     Ok(AbortMultipartUploadOutput::default())
 }
 
-pub(crate) async fn list_parts(store: &Coordinator, request: S3Request<ListPartsInput>) -> Result<ListPartsOutput> {
+pub(crate) async fn list_parts(store: &Store, request: S3Request<ListPartsInput>) -> Result<ListPartsOutput> {
     let input = request.input;
-    let upload = store.multipart(&input.bucket, &input.key, &input.upload_id).await?;
+    let upload = store.multiparts.find(&input.bucket, &input.key, &input.upload_id).await?;
     let (after, limit, mut parts) =
-        (input.part_number_marker.unwrap_or(0), page_size(input.max_parts)?, store.parts(&upload).await?);
+        (input.part_number_marker.unwrap_or(0), page_size(input.max_parts)?, store.multiparts.parts(&upload).await?);
     parts.retain(|(number, _)| *number as i32 > after);
     let page = parts.iter().take(limit).map(|(number, it)| {
         let (part_number, size) = (Some(*number as i32), Some(it.size as i64));

@@ -1,14 +1,13 @@
 //! Reading objects, and what is known of them.
 
 use std::ops::Range;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Mutex, PoisonError};
 
 use futures::StreamExt;
 use http::{HeaderMap, HeaderValue, header};
 use s3s::dto::{self, *};
 use s3s::{S3Error, S3Request, S3Response, s3_error};
-use tamarack_coordinator::Coordinator;
-use tamarack_coordinator::objects::Object;
+use tamarack_objects::{Object, Store};
 
 use crate::admission::admitted;
 use crate::attributes::{check_version, content_headers, etag, modified};
@@ -114,10 +113,10 @@ macro_rules! describe {
 }
 
 pub(crate) async fn get_object(
-    store: &Arc<Coordinator>,
+    store: &Store,
     request: S3Request<GetObjectInput>,
 ) -> Result<S3Response<GetObjectOutput>> {
-    let download = store.download(&request.input.bucket, &request.input.key, admitted(&request)?.id).await?;
+    let download = store.downloads.open(&request.input.bucket, &request.input.key, admitted(&request)?.id).await?;
     let (bytes, output) = describe!(GetObjectOutput, request, &download.object);
     let headers = response_headers(&request, &download.object)?;
     // The lock is never contended. It makes the stream `Sync`, which `s3s` asks for.
@@ -129,21 +128,21 @@ pub(crate) async fn get_object(
 }
 
 pub(crate) async fn head_object(
-    store: &Coordinator,
+    store: &Store,
     request: S3Request<HeadObjectInput>,
 ) -> Result<S3Response<HeadObjectOutput>> {
-    let object = store.stat(&request.input.bucket, &request.input.key).await?;
+    let object = store.catalog.stat(&request.input.bucket, &request.input.key).await?;
     let (_, output) = describe!(HeadObjectOutput, request, &object);
     Ok(S3Response::with_headers(output, response_headers(&request, &object)?))
 }
 
 pub(crate) async fn get_object_attributes(
-    store: &Coordinator,
+    store: &Store,
     request: S3Request<GetObjectAttributesInput>,
 ) -> Result<GetObjectAttributesOutput> {
     let input = request.input;
     check_version(input.version_id.as_deref())?;
-    let object = store.stat(&input.bucket, &input.key).await?;
+    let object = store.catalog.stat(&input.bucket, &input.key).await?;
     check_read(&request.headers, &object)?;
     let wanted: Vec<&str> =
         input.object_attributes.iter().flat_map(|it| it.as_str().split(',')).map(str::trim).collect();
@@ -179,10 +178,10 @@ pub(crate) async fn get_object_attributes(
 
 /// No object has tags, since none can be set. The AWS CLI asks before a multipart copy.
 pub(crate) async fn get_object_tagging(
-    store: &Coordinator,
+    store: &Store,
     request: S3Request<GetObjectTaggingInput>,
 ) -> Result<GetObjectTaggingOutput> {
     check_version(request.input.version_id.as_deref())?;
-    store.stat(&request.input.bucket, &request.input.key).await?;
+    store.catalog.stat(&request.input.bucket, &request.input.key).await?;
     Ok(GetObjectTaggingOutput::default())
 }

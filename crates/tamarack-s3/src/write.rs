@@ -1,12 +1,9 @@
 //! Putting, copying and deleting objects.
 
-use std::sync::Arc;
-
 use futures::stream::{self, StreamExt};
 use s3s::dto::*;
 use s3s::{S3Error, S3ErrorCode, S3Request, s3_error};
-use tamarack_coordinator::Coordinator;
-use tamarack_coordinator::objects::Condition;
+use tamarack_objects::{Condition, Store};
 
 use crate::attributes::{self, check_version, etag, modified};
 use crate::checksum::{self, with_checksum};
@@ -17,10 +14,7 @@ use crate::intake::{Intake, open_source};
 const BATCH_KEYS: usize = 1000;
 const DELETES_AT_ONCE: usize = 128;
 
-pub(crate) async fn put_object(
-    store: &Arc<Coordinator>,
-    mut request: S3Request<PutObjectInput>,
-) -> Result<PutObjectOutput> {
+pub(crate) async fn put_object(store: &Store, mut request: S3Request<PutObjectInput>) -> Result<PutObjectOutput> {
     let intake = Intake::of_body(request.input.body.take(), &request.headers)?;
     let (input, condition) = (&request.input, conditions::of_write(&request.headers)?);
     let mut attributes = attributes::from_request(&request.headers, input.metadata.as_ref())?;
@@ -31,36 +25,26 @@ pub(crate) async fn put_object(
     Ok(with_checksum!(checksum, PutObjectOutput { e_tag: etag(&object), checksum_type, ..Default::default() }))
 }
 
-pub(crate) async fn copy_object(
-    store: &Arc<Coordinator>,
-    request: S3Request<CopyObjectInput>,
-) -> Result<CopyObjectOutput> {
+pub(crate) async fn copy_object(store: &Store, request: S3Request<CopyObjectInput>) -> Result<CopyObjectOutput> {
     let (input, condition) = (&request.input, conditions::of_write(&request.headers)?);
     let source = open_source(store, &request, &input.copy_source).await?;
     let mut attributes = source.object.attributes();
-    let onto_itself = matches!(&input.copy_source, CopySource::Bucket { bucket, key, .. }
-        if (&**bucket, &**key) == (&*input.bucket, &*input.key));
+    let target = (&*input.bucket, &*input.key);
     match input.metadata_directive.as_ref().map_or(MetadataDirective::COPY, MetadataDirective::as_str) {
         MetadataDirective::REPLACE => {
             let new = attributes::from_request(&request.headers, input.metadata.as_ref())?;
             (attributes.headers, attributes.metadata) = (new.headers, new.metadata);
         }
-        MetadataDirective::COPY if onto_itself && input.checksum_algorithm.is_none() => {
+        MetadataDirective::COPY if source.is_of(target) && input.checksum_algorithm.is_none() => {
             return Err(s3_error!(InvalidRequest, "A copy of an object onto itself must change its metadata.").into());
         }
         MetadataDirective::COPY => {}
         _ => return Err(s3_error!(InvalidArgument, "The metadata directive must be COPY or REPLACE.").into()),
     }
-    // A copy onto itself writes back the bytes that it read, so it would undo any write made meanwhile.
-    // The request's own condition holds at the commit if it holds for this version.
-    let pinned = Condition::Version(source.object.version());
-    if onto_itself {
-        condition.check(&input.key, Some(&source.object))?;
-    }
-    let (intake, needed) =
-        (Intake::of_copy(&source, 0..source.object.size), if onto_itself { &pinned } else { &condition });
+    let (needed, intake) =
+        (&source.copy_condition(target, &condition)?, Intake::of_copy(&source, 0..source.object.size));
     let copy = async {
-        let upload = intake.store(store, &request, (&input.bucket, &input.key), (&mut attributes, needed)).await?;
+        let upload = intake.store(store, &request, target, (&mut attributes, needed)).await?;
         Result::Ok(upload.commit(attributes, needed).await?)
     };
     let object = match copy.await {
@@ -75,24 +59,21 @@ pub(crate) async fn copy_object(
     Ok(CopyObjectOutput { copy_object_result, ..Default::default() })
 }
 
-pub(crate) async fn delete_object(
-    store: &Coordinator,
-    request: S3Request<DeleteObjectInput>,
-) -> Result<DeleteObjectOutput> {
+pub(crate) async fn delete_object(store: &Store, request: S3Request<DeleteObjectInput>) -> Result<DeleteObjectOutput> {
     check_version(request.input.version_id.as_deref())?;
-    store.delete(&request.input.bucket, &request.input.key, &conditions::of_write(&request.headers)?).await?;
+    store.catalog.delete(&request.input.bucket, &request.input.key, &conditions::of_write(&request.headers)?).await?;
     Ok(DeleteObjectOutput::default())
 }
 
 pub(crate) async fn delete_objects(
-    store: &Coordinator,
+    store: &Store,
     request: S3Request<DeleteObjectsInput>,
 ) -> Result<DeleteObjectsOutput> {
     let (bucket, Delete { objects, quiet }) = (&request.input.bucket, request.input.delete);
     if objects.len() > BATCH_KEYS {
         return Err(s3_error!(MalformedXML, "A batch can delete at most {BATCH_KEYS} keys.").into());
     }
-    store.bucket(bucket).await?;
+    store.buckets.get(bucket).await?;
     let deletes = objects.into_iter().map(|object| async move { (delete_one(store, bucket, &object).await, object) });
     let (mut deletes, mut deleted, mut errors) =
         (stream::iter(deletes).buffered(DELETES_AT_ONCE), Vec::new(), Vec::new());
@@ -109,12 +90,12 @@ pub(crate) async fn delete_objects(
     Ok(DeleteObjectsOutput { deleted: Some(deleted), errors: Some(errors), ..Default::default() })
 }
 
-async fn delete_one(store: &Coordinator, bucket: &str, object: &ObjectIdentifier) -> Result<()> {
+async fn delete_one(store: &Store, bucket: &str, object: &ObjectIdentifier) -> Result<()> {
     check_version(object.version_id.as_deref())?;
     if object.size.is_some() || object.last_modified_time.is_some() {
         return Err(s3_error!(NotImplemented, "A delete can depend only on an ETag.").into());
     }
     let on_tag = |tag: &ETag| Condition::Etag(Some(tag.value().to_owned()).filter(|tag| tag != "*"));
-    store.delete(bucket, &object.key, &object.e_tag.as_ref().map(on_tag).unwrap_or_default()).await?;
+    store.catalog.delete(bucket, &object.key, &object.e_tag.as_ref().map(on_tag).unwrap_or_default()).await?;
     Ok(())
 }

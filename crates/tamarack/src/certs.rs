@@ -13,12 +13,13 @@ use rcgen::{
     BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair, KeyUsagePurpose,
 };
 use serde_json::json;
-use tamarack_coordinator::RootKey;
+use tamarack_objects::RootKey;
 use tamarack_rpc::identity::{ANY_SERVER_NAME, AUTHORITY_FILE, Identity, Role, check_name};
 use tamarack_rpc::meter::COORDINATOR;
 
 use crate::output::Output;
 use crate::shape::ShapeArgs;
+use crate::text_file::read;
 use crate::units::counted;
 
 pub(crate) const ROOT_KEY_FILE: &str = "root.key";
@@ -103,11 +104,6 @@ pub(crate) fn write_private(path: &Path, text: &str) -> Result<()> {
         fs::File::open(folder)?.sync_all()
     };
     write().with_context(|| format!("cannot write {}", path.display()))
-}
-
-pub(crate) fn read(path: &Path) -> Result<String> {
-    let bytes = fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-    crate::daemon::config_file::decode(&bytes).with_context(|| format!("{} is not text", path.display()))
 }
 
 pub(crate) fn read_root_key(path: &Path) -> Result<RootKey> {

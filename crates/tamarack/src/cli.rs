@@ -6,7 +6,7 @@ use anyhow::Result;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use tokio::runtime::{Builder, Runtime};
 
-use crate::output::{Output, print};
+use crate::output::{Output, examples, print};
 use crate::{bench, certs, client, compose, daemon, demo, exports, interruptible, local, model};
 
 /// An object store that repairs with the least cross-rack traffic that theory allows
@@ -69,10 +69,6 @@ enum Command {
         /// Which shell
         shell: clap_complete::Shell,
     },
-}
-
-pub(crate) fn examples(lines: &[&str]) -> String {
-    lines.iter().fold("Examples:".to_owned(), |text, line| format!("{text}\n  tamarack {line}"))
 }
 
 /// A flag wins over a variable, and a variable over a daemon's TOML file.

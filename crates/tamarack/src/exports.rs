@@ -3,11 +3,12 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use tamarack_coordinator::RootKey;
+use tamarack_objects::RootKey;
 use tamarack_rpc::identity::AUTHORITY_FILE;
 
-use crate::certs::{ROOT_KEY_FILE, read, read_root_key};
+use crate::certs::{ROOT_KEY_FILE, read_root_key};
 use crate::output::print;
+use crate::text_file::read;
 
 pub(crate) const DEFAULT_PORT: u16 = 7420;
 

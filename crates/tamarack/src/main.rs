@@ -2,7 +2,8 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `cli`, `units`, `output` | the commands; sizes and durations as people type them; tables, JSON and progress |
+//! | `cli`, `output` | the commands; tables, JSON, progress and examples |
+//! | `units`, `text_file` | sizes and durations as people type them; files as they save them |
 //! | `client` | commands that talk to a cluster |
 //! | `daemon` | node, relayer and coordinator: flags, TOML files, logs and signals |
 //! | `local`, `demo`, `bench` | a cluster of processes on this machine; the tour of it; the load generator |
@@ -21,6 +22,7 @@ mod local;
 mod model;
 mod output;
 mod shape;
+mod text_file;
 mod units;
 
 use std::process::ExitCode;

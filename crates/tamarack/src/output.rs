@@ -90,3 +90,8 @@ pub(crate) fn transfer_progress(length: Option<u64>) -> ProgressBar {
         },
     )
 }
+
+/// The end of a command's help.
+pub(crate) fn examples(lines: &[&str]) -> String {
+    lines.iter().fold("Examples:".to_owned(), |text, line| format!("{text}\n  tamarack {line}"))
+}

@@ -1,8 +1,8 @@
 //! The Admin service, and the relayers' heartbeats.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
+use tamarack_objects::joined;
 use tamarack_rpc::api::{
     ClusterStatus, CompactRequest, CompactResponse, ConfigureRequest, CreateKeyRequest, DeleteKeyRequest,
     DeleteKeyResponse, DrainRequest, DrainResponse, ListKeysRequest, ListKeysResponse, LocateRequest, Location, NewKey,
@@ -12,73 +12,71 @@ use tamarack_rpc::api::{
 use tamarack_rpc::guard::Peer;
 use tamarack_rpc::identity::check_name;
 use tamarack_rpc::internal::{RackReply, RackReport, rack_heartbeats_server};
+use tamarack_upkeep::rates;
 use tonic::{Request, Response, Status};
 
 use super::{Grpc, Reply};
-use crate::joined;
 
 #[tonic::async_trait]
 impl admin_server::Admin for Grpc {
     async fn status(&self, _: Request<StatusRequest>) -> Reply<ClusterStatus> {
-        Ok(Response::new(self.0.status(self.0.survey().await).await))
+        Ok(Response::new(self.0.reports.status.report(self.0.below.cluster.survey().await).await))
     }
 
     async fn repair(&self, _: Request<RepairRequest>) -> Reply<RepairResponse> {
-        self.0.survey().await;
-        self.0.register_nodes().await?;
-        self.0.retry_repairs.store(true, Relaxed);
+        self.0.upkeep.retry_repairs().await?;
         Ok(Response::new(RepairResponse {}))
     }
 
     async fn configure(&self, request: Request<ConfigureRequest>) -> Reply<Settings> {
-        Ok(Response::new(self.0.configure(request.into_inner()).await?))
+        Ok(Response::new(rates::configure(&self.0.below.cluster, &self.0.below.metadata, request.into_inner()).await?))
     }
 
     async fn scrub(&self, _: Request<ScrubRequest>) -> Reply<ScrubResponse> {
-        self.0.start_scrub().await?;
+        self.0.upkeep.scrubs.start().await?;
         Ok(Response::new(ScrubResponse {}))
     }
 
     async fn compact(&self, _: Request<CompactRequest>) -> Reply<CompactResponse> {
-        Ok(Response::new(self.0.compact().await?))
+        Ok(Response::new(self.0.upkeep.compactor.compact().await?))
     }
 
     async fn traffic(&self, _: Request<TrafficRequest>) -> Reply<TrafficReport> {
-        self.0.survey().await;
-        Ok(Response::new(self.0.traffic().await?))
+        self.0.below.cluster.survey().await;
+        Ok(Response::new(self.0.reports.traffic.report().await?))
     }
 
     async fn locate(&self, request: Request<LocateRequest>) -> Reply<Location> {
-        Ok(Response::new(self.0.locate(&request.get_ref().bucket, &request.get_ref().key).await?))
+        Ok(Response::new(self.0.reports.locator.locate(&request.get_ref().bucket, &request.get_ref().key).await?))
     }
 
     async fn recover(&self, request: Request<RecoverRequest>) -> Reply<Recovery> {
         // In a task of its own, so that a caller who hangs up does not stop it halfway.
-        let (coordinator, force) = (Arc::clone(&self.0), request.get_ref().force);
-        Ok(Response::new(joined(tokio::spawn(async move { coordinator.recover(force).await }).await)?))
+        let (upkeep, force) = (Arc::clone(&self.0.upkeep), request.get_ref().force);
+        Ok(Response::new(joined(tokio::spawn(async move { upkeep.recoverer.recover(force).await }).await)?))
     }
 
     async fn purge(&self, _: Request<PurgeRequest>) -> Reply<PurgeResponse> {
-        Ok(Response::new(PurgeResponse { stripes: self.0.purge().await? }))
+        Ok(Response::new(PurgeResponse { stripes: self.0.upkeep.holds.purge().await? }))
     }
 
     async fn drain(&self, request: Request<DrainRequest>) -> Reply<DrainResponse> {
         Ok(Response::new(DrainResponse {
-            nodes: self.0.drain(&request.get_ref().name, !request.get_ref().cancel).await?,
+            nodes: self.0.below.registry.drain(&request.get_ref().name, !request.get_ref().cancel).await?,
         }))
     }
 
     async fn create_key(&self, request: Request<CreateKeyRequest>) -> Reply<NewKey> {
         let CreateKeyRequest { name, grants } = request.into_inner();
-        Ok(Response::new(self.0.create_key(name, grants).await?))
+        Ok(Response::new(self.0.store.keys.create(name, grants).await?))
     }
 
     async fn list_keys(&self, _: Request<ListKeysRequest>) -> Reply<ListKeysResponse> {
-        Ok(Response::new(ListKeysResponse { keys: self.0.access_keys().await? }))
+        Ok(Response::new(ListKeysResponse { keys: self.0.store.keys.list().await? }))
     }
 
     async fn delete_key(&self, request: Request<DeleteKeyRequest>) -> Reply<DeleteKeyResponse> {
-        self.0.delete_key(&request.get_ref().id).await?;
+        self.0.store.keys.delete(&request.get_ref().id).await?;
         Ok(Response::new(DeleteKeyResponse {}))
     }
 }
@@ -90,6 +88,6 @@ impl rack_heartbeats_server::RackHeartbeats for Grpc {
         Peer::of(&request).require(|caller| (&caller.rack, &caller.name) == (&report.rack, &report.relayer))?;
         let names = [&report.rack, &report.relayer].into_iter().chain(report.nodes.iter().map(|node| &node.name));
         names.into_iter().try_for_each(|name| check_name(name)).map_err(Status::invalid_argument)?;
-        Ok(Response::new(self.0.hear(request.into_inner()).await?))
+        Ok(Response::new(self.0.below.cluster.hear(request.into_inner()).await?))
     }
 }

@@ -8,10 +8,13 @@ use axum::routing::get;
 use axum::{Json, Router};
 use http::{HeaderMap, StatusCode, header};
 use serde_json::{Value, json};
+use tamarack_objects::EVERY_BUCKET;
 use tamarack_rpc::api::Access;
 use tamarack_rpc::error::{ErrorKind, Failure};
 
-use crate::{Coordinator, EVERY_BUCKET, Result};
+use super::bearer::authenticate;
+use crate::Result;
+use crate::layers::Coordinator;
 
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; frame-ancestors 'none'";
 
@@ -45,8 +48,8 @@ pub(crate) fn router(coordinator: Arc<Coordinator>) -> Router {
 
 async fn cluster(State(coordinator): State<Arc<Coordinator>>, headers: HeaderMap) -> Response {
     respond(&coordinator, &headers, async {
-        let status = coordinator.status(coordinator.survey().await).await;
-        Ok(json!({ "status": status, "traffic": coordinator.traffic().await.ok() }))
+        let status = coordinator.reports.status.report(coordinator.below.cluster.survey().await).await;
+        Ok(json!({ "status": status, "traffic": coordinator.reports.traffic.report().await.ok() }))
     })
     .await
 }
@@ -56,7 +59,10 @@ async fn locate(
     headers: HeaderMap,
     Query(lookup): Query<Lookup>,
 ) -> Response {
-    respond(&coordinator, &headers, async { Ok(json!(coordinator.locate(&lookup.bucket, &lookup.key).await?)) }).await
+    respond(&coordinator, &headers, async {
+        Ok(json!(coordinator.reports.locator.locate(&lookup.bucket, &lookup.key).await?))
+    })
+    .await
 }
 
 async fn respond(
@@ -65,7 +71,7 @@ async fn respond(
     answer: impl Future<Output = Result<Value>>,
 ) -> Response {
     let outcome = async {
-        coordinator.authenticate(headers).await?.require(Access::Read, EVERY_BUCKET)?;
+        authenticate(&coordinator.store.keys, headers).await?.require(Access::Read, EVERY_BUCKET)?;
         answer.await
     };
     let (code, body) = match outcome.await {

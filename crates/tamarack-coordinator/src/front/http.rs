@@ -14,7 +14,7 @@ use tamarack_rpc::web::{self, BoxError};
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
-use crate::Config;
+use crate::config::Config;
 
 /// A bound HTTP port.
 pub struct HttpListener {

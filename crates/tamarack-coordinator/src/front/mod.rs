@@ -3,16 +3,20 @@
 //! | Module | Job |
 //! |---|---|
 //! | `objects`, `admin` | the gRPC handlers, and who may call them |
-//! | `dashboard` | the page and the JSON behind it |
+//! | `dashboard`, `metrics` | the page and the JSON behind it; the Prometheus figures |
+//! | `bearer` | a request's access key |
 //! | `http` | an HTTP listener, for the dashboard and for S3 |
 
 mod admin;
+mod bearer;
 pub(crate) mod dashboard;
 pub(crate) mod http;
+mod metrics;
 mod objects;
 
 use std::sync::Arc;
 
+use tamarack_objects::EVERY_BUCKET;
 use tamarack_rpc::api::Access;
 use tamarack_rpc::api::admin_server::{self, AdminServer};
 use tamarack_rpc::api::objects_server::ObjectsServer;
@@ -23,23 +27,25 @@ use tamarack_rpc::limits::CLIENT_MESSAGE_BYTES;
 use tonic::Status;
 use tonic::service::Routes;
 
-use crate::{Coordinator, EVERY_BUCKET};
+use crate::layers::Coordinator;
 
 type Reply<T> = Result<tonic::Response<T>, Status>;
 
+/// The gRPC services of one coordinator.
 #[derive(Clone)]
-struct Grpc(Arc<Coordinator>);
+pub(crate) struct Grpc(pub(crate) Arc<Coordinator>);
 
-pub(crate) fn routes(coordinator: &Arc<Coordinator>) -> Routes {
-    let grpc = Grpc(Arc::clone(coordinator));
-    Routes::new(ObjectsServer::new(grpc.clone()).max_decoding_message_size(CLIENT_MESSAGE_BYTES))
-        .add_service(AdminServer::new(grpc.clone()))
-        .add_service(RackHeartbeatsServer::new(grpc))
+impl Grpc {
+    pub(crate) fn routes(&self) -> Routes {
+        Routes::new(ObjectsServer::new(self.clone()).max_decoding_message_size(CLIENT_MESSAGE_BYTES))
+            .add_service(AdminServer::new(self.clone()))
+            .add_service(RackHeartbeatsServer::new(self.clone()))
+    }
 }
 
 /// A key is checked here. Its right to a bucket is checked by the handler, which knows the bucket.
 #[tonic::async_trait]
-impl Policy for Coordinator {
+impl Policy for Grpc {
     async fn admit(
         &self,
         service: &str,
@@ -50,7 +56,7 @@ impl Policy for Coordinator {
         if service == rack_heartbeats_server::SERVICE_NAME {
             return peer.require(|caller| caller.role == Role::Relayer);
         }
-        let caller = self.authenticate(&request.headers).await?;
+        let caller = bearer::authenticate(&self.0.store.keys, &request.headers).await?;
         match (service, method) {
             (admin_server::SERVICE_NAME, "Status" | "Traffic" | "Locate") => {
                 caller.require(Access::Read, EVERY_BUCKET)?

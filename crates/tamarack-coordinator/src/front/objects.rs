@@ -2,6 +2,7 @@
 
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use tamarack_code::Profile;
+use tamarack_objects::{Caller, Condition, IDLE_DEADLINE, ListQuery, resolve_range};
 use tamarack_rpc::api::put_request::Part;
 use tamarack_rpc::api::{
     Access, Bucket, CreateBucketRequest, DeleteBucketRequest, DeleteBucketResponse, DeleteRequest, DeleteResponse,
@@ -16,8 +17,7 @@ use tamarack_rpc::store::Attributes;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::{Grpc, Reply};
-use crate::objects::{Condition, IDLE_DEADLINE, ListQuery, resolve_range};
-use crate::{Caller, Result};
+use crate::Result;
 
 /// The message, with what the guard learnt about the call.
 fn open<T>(request: Request<T>) -> Result<(T, Caller, RequestId)> {
@@ -53,16 +53,16 @@ impl objects_server::Objects for Grpc {
         let (request, _) = allowed(request, Access::Admin, |it| &it.name)?;
         let profile = Some(&request.profile).filter(|it| !it.is_empty()).map(|it| it.parse::<Profile>()).transpose();
         let profile = profile.map_err(|error| ErrorKind::Invalid.because(error.to_string()))?;
-        Ok(Response::new(self.0.create_bucket(&request.name, profile).await?))
+        Ok(Response::new(self.0.store.buckets.create(&request.name, profile).await?))
     }
 
     async fn delete_bucket(&self, request: Request<DeleteBucketRequest>) -> Reply<DeleteBucketResponse> {
-        self.0.delete_bucket(&allowed(request, Access::Admin, |it| &it.name)?.0.name).await?;
+        self.0.store.buckets.delete(&allowed(request, Access::Admin, |it| &it.name)?.0.name).await?;
         Ok(Response::new(DeleteBucketResponse {}))
     }
 
     async fn list_buckets(&self, request: Request<ListBucketsRequest>) -> Reply<ListBucketsResponse> {
-        let (caller, mut buckets) = (open(request)?.1, self.0.buckets().await?);
+        let (caller, mut buckets) = (open(request)?.1, self.0.store.buckets.list().await?);
         buckets.retain(|bucket| caller.may(Access::Read, &bucket.name));
         Ok(Response::new(ListBucketsResponse { buckets }))
     }
@@ -78,8 +78,12 @@ impl objects_server::Objects for Grpc {
             Some(put_header::Condition::IfVersion(version)) => Condition::Version(version),
             _ => Condition::Always,
         };
-        let mut upload =
-            self.0.upload((&header.bucket, &header.key), header.size, (&attributes, &condition), id).await?;
+        let mut upload = self
+            .0
+            .store
+            .uploads
+            .start((&header.bucket, &header.key), header.size, (&attributes, &condition), id)
+            .await?;
         let trailer = loop {
             match upload.wait_for(next_part(&mut parts, &incoming)).await? {
                 Part::Chunk(chunk) => upload.write(&chunk).await?,
@@ -99,7 +103,7 @@ impl objects_server::Objects for Grpc {
     async fn get(&self, request: Request<GetRequest>) -> Reply<Self::GetStream> {
         let (GetRequest { bucket, key, range, if_version }, id) = allowed(request, Access::Read, |it| &it.bucket)?;
         tracing::debug!(bucket, ?key, "get");
-        let download = self.0.download(&bucket, &key, id).await?;
+        let download = self.0.store.downloads.open(&bucket, &key, id).await?;
         if !if_version.is_empty() {
             Condition::Version(if_version).check(&key, Some(&download.object))?;
         }
@@ -119,13 +123,13 @@ impl objects_server::Objects for Grpc {
 
     async fn stat(&self, request: Request<StatRequest>) -> Reply<Object> {
         let (request, _) = allowed(request, Access::Read, |it| &it.bucket)?;
-        Ok(Response::new(self.0.stat(&request.bucket, &request.key).await?.into()))
+        Ok(Response::new(self.0.store.catalog.stat(&request.bucket, &request.key).await?.into()))
     }
 
     async fn delete(&self, request: Request<DeleteRequest>) -> Reply<DeleteResponse> {
         let (request, _) = allowed(request, Access::Write, |it| &it.bucket)?;
         Ok(Response::new(DeleteResponse {
-            existed: self.0.delete(&request.bucket, &request.key, &Condition::Always).await?,
+            existed: self.0.store.catalog.delete(&request.bucket, &request.key, &Condition::Always).await?,
         }))
     }
 
@@ -133,7 +137,7 @@ impl objects_server::Objects for Grpc {
         let (request, _) = allowed(request, Access::Read, |it| &it.bucket)?;
         let limit = if request.limit == 0 { PAGE_ENTRIES } else { request.limit as usize };
         let query = ListQuery { prefix: &request.prefix, delimiter: &request.delimiter, after: &request.after, limit };
-        let page = self.0.list(&request.bucket, query).await?;
+        let page = self.0.store.catalog.list(&request.bucket, query).await?;
         Ok(Response::new(ListResponse {
             objects: page.objects.into_iter().map(Into::into).collect(),
             prefixes: page.prefixes,

@@ -8,8 +8,7 @@ use tamarack_client::admin::Admin;
 
 use super::objects::{Address, object_address};
 use super::{reports, waiting};
-use crate::cli::examples;
-use crate::output::Output;
+use crate::output::{Output, examples};
 use crate::units::{counted, parse_duration, parse_rate, rate};
 
 #[derive(clap::Args)]

@@ -4,8 +4,7 @@ use anyhow::{Result, ensure};
 use serde_json::json;
 use tamarack_client::admin::{Access, Admin, Key};
 
-use crate::cli::examples;
-use crate::output::{Output, table};
+use crate::output::{Output, examples, table};
 use crate::units::time;
 
 #[derive(clap::Subcommand)]

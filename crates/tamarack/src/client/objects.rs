@@ -9,8 +9,7 @@ use serde_json::{Value, json};
 use tamarack_client::{Bucket, ByteRange, Client, GetOptions, Object, PutOptions, TreeReport};
 use tamarack_code::Profile;
 
-use crate::cli::examples;
-use crate::output::{Output, print, printable, table, transfer_progress};
+use crate::output::{Output, examples, print, printable, table, transfer_progress};
 use crate::units::{counted, size, time};
 
 /// `BUCKET/KEY`. The key is whatever follows the first slash, and may be empty.

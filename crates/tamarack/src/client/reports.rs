@@ -1,7 +1,7 @@
 //! The cluster's reports, as text for people.
 
 use tamarack_client::admin::{
-    ClusterStatus, Flow, Location, NodeStatus, RackStatus, ScrubStatus, ShardLocation, TrafficReport,
+    ClusterStatus, Flow, Location, NodeStatus, RackStatus, ScrubStatus, ShardLocation, TrafficReport, WorkerStatus,
 };
 
 use crate::output::{printable, table};
@@ -60,7 +60,22 @@ pub(super) fn status(status: &ClusterStatus) -> String {
         ("format", status.format.max(1).to_string()),
         ("leader", if status.leader.is_empty() { "none".into() } else { status.leader.clone() }),
     ];
-    format!("{}\n\n{nodes}\n\n{}", summary(status), table(["", ""], work.map(|(name, text)| [name.into(), text])))
+    let (work, workers) = (table(["", ""], work.map(|(name, text)| [name.into(), text])), workers(&status.workers));
+    format!("{}\n\n{nodes}\n\n{workers}{work}", summary(status))
+}
+
+/// Empty for a coordinator that is too old to report its workers.
+fn workers(workers: &[WorkerStatus]) -> String {
+    let row = |it: &WorkerStatus| {
+        let error = match (it.failing, printable(&it.last_error)) {
+            (_, error) if error.is_empty() => String::new(),
+            (true, error) => format!("failing: {error}"),
+            (false, error) => format!("{}: {error}", time(it.last_error_unix_ms)),
+        };
+        [it.name.clone(), it.coordinator.clone(), counted(it.done, &it.unit), it.left.to_string(), error]
+    };
+    let header = ["BACKGROUND WORK", "ON", "DONE", ">LEFT", "LAST ERROR"];
+    if workers.is_empty() { String::new() } else { table(header, workers.iter().map(row)) + "\n\n" }
 }
 
 pub(super) fn scrub(scrub: &ScrubStatus) -> String {

@@ -5,21 +5,9 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, anyhow};
 use clap::{Arg, ArgAction, Command};
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use toml::de::{DeTable, DeValue};
 
-/// Text as editors save it: with or without a byte-order mark, in UTF-8, UTF-16 or Windows-1252,
-/// with any line endings.
-pub(crate) fn decode(bytes: &[u8]) -> Option<String> {
-    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
-        [0, 1..=255, ..] => (UTF_16BE, 0),
-        [1..=255, 0, ..] => (UTF_16LE, 0),
-        _ if std::str::from_utf8(bytes).is_ok() => (UTF_8, 0),
-        _ => (WINDOWS_1252, 0),
-    });
-    let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..])?;
-    Some(text.replace("\r\n", "\n").replace('\r', "\n")).filter(|text| !text.contains('\0'))
-}
+use crate::text_file;
 
 /// `cli`, with the defaults from the file that this run names, if it names one.
 pub(crate) fn apply(cli: Command) -> Result<Command> {
@@ -31,7 +19,7 @@ pub(crate) fn apply(cli: Command) -> Result<Command> {
     };
     let daemon = cli.find_subcommand(name).context("no such command")?;
     let defaults =
-        defaults(daemon, &crate::certs::read(path)?).map_err(|reason| anyhow!("{}, {reason}", path.display()))?;
+        defaults(daemon, &text_file::read(path)?).map_err(|reason| anyhow!("{}, {reason}", path.display()))?;
     // A relative path in the file is relative to the file.
     let resolve = |arg: &Arg, value: String| match path.parent() {
         Some(folder) if arg.get_value_parser().type_id() == clap::value_parser!(PathBuf).type_id() => {

@@ -33,7 +33,7 @@ impl Args {
         let mut endpoint =
             endpoint(&self.listen.to_string(), self.credentials.is_some()).map_err(|reason| anyhow!(reason))?;
         if let Some(directory) = self.credentials {
-            let authority = Certificate::from_pem(crate::certs::read(&directory.join(AUTHORITY_FILE))?);
+            let authority = Certificate::from_pem(crate::text_file::read(&directory.join(AUTHORITY_FILE))?);
             endpoint =
                 endpoint.tls_config(ClientTlsConfig::new().ca_certificate(authority).domain_name(ANY_SERVER_NAME))?;
         }

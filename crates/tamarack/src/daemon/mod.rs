@@ -10,15 +10,16 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use serde_json::json;
+use tamarack_cluster::Grace;
 use tamarack_code::Profile;
-use tamarack_coordinator::{Grace, HttpListener, MetadataStore, Starting};
+use tamarack_coordinator::{HttpListener, MetadataStore, Starting};
 use tamarack_rpc::identity::{Identity, Role, check_name};
 use tamarack_rpc::port::Protocol;
 
-use crate::certs::{check_rack, read, read_root_key};
-use crate::cli::examples;
+use crate::certs::{check_rack, read_root_key};
 use crate::exports::DEFAULT_PORT;
-use crate::output::Output;
+use crate::output::{Output, examples};
+use crate::text_file::read;
 use crate::units::{Spill, parse_duration, parse_size, parse_spill};
 pub(crate) use process::EXIT_WITH_PID;
 use process::{ProcessArgs, address};
@@ -185,7 +186,7 @@ impl Command {
                 let url = database
                     .url()?
                     .context("name the database with --metadata, --metadata-file or TAMARACK_METADATA")?;
-                let records = tamarack_coordinator::copy_metadata(&data, &name, &url).await?;
+                let records = tamarack_metadata::embedded::copy_metadata(&data, &name, &url).await?;
                 output.report(json!({ "records": records }), || {
                     format!("copied {records} records; now start the coordinators with --metadata")
                 });
@@ -235,7 +236,7 @@ impl CoordinatorArgs {
                     config.root_key.is_some(),
                     "--s3-listen needs --root-key, since S3 requests are signed"
                 );
-                let service = tamarack_s3::service(starting.coordinator(), self.s3_domain);
+                let service = tamarack_s3::service(starting.store(), self.s3_domain);
                 Some(tokio::spawn(
                     HttpListener::bind(address, Protocol::S3, &config).await?.serve(service, stop.clone()),
                 ))

@@ -10,15 +10,16 @@ use futures::future::{join_all, try_join_all};
 use rustix::process::Signal;
 use tamarack_client::Client;
 use tamarack_client::admin::{Access, ClusterStatus, Health, NodeState};
-use tamarack_coordinator::{EVERY_BUCKET, RootKey};
+use tamarack_objects::{EVERY_BUCKET, RootKey};
 use tamarack_rpc::identity::{AUTHORITY_FILE, Identity, Role};
 use tamarack_rpc::meter::COORDINATOR;
 
 use super::manifest::{DATABASE_FILE, Manifest, Settings};
 use super::process::Process;
-use crate::certs::{ROOT_KEY_FILE, issue, read, read_root_key, write_private};
+use crate::certs::{ROOT_KEY_FILE, issue, read_root_key, write_private};
 use crate::client::waiting::nodes;
 use crate::exports::{endpoints, exports};
+use crate::text_file::read;
 
 const MANIFEST_FILE: &str = "cluster.json";
 /// How long daemons that have started get to report, and then a cluster to count its shards.

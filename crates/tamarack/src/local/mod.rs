@@ -16,10 +16,9 @@ use std::time::Duration;
 use anyhow::Result;
 use serde_json::json;
 
-use crate::cli::examples;
 use crate::daemon::EXIT_WITH_PID;
 use crate::exports::shell_word;
-use crate::output::Output;
+use crate::output::{Output, examples};
 use crate::{interruptible, stop_signal};
 pub(crate) use cluster::LocalCluster;
 pub(crate) use manifest::Settings;

@@ -6,8 +6,8 @@ use anyhow::{Result, ensure};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use serde_json::json;
+use tamarack_cluster::{Site, Standing, place};
 use tamarack_code::{Code, Profile};
-use tamarack_coordinator::{Site, Standing, place};
 
 use super::schemes::Scheme;
 use super::timeline::{Failure, Totals, World};

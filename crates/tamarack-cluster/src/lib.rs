@@ -1,0 +1,56 @@
+//! The coordinator's view of the cluster: who is up, where the slots are, and how to call them.
+//!
+//! It knows nothing of objects. Calls go through a [`Network`](tamarack_rpc::calls::Network) that is
+//! handed in. This crate's Rust API serves the workspace, and is not stable.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `membership` | state machine: heartbeats and the time in, each node's state out |
+//! | `admission` | whether this coordinator's metadata belongs with these nodes |
+//! | `map` | the stored pools, groups and nodes |
+//! | `topology`, `roster` | a snapshot of all three, which is what other layers read; keeping it current |
+//! | `racks`, [`survivors`] | calls to relayers and nodes; finding shards on nodes that no longer hold their slot |
+//! | `journal`, `copies` | the metadata's journal on the nodes; searching it for a recovery |
+//! | `cluster`, `ledger` | takes heartbeats and follows the stored map; adds up the daemons' meters |
+//! | `placement`, `balance` | pure functions: the nodes of new groups; the moves that existing ones need |
+//! | `registry`, `upgrade` | records nodes, pools and drains; raises the format once every daemon reads it |
+//! | `marks` | the slots whose shards must be counted |
+//! | `sessions`, `pins` | which coordinators run, and which leads; the blobs that they are using |
+
+mod admission;
+mod balance;
+mod cluster;
+mod copies;
+mod journal;
+mod ledger;
+mod map;
+mod marks;
+mod membership;
+mod pins;
+mod placement;
+mod racks;
+mod registry;
+mod roster;
+mod sessions;
+pub mod survivors;
+mod topology;
+mod upgrade;
+
+pub use admission::Phase;
+pub use balance::{Move, moves};
+pub use cluster::Cluster;
+pub use journal::RackJournal;
+pub use ledger::Ledger;
+pub use map::{ClusterMap, Group, Pool};
+pub use marks::{Marks, Reason};
+pub use membership::{Grace, Moment, NodeView, RelayerView, View};
+pub use pins::{Pin, Usage};
+pub use placement::{Site, Standing, TooFewRacks, place};
+pub use racks::{Fetched, Racks};
+pub use registry::Registry;
+pub use roster::Roster;
+pub use sessions::{BEAT_INTERVAL, Lease, Pulse, Sessions};
+pub use topology::Topology;
+pub use upgrade::raise_format;
+
+type Result<T, E = tamarack_rpc::error::Failure> = std::result::Result<T, E>;

@@ -1,0 +1,143 @@
+//! The stored placement. It is small, so each coordinator keeps all of it in memory.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use tamarack_code::{Code, Profile};
+use tamarack_metadata::tables::{CLUSTER_ID, EPOCH, FORMAT, GROUPS, NODES, POOLS};
+use tamarack_metadata::{Metadata, Transaction};
+use tamarack_rpc::error::ErrorKind;
+use tamarack_rpc::store::{GroupRecord, NodeRecord, PoolRecord};
+
+use crate::Result;
+
+/// The groups of one profile. They are numbered from the pool's own number.
+#[derive(Debug, Clone)]
+pub struct Pool {
+    /// The code of its stripes.
+    pub code: Arc<Code>,
+    /// How many there are.
+    pub group_count: u32,
+}
+
+/// The nodes of some stripes.
+#[derive(Debug, Clone)]
+pub struct Group {
+    /// Its number.
+    pub id: u32,
+    /// The code of its stripes.
+    pub code: Arc<Code>,
+    /// The map's epoch when its nodes last changed.
+    pub epoch: u64,
+    /// By slot.
+    pub nodes: Vec<String>,
+}
+
+impl Group {
+    /// The profile of its stripes.
+    pub fn profile(&self) -> Profile {
+        self.code.profile()
+    }
+
+    /// The nodes of one of the stripe's racks.
+    pub fn rack_nodes(&self, rack: usize) -> &[String] {
+        &self.nodes[rack * self.profile().width()..][..self.profile().width()]
+    }
+}
+
+/// The placement at one epoch.
+#[derive(Debug, Clone, Default)]
+pub struct ClusterMap {
+    /// 0 until the cluster has formed.
+    pub cluster: u64,
+    /// Grows with each change to anything here.
+    pub epoch: u64,
+    /// The format that daemons may write.
+    pub format: u32,
+    /// By the number of their first group.
+    pub pools: BTreeMap<u32, Pool>,
+    /// By number.
+    pub groups: BTreeMap<u32, Group>,
+    /// By name.
+    pub nodes: BTreeMap<String, NodeRecord>,
+}
+
+impl ClusterMap {
+    /// Reads the map as of one epoch, keeping the codes that `self` has already prepared.
+    pub(crate) async fn reload(&self, metadata: &Metadata) -> Result<Self> {
+        let damaged = |what: &str| ErrorKind::Internal.because(format!("the metadata has a damaged {what}"));
+        loop {
+            let [cluster, epoch, format] = metadata.numbers([&CLUSTER_ID, &EPOCH, &FORMAT]).await?;
+            let mut map = Self { cluster, epoch, format: format.max(1) as u32, ..Self::default() };
+            // Before the pools, so that each group's pool is among those read.
+            let groups = metadata.all(GROUPS.scan()).await?;
+            for (id, pool) in metadata.all(POOLS.scan()).await? {
+                let PoolRecord { profile, group_count } = pool.record;
+                let profile = Profile::try_from(profile.unwrap_or_default()).map_err(|_| damaged("pool"))?;
+                let known = self.pool_of(profile).map(|(_, pool)| Arc::clone(&pool.code));
+                map.pools.insert(id, Pool { code: known.unwrap_or_else(|| Arc::new(Code::new(profile))), group_count });
+            }
+            for (id, group) in groups {
+                let GroupRecord { epoch, nodes } = group.record;
+                let pool =
+                    map.pools.range(..=id).next_back().filter(|(_, pool)| pool.code.profile().shards() == nodes.len());
+                let code = Arc::clone(&pool.ok_or_else(|| damaged("group"))?.1.code);
+                map.groups.insert(id, Group { id, code, epoch, nodes });
+            }
+            map.nodes = metadata.all(NODES.scan()).await?.into_iter().map(|(name, node)| (name, node.record)).collect();
+            if metadata.number(&EPOCH).await? == epoch {
+                return Ok(map);
+            }
+        }
+    }
+
+    /// A profile's pool, with its number.
+    pub fn pool_of(&self, profile: Profile) -> Option<(u32, &Pool)> {
+        self.pools.iter().find(|(_, pool)| pool.code.profile() == profile).map(|(id, pool)| (*id, pool))
+    }
+
+    /// A pool, which another coordinator may have made since this map was read.
+    pub fn pool(&self, id: u32) -> Result<&Pool> {
+        self.pools.get(&id).ok_or_else(|| ErrorKind::Unavailable.because(format!("pool {id} is not known yet")))
+    }
+
+    /// A group, likewise.
+    pub fn group(&self, id: u32) -> Result<&Group> {
+        self.groups.get(&id).ok_or_else(|| ErrorKind::Unavailable.because(format!("group {id} is not known yet")))
+    }
+
+    /// The physical rack that holds one of a group's racks.
+    pub fn rack_name(&self, group: &Group, rack: usize) -> &str {
+        self.nodes.get(&group.rack_nodes(rack)[0]).map_or("", |node| &node.rack)
+    }
+
+    /// Every group, slot and node.
+    pub fn slots(&self) -> impl Iterator<Item = (u32, usize, &String)> {
+        self.groups.values().flat_map(|group| group.nodes.iter().enumerate().map(|(slot, node)| (group.id, slot, node)))
+    }
+
+    /// Whether a group is on the same nodes in both maps, none of which can have lost a shard between.
+    pub fn agrees_on(&self, other: &Self, group: u32) -> bool {
+        let disks = |map: &Self| {
+            let group = map.groups.get(&group)?;
+            Some((group.epoch, group.nodes.iter().map(|name| map.generation(name)).collect::<Vec<_>>()))
+        };
+        // The epoch shows a slot that has moved away and back, whose old shards may have been cleared.
+        disks(self) == disks(other)
+    }
+
+    /// The disk and generation on record for a node.
+    pub fn generation(&self, node: &str) -> Option<(u64, u64)> {
+        self.nodes.get(node).map(|it| (it.disk, it.generation))
+    }
+
+    /// Makes `transaction` the change that follows this map. It fails if another has come first.
+    pub fn advance<'a>(&self, transaction: &'a mut Transaction) -> &'a mut Transaction {
+        transaction.check_number(&EPOCH, self.epoch).put_number(&EPOCH, self.epoch + 1)
+    }
+
+    /// Gives a group new nodes, in a transaction that [advances](Self::advance) this map.
+    pub fn put_group(&self, transaction: &mut Transaction, id: u32, nodes: Vec<String>) {
+        transaction.put(&GROUPS.at(&id), &GroupRecord { epoch: self.epoch + 1, nodes });
+    }
+}

@@ -1,0 +1,251 @@
+//! Calls to relayers and, through them, to nodes.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tamarack_rpc::batch::Batcher;
+use tamarack_rpc::calls::{Answer, Network, NodeCalls, RelayerCalls, in_time};
+use tamarack_rpc::error::{ErrorKind, describe};
+use tamarack_rpc::identity::{Identity, Role};
+use tamarack_rpc::ids::{SLOT_PREFIX_BYTES, StripeId, parse_slot_prefix, prefix_end, successor};
+use tamarack_rpc::internal::{
+    AdoptRequest, AdoptResponse, CompactRequest, DeleteRequest, Fetch, FetchRequest, KeyRange, ListRequest,
+    ListResponse, Purpose, RackReport, RebuildRequest, RebuildResponse, ScrubRequest, ScrubResponse, Share,
+    StoreRequest, Stored, SurveyRequest, Target,
+};
+
+use crate::Result;
+use crate::membership::RelayerView;
+use crate::roster::Roster;
+use crate::topology::Topology;
+
+pub(crate) const CALL_DEADLINE: Duration = Duration::from_secs(20);
+/// A little more than a relayer waits for its nodes.
+const SURVEY_DEADLINE: Duration = Duration::from_millis(1500);
+const ADOPT_DEADLINE: Duration = Duration::from_secs(60);
+const REBUILD_DEADLINE: Duration = Duration::from_secs(90);
+const COMPACT_DEADLINE: Duration = Duration::from_secs(100);
+/// Where many nodes are asked what they hold, one that takes longer is left out, so that it cannot hold up the others.
+pub(crate) const LIST_PATIENCE: Duration = Duration::from_secs(5);
+/// Each call to a relayer becomes a call to each of its nodes, so fuller batches are worth a wait.
+const LONGEST_REST: Duration = Duration::from_millis(20);
+
+/// For each run, its bytes and the checksum that their sender took.
+pub type Fetched = Vec<(Bytes, u64)>;
+
+/// Clients' calls to one relayer.
+struct Line {
+    address: String,
+    stores: Batcher<(Share, Vec<Bytes>), Stored>,
+    fetches: Batcher<Fetch, Fetched>,
+}
+
+/// The coordinator's calls. Each takes the topology under which it was planned, which names the disks
+/// that it is meant for. All are safe to repeat.
+pub struct Racks {
+    network: Arc<dyn Network>,
+    roster: Arc<Roster>,
+    /// By relayer.
+    lines: Mutex<BTreeMap<String, Arc<Line>>>,
+}
+
+impl Racks {
+    /// `roster` is told of relayers that fail a call.
+    pub fn new(network: Arc<dyn Network>, roster: Arc<Roster>) -> Self {
+        Self { network, roster, lines: Mutex::default() }
+    }
+
+    /// Sends a rack the leading shards of one stripe.
+    pub async fn store(&self, topology: &Topology, rack: &str, share: Share, shards: Vec<Bytes>) -> Result<Stored> {
+        let bytes = shards.iter().map(Bytes::len).sum();
+        let store = |name: &str, address: &str| {
+            let (line, item) = (self.line(rack, name, address)?, (share.clone(), shards.clone()));
+            Ok(async move { line.stores.send(item, bytes).await })
+        };
+        self.through(topology, rack, store).await
+    }
+
+    /// Reads runs of one stripe's shards from a rack.
+    pub async fn fetch(&self, topology: &Topology, rack: &str, fetch: Fetch) -> Result<Fetched> {
+        let bytes = fetch.runs.iter().map(|run| run.length as usize).sum();
+        let fetch = |name: &str, address: &str| {
+            let (line, item) = (self.line(rack, name, address)?, fetch.clone());
+            Ok(async move { line.fetches.send(item, bytes).await })
+        };
+        self.through(topology, rack, fetch).await
+    }
+
+    /// Has a rack rebuild shards, and lead any other racks of the plan.
+    pub async fn rebuild(&self, topology: &Topology, rack: &str, request: RebuildRequest) -> Result<RebuildResponse> {
+        let request = &request;
+        self.instruct(topology, rack, REBUILD_DEADLINE, |it| async move { it.rebuild(request.clone()).await }).await
+    }
+
+    /// Has a rack copy shards to its nodes.
+    pub async fn adopt(&self, topology: &Topology, rack: &str, request: AdoptRequest) -> Result<AdoptResponse> {
+        let request = &request;
+        self.instruct(topology, rack, ADOPT_DEADLINE, |it| async move { it.adopt(request.clone()).await }).await
+    }
+
+    pub(crate) async fn survey(&self, RelayerView { rack, address, .. }: &RelayerView) -> Answer<RackReport> {
+        in_time(SURVEY_DEADLINE, self.network.relayer(address, rack, Purpose::Control)?.survey(SurveyRequest {})).await
+    }
+
+    /// All of a node's keys that `request` asks for, unless they match its digest.
+    pub async fn list(&self, topology: &Topology, node: &str, mut request: ListRequest) -> Result<ListResponse> {
+        let mut all = ListResponse::default();
+        loop {
+            let asked = &request;
+            let list =
+                |it: Arc<dyn NodeCalls>, target| async move { it.list(ListRequest { target, ..asked.clone() }).await };
+            let page = self.call_node(topology, node, Purpose::Control, CALL_DEADLINE, list).await?;
+            all.keys.extend(page.keys);
+            all.doubted.extend(page.doubted);
+            let after = if request.prefix_bytes == 0 { successor } else { prefix_end };
+            match all.keys.last() {
+                Some(last) if page.more => request.range.get_or_insert_default().start = after(last).into(),
+                _ => return Ok(ListResponse { matches: page.matches, ..all }),
+            }
+            request.digest = None;
+        }
+    }
+
+    /// The keys in `range` of the shards that a node vouches for.
+    pub(crate) async fn keys(&self, topology: &Topology, node: &str, range: KeyRange) -> Result<Vec<Bytes>> {
+        Ok(self.list(topology, node, ListRequest { range: Some(range), ..ListRequest::default() }).await?.keys)
+    }
+
+    /// The groups and slots in `range` for which a node holds any shard.
+    pub async fn slots(&self, topology: &Topology, node: &str, range: KeyRange) -> Result<Vec<(u32, usize)>> {
+        let request =
+            ListRequest { range: Some(range), prefix_bytes: SLOT_PREFIX_BYTES as u32, ..ListRequest::default() };
+        Ok(self.list(topology, node, request).await?.keys.iter().filter_map(|key| parse_slot_prefix(key)).collect())
+    }
+
+    /// Whether a node says that it holds a shard. One that does not answer does not.
+    pub async fn holds(&self, topology: &Topology, node: &str, id: StripeId, slot: usize) -> bool {
+        let key = id.shard_key(slot);
+        let keys = self.keys(topology, node, KeyRange { end: successor(&key).into(), start: key });
+        matches!(tokio::time::timeout(LIST_PATIENCE, keys).await, Ok(Ok(keys)) if !keys.is_empty())
+    }
+
+    /// Deletes shards that can never be needed again.
+    pub async fn delete_keys(&self, topology: &Topology, node: &str, keys: Vec<Bytes>) -> Result<()> {
+        self.delete(topology, node, &DeleteRequest { keys, ..DeleteRequest::default() }).await
+    }
+
+    /// The node refuses this if it has seen a later epoch, under which the range may be in use again.
+    pub async fn delete_range(&self, topology: &Topology, node: &str, range: KeyRange) -> Result<()> {
+        self.delete(topology, node, &DeleteRequest { range: Some(range), ..DeleteRequest::default() }).await
+    }
+
+    async fn delete(&self, topology: &Topology, node: &str, request: &DeleteRequest) -> Result<()> {
+        let delete = |it: Arc<dyn NodeCalls>, target| async move {
+            it.delete(DeleteRequest { target, ..request.clone() }).await
+        };
+        while self.call_node(topology, node, Purpose::Control, CALL_DEADLINE, delete).await?.more {}
+        Ok(())
+    }
+
+    /// Has a node check about `max_bytes` of its shards, from the key `start` on.
+    pub async fn scrub(&self, topology: &Topology, node: &str, start: &Bytes, max_bytes: u64) -> Result<ScrubResponse> {
+        let scrub = |it: Arc<dyn NodeCalls>, target| async move {
+            it.scrub(ScrubRequest { target, start: start.clone(), max_bytes }).await
+        };
+        self.call_node(topology, node, Purpose::Control, CALL_DEADLINE, scrub).await
+    }
+
+    /// Has a node rewrite all its files that have dead space.
+    pub async fn compact(&self, topology: &Topology, node: &str) -> Result<()> {
+        let compact = |it: Arc<dyn NodeCalls>, target| async move { it.compact(CompactRequest { target }).await };
+        while self.call_node(topology, node, Purpose::Control, COMPACT_DEADLINE, compact).await?.more {}
+        Ok(())
+    }
+
+    pub(crate) async fn call_node<T, F: Future<Output = Answer<T>>>(
+        &self,
+        topology: &Topology,
+        node: &str,
+        purpose: Purpose,
+        deadline: Duration,
+        call: impl Fn(Arc<dyn NodeCalls>, Option<Target>) -> F,
+    ) -> Result<T> {
+        let down = || ErrorKind::Unavailable.because(format!("node {node} is not up"));
+        let (disk, rack) = (topology.view.report(node).ok_or_else(down)?.disk, &topology.view.nodes[node].rack);
+        let call = |_: &str, address: &str| {
+            let relayer = self.network.node(address, &Identity::new(Role::Relayer, rack, ""), purpose)?;
+            let target = Target { node: node.to_owned(), disk, stamp: Some(topology.stamp()) };
+            Ok(in_time(deadline, call(relayer, Some(target))))
+        };
+        self.through(topology, rack, call).await
+    }
+
+    /// Gives a relayer an instruction that carries no payload.
+    async fn instruct<T, F: Future<Output = Answer<T>>>(
+        &self,
+        topology: &Topology,
+        rack: &str,
+        deadline: Duration,
+        call: impl Fn(Arc<dyn RelayerCalls>) -> F,
+    ) -> Result<T> {
+        let call = |_: &str, address: &str| {
+            Ok(in_time(deadline, call(self.network.relayer(address, rack, Purpose::Control)?)))
+        };
+        self.through(topology, rack, call).await
+    }
+
+    /// Tries each of a rack's relayers in turn. `call` is given the name and address of each.
+    async fn through<T, F: Future<Output = Answer<T>>>(
+        &self,
+        topology: &Topology,
+        rack: &str,
+        call: impl Fn(&str, &str) -> Answer<F>,
+    ) -> Result<T> {
+        let mut reason = "no relayer is up".to_owned();
+        for (name, relayer) in topology.view.doors(rack) {
+            let status = match call(name, &relayer.address) {
+                Ok(call) => match call.await {
+                    Ok(answer) => return Ok(answer),
+                    Err(status) => status,
+                },
+                Err(status) => status,
+            };
+            reason = describe(&status);
+            if !relayer.suspect {
+                self.roster.update(|inputs, _| inputs.membership.suspect(name));
+            }
+        }
+        Err(ErrorKind::Unavailable.because(format!("rack {rack}: {reason}")))
+    }
+
+    fn line(&self, rack: &str, relayer: &str, address: &str) -> Answer<Arc<Line>> {
+        let mut lines = self.lines.lock();
+        if let Some(line) = lines.get(relayer).filter(|line| line.address == address) {
+            return Ok(Arc::clone(line));
+        }
+        let connect = |purpose| self.network.relayer(address, rack, purpose);
+        let (storer, fetcher) = (connect(Purpose::Put)?, connect(Purpose::Get)?);
+        let line = Arc::new(Line {
+            address: address.to_owned(),
+            stores: Batcher::new(LONGEST_REST, move |items| store_batch(Arc::clone(&storer), items)),
+            fetches: Batcher::new(LONGEST_REST, move |items| fetch_batch(Arc::clone(&fetcher), items)),
+        });
+        lines.insert(relayer.to_owned(), Arc::clone(&line));
+        Ok(line)
+    }
+}
+
+async fn store_batch(relayer: Arc<dyn RelayerCalls>, items: Vec<(Share, Vec<Bytes>)>) -> Answer<Vec<Stored>> {
+    let (shares, payload): (Vec<_>, Vec<_>) = items.into_iter().unzip();
+    Ok(in_time(CALL_DEADLINE, relayer.store(StoreRequest { shares, payload: payload.concat() })).await?.stored)
+}
+
+async fn fetch_batch(relayer: Arc<dyn RelayerCalls>, fetches: Vec<Fetch>) -> Answer<Vec<Fetched>> {
+    let counts: Vec<usize> = fetches.iter().map(|fetch| fetch.runs.len()).collect();
+    let response = in_time(CALL_DEADLINE, relayer.fetch(FetchRequest { fetches, moving: false })).await?;
+    let mut runs = response.payload.into_iter().zip(response.checksums);
+    Ok(counts.into_iter().map(|count| runs.by_ref().take(count).collect()).collect())
+}

@@ -1,0 +1,159 @@
+//! Adds to the stored map: nodes as they report, a pool for each profile, and operators' drains.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use tamarack_code::{Profile, SlotSet};
+use tamarack_host::Host;
+use tamarack_metadata::tables::{NODES, POOLS};
+use tamarack_metadata::{Metadata, Retries, Transaction};
+use tamarack_rpc::error::ErrorKind;
+use tamarack_rpc::ids::parse_slot_prefix;
+use tamarack_rpc::internal::NodeReport;
+use tamarack_rpc::store::{NodeRecord, PoolRecord};
+
+use crate::Result;
+use crate::cluster::Cluster;
+use crate::marks::Reason;
+use crate::placement::{Standing, place_sized};
+
+/// Until the nodes have been steady for this long, more of them may be about to report.
+const JOINING: Duration = Duration::from_secs(5);
+
+/// Changes the map. Each change is safe whoever makes it, so none needs the lease.
+pub struct Registry {
+    cluster: Arc<Cluster>,
+    metadata: Metadata,
+    host: Host,
+}
+
+impl Registry {
+    /// For the map that `cluster` follows.
+    pub fn new(cluster: Arc<Cluster>, metadata: Metadata, host: Host) -> Self {
+        Self { cluster, metadata, host }
+    }
+
+    /// Records the nodes that are new, or have a new disk or generation, and returns how many. Those may
+    /// have lost shards, so the same commit puts the slots concerned in doubt.
+    pub async fn register_nodes(&self) -> Result<usize> {
+        let topology = self.cluster.serving()?;
+        let (map, mut transaction, mut changed) = (&topology.map, Transaction::new(), BTreeMap::new());
+        for (name, node) in
+            topology.view.up().filter(|(name, node)| topology.is_ours(node) && topology.is_unrecorded(name))
+        {
+            let record = NodeRecord {
+                rack: node.rack.clone(),
+                disk: node.report.disk,
+                generation: node.report.generation,
+                capacity_bytes: node.report.capacity_bytes,
+                draining: topology.is_draining(name),
+            };
+            if map.nodes.get(name).is_some_and(|old| old.disk != record.disk) {
+                tracing::warn!(node = name, "a node has a new disk; its shards will be rebuilt");
+            }
+            transaction.put(&NODES.at(name), &record);
+            changed.insert(name, map.nodes.get(name).and_then(|old| changed_slots(old, &node.report)));
+        }
+        if changed.is_empty() {
+            return Ok(0);
+        }
+        for (group, slot, node) in map.slots() {
+            if changed.get(node).is_some_and(|slots| slots.as_ref().is_none_or(|it| it.contains(&(group, slot)))) {
+                Reason::Doubt.mark(&mut transaction, &self.host, group, SlotSet::from_iter([slot]));
+            }
+        }
+        map.advance(&mut transaction);
+        // If another change came first, the nodes are still unrecorded, and are recorded next time.
+        self.metadata.attempt(transaction).await?;
+        self.cluster.refresh_map().await.map(|_| changed.len())
+    }
+
+    /// The pool of a profile, which is placed now if it has none.
+    pub async fn pool_for(&self, profile: Profile) -> Result<u32> {
+        let retries = Retries::start();
+        loop {
+            if let Some((pool, _)) = self.cluster.refresh_map().await?.map.pool_of(profile) {
+                return Ok(pool);
+            }
+            self.register_nodes().await?;
+            let topology = self.cluster.roster().topology();
+            let (map, sites) = (&topology.map, topology.sites());
+            let joining = self.cluster.roster().now() < topology.view.changed + JOINING;
+            let kind = if joining { ErrorKind::Unavailable } else { ErrorKind::Invalid };
+            let groups = place_sized(profile, &sites, self.host.sizes())
+                .map_err(|short| kind.because(format!("{short}; add nodes or choose a smaller profile")))?;
+            let pool = map.groups.last_key_value().map_or(1, |(last, _)| last + 1);
+            let record = PoolRecord { profile: Some(profile.into()), group_count: groups.len() as u32 };
+            let mut transaction = Transaction::new();
+            map.advance(&mut transaction).put(&POOLS.at(&pool), &record);
+            for (id, slots) in (pool..).zip(groups) {
+                map.put_group(&mut transaction, id, slots.into_iter().map(|site| sites[site].name.clone()).collect());
+            }
+            if map.pool_of(profile).is_none() {
+                self.metadata.attempt(transaction).await?;
+            }
+            retries.again()?;
+        }
+    }
+
+    /// Starts or cancels emptying a node or a rack, and returns the nodes concerned.
+    pub async fn drain(&self, name: &str, draining: bool) -> Result<Vec<String>> {
+        let retries = Retries::start();
+        loop {
+            self.register_nodes().await?;
+            let (topology, mut transaction) = (self.cluster.refresh_map().await?, Transaction::new());
+            let chosen: BTreeMap<_, _> =
+                topology.map.nodes.iter().filter(|(node, it)| *node == name || it.rack == name).collect();
+            if chosen.is_empty() {
+                return Err(ErrorKind::NotFound
+                    .because(format!("there is no node or rack {name:?}; `tamarack status` lists them")));
+            }
+            let mut sites = topology.sites();
+            sites
+                .iter_mut()
+                .filter(|site| chosen.contains_key(&site.name))
+                .for_each(|site| site.standing = Standing::Draining);
+            for pool in topology.map.pools.values().filter(|_| draining) {
+                let no_room = |short| {
+                    ErrorKind::Invalid.because(format!("cannot drain {name}: without it, {short}; add nodes first"))
+                };
+                place_sized(pool.code.profile(), &sites, self.host.sizes()).map_err(no_room)?;
+            }
+            for (node, record) in &chosen {
+                transaction.put(&NODES.at(node), &NodeRecord { draining, ..(*record).clone() });
+            }
+            topology.map.advance(&mut transaction);
+            if self.metadata.commit(transaction).await?.applied() {
+                self.cluster.refresh_map().await?;
+                return Ok(chosen.into_keys().cloned().collect());
+            }
+            retries.again()?;
+        }
+    }
+}
+
+/// The groups and slots of the shards that have changed since `recorded`, if the node names them all.
+fn changed_slots(recorded: &NodeRecord, report: &NodeReport) -> Option<BTreeSet<(u32, usize)>> {
+    let steps = usize::try_from(report.generation.wrapping_sub(recorded.generation)).ok()?;
+    let first = report.changed.len().checked_sub(steps).filter(|_| recorded.disk == report.disk)?;
+    report.changed[first..].iter().map(|key| parse_slot_prefix(key)).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use tamarack_rpc::ids::slot_prefix;
+
+    use super::*;
+
+    #[test]
+    fn only_the_slots_that_a_node_names_are_counted_again_unless_some_change_is_unnamed() {
+        let changed = vec![slot_prefix(7, 1).into(), slot_prefix(9, 2).into()];
+        let report = NodeReport { disk: 1, generation: 0, changed, ..NodeReport::default() };
+        let since =
+            |disk, generation| changed_slots(&NodeRecord { disk, generation, ..NodeRecord::default() }, &report);
+        assert_eq!(since(1, u64::MAX), Some([(9, 2)].into()));
+        assert_eq!(since(1, u64::MAX - 1), Some([(7, 1), (9, 2)].into()));
+        assert_eq!([since(1, u64::MAX - 2), since(1, 1), since(2, u64::MAX)], [None, None, None]);
+    }
+}

@@ -1,0 +1,132 @@
+//! Keeps the topology current. It takes what it is told, and makes no calls.
+
+use std::sync::Arc;
+
+use parking_lot::{Mutex, RwLock};
+use tamarack_code::Profile;
+use tamarack_rpc::error::ErrorKind;
+use tokio::sync::Notify;
+use tokio::time::Instant;
+
+use crate::Result;
+use crate::admission::{Admission, Phase};
+use crate::map::ClusterMap;
+use crate::membership::{Grace, Membership, Moment, NodeView};
+use crate::topology::Topology;
+
+/// The state machines that a topology is made from.
+pub(crate) struct Inputs {
+    pub(crate) membership: Membership,
+    pub(crate) admission: Admission,
+    pub(crate) position: u64,
+    map: Arc<ClusterMap>,
+}
+
+/// The current topology.
+pub struct Roster {
+    started: Instant,
+    inputs: Mutex<Inputs>,
+    topology: RwLock<Topology>,
+    news: Notify,
+}
+
+impl Roster {
+    /// The coordinator waits for enough racks for `profile` before it serves.
+    pub fn new(profile: Profile, grace: Grace) -> Self {
+        let (membership, admission) = (Membership::new(grace), Admission::new(profile));
+        let phase = Phase::Waiting("the coordinator is starting".into());
+        Self {
+            started: Instant::now(),
+            inputs: Mutex::new(Inputs { membership, admission, position: 0, map: Arc::default() }),
+            topology: RwLock::new(Topology { map: Arc::default(), view: Arc::default(), phase, position: 0 }),
+            news: Notify::new(),
+        }
+    }
+
+    /// The time, as the topology counts it.
+    pub fn now(&self) -> Moment {
+        self.started.elapsed()
+    }
+
+    /// The topology.
+    pub fn topology(&self) -> Topology {
+        self.topology.read().clone()
+    }
+
+    /// The topology, unless the coordinator may not serve.
+    pub fn serving(&self) -> Result<Topology> {
+        let topology = self.topology();
+        match &topology.phase {
+            Phase::Serving => Ok(topology),
+            Phase::Forming => Err(ErrorKind::Unavailable.because("the cluster is forming")),
+            Phase::Waiting(reason) | Phase::Halted(reason) => Err(ErrorKind::Unavailable.because(&**reason)),
+        }
+    }
+
+    /// Resolves once the phase, placement or membership has changed since this call, and not for every heartbeat.
+    pub fn changed(&self) -> impl Future<Output = ()> {
+        self.news.notified()
+    }
+
+    /// Gives up on `work` as soon as a daemon that was up under `topology` is not, rather than at
+    /// the deadline of a call to it.
+    pub async fn unless_daemons_leave<T>(&self, topology: &Topology, work: impl Future<Output = T>) -> Option<T> {
+        let departure = async {
+            loop {
+                let changed = self.changed();
+                if has_lost_a_daemon(topology, &self.topology()) {
+                    return;
+                }
+                changed.await;
+            }
+        };
+        tokio::select! {
+            biased;
+            () = departure => None,
+            done = work => Some(done),
+        }
+    }
+
+    pub(crate) fn update(&self, change: impl FnOnce(&mut Inputs, Moment)) {
+        let (inputs, now) = (&mut *self.inputs.lock(), self.now());
+        change(inputs, now);
+        let (map, view) = (Arc::clone(&inputs.map), Arc::new(inputs.membership.view().clone()));
+        let new = Topology { phase: inputs.admission.phase(&map, &view, now), map, view, position: inputs.position };
+        let old = std::mem::replace(&mut *self.topology.write(), new.clone());
+        if old.phase != new.phase || old.view.version != new.view.version || !Arc::ptr_eq(&old.map, &new.map) {
+            log_changes(&old, &new);
+            self.news.notify_waiters();
+        }
+    }
+
+    pub(crate) fn set_map(&self, map: ClusterMap) {
+        self.update(|inputs, now| {
+            for (name, node) in &map.nodes {
+                inputs.membership.expect(name, &node.rack, now);
+            }
+            inputs.map = Arc::new(map);
+        });
+    }
+}
+
+fn has_lost_a_daemon(then: &Topology, now: &Topology) -> bool {
+    let mut relayers = then.view.relayers.iter().filter(|(_, relayer)| relayer.up);
+    relayers.any(|(name, _)| now.view.relayers.get(name).is_none_or(|relayer| !relayer.up))
+        || then.view.up().any(|(name, _)| now.view.report(name).is_none())
+}
+
+fn log_changes(old: &Topology, new: &Topology) {
+    match &new.phase {
+        Phase::Halted(reason) if old.phase != new.phase => tracing::error!("{reason}"),
+        Phase::Serving if old.phase != new.phase => tracing::info!("serving"),
+        _ => {}
+    }
+    for (name, node) in new.view.nodes.iter().filter(|(name, node)| old.view.state(name) != node.state) {
+        tracing::info!(node = name, state = node.state.word(), "a node changed state");
+    }
+    for (name, NodeView { report, .. }) in new.view.nodes.iter().filter(|(_, it)| it.report.ailment != 0) {
+        if old.view.nodes.get(name).is_none_or(|old| old.report.ailment != report.ailment) {
+            tracing::warn!("node {name} {}", report.complaint);
+        }
+    }
+}

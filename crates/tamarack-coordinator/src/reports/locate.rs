@@ -1,0 +1,56 @@
+//! Where an object's shards are.
+
+use std::sync::Arc;
+
+use tamarack_cluster::Cluster;
+use tamarack_code::Layout;
+use tamarack_metadata::Metadata;
+use tamarack_objects::stripes::{self, stripe_count, stripe_ids};
+use tamarack_objects::{Buckets, Catalog, Foundation};
+use tamarack_rpc::api::{Location, ShardLocation, StripeLocation};
+
+use crate::Result;
+
+const LOCATED_STRIPES: usize = 100;
+
+/// Finds an object's shards.
+pub struct Locator {
+    metadata: Metadata,
+    cluster: Arc<Cluster>,
+    buckets: Arc<Buckets>,
+    catalog: Arc<Catalog>,
+}
+
+impl Locator {
+    pub(crate) fn new(below: &Foundation, buckets: Arc<Buckets>, catalog: Arc<Catalog>) -> Self {
+        let Foundation { metadata, cluster, .. } = below.clone();
+        Self { metadata, cluster, buckets, catalog }
+    }
+
+    /// Those of its first stripes.
+    pub async fn locate(&self, bucket: &str, key: &str) -> Result<Location> {
+        let (object, topology) = (self.catalog.stat(bucket, key).await?, self.cluster.refresh_map().await?);
+        let blobs = &object.record.blobs;
+        let ids: Vec<_> = blobs.iter().flat_map(stripe_ids).take(LOCATED_STRIPES).collect();
+        let mut stripes = Vec::new();
+        for stripe in stripes::read(&self.metadata, &ids).await? {
+            let group = topology.map.group(stripe.id.group)?;
+            let (profile, reachable) = (group.profile(), topology.reachable(group));
+            let shard = |(slot, node): (usize, &String)| ShardLocation {
+                rack: topology.map.rack_name(group, profile.rack_of(slot)).to_owned(),
+                node: node.clone(),
+                data: profile.data_slots().contains(slot),
+                owed: stripe.owed().contains(slot),
+                reachable: reachable.contains(slot),
+            };
+            let shard_bytes = Layout::new(profile, stripe.record().length as usize).shard_bytes() as u64;
+            stripes.push(StripeLocation {
+                group: group.id,
+                shard_bytes,
+                shards: group.nodes.iter().enumerate().map(shard).collect(),
+            });
+        }
+        let stripe_count = blobs.iter().map(|blob| u64::from(stripe_count(blob))).sum();
+        Ok(Location { size: object.size, profile: self.buckets.get(bucket).await?.profile, stripe_count, stripes })
+    }
+}

@@ -1,0 +1,51 @@
+//! What operators ask of a coordinator.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `status`, `assessment`, `racks` | the report on health; what the counts say; each rack and node |
+//! | `traffic` | what has been moved, and why |
+//! | `locate` | where an object's shards are |
+
+mod assessment;
+mod locate;
+mod racks;
+mod status;
+mod traffic;
+
+use std::sync::Arc;
+
+use tamarack_cluster::Ledger;
+use tamarack_code::Profile;
+use tamarack_objects::{Foundation, Store};
+use tamarack_upkeep::Upkeep;
+
+use locate::Locator;
+use status::Inspector;
+use traffic::Tallier;
+
+/// The reports. None changes anything.
+pub struct Reports {
+    /// Health.
+    pub status: Inspector,
+    /// Traffic.
+    pub traffic: Tallier,
+    /// Objects' shards.
+    pub locator: Locator,
+}
+
+impl Reports {
+    pub(crate) fn new(
+        name: &str,
+        profile: Profile,
+        below: &Foundation,
+        ledger: Arc<Ledger>,
+        store: &Store,
+        upkeep: &Upkeep,
+    ) -> Self {
+        Self {
+            status: Inspector::new(name, profile, below, upkeep),
+            traffic: Tallier::new(ledger, upkeep.episodes.clone()),
+            locator: Locator::new(below, store.buckets.clone(), store.catalog.clone()),
+        }
+    }
+}

@@ -1,0 +1,183 @@
+//! The report on the cluster's health.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use tamarack_cluster::{Cluster, Move, Phase, Racks, Sessions, Topology, moves, survivors};
+use tamarack_code::Profile;
+use tamarack_metadata::Metadata;
+use tamarack_metadata::tables::{CLEARED_EPOCH, REPAIRED_STRIPES};
+use tamarack_objects::stripes::{self, Class};
+use tamarack_objects::{Foundation, Inventory};
+use tamarack_rpc::api::{ClusterStatus, Health, RepairStatus, StripeCounts};
+use tamarack_rpc::internal::KeyRange;
+use tamarack_upkeep::{Board, Episodes, Hold, Holds, Scrubs, Upkeep, rates};
+
+use super::assessment::Assessment;
+use super::racks::{problems, racks};
+use crate::Result;
+
+const NAMED_OBJECTS: usize = 100;
+
+/// Works out the status.
+pub struct Inspector {
+    name: String,
+    default_profile: Profile,
+    metadata: Metadata,
+    cluster: Arc<Cluster>,
+    racks: Arc<Racks>,
+    sessions: Arc<Sessions>,
+    board: Arc<Board>,
+    holds: Holds,
+    scrubs: Scrubs,
+    episodes: Episodes,
+}
+
+impl Inspector {
+    pub(crate) fn new(name: &str, default_profile: Profile, below: &Foundation, upkeep: &Upkeep) -> Self {
+        let Foundation { metadata, cluster, racks, sessions, .. } = below.clone();
+        let (board, holds, scrubs, episodes) =
+            (upkeep.board.clone(), upkeep.holds.clone(), upkeep.scrubs.clone(), upkeep.episodes.clone());
+        Self {
+            name: name.to_owned(),
+            default_profile,
+            metadata,
+            cluster,
+            racks,
+            sessions,
+            board,
+            holds,
+            scrubs,
+            episodes,
+        }
+    }
+
+    /// It answers even when the coordinator does not serve, and then says why.
+    pub async fn report(&self, topology: Topology) -> ClusterStatus {
+        let mut status = ClusterStatus {
+            health: Health::Unavailable.into(),
+            racks: racks(&topology, &BTreeMap::new()),
+            stripes: Some(StripeCounts::default()),
+            repair: Some(RepairStatus::default()),
+            scrub: Some(Default::default()),
+            needs_recovery: matches!(topology.phase, Phase::Halted(_)),
+            coordinator: self.name.clone(),
+            format: topology.map.format,
+            default_profile: self.default_profile.to_string(),
+            workers: self.board.report(),
+            ..ClusterStatus::default()
+        };
+        if let Err(failure) = self.assess(&mut status).await {
+            status.problems.insert(0, failure.message);
+        }
+        let clashes = topology.view.relayers.values().filter(|it| it.up).flat_map(|it| it.clashes.values());
+        status.problems.extend(clashes.chain(topology.view.refusals()).cloned().collect::<BTreeSet<_>>());
+        status.problems.extend(tamarack_rpc::crowding());
+        status
+    }
+
+    async fn assess(&self, status: &mut ClusterStatus) -> Result<()> {
+        self.cluster.serving()?;
+        let inventory = Inventory::take(&self.metadata, self.cluster.refresh_map().await?).await?;
+        let (mut found, topology) = (Assessment::new(&inventory), inventory.topology);
+        self.count_survivors(&topology, &mut found).await?;
+        let [repaired_stripes, cleared_epoch] = self.metadata.numbers([&REPAIRED_STRIPES, &CLEARED_EPOCH]).await?;
+        status.racks = racks(&topology, &found.owed_shards);
+        status.stripes = Some(found.stripes);
+        status.repair = Some(RepairStatus {
+            pending_stripes: found.pending_stripes,
+            repaired_stripes,
+            unchecked_slots: found.unchecked_slots,
+            moving_slots: moving_slots(&topology, cleared_epoch),
+            rate_bytes_per_s: rates::current(&self.metadata).await?.repair_bytes_per_s,
+        });
+        status.scrub = Some(self.scrubs.status().await?);
+        if let Some(leader) = self.sessions.leader().await? {
+            if leader.name != self.name {
+                status.workers.extend(leader.workers);
+            }
+            status.leader = leader.name;
+        }
+        status.unrecoverable_objects = self.name_objects(&found.unrecoverable).await?;
+        status.problems = problems(&status.racks, &found);
+        if let Some(Hold { stripes, after_recovery }) = self.holds.current().await? {
+            let why = if after_recovery {
+                "nothing is being deleted, since the recovery was forced"
+            } else {
+                "a mass deletion is held back"
+            };
+            status.held_stripes = stripes;
+            status.problems.push(format!(
+                "{why}: {stripes} readable stripes belong to no object. If metadata has been lost, restore it and \
+                 run `tamarack recover`; if not, confirm with `tamarack purge`"
+            ));
+        }
+
+        let mut health = found.health();
+        let mut degrade = |problem: Option<&str>| {
+            health = health.max(Health::Degraded);
+            status.problems.extend(problem.map(str::to_owned));
+        };
+        if topology.map.groups.is_empty()
+            && topology.view.nodes.keys().any(|it| topology.disk(it).is_none() && !topology.is_draining(it))
+        {
+            degrade(None);
+        }
+        if self.metadata.embedded().is_some_and(|embedded| !embedded.is_well_copied()) {
+            degrade(Some("the metadata journal is being copied to more racks"));
+        }
+        if found.stripes.degraded == 0 && self.episodes.is_running().await? {
+            degrade(Some("a repair is finishing"));
+        }
+        status.health = health.into();
+        Ok(())
+    }
+
+    /// A class that looks lost is only waiting for repair if nodes that have returned can make up its first stripe.
+    async fn count_survivors(&self, topology: &Topology, found: &mut Assessment) -> Result<()> {
+        if found.unrecoverable.is_empty() {
+            return Ok(());
+        }
+        let strays = survivors::strays(&self.racks, topology, &KeyRange::default()).await;
+        for class in std::mem::take(&mut found.unrecoverable) {
+            let (group, strays) = (topology.map.group(class.group)?, strays.get(&class.group));
+            let present = group.profile().all_slots() - class.owed;
+            let sources = match (strays, stripes::debtors(&self.metadata, &class, None, 1).await?.first()) {
+                (Some(strays), Some(&id)) => {
+                    survivors::sources(&self.racks, topology, (group, id), present, strays).await.present
+                }
+                // It has been mended since it was counted.
+                (_, None) => group.profile().all_slots(),
+                (None, _) => present,
+            };
+            if group.code.decodable(sources) {
+                found.stripes.unrecoverable -= class.stripes;
+                found.stripes.unavailable -= class.stripes;
+                found.pending_stripes += class.stripes;
+            } else {
+                found.unrecoverable.push(class);
+            }
+        }
+        Ok(())
+    }
+
+    async fn name_objects(&self, classes: &[Class]) -> Result<Vec<String>> {
+        let mut names = BTreeSet::new();
+        for class in classes {
+            let ids = stripes::debtors(&self.metadata, class, None, NAMED_OBJECTS - names.len()).await?;
+            let stripes = stripes::read(&self.metadata, &ids).await?;
+            names.extend(stripes.iter().map(|stripe| format!("{}/{}", stripe.record().bucket, stripe.record().key)));
+        }
+        Ok(names.into_iter().collect())
+    }
+}
+
+fn moving_slots(topology: &Topology, cleared_epoch: u64) -> u64 {
+    let changed = |it: &Move| {
+        topology.map.groups[&it.group].rack_nodes(it.rack).iter().zip(&it.nodes).filter(|(old, new)| old != new).count()
+    };
+    let emptying =
+        topology.view.up().filter(|(name, node)| topology.is_draining(name) && node.report.shards > 0).count();
+    let uncleared = topology.map.groups.values().filter(|group| group.epoch > cleared_epoch).count();
+    moves(topology).iter().map(changed).sum::<usize>().max(emptying).max(uncleared) as u64
+}

@@ -1,0 +1,57 @@
+//! The sizes that decide which paths a given amount of data takes.
+
+/// How much work is done at a time. None is part of a format.
+///
+/// Every real coordinator has the default. The simulation shrinks them, so that a few kilobytes take
+/// the paths of a large store.
+#[derive(Debug, Clone, Copy)]
+pub struct Sizes {
+    /// The records that background work reads at a time.
+    pub page_records: usize,
+    /// The records in one entry of a checkpoint.
+    pub checkpoint_run_bytes: usize,
+    /// A journal shorter than this is not worth a checkpoint.
+    pub short_journal_bytes: u64,
+    /// The fewest groups of a pool: enough for the racks of a small cluster to take every role equally often.
+    pub least_groups: usize,
+    /// A larger cluster gets enough groups to give each node this many slots.
+    pub slots_per_node: usize,
+    /// The usual length of a shard.
+    pub shard_bytes: usize,
+    /// A request that holds no more than this needs no share of a budget, so that large transfers
+    /// cannot keep it waiting. Slow clients go on in pieces of this size.
+    pub small_bytes: usize,
+    /// The memory that slow uploads share.
+    pub lingering_bytes: usize,
+    /// A long upload records its stripes in commits of this many.
+    pub upload_commit_stripes: usize,
+    /// The fetches of all slow readers together. With many more, they would take most of the processors
+    /// from prompt clients.
+    pub slow_fetches: usize,
+    /// The stripes of one repair job.
+    pub job_stripes: usize,
+    /// What one call of a repair or a move covers, of each slot.
+    pub batch_bytes: usize,
+    /// The collector removes stripes in commits of this many.
+    pub collect_commit_stripes: usize,
+}
+
+impl Default for Sizes {
+    fn default() -> Self {
+        Self {
+            page_records: 1000,
+            checkpoint_run_bytes: 256 << 10,
+            short_journal_bytes: 4 << 20,
+            least_groups: 60,
+            slots_per_node: 32,
+            shard_bytes: 512 << 10,
+            small_bytes: 256 << 10,
+            lingering_bytes: 32 << 20,
+            upload_commit_stripes: 128,
+            slow_fetches: 2 * std::thread::available_parallelism().map_or(1, usize::from),
+            job_stripes: 256,
+            batch_bytes: 1 << 20,
+            collect_commit_stripes: 512,
+        }
+    }
+}

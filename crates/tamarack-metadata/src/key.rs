@@ -1,0 +1,168 @@
+//! Keys as bytes. Numbers are big-endian, so the bytes sort as the keys do.
+
+use bytes::{Buf, Bytes};
+use tamarack_code::SlotSet;
+use tamarack_rpc::ids::{BlobId, StripeId};
+
+/// A key, or the start of one.
+pub trait Encode {
+    /// Adds its bytes to `key`.
+    fn encode(&self, key: &mut Vec<u8>);
+}
+
+/// A whole key, or one part of a pair.
+pub trait Key: Encode + Sized {
+    /// Takes it from the front of `key`.
+    fn decode(key: &mut &[u8]) -> Option<Self>;
+}
+
+/// The id of a bucket or of a multipart upload.
+pub type Id = [u8; 16];
+
+/// A bucket's name in front of more text. It has no zero byte, so one can end it, and a bucket's
+/// objects sort together.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Name(pub String);
+
+/// The key of a multipart upload.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct UploadKey {
+    /// The id of its bucket, which tells that bucket from a later one of the same name.
+    pub bucket: Bytes,
+    /// The object's key.
+    pub key: String,
+    /// The upload's own id.
+    pub id: Id,
+}
+
+macro_rules! numbers {
+    ($($number:ty),*) => {$(
+        impl Encode for $number {
+            fn encode(&self, key: &mut Vec<u8>) {
+                key.extend(self.to_be_bytes());
+            }
+        }
+
+        impl Key for $number {
+            fn decode(key: &mut &[u8]) -> Option<Self> {
+                key.split_off(..size_of::<Self>())?.try_into().ok().map(Self::from_be_bytes)
+            }
+        }
+    )*};
+}
+
+numbers!(u8, u32, u64);
+
+impl Encode for Id {
+    fn encode(&self, key: &mut Vec<u8>) {
+        key.extend(self);
+    }
+}
+
+impl Key for Id {
+    fn decode(key: &mut &[u8]) -> Option<Self> {
+        key.split_off(..size_of::<Self>())?.try_into().ok()
+    }
+}
+
+impl Encode for Bytes {
+    fn encode(&self, key: &mut Vec<u8>) {
+        key.extend_from_slice(self);
+    }
+}
+
+impl Encode for String {
+    fn encode(&self, key: &mut Vec<u8>) {
+        key.extend(self.as_bytes());
+    }
+}
+
+/// It takes all that is left, so it can only come last.
+impl Key for String {
+    fn decode(key: &mut &[u8]) -> Option<Self> {
+        str::from_utf8(std::mem::take(key)).ok().map(str::to_owned)
+    }
+}
+
+impl Encode for Name {
+    fn encode(&self, key: &mut Vec<u8>) {
+        self.0.encode(key);
+        key.push(0);
+    }
+}
+
+impl Key for Name {
+    fn decode(key: &mut &[u8]) -> Option<Self> {
+        let mut name = key.split_off(..key.iter().position(|byte| *byte == 0)?)?;
+        key.advance(1);
+        String::decode(&mut name).map(Self)
+    }
+}
+
+impl Encode for UploadKey {
+    fn encode(&self, key: &mut Vec<u8>) {
+        key.extend([&self.bucket, self.key.as_bytes(), &[0], &self.id].concat());
+    }
+}
+
+/// The object's key may hold a zero byte, so its end is found from the back.
+impl Key for UploadKey {
+    fn decode(key: &mut &[u8]) -> Option<Self> {
+        let bucket = Bytes::copy_from_slice(&Id::decode(key)?);
+        let (text, id) = std::mem::take(key).split_last_chunk()?;
+        Some(Self { bucket, key: String::decode(&mut text.strip_suffix(&[0])?)?, id: *id })
+    }
+}
+
+impl Encode for BlobId {
+    fn encode(&self, key: &mut Vec<u8>) {
+        (self.session, self.sequence).encode(key);
+    }
+}
+
+impl Key for BlobId {
+    fn decode(key: &mut &[u8]) -> Option<Self> {
+        Key::decode(key).map(|(session, sequence)| Self { session, sequence })
+    }
+}
+
+impl Encode for StripeId {
+    fn encode(&self, key: &mut Vec<u8>) {
+        (self.group, (self.blob, self.index)).encode(key);
+    }
+}
+
+impl Key for StripeId {
+    fn decode(key: &mut &[u8]) -> Option<Self> {
+        Key::decode(key).map(|(group, (blob, index))| Self { group, blob, index })
+    }
+}
+
+/// Its length, then its bitmap.
+impl Encode for SlotSet {
+    fn encode(&self, key: &mut Vec<u8>) {
+        let bitmap = self.to_bytes();
+        key.push(bitmap.len() as u8);
+        key.extend(bitmap);
+    }
+}
+
+impl Key for SlotSet {
+    fn decode(key: &mut &[u8]) -> Option<Self> {
+        let length = u8::decode(key)?;
+        Self::from_bytes(key.split_off(..usize::from(length))?)
+    }
+}
+
+impl<A: Encode, B: Encode> Encode for (A, B) {
+    fn encode(&self, key: &mut Vec<u8>) {
+        self.0.encode(key);
+        self.1.encode(key);
+    }
+}
+
+impl<A: Key, B: Key> Key for (A, B) {
+    fn decode(key: &mut &[u8]) -> Option<Self> {
+        Some((A::decode(key)?, B::decode(key)?))
+    }
+}

@@ -1,0 +1,37 @@
+//! The coordinator's metadata: typed tables, with ordered reads and conditional commits.
+//!
+//! It knows nothing of racks. The [`Journal`](embedded::Journal) that copies it there is handed in.
+//! This crate's Rust API serves the workspace, and is not stable.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | [`tables`] | every table, with the types of its keys and values, and whether it is journalled |
+//! | `table`, `key` | what a table is; its keys as bytes |
+//! | `transaction`, `retries` | a conditional change to several records; trying one again |
+//! | `metadata`, `commits` | reading and committing; the queue in which commits share a sync |
+//! | `backend`, `records` | what a store must do; records on this machine, and in memory |
+//! | [`embedded`] | sled, with a journal on the nodes |
+//! | `postgres` | the store that several coordinators share |
+
+mod backend;
+mod commits;
+pub mod embedded;
+mod key;
+mod metadata;
+mod postgres;
+mod records;
+mod retries;
+mod table;
+pub mod tables;
+mod transaction;
+
+pub use backend::{Backend, Shared, Store};
+pub use key::{Encode, Id, Key, Name, UploadKey};
+pub use metadata::{Commit, Metadata};
+pub use postgres::Postgres;
+pub use records::{Entry, Memory, Records, Resolved};
+pub use retries::Retries;
+pub use table::{Address, Checkpointed, Durability, Journalled, Local, Number, Place, Scan, Stored, Table, Value};
+pub use transaction::Transaction;
+
+type Result<T, E = tamarack_rpc::error::Failure> = std::result::Result<T, E>;

@@ -1,0 +1,143 @@
+//! Typed reads and commits, whichever store is behind them.
+
+use std::ops::Deref;
+
+use tamarack_host::Sizes;
+use tamarack_rpc::error::ErrorKind;
+use tamarack_rpc::ids::successor;
+
+use crate::commits::Commits;
+use crate::embedded::Embedded;
+use crate::key::Key;
+use crate::table::{Address, Number, Scan, Value};
+use crate::{Result, Store, Transaction};
+
+/// What came of a transaction.
+#[must_use = "if a check did not hold, nothing was written"]
+pub struct Commit(bool);
+
+impl Commit {
+    /// Whether the checks held, and so the writes are durable.
+    pub fn applied(self) -> bool {
+        self.0
+    }
+}
+
+/// The metadata. Clones share one queue of commits.
+#[derive(Clone)]
+pub struct Metadata {
+    store: Store,
+    commits: Commits,
+    page_records: usize,
+}
+
+impl Metadata {
+    /// Starts the task that writes to `store`.
+    pub fn new(store: Store, sizes: &Sizes) -> Self {
+        Self { commits: Commits::new(store.clone()), store, page_records: sizes.page_records }
+    }
+
+    /// Where it is kept.
+    pub fn store(&self) -> &Store {
+        &self.store
+    }
+
+    /// The store, unless it is a shared one.
+    pub fn embedded(&self) -> Option<&Embedded> {
+        match &self.store {
+            Store::Embedded(embedded) => Some(embedded),
+            Store::Shared(_) => None,
+        }
+    }
+
+    /// How many records to ask for when going through a whole table.
+    pub fn page_records(&self) -> usize {
+        self.page_records
+    }
+
+    /// One value.
+    pub async fn get<V: Value>(&self, address: &Address<V>) -> Result<Option<V::Read>> {
+        let value = self.store.backend().get(vec![address.key.clone()]).await?.pop().flatten();
+        value.map(V::from_stored).transpose()
+    }
+
+    /// Several values, in the order of their places.
+    pub async fn get_many<V: Value>(&self, places: &[impl Deref<Target = Address<V>>]) -> Result<Vec<Option<V::Read>>> {
+        let values = self.store.backend().get(places.iter().map(|place| place.key.clone()).collect()).await?;
+        values.into_iter().map(|value| value.map(V::from_stored).transpose()).collect()
+    }
+
+    /// One number.
+    pub async fn number(&self, address: &Address<Number>) -> Result<u64> {
+        Ok(self.get(address).await?.unwrap_or(0))
+    }
+
+    /// Several numbers.
+    pub async fn numbers<const N: usize>(&self, addresses: [&Address<Number>; N]) -> Result<[u64; N]> {
+        let mut numbers = self.get_many(&addresses).await?.into_iter();
+        Ok([(); N].map(|()| numbers.next().flatten().unwrap_or(0)))
+    }
+
+    /// The next `limit` entries of `scan`, which then starts after them.
+    pub async fn page<K: Key, V: Value>(&self, scan: &mut Scan<K, V>, limit: usize) -> Result<Vec<(K, V::Read)>> {
+        let entries = self.store.backend().scan(scan.range.clone(), limit).await?;
+        if let Some((last, _)) = entries.last() {
+            scan.skip_to(successor(last));
+        }
+        entries.into_iter().map(|entry| scan.decode(entry)).collect()
+    }
+
+    /// All of a scan whose length does not grow with the objects stored. Commits may land between its pages.
+    pub async fn all<K: Key, V: Value>(&self, mut scan: Scan<K, V>) -> Result<Vec<(K, V::Read)>> {
+        let mut entries = Vec::new();
+        loop {
+            let page = self.page(&mut scan, self.page_records).await?;
+            let done = page.len() < self.page_records;
+            entries.extend(page);
+            if done {
+                return Ok(entries);
+            }
+        }
+    }
+
+    /// Commits a transaction. After any error but `OutcomeUnknown`, it has not applied and never will.
+    pub async fn commit(&self, transaction: Transaction) -> Result<Commit> {
+        self.commits.commit(transaction).await.map(Commit)
+    }
+
+    /// Commits a transaction, and fails if its checks do not hold.
+    pub async fn require(&self, transaction: Transaction) -> Result<()> {
+        let conflict = || ErrorKind::Unavailable.because("another change came first; try again");
+        self.commit(transaction).await?.applied().then_some(()).ok_or_else(conflict)
+    }
+
+    /// Commits a transaction for a caller that will look again anyway, and so need not know if it applied.
+    pub async fn attempt(&self, transaction: Transaction) -> Result<()> {
+        self.commit(transaction).await.map(|_| ())
+    }
+
+    /// Returns once every commit that this coordinator has begun can be read, a batch that is pending in the journal too.
+    pub async fn settle(&self) -> Result<()> {
+        self.require(Transaction::new()).await
+    }
+
+    /// Returns once the journal on the nodes is complete, by writing an empty entry to it.
+    pub async fn flush_journal(&self) -> Result<()> {
+        self.require(Transaction { journalled: true, ..Transaction::new() }).await
+    }
+
+    /// A position that the history has durably reached.
+    pub fn position(&self) -> u64 {
+        self.store.backend().position()
+    }
+
+    /// The highest position that any node can rightly have seen.
+    pub async fn latest_position(&self) -> Result<u64> {
+        self.store.backend().latest_position().await
+    }
+
+    /// Shuts out the versions of Tamarack that cannot read `format`.
+    pub async fn raise_format(&self, format: u32) -> Result<()> {
+        self.store.backend().raise_format(format).await
+    }
+}

@@ -1,0 +1,274 @@
+//! Metadata in PostgreSQL, for any number of coordinators. Replication and failover are the
+//! database's job.
+//!
+//! A batch is one call of one function, so a coordinator that freezes holds no lock. Keys are
+//! `bytea`, which sorts by bytes under any collation.
+
+mod tls;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use tamarack_rpc::error::{ErrorKind, Failure};
+use tamarack_rpc::ids::successor;
+use tamarack_rpc::internal::KeyRange;
+use tamarack_rpc::record::FORMAT;
+use tokio::sync::Mutex;
+use tokio_postgres::error::{Severity, SqlState};
+use tokio_postgres::types::ToSql;
+use tokio_postgres::{Client, Row, Statement};
+
+use crate::records::Records;
+use crate::tables::{DIGEST, JOURNAL_STATE};
+use crate::transaction::Write;
+use crate::{Backend, Result, Shared, Transaction};
+use tls::Connector;
+
+/// Makes a database of format 1.
+const SCHEMA: &str = include_str!("schema.sql");
+/// Each takes a database to the next format, starting from 1.
+const RAISES: [&str; FORMAT as usize - 1] = [include_str!("schema_2.sql")];
+const IMPORTED_AT_ONCE: usize = 1000;
+const READERS: usize = 3;
+/// Just above the `statement_timeout` that each connection sets.
+const DEADLINE: Duration = Duration::from_secs(12);
+/// A commit waits for the one before it and must then see its writes, which only `read committed` allows.
+const SESSION_SETUP: &str = "SET statement_timeout = '10s'; SET idle_in_transaction_session_timeout = '60s';
+    SET default_transaction_isolation = 'read committed';
+    SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
+
+#[derive(Clone, Copy)]
+enum Query {
+    Get,
+    Scan,
+    Commit,
+    Position,
+}
+
+/// In the order of [`Query`].
+fn queries(format: u32) -> [String; 4] {
+    [
+        "SELECT (SELECT value FROM tamarack_records WHERE key = wanted)
+         FROM unnest($1::bytea[]) WITH ORDINALITY AS keys (wanted, place) ORDER BY place"
+            .into(),
+        "SELECT key, value FROM tamarack_records WHERE key >= $1 AND key < $2 ORDER BY key LIMIT $3".into(),
+        format!("SELECT applied, reached FROM tamarack_commit_v{format}($1, $2, $3, $4)"),
+        "SELECT position FROM tamarack_state".into(),
+    ]
+}
+
+/// Whether a statement did nothing because the format has been raised, which renames the commit function.
+fn is_outdated(error: &tokio_postgres::Error) -> bool {
+    error.code() == Some(&SqlState::UNDEFINED_FUNCTION)
+}
+
+struct Connection {
+    client: Client,
+    /// The one that the statements were prepared for.
+    format: u32,
+    statements: Vec<Statement>,
+}
+
+type Slot = Mutex<Option<Arc<Connection>>>;
+/// What came of a query that was sent. The outer error is that no answer came in time.
+type Answer = Result<Result<Vec<Row>, tokio_postgres::Error>>;
+
+/// A PostgreSQL database.
+pub struct Postgres {
+    connector: Connector,
+    writer: Slot,
+    readers: [Slot; READERS],
+    next_reader: AtomicUsize,
+    position: AtomicU64,
+}
+
+fn unavailable(error: tokio_postgres::Error) -> Failure {
+    let cause = std::error::Error::source(&error).map_or_else(|| error.to_string(), ToString::to_string);
+    ErrorKind::Unavailable.because(format!("cannot use the metadata database: {cause}"))
+}
+
+async fn in_time<T>(work: impl Future<Output = T>) -> Result<T> {
+    let late = |_| ErrorKind::Unavailable.because("the metadata database does not answer");
+    tokio::time::timeout(DEADLINE, work).await.map_err(late)
+}
+
+async fn readable_format(client: &Client) -> Result<u32> {
+    let format: i32 = client.query_one("SELECT format FROM tamarack_state", &[]).await.map_err(unavailable)?.get(0);
+    u32::try_from(format).ok().filter(|format| *format <= FORMAT).ok_or_else(|| {
+        ErrorKind::Invalid.because(format!(
+            "the database has format {format}, and this version reads formats up to {FORMAT}; upgrade Tamarack"
+        ))
+    })
+}
+
+async fn prepare(client: &Client, format: u32) -> Result<Vec<Statement>, tokio_postgres::Error> {
+    futures::future::try_join_all(queries(format).iter().map(|query| client.prepare(query))).await
+}
+
+impl Postgres {
+    /// Checks the URL. Connections are made when they are needed.
+    pub fn new(url: &str) -> Result<Self, String> {
+        let connector = tls::parse(url)?;
+        let (writer, readers) = Default::default();
+        Ok(Self { connector, writer, readers, next_reader: AtomicUsize::new(0), position: AtomicU64::new(0) })
+    }
+
+    async fn connect(&self) -> Result<Connection> {
+        let client = self.connector.connect().await.map_err(unavailable)?;
+        client.batch_execute(SESSION_SETUP).await.map_err(unavailable)?;
+        let found = client.query_one("SELECT to_regclass('tamarack_state') IS NOT NULL", &[]).await;
+        if !found.map_err(unavailable)?.get::<_, bool>(0) {
+            client.batch_execute(SCHEMA).await.map_err(unavailable)?;
+        }
+        let mut format = readable_format(&client).await?;
+        let mut statements = prepare(&client, format).await;
+        if statements.as_ref().is_err_and(is_outdated) {
+            format = readable_format(&client).await?;
+            statements = prepare(&client, format).await;
+        }
+        Ok(Connection { statements: statements.map_err(unavailable)?, format, client })
+    }
+
+    async fn connection(&self, slot: &Slot) -> Result<Arc<Connection>> {
+        let connect = async {
+            let mut slot = slot.lock().await;
+            match slot.as_ref().filter(|connection| !connection.client.is_closed()) {
+                Some(connection) => Ok(Arc::clone(connection)),
+                None => Ok(Arc::clone(slot.insert(Arc::new(self.connect().await?)))),
+            }
+        };
+        in_time(connect).await?
+    }
+
+    /// Runs a query, and once more on a new connection if the format was raised under the old one.
+    async fn run(&self, slot: &Slot, query: Query, parameters: &[&(dyn ToSql + Sync)]) -> Result<Answer> {
+        let mut may_retry = true;
+        loop {
+            let connection = self.connection(slot).await?;
+            let answer = in_time(connection.client.query(&connection.statements[query as usize], parameters)).await;
+            if !matches!(&answer, Ok(Err(error)) if is_outdated(error)) || !std::mem::take(&mut may_retry) {
+                return Ok(answer);
+            }
+            // Another query may have replaced it already.
+            slot.lock().await.take_if(|current| Arc::ptr_eq(current, &connection));
+        }
+    }
+
+    async fn read(&self, query: Query, parameters: &[&(dyn ToSql + Sync)]) -> Result<Vec<Row>> {
+        let slot = &self.readers[self.next_reader.fetch_add(1, SeqCst) % READERS];
+        let rows = self.run(slot, query, parameters).await?;
+        if rows.is_err() {
+            slot.lock().await.take();
+        }
+        rows?.map_err(unavailable)
+    }
+
+    /// Fills an empty database from records of `format` at `position`, all or nothing. Returns the records copied.
+    pub(crate) async fn import(&self, source: &dyn Records, position: u64, format: u32) -> Result<u64> {
+        let mut client = in_time(self.connect()).await??.client;
+        let transaction = client.transaction().await.map_err(unavailable)?;
+        let position = position as i64;
+        transaction.execute("UPDATE tamarack_state SET position = $1", &[&position]).await.map_err(unavailable)?;
+        if transaction.query_opt("SELECT 1 FROM tamarack_records LIMIT 1", &[]).await.map_err(unavailable)?.is_some() {
+            return Err(ErrorKind::Invalid.because("the database already holds Tamarack metadata; use an empty one"));
+        }
+        let (mut range, mut copied) = (KeyRange::default(), 0);
+        loop {
+            let page = source.scan(range.clone(), IMPORTED_AT_ONCE).await?;
+            let Some((last, _)) = page.last() else { break };
+            range.start = successor(last).into();
+            let records = page.iter().filter(|(key, _)| *key != JOURNAL_STATE.key && *key != DIGEST.key);
+            let (keys, values): (Vec<&[u8]>, Vec<&[u8]>) = records.map(|(key, value)| (&key[..], &value[..])).unzip();
+            let insert = "INSERT INTO tamarack_records SELECT * FROM unnest($1::bytea[], $2::bytea[])";
+            copied += transaction.execute(insert, &[&keys, &values]).await.map_err(unavailable)?;
+        }
+        for (raise, _) in RAISES.iter().zip(2..=format) {
+            transaction.batch_execute(raise).await.map_err(unavailable)?;
+        }
+        transaction.commit().await.map_err(unavailable)?;
+        Ok(copied)
+    }
+}
+
+#[async_trait]
+impl Backend for Postgres {
+    async fn get(&self, keys: Vec<Bytes>) -> Result<Vec<Option<Bytes>>> {
+        let keys: Vec<&[u8]> = keys.iter().map(|key| &key[..]).collect();
+        let rows = self.read(Query::Get, &[&keys]).await?;
+        Ok(rows.iter().map(|row| row.get::<_, Option<Vec<u8>>>(0).map(Bytes::from)).collect())
+    }
+
+    async fn scan(&self, range: KeyRange, limit: usize) -> Result<Vec<(Bytes, Bytes)>> {
+        // Every key starts with a letter.
+        let end = if range.end.is_empty() { &[u8::MAX] } else { &range.end[..] };
+        let rows = self.read(Query::Scan, &[&&range.start[..], &end, &(limit as i64)]).await?;
+        Ok(rows.iter().map(|row| (row.get::<_, Vec<u8>>(0).into(), row.get::<_, Vec<u8>>(1).into())).collect())
+    }
+
+    async fn commit(&self, batch: &[Transaction]) -> Result<Vec<bool>> {
+        let (mut steps, mut keys, mut values, mut amounts) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+        for transaction in batch {
+            let checks = transaction.checks.iter().map(|(key, value)| ("check", &key[..], value.as_deref(), 0));
+            let writes = transaction.writes.iter().map(|(key, write)| match write {
+                Write::Put(value) => ("put", &key[..], Some(&value[..]), 0),
+                Write::Delete => ("delete", &key[..], None, 0),
+                Write::Add(amount) => ("add", &key[..], None, *amount),
+            });
+            let end = ("end", &[][..], None, i64::from(transaction.journalled));
+            for (step, key, value, amount) in checks.chain(writes).chain([end]) {
+                steps.push(step);
+                keys.push(key);
+                values.push(value);
+                amounts.push(amount);
+            }
+        }
+        let failure = match self.run(&self.writer, Query::Commit, &[&steps, &keys, &values, &amounts]).await? {
+            Ok(Ok(rows)) => {
+                let no_row = || ErrorKind::OutcomeUnknown.because("the metadata database gave no result for a commit");
+                let row = rows.first().ok_or_else(no_row)?;
+                self.position.fetch_max(row.get::<_, i64>(1) as u64, SeqCst);
+                return Ok(row.get(0));
+            }
+            // The server itself says that it rolled the call back.
+            Ok(Err(error)) if error.as_db_error().and_then(|it| it.parsed_severity()) == Some(Severity::Error) => {
+                unavailable(error)
+            }
+            Ok(Err(error)) => Failure { kind: ErrorKind::OutcomeUnknown, ..unavailable(error) },
+            Err(late) => Failure { kind: ErrorKind::OutcomeUnknown, ..late },
+        };
+        // After a failover, this connection may lead to a standby.
+        self.writer.lock().await.take();
+        Err(failure)
+    }
+
+    fn position(&self) -> u64 {
+        self.position.load(SeqCst)
+    }
+
+    async fn latest_position(&self) -> Result<u64> {
+        let position = self.read(Query::Position, &[]).await?.first().map_or(0, |row| row.get::<_, i64>(0)) as u64;
+        self.position.store(position, SeqCst);
+        Ok(position)
+    }
+
+    /// From then on a coordinator that does not know `format` cannot connect, nor commit on connections that it has open.
+    async fn raise_format(&self, format: u32) -> Result<()> {
+        let connection = self.connection(&self.writer).await?;
+        for (raise, _) in RAISES.iter().zip(2..=format).filter(|(_, to)| *to > connection.format) {
+            in_time(connection.client.batch_execute(raise)).await?.map_err(unavailable)?;
+        }
+        Ok(())
+    }
+}
+
+#[async_trait]
+impl Shared for Postgres {
+    async fn skip_to(&self, position: u64) -> Result<()> {
+        let connection = self.connection(&self.writer).await?;
+        let update = "UPDATE tamarack_state SET position = greatest(position, $1)";
+        in_time(connection.client.execute(update, &[&(position as i64)])).await?.map(drop).map_err(unavailable)
+    }
+}

@@ -1,0 +1,142 @@
+//! Every table, and every record that stands alone. docs/formats.md gives their keys as bytes.
+
+use tamarack_code::SlotSet;
+use tamarack_rpc::api::{self, Settings};
+use tamarack_rpc::ids::{BlobId, StripeId};
+use tamarack_rpc::store::{
+    BucketRecord, GarbageRecord, GroupRecord, JournalState, MultipartRecord, NodeRecord, ObjectRecord, OrphanRecord,
+    PoolRecord, RepairLog, ScrubRecord, SessionRecord, StripeRecord, TrafficRecord,
+};
+
+use crate::key::{Id, Name, UploadKey};
+use crate::table::{Checkpointed, Journalled, Local, Number, Place, Table};
+
+// ---- Objects ----
+
+/// By name.
+pub static BUCKETS: Table<String, BucketRecord, Journalled> = Table::new(b"B");
+/// By bucket and key.
+pub static OBJECTS: Table<(Name, String), ObjectRecord, Journalled> = Table::new(b"O");
+/// Multipart uploads that are open.
+pub static UPLOADS: Table<UploadKey, MultipartRecord, Journalled> = Table::new(b"U");
+/// By upload and number.
+pub static PARTS: Table<(Id, u32), ObjectRecord, Journalled> = Table::new(b"Q");
+/// How many times each upload has had a part written, so that a commit can depend on there being no more.
+pub static PART_COUNTS: Table<Id, Number, Journalled> = Table::new(b"V");
+/// Blobs that nothing refers to, by the version or upload that they were.
+pub static GARBAGE: Table<BlobId, GarbageRecord, Journalled> = Table::new(b"D");
+/// By id.
+pub static ACCESS_KEYS: Table<String, api::Key, Journalled> = Table::new(b"K");
+
+// ---- Stripes ----
+
+/// Every stripe of an object, a part or garbage.
+pub static STRIPES: Table<StripeId, StripeRecord, Journalled> = Table::new(b"S");
+/// [`STRIPES`] again, for a write that changes only what a stripe is owed. Recovery has every shard counted afresh.
+pub static STRIPES_OWED: Table<StripeId, StripeRecord, Checkpointed> = Table::new(b"S");
+/// The number of stripes, by group and by the slots that they are owed.
+pub static CENSUS: Table<(u32, SlotSet), Number, Local> = Table::new(b"c");
+/// 1 for each stripe that is owed a shard, by the same.
+pub static DEBTS: Table<((u32, SlotSet), StripeId), Number, Local> = Table::new(b"d");
+
+// ---- The cluster ----
+
+/// 0 until the cluster has formed. The journal needs a cluster, so this cannot wait for it.
+pub static CLUSTER_ID: Place<Number, Checkpointed> = Place::new(b"Cid");
+/// Grows with each change to the format, [`POOLS`], [`GROUPS`] or [`NODES`].
+pub static EPOCH: Place<Number, Journalled> = Place::new(b"Cepoch");
+/// The format that daemons may write; 0 in format 1.
+pub static FORMAT: Place<Number, Journalled> = Place::new(b"Cformat");
+/// By the number of their first group.
+pub static POOLS: Table<u32, PoolRecord, Journalled> = Table::new(b"P");
+/// By number.
+pub static GROUPS: Table<u32, GroupRecord, Journalled> = Table::new(b"G");
+/// By name.
+pub static NODES: Table<String, NodeRecord, Journalled> = Table::new(b"N");
+/// A token for each group and slot that may be missing shards.
+pub static DOUBTS: Table<(u32, u8), Number, Local> = Table::new(b"a\x00");
+/// A token for each group and slot that may have surplus shards.
+pub static SWEEPS: Table<(u32, u8), Number, Local> = Table::new(b"a\x01");
+/// Each daemon's meter, by its name.
+pub static TRAFFIC: Table<String, TrafficRecord, Local> = Table::new(b"t");
+
+// ---- Sessions ----
+
+/// 1 for each session that has not ended. Unlike its beat this never changes, so commits can depend on it.
+pub static SESSIONS: Table<u64, Number, Local> = Table::new(b"s");
+/// What each session last said.
+pub static BEATS: Table<u64, SessionRecord, Local> = Table::new(b"b");
+/// The highest id that a session has had.
+pub static LAST_SESSION: Place<Number, Local> = Place::new(b"nsession");
+/// The session that leads background work, if any.
+pub static LEASE: Place<Number, Local> = Place::new(b"l");
+
+// ---- Upkeep ----
+
+/// The rate limits.
+pub static SETTINGS: Place<Settings, Journalled> = Place::new(b"Csettings");
+/// 1 from a forced recovery until an operator confirms what it would delete.
+pub static HOLD: Place<Number, Journalled> = Place::new(b"Chold");
+/// Whole stripes that no record explains, by group.
+pub static ORPHANS: Table<u32, OrphanRecord, Local> = Table::new(b"o");
+/// When every slot was last marked for an audit, in Unix milliseconds.
+pub static AUDITED_AT: Place<Number, Local> = Place::new(b"naudited");
+/// The last epoch under which no node held shards of a slot that had moved away.
+pub static CLEARED_EPOCH: Place<Number, Local> = Place::new(b"ncleared");
+/// The latest scrub.
+pub static SCRUB: Place<ScrubRecord, Local> = Place::new(b"rscrub");
+/// The latest repairs.
+pub static REPAIR_LOG: Place<RepairLog, Local> = Place::new(b"rlog");
+/// The stripes that repair has made whole.
+pub static REPAIRED_STRIPES: Place<Number, Local> = Place::new(b"nrepaired");
+/// The shards that it has rebuilt.
+pub static REBUILT_BYTES: Place<Number, Local> = Place::new(b"nrebuilt");
+/// The least that theory would have sent between racks for those.
+pub static BOUND_BYTES: Place<Number, Local> = Place::new(b"nbound");
+/// What a conventional code would have sent.
+pub static CONVENTIONAL_BYTES: Place<Number, Local> = Place::new(b"nconventional");
+
+// ---- The embedded store's own ----
+
+/// How far the journal has come.
+pub static JOURNAL_STATE: Place<JournalState, Local> = Place::new(b"j");
+pub(crate) static DIGEST: Place<Number, Local> = Place::new(b"h");
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Key, Transaction};
+
+    fn check<K: Key + PartialEq + std::fmt::Debug, V, D: crate::Durability>(
+        table: &Table<K, V, D>,
+        key: K,
+        bytes: &[u8],
+    ) {
+        assert_eq!(table.at(&key).key, bytes);
+        assert_eq!(table.parse(bytes), Some(key));
+    }
+
+    #[test]
+    fn keys_have_the_bytes_of_the_format_and_read_back() {
+        let id = StripeId { group: 7, blob: BlobId { session: 1, sequence: 2 }, index: 3 };
+        let upload = UploadKey { bucket: vec![1; 16].into(), key: "a\0b".into(), id: [0; 16] };
+        check(&OBJECTS, (Name("pics".into()), "a\0ü".into()), "Opics\0a\0ü".as_bytes());
+        check(&UPLOADS, upload, &[&b"U"[..], &[1; 16], b"a\0b\0", &[0; 16]].concat());
+        check(&STRIPES, id, &[&b"S"[..], &id.to_bytes()].concat());
+        check(&SWEEPS, (7, 14), b"a\x01\0\0\0\x07\x0e");
+        check(
+            &DEBTS,
+            ((7, SlotSet::from_iter([0, 9])), id),
+            &[&b"d\0\0\0\x07\x02\x01\x02"[..], &id.to_bytes()].concat(),
+        );
+        assert_eq!([GROUPS.parse(b"G\0\0\0"), GROUPS.parse(b"G\0\0\0\0\0"), GROUPS.parse(b"P\0\0\0\0")], [None; 3]);
+    }
+
+    #[test]
+    fn a_commit_waits_for_the_journal_only_if_it_writes_to_a_journalled_table() {
+        let (mut transaction, id) = (Transaction::new(), StripeId::default());
+        transaction.check_number(&EPOCH, 1).put_number(&LEASE, 1).put(&STRIPES_OWED.at(&id), &StripeRecord::default());
+        assert!(!transaction.journalled);
+        assert!(transaction.delete(&STRIPES.at(&id)).journalled);
+    }
+}

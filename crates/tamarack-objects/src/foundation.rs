@@ -1,0 +1,24 @@
+//! What this layer stands on.
+
+use std::sync::Arc;
+
+use tamarack_cluster::{Cluster, Racks, Registry, Sessions};
+use tamarack_host::Host;
+use tamarack_metadata::Metadata;
+
+/// The layers below this one. A constructor takes what it needs from them, and keeps nothing else.
+#[derive(Clone)]
+pub struct Foundation {
+    /// The date, chance and sizes.
+    pub host: Host,
+    /// The records.
+    pub metadata: Metadata,
+    /// The topology.
+    pub cluster: Arc<Cluster>,
+    /// Calls to relayers and nodes.
+    pub racks: Arc<Racks>,
+    /// Changes to the map.
+    pub registry: Arc<Registry>,
+    /// Pins and the lease.
+    pub sessions: Arc<Sessions>,
+}

@@ -1,0 +1,258 @@
+//! Uploads in parts. Each part is a blob, so completing one only joins records.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tamarack_cluster::Sessions;
+use tamarack_host::Host;
+use tamarack_metadata::tables::{BUCKETS, EPOCH, PART_COUNTS, PARTS, UPLOADS};
+use tamarack_metadata::{Id, Metadata, Retries, Stored, Transaction, UploadKey};
+use tamarack_rpc::checksum::combine;
+use tamarack_rpc::error::{ErrorKind, Failure};
+use tamarack_rpc::store::{Attributes, MultipartRecord, ObjectRecord};
+
+use crate::Result;
+use crate::buckets::{Buckets, write_into};
+use crate::catalog::{Catalog, retire};
+use crate::foundation::Foundation;
+use crate::limits::{check_attributes, check_key, check_size};
+use crate::object::{Condition, Object};
+use crate::quorum::Quorum;
+
+/// An upload's parts, by number.
+type StoredParts = BTreeMap<u32, Stored<ObjectRecord>>;
+
+/// An upload that has begun and is neither complete nor aborted.
+#[derive(Debug, Clone)]
+pub struct Multipart {
+    /// The object's key.
+    pub key: String,
+    /// Later uploads have higher ids.
+    pub id: String,
+    /// What was said at its start.
+    pub record: MultipartRecord,
+    place: UploadKey,
+}
+
+/// A part's number, and the part as if it were an object.
+pub type Part = (u32, Object);
+
+/// What an upload's parts should become.
+#[derive(Debug, Default)]
+pub struct Assembly {
+    /// The numbers of the parts to keep, in order.
+    pub numbers: Vec<u32>,
+    /// The object's attributes.
+    pub attributes: Attributes,
+}
+
+fn no_such_upload() -> Failure {
+    ErrorKind::NotFound.because("there is no such upload; it may have been completed, aborted or expired")
+}
+
+fn parse_id(text: &str) -> Option<Id> {
+    hex::decode(text).ok()?.try_into().ok()
+}
+
+impl Multipart {
+    fn new(place: UploadKey, record: MultipartRecord) -> Self {
+        Self { key: place.key.clone(), id: hex::encode(place.id), record, place }
+    }
+
+    /// Adds to `transaction` the step that makes `record` one of the parts.
+    pub(crate) async fn replace_part(
+        &self,
+        metadata: &Metadata,
+        transaction: &mut Transaction,
+        number: u32,
+        record: &ObjectRecord,
+    ) -> Result<()> {
+        self.require_open(metadata, transaction).await?;
+        let place = PARTS.at(&(self.place.id, number));
+        retire(transaction, &place, metadata.get(&place).await?.as_ref())?;
+        transaction.put(&place, record).add(&PART_COUNTS.at(&self.place.id), 1);
+        Ok(())
+    }
+
+    async fn require_open(&self, metadata: &Metadata, transaction: &mut Transaction) -> Result<()> {
+        let place = UPLOADS.at(&self.place);
+        transaction.check(&place, Some(&metadata.get(&place).await?.ok_or_else(no_such_upload)?));
+        Ok(())
+    }
+
+    async fn stored_parts(&self, metadata: &Metadata) -> Result<StoredParts> {
+        let parts = metadata.all(PARTS.under(&self.place.id)).await?;
+        Ok(parts.into_iter().map(|((_, number), part)| (number, part)).collect())
+    }
+
+    /// A transaction that removes the upload and its parts, and fails if another part is written first.
+    async fn close(&self, metadata: &Metadata) -> Result<(Transaction, StoredParts)> {
+        let (count, mut transaction) = (PART_COUNTS.at(&self.place.id), Transaction::new());
+        self.require_open(metadata, &mut transaction).await?;
+        transaction
+            .check_number(&count, metadata.number(&count).await?)
+            .delete(&count)
+            .delete(&UPLOADS.at(&self.place));
+        let parts = self.stored_parts(metadata).await?;
+        for &number in parts.keys() {
+            transaction.delete(&PARTS.at(&(self.place.id, number)));
+        }
+        Ok((transaction, parts))
+    }
+
+    /// Hands `parts` to the collector.
+    fn discard(&self, transaction: &mut Transaction, parts: &StoredParts) -> Result<()> {
+        parts
+            .iter()
+            .try_for_each(|(&number, part)| retire(transaction, &PARTS.at(&(self.place.id, number)), Some(part)))
+    }
+}
+
+/// The uploads in parts. The parts themselves are written through [`Uploads`](crate::Uploads).
+pub struct Multiparts {
+    metadata: Metadata,
+    sessions: Arc<Sessions>,
+    host: Host,
+    buckets: Arc<Buckets>,
+    catalog: Arc<Catalog>,
+    quorum: Quorum,
+}
+
+impl Multiparts {
+    pub(crate) fn new(below: &Foundation, buckets: Arc<Buckets>, catalog: Arc<Catalog>, quorum: Quorum) -> Self {
+        let Foundation { metadata, sessions, host, .. } = below.clone();
+        Self { metadata, sessions, host, buckets, catalog, quorum }
+    }
+
+    /// Begins an upload in parts.
+    pub async fn create(
+        &self,
+        bucket: &str,
+        key: &str,
+        attributes: Attributes,
+        full_checksum: bool,
+    ) -> Result<Multipart> {
+        check_key(key)?;
+        check_attributes(&attributes)?;
+        let created_unix_ms = self.host.unix_ms();
+        let id = (u128::from(created_unix_ms) << 64 | u128::from(self.host.token())).to_be_bytes();
+        let place = UploadKey { bucket: self.buckets.record(bucket).await?.record.id, key: key.to_owned(), id };
+        let (record, mut transaction) =
+            (MultipartRecord { created_unix_ms, attributes: Some(attributes), full_checksum }, Transaction::new());
+        transaction.put(&UPLOADS.at(&place), &record);
+        self.metadata.require(transaction).await?;
+        Ok(Multipart::new(place, record))
+    }
+
+    /// Finds an upload.
+    pub async fn find(&self, bucket: &str, key: &str, id: &str) -> Result<Multipart> {
+        check_key(key)?;
+        let bucket = self.buckets.record(bucket).await?.record.id;
+        let place = UploadKey { bucket, key: key.to_owned(), id: parse_id(id).ok_or_else(no_such_upload)? };
+        let stored = self.metadata.get(&UPLOADS.at(&place)).await?.ok_or_else(no_such_upload)?;
+        Ok(Multipart::new(place, stored.record))
+    }
+
+    /// Up to `limit` uploads under `prefix`, by key and id. They follow the upload `after`, or with
+    /// no id, all uploads of that key.
+    pub async fn list(
+        &self,
+        bucket: &str,
+        prefix: &str,
+        after: (&str, Option<&str>),
+        limit: usize,
+    ) -> Result<Vec<Multipart>> {
+        let bucket = self.buckets.record(bucket).await?.record.id;
+        let mut scan = UPLOADS.under(&(bucket.clone(), prefix.to_owned()));
+        scan.skip_past(&UploadKey {
+            bucket,
+            key: after.0.to_owned(),
+            id: after.1.and_then(parse_id).unwrap_or([u8::MAX; _]),
+        });
+        let page = self.metadata.page(&mut scan, limit).await?;
+        Ok(page.into_iter().map(|(place, stored)| Multipart::new(place, stored.record)).collect())
+    }
+
+    /// An upload's parts, by number.
+    pub async fn parts(&self, multipart: &Multipart) -> Result<Vec<Part>> {
+        let parts = multipart.stored_parts(&self.metadata).await?.into_iter();
+        Ok(parts.map(|(number, it)| (number, Object::new(&multipart.key, it.record))).collect())
+    }
+
+    /// Makes the parts an object, as `assemble` says. It is asked again if a part arrives meanwhile.
+    pub async fn complete<E: From<Failure>>(
+        &self,
+        bucket: &str,
+        multipart: &Multipart,
+        condition: &Condition,
+        assemble: impl Fn(&BTreeMap<u32, Object>) -> Result<Assembly, E>,
+    ) -> Result<Object, E> {
+        let (version, retries) = (self.sessions.new_blob().await?.id().to_bytes(), Retries::start());
+        loop {
+            let (mut transaction, mut stored) = multipart.close(&self.metadata).await?;
+            let parts =
+                stored.iter().map(|(number, it)| (*number, Object::new(&multipart.key, it.record.clone()))).collect();
+            let Assembly { numbers, attributes } = assemble(&parts)?;
+            let (modified_unix_ms, upload) = (self.host.unix_ms(), multipart.id.clone());
+            let mut record = ObjectRecord {
+                version: version.clone(),
+                modified_unix_ms,
+                attributes: Some(attributes),
+                upload,
+                ..Default::default()
+            };
+            for part in numbers.iter().filter_map(|number| stored.remove(number)).map(|it| Object::new("", it.record)) {
+                record.crc64 = combine(record.crc64, part.record.crc64, part.size);
+                record.part_checksums.push(part.attributes().checksum);
+                record.blobs.extend(part.record.blobs);
+            }
+            multipart.discard(&mut transaction, &stored)?;
+            let object = Object::new(&multipart.key, record);
+            check_size(object.size)?;
+            let safe_under = self.quorum.await_safety(&object.record.blobs).await?;
+            transaction.check_number(&EPOCH, safe_under.map.epoch);
+            write_into(&mut transaction, bucket, &self.buckets.record(bucket).await?);
+            self.catalog.replace(&mut transaction, (bucket, &object.key), &object.record, condition).await?;
+            if self.metadata.commit(transaction).await?.applied() {
+                return Ok(object);
+            }
+            retries.again()?;
+        }
+    }
+
+    /// Ends an upload, and gives its parts' space back.
+    pub async fn abort(&self, multipart: &Multipart) -> Result<()> {
+        let retries = Retries::start();
+        loop {
+            let (mut transaction, parts) = multipart.close(&self.metadata).await?;
+            multipart.discard(&mut transaction, &parts)?;
+            if self.metadata.commit(transaction).await?.applied() {
+                return Ok(());
+            }
+            retries.again()?;
+        }
+    }
+
+    /// Aborts the uploads that are older than `expiry`, or whose bucket has been deleted.
+    pub async fn abort_abandoned(&self, expiry: Duration) -> Result<()> {
+        let mut scan = UPLOADS.scan();
+        loop {
+            let uploads = self.metadata.page(&mut scan, self.metadata.page_records()).await?;
+            if uploads.is_empty() {
+                return Ok(());
+            }
+            // Read after the uploads, so that a new bucket's are not taken for a deleted one's.
+            let buckets = self.metadata.all(BUCKETS.scan()).await?;
+            for (place, Stored { record, .. }) in uploads {
+                let age = Duration::from_millis(self.host.unix_ms().saturating_sub(record.created_unix_ms));
+                if age > expiry || buckets.iter().all(|(_, bucket)| bucket.record.id != place.bucket) {
+                    match self.abort(&Multipart::new(place, record)).await {
+                        Err(failure) if failure.kind != ErrorKind::NotFound => return Err(failure),
+                        _ => {}
+                    }
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,98 @@
+//! One version of an object, and the conditions that a request may put on it.
+
+use tamarack_rpc::api;
+use tamarack_rpc::error::{ErrorKind, Failure};
+use tamarack_rpc::ids::BlobId;
+use tamarack_rpc::record::RecordError;
+use tamarack_rpc::store::{Attributes, ObjectRecord};
+
+use crate::Result;
+
+/// One version of one object.
+#[derive(Debug, Clone)]
+pub struct Object {
+    /// Its key.
+    pub key: String,
+    /// Its length.
+    pub size: u64,
+    /// What is stored about it.
+    pub record: ObjectRecord,
+}
+
+impl Object {
+    pub(crate) fn new(key: &str, record: ObjectRecord) -> Self {
+        Self { key: key.to_owned(), size: record.blobs.iter().map(|blob| blob.size).sum(), record }
+    }
+
+    /// Differs for every write.
+    pub fn version(&self) -> String {
+        hex::encode(&self.record.version)
+    }
+
+    /// The length of each part, if it was uploaded in parts.
+    pub fn part_sizes(&self) -> impl Iterator<Item = u64> {
+        let uploads = self.record.blobs.chunk_by(|_, next| next.first_index > 0);
+        uploads.map(|blobs| blobs.iter().map(|blob| blob.size).sum()).take(self.record.part_checksums.len())
+    }
+
+    /// What its writer said about it.
+    pub fn attributes(&self) -> Attributes {
+        self.record.attributes.clone().unwrap_or_default()
+    }
+
+    /// Its S3 ETag, without quotes. A gRPC put takes no MD5, so its ETag has the form of a multipart
+    /// upload's, which tools know not to compare with one.
+    pub fn etag(&self) -> String {
+        let etag = self.record.attributes.as_ref().map(|it| it.etag.clone()).filter(|etag| !etag.is_empty());
+        etag.unwrap_or_else(|| format!("{}-1", self.version()))
+    }
+}
+
+impl From<Object> for api::Object {
+    fn from(object: Object) -> Self {
+        let (version, Object { key, size, record }) = (object.version(), object);
+        let metadata = record.attributes.unwrap_or_default().metadata;
+        Self { key, size, version, crc64: record.crc64, modified_unix_ms: record.modified_unix_ms, metadata }
+    }
+}
+
+/// What must be true of a key for a request to go ahead. A write checks it in its own commit.
+#[derive(Debug, Clone, Default)]
+pub enum Condition {
+    /// Nothing.
+    #[default]
+    Always,
+    /// It does not exist.
+    Absent,
+    /// It has this version.
+    Version(String),
+    /// It exists, and has this ETag if one is given.
+    Etag(Option<String>),
+    /// It does not exist, or has another ETag than this.
+    OtherEtag(String),
+}
+
+impl Condition {
+    /// Fails unless it holds for `current`, the object at `key` if there is one.
+    pub fn check(&self, key: &str, current: Option<&Object>) -> Result<()> {
+        let failed = |why: &str| Err(ErrorKind::ConditionFailed.because(format!("{key:?} {why}")));
+        match (self, current) {
+            (Self::Absent, Some(_)) => failed("already exists"),
+            (Self::Version(_), None) => failed("does not exist"),
+            (Self::Version(version), Some(object)) if *version != object.version() => failed("has another version now"),
+            (Self::Etag(_), None) => Err(no_such_key(key)),
+            (Self::Etag(Some(etag)), Some(object)) if *etag != object.etag() => failed("has another ETag"),
+            (Self::OtherEtag(etag), Some(object)) if *etag == object.etag() => failed("has that ETag"),
+            _ => Ok(()),
+        }
+    }
+}
+
+fn no_such_key(key: &str) -> Failure {
+    ErrorKind::NoSuchKey.because(format!("there is no key {key:?}"))
+}
+
+/// The id under which a version is pinned, and later collected.
+pub(crate) fn version_id(record: &ObjectRecord) -> Result<BlobId> {
+    Ok(BlobId::from_bytes(&record.version).ok_or(RecordError::Damaged)?)
+}

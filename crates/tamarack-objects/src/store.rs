@@ -1,0 +1,58 @@
+//! Puts this layer's parts together.
+
+use std::sync::Arc;
+
+use tamarack_code::Profile;
+
+use crate::access::{AccessKeys, RootKey};
+use crate::buckets::Buckets;
+use crate::catalog::Catalog;
+use crate::download::Downloads;
+use crate::foundation::Foundation;
+use crate::gather::Gatherer;
+use crate::load::{Activity, Load};
+use crate::multipart::Multiparts;
+use crate::quorum::Quorum;
+use crate::scatter::Scatterer;
+use crate::upload::Uploads;
+
+/// All that a front end may use.
+pub struct Store {
+    /// Who may do what.
+    pub keys: AccessKeys,
+    /// Making, listing and deleting buckets.
+    pub buckets: Arc<Buckets>,
+    /// Looking up, listing and deleting objects.
+    pub catalog: Arc<Catalog>,
+    /// Writing objects and parts.
+    pub uploads: Arc<Uploads>,
+    /// Beginning and ending uploads in parts.
+    pub multiparts: Arc<Multiparts>,
+    /// Reading objects.
+    pub downloads: Downloads,
+    /// How busy the clients are.
+    pub activity: Activity,
+}
+
+impl Store {
+    /// `profile` is that of buckets that name none. Without a `root_key`, anyone may do anything.
+    pub fn new(below: &Foundation, profile: Profile, root_key: Option<RootKey>) -> Self {
+        let Foundation { host, metadata, cluster, racks, registry, sessions } = below;
+        let load = Arc::new(Load::new(host.sizes()));
+        let buckets =
+            Arc::new(Buckets::new(metadata.clone(), cluster.clone(), registry.clone(), host.clone(), profile));
+        let catalog = Arc::new(Catalog::new(metadata.clone(), cluster.clone(), buckets.clone()));
+        let quorum = Quorum::new(metadata.clone(), cluster.clone(), racks.clone());
+        let scatterer = Scatterer::new(cluster.clone(), racks.clone(), load.clone());
+        let gatherer = Gatherer::new(metadata.clone(), cluster.clone(), racks.clone(), load.clone());
+        Self {
+            keys: AccessKeys::new(root_key, metadata.clone(), cluster.clone(), host.clone()),
+            multiparts: Arc::new(Multiparts::new(below, buckets.clone(), catalog.clone(), quorum.clone())),
+            uploads: Arc::new(Uploads::new(below, buckets.clone(), catalog.clone(), quorum, scatterer, load.clone())),
+            activity: load.activity.clone(),
+            downloads: Downloads::new(catalog.clone(), sessions.clone(), gatherer, load),
+            buckets,
+            catalog,
+        }
+    }
+}

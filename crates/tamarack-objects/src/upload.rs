@@ -1,0 +1,322 @@
+//! An upload: bytes are cut into stripes and stored as they arrive, and one commit makes them an object.
+//!
+//! A long upload records its stripes as it goes, so that memory does not grow with its size. Until
+//! the last commit those stripes count as garbage, which only the upload's pin keeps alive.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use rand::Rng;
+use tamarack_cluster::{Cluster, Pin, Sessions};
+use tamarack_host::Host;
+use tamarack_metadata::tables::{EPOCH, GARBAGE};
+use tamarack_metadata::{Commit, Metadata, Retries, Stored, Transaction};
+use tamarack_rpc::checksum::Tally;
+use tamarack_rpc::error::{ErrorKind, Failure};
+use tamarack_rpc::guard::RequestId;
+use tamarack_rpc::store::{Attributes, Blob, BucketRecord, GarbageRecord, ObjectRecord, StripeRecord};
+use tokio::sync::OwnedSemaphorePermit;
+use tokio::time::Instant;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::buckets::{Buckets, write_into};
+use crate::catalog::Catalog;
+use crate::cutter::{Cut, Cutter, stripe_bytes};
+use crate::foundation::Foundation;
+use crate::limits::{check_attributes, check_key, check_size};
+use crate::load::Load;
+use crate::multipart::Multipart;
+use crate::object::{Condition, Object};
+use crate::quorum::{Quorum, Scattered};
+use crate::scatter::Scatterer;
+use crate::{Result, joined};
+
+const STRIPES_IN_FLIGHT: usize = 3;
+
+/// What a commit makes of the stripes so far.
+#[derive(Clone, Copy)]
+enum Outcome<'a> {
+    Unfinished,
+    Object(&'a ObjectRecord, &'a Condition),
+    Part(&'a ObjectRecord, &'a Multipart, u32),
+}
+
+/// An upload under way. Dropping it stores nothing, and gives its space back.
+pub struct Upload {
+    uploads: Arc<Uploads>,
+    request: RequestId,
+    bucket_name: String,
+    bucket: Stored<BucketRecord>,
+    key: String,
+    pin: Arc<Pin>,
+    cutter: Cutter,
+    expected_bytes: Option<u64>,
+    tally: Tally,
+    sending: VecDeque<AbortOnDropHandle<Result<Scattered>>>,
+    sent: Vec<Scattered>,
+    /// An earlier commit has recorded some stripes.
+    recorded: bool,
+    /// The last commit has happened, or may yet.
+    kept: bool,
+    _place: OwnedSemaphorePermit,
+}
+
+/// Starts uploads.
+pub struct Uploads {
+    metadata: Metadata,
+    cluster: Arc<Cluster>,
+    sessions: Arc<Sessions>,
+    host: Host,
+    buckets: Arc<Buckets>,
+    catalog: Arc<Catalog>,
+    quorum: Quorum,
+    scatterer: Scatterer,
+    load: Arc<Load>,
+    /// Counts stripes, which take the groups in turn.
+    group_turn: AtomicU64,
+}
+
+impl Uploads {
+    pub(crate) fn new(
+        below: &Foundation,
+        buckets: Arc<Buckets>,
+        catalog: Arc<Catalog>,
+        quorum: Quorum,
+        scatterer: Scatterer,
+        load: Arc<Load>,
+    ) -> Self {
+        let Foundation { metadata, cluster, sessions, host, .. } = below.clone();
+        let group_turn = host.token().into();
+        Self { metadata, cluster, sessions, host, buckets, catalog, quorum, scatterer, load, group_turn }
+    }
+
+    /// Starts an upload. `attributes` and `condition` are checked now too, to fail before any bytes move.
+    pub async fn start(
+        self: &Arc<Self>,
+        (bucket_name, key): (&str, &str),
+        expected_bytes: Option<u64>,
+        (attributes, condition): (&Attributes, &Condition),
+        request: RequestId,
+    ) -> Result<Upload> {
+        check_key(key)?;
+        check_attributes(attributes)?;
+        check_size(expected_bytes.unwrap_or(0))?;
+        let (place, bucket) = (self.load.admit_upload()?, self.buckets.record(bucket_name).await?);
+        if self.metadata.embedded().is_some_and(|embedded| embedded.disk().is_full()) {
+            return Err(ErrorKind::NoSpace.because("the coordinator's disk is full; delete objects or make room there"));
+        }
+        if !matches!(condition, Condition::Always) {
+            self.catalog.check((bucket_name, key), condition).await?;
+        }
+        let (pin, topology) = (self.sessions.new_blob().await?, self.cluster.topology_with(bucket.record.pool).await?);
+        let pool = topology.map.pool(bucket.record.pool)?;
+        let stripe_bytes = stripe_bytes(pool.code.profile(), self.host.sizes().shard_bytes, expected_bytes);
+        let blob = Blob {
+            id: pin.id().to_bytes(),
+            size: 0,
+            stripe_bytes: stripe_bytes as u32,
+            pool: bucket.record.pool,
+            first_group: self.next_group(pool.group_count, expected_bytes.map_or(1, |it| it.div_ceil(stripe_bytes))),
+            group_count: pool.group_count,
+            first_index: 0,
+        };
+        Ok(Upload {
+            uploads: Arc::clone(self),
+            request,
+            bucket_name: bucket_name.to_owned(),
+            bucket,
+            key: key.to_owned(),
+            pin,
+            cutter: Cutter::new(blob, expected_bytes, topology.map.format),
+            expected_bytes,
+            tally: Tally::default(),
+            sending: VecDeque::new(),
+            sent: Vec::new(),
+            recorded: false,
+            kept: false,
+            _place: place,
+        })
+    }
+
+    /// Stripes take the groups in turn. The odd random step keeps a steady pattern of sizes from
+    /// always giving the same groups its short stripes.
+    fn next_group(&self, group_count: u32, stripes: u64) -> u32 {
+        let step = stripes + u64::from(stripes > 1 && self.host.random(|it| it.random_ratio(1, 8)));
+        (self.group_turn.fetch_add(step, Relaxed) % u64::from(group_count)) as u32
+    }
+}
+
+impl Upload {
+    /// The length and checksum of the bytes so far.
+    pub fn tally(&self) -> &Tally {
+        &self.tally
+    }
+
+    /// Awaits the client's next bytes. All such waiting must go through here, so that the upload can
+    /// give back its share of the coordinator's memory if the client is slow.
+    pub async fn wait_for<T>(&mut self, next: impl Future<Output = T>) -> T {
+        let (mut next, started) = (std::pin::pin!(next), Instant::now());
+        let prompt = match self.cutter.patience() {
+            Some(patience) => tokio::time::timeout(patience, &mut next).await.ok(),
+            None => Some((&mut next).await),
+        };
+        let outcome = match prompt {
+            Some(outcome) => outcome,
+            None => {
+                let cut = self.cutter.give_way(&self.uploads.load);
+                self.send(cut);
+                next.await
+            }
+        };
+        self.cutter.note_wait(started.elapsed());
+        outcome
+    }
+
+    /// Takes the next bytes. It waits while the cluster catches up.
+    pub async fn write(&mut self, mut bytes: &[u8]) -> Result<()> {
+        self.tally.update(bytes);
+        check_size(self.tally.bytes())?;
+        if let Some(expected) = self.expected_bytes.filter(|expected| self.tally.bytes() > *expected) {
+            return Err(
+                ErrorKind::BadUpload.because(format!("the upload is longer than the {expected} bytes announced"))
+            );
+        }
+        while !bytes.is_empty() {
+            if let Some(cut) = self.cutter.fill(&self.uploads.load, &mut bytes).await? {
+                // A stripe that no budget pays for must be gone before the next begins.
+                let in_flight = if cut.room.is_some() { STRIPES_IN_FLIGHT - 1 } else { 0 };
+                self.send(Some(cut));
+                self.wait_until_sending(in_flight).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes the bytes an object, if `condition` holds.
+    pub async fn commit(mut self, attributes: Attributes, condition: &Condition) -> Result<Object> {
+        let record = self.finish(attributes).await?;
+        self.record(Outcome::Object(&record, condition)).await?;
+        Ok(Object::new(&self.key, record))
+    }
+
+    /// Makes the bytes one part of a multipart upload, in place of any with that number.
+    pub async fn commit_part(mut self, attributes: Attributes, multipart: &Multipart, number: u32) -> Result<Object> {
+        let record = self.finish(attributes).await?;
+        self.record(Outcome::Part(&record, multipart, number)).await?;
+        Ok(Object::new(&self.key, record))
+    }
+
+    async fn finish(&mut self, attributes: Attributes) -> Result<ObjectRecord> {
+        check_attributes(&attributes)?;
+        if let Some(expected) = self.expected_bytes.filter(|expected| self.tally.bytes() != *expected) {
+            let message = format!("the upload ended after {} of {expected} bytes", self.tally.bytes());
+            return Err(ErrorKind::BadUpload.because(message));
+        }
+        let cut = self.cutter.cut();
+        self.send(cut);
+        self.wait_until_sending(0).await?;
+        Ok(ObjectRecord {
+            version: self.pin.id().to_bytes(),
+            blobs: self.cutter.blobs(),
+            crc64: self.tally.crc64(),
+            modified_unix_ms: self.uploads.host.unix_ms(),
+            attributes: Some(attributes),
+            ..ObjectRecord::default()
+        })
+    }
+
+    fn send(&mut self, cut: Option<Cut>) {
+        let Some(Cut { id, data, room }) = cut else { return };
+        let record =
+            StripeRecord { bucket: self.bucket_name.clone(), key: self.key.clone(), ..StripeRecord::default() };
+        let (uploads, request) = (Arc::clone(&self.uploads), self.request);
+        self.sending.push_back(AbortOnDropHandle::new(tokio::spawn(async move {
+            let _room = room;
+            uploads.scatterer.scatter(id, record, data, request).await
+        })));
+    }
+
+    async fn wait_until_sending(&mut self, at_most: usize) -> Result<()> {
+        while self.sending.len() > at_most
+            && let Some(oldest) = self.sending.pop_front()
+        {
+            self.sent.push(joined(oldest.await)?);
+            if self.sent.len() >= self.uploads.host.sizes().upload_commit_stripes {
+                self.record(Outcome::Unfinished).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn record(&mut self, outcome: Outcome<'_>) -> Result<()> {
+        let (uploads, retries) = (Arc::clone(&self.uploads), Retries::start());
+        let (mut topology, garbage) = (uploads.cluster.serving()?, GARBAGE.at(&self.pin.id()));
+        let last = !matches!(outcome, Outcome::Unfinished);
+        loop {
+            let mut transaction = Transaction::new();
+            if last && self.recorded {
+                // The client has only to send it all again, so this counts as a failure that a retry can mend.
+                let retryable = |failure: Failure| Failure { kind: ErrorKind::Unavailable, ..failure };
+                topology = uploads.quorum.await_safety(&self.cutter.blobs()).await.map_err(retryable)?;
+                transaction.delete(&garbage);
+            }
+            self.pin.guard(&mut transaction).check_number(&EPOCH, topology.map.epoch);
+            write_into(&mut transaction, &self.bucket_name, &self.bucket);
+            uploads.quorum.insert_scattered(&mut transaction, &topology, &self.sent).await?;
+            match outcome {
+                Outcome::Unfinished => {
+                    transaction.put(&garbage, &GarbageRecord { blobs: self.cutter.blobs() });
+                }
+                Outcome::Object(record, condition) => {
+                    uploads
+                        .catalog
+                        .replace(&mut transaction, (&self.bucket_name, &self.key), record, condition)
+                        .await?;
+                }
+                Outcome::Part(record, multipart, number) => {
+                    multipart.replace_part(&uploads.metadata, &mut transaction, number, record).await?
+                }
+            }
+            // If this future is dropped while it waits, the commit may still land, so the blobs must not become garbage.
+            self.kept = last;
+            match uploads.metadata.commit(transaction).await.map(Commit::applied) {
+                Ok(true) => {
+                    self.recorded = true;
+                    self.sent.clear();
+                    return Ok(());
+                }
+                Ok(false) => self.kept = false,
+                Err(mut failure) => {
+                    self.kept = last && failure.kind == ErrorKind::OutcomeUnknown;
+                    if !last && failure.kind == ErrorKind::OutcomeUnknown {
+                        // Whatever came of an earlier commit than the last, the client has no object.
+                        failure.kind = ErrorKind::Unavailable;
+                    }
+                    return Err(failure);
+                }
+            }
+            retries.again()?;
+            uploads.sessions.check(&self.pin).await?;
+            topology = uploads.cluster.refresh_map().await?;
+            let bucket = uploads.buckets.record(&self.bucket_name).await?;
+            if bucket.record.id != self.bucket.record.id {
+                return Err(ErrorKind::NoSuchBucket
+                    .because(format!("bucket {:?} was deleted during the upload", self.bucket_name)));
+            }
+            self.bucket = bucket;
+        }
+    }
+}
+
+impl Drop for Upload {
+    /// If this commit fails too, an audit finds the shards.
+    fn drop(&mut self) {
+        let blobs = self.cutter.blobs();
+        if !self.kept && blobs.iter().any(|blob| blob.size > 0) {
+            let (metadata, mut transaction) = (self.uploads.metadata.clone(), Transaction::new());
+            transaction.put(&GARBAGE.at(&self.pin.id()), &GarbageRecord { blobs });
+            tokio::spawn(async move { metadata.require(transaction).await });
+        }
+    }
+}

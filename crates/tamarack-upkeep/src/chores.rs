@@ -1,0 +1,111 @@
+//! The small workers, which give the lower layers their turns.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tamarack_cluster::{Cluster, Ledger, Pulse, Registry, raise_format};
+use tamarack_metadata::Metadata;
+use tamarack_metadata::embedded::{Checkpointer, Embedded};
+
+use crate::Result;
+use crate::worker::{Board, Progress, REST, Worker};
+
+/// Apart from [`Follower`], so that silence is noticed even while the metadata does not answer.
+pub(crate) struct Timekeeper(pub(crate) Arc<Cluster>);
+
+impl Worker for Timekeeper {
+    const NAME: &str = "keeping time";
+    const UNIT: &str = "tick";
+
+    async fn step(&mut self, progress: &Progress) -> Result<Duration> {
+        self.0.tick();
+        progress.add_done(1);
+        Ok(REST / 2)
+    }
+}
+
+pub(crate) struct Follower(pub(crate) Arc<Cluster>);
+
+impl Worker for Follower {
+    const NAME: &str = "reading the metadata";
+    const UNIT: &str = "round";
+
+    async fn step(&mut self, progress: &Progress) -> Result<Duration> {
+        self.0.follow_metadata().await?;
+        progress.add_done(1);
+        Ok(REST)
+    }
+}
+
+pub(crate) struct SessionKeeper {
+    pub(crate) pulse: Pulse,
+    pub(crate) board: Arc<Board>,
+}
+
+impl Worker for SessionKeeper {
+    const NAME: &str = "keeping the session";
+    const UNIT: &str = "round";
+
+    async fn step(&mut self, progress: &Progress) -> Result<Duration> {
+        self.pulse.beat(self.board.report()).await.inspect(|_| progress.add_done(1))
+    }
+}
+
+pub(crate) struct Accountant {
+    pub(crate) cluster: Arc<Cluster>,
+    pub(crate) ledger: Arc<Ledger>,
+}
+
+impl Worker for Accountant {
+    const NAME: &str = "saving the traffic totals";
+    const UNIT: &str = "round";
+
+    async fn step(&mut self, progress: &Progress) -> Result<Duration> {
+        if self.cluster.serving().is_ok() {
+            self.ledger.save().await?;
+            progress.add_done(1);
+        }
+        Ok(2 * REST)
+    }
+}
+
+pub(crate) struct SpaceWatcher(pub(crate) Arc<Embedded>);
+
+impl Worker for SpaceWatcher {
+    const NAME: &str = "watching the free space";
+    const UNIT: &str = "round";
+
+    async fn step(&mut self, progress: &Progress) -> Result<Duration> {
+        self.0.disk().measure_space()?;
+        progress.add_done(1);
+        Ok(REST / 4)
+    }
+}
+
+impl Worker for Checkpointer {
+    const NAME: &str = "checkpointing the journal";
+    const UNIT: &str = "checkpoint";
+
+    async fn step(&mut self, progress: &Progress) -> Result<Duration> {
+        progress.add_done(self.checkpoint_if_due().await?.into());
+        Ok(REST / 4)
+    }
+}
+
+pub(crate) struct Registrar {
+    pub(crate) cluster: Arc<Cluster>,
+    pub(crate) metadata: Metadata,
+    pub(crate) registry: Arc<Registry>,
+}
+
+impl Worker for Registrar {
+    const NAME: &str = "recording nodes";
+    const UNIT: &str = "change";
+
+    async fn step(&mut self, progress: &Progress) -> Result<Duration> {
+        // Nodes must be recorded even if the format cannot be raised.
+        let raised = raise_format(&self.cluster, &self.metadata).await;
+        progress.add_done(self.registry.register_nodes().await? as u64);
+        raised.map(|()| REST)
+    }
+}

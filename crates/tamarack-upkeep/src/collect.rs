@@ -1,0 +1,158 @@
+//! Gives back the space of deleted, replaced and abandoned objects.
+//!
+//! A stripe's record goes before its shards, so that repair cannot bring it back, and the garbage
+//! record goes last, so that a crash loses track of nothing. Each step is safe to repeat.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::future::join_all;
+use tamarack_cluster::{BEAT_INTERVAL, Cluster, Racks, Reason, Sessions};
+use tamarack_code::SlotSet;
+use tamarack_host::Host;
+use tamarack_metadata::tables::GARBAGE;
+use tamarack_metadata::{Metadata, Retries, Transaction};
+use tamarack_objects::stripes::{self, stripe_ids};
+use tamarack_objects::{Foundation, Multiparts};
+use tamarack_rpc::ids::{BlobId, StripeId, parse_slot_prefix};
+
+use crate::Result;
+use crate::holds::Holds;
+use crate::worker::{Progress, REST, Worker};
+
+/// Garbage is left this long, so that a read that had only just begun has pinned it and said so.
+const DELAY: Duration = BEAT_INTERVAL.saturating_mul(3);
+const RECORDS_PER_DELAY: usize = 50_000;
+const RECORDS_PER_COMMIT: usize = 256;
+
+/// It needs no lease, so `compact` can run it on any coordinator. Clones share one lock.
+#[derive(Clone)]
+pub(crate) struct Collector {
+    metadata: Metadata,
+    cluster: Arc<Cluster>,
+    racks: Arc<Racks>,
+    sessions: Arc<Sessions>,
+    host: Host,
+    multiparts: Arc<Multiparts>,
+    holds: Holds,
+    upload_expiry: Duration,
+    /// Held from removing stripes' records to removing their shards.
+    step: Arc<tokio::sync::Mutex<()>>,
+}
+
+impl Collector {
+    pub(crate) fn new(below: &Foundation, multiparts: Arc<Multiparts>, holds: Holds, upload_expiry: Duration) -> Self {
+        let Foundation { metadata, cluster, racks, sessions, host, .. } = below.clone();
+        Self { metadata, cluster, racks, sessions, host, multiparts, holds, upload_expiry, step: Default::default() }
+    }
+
+    /// Returns once no stripe is between losing its record and losing its shards.
+    pub(crate) async fn finish_step(&self) {
+        drop(self.step.lock().await);
+    }
+
+    /// Collects all garbage that nobody is using. It tells `report` how many records it has just done, and how many are left.
+    pub(crate) async fn collect(&self, report: impl Fn(usize, usize)) -> Result<()> {
+        if self.holds.is_frozen().await? {
+            return Ok(());
+        }
+        self.multiparts.abort_abandoned(self.upload_expiry).await?;
+        let mut scan = GARBAGE.scan();
+        loop {
+            let mut found = Vec::new();
+            while found.len() < RECORDS_PER_DELAY {
+                let page = self.metadata.page(&mut scan, RECORDS_PER_COMMIT).await?;
+                if page.is_empty() {
+                    break;
+                }
+                found.extend(page.into_iter().map(|(id, _)| id));
+            }
+            let (mut left, more) = (found.len(), found.len() >= RECORDS_PER_DELAY);
+            report(0, left);
+            if found.is_empty() {
+                return Ok(());
+            }
+            tokio::time::sleep(DELAY).await;
+            let usage = self.sessions.usage().await?;
+            found.retain(|id| usage.is_idle(*id));
+            for ids in found.chunks(RECORDS_PER_COMMIT) {
+                self.collect_records(ids).await?;
+                left -= ids.len();
+                report(ids.len(), left);
+            }
+            if !more {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Reads the records again, since an upload that has now finished has removed its own.
+    async fn collect_records(&self, versions: &[BlobId]) -> Result<()> {
+        let places: Vec<_> = versions.iter().map(|id| GARBAGE.at(id)).collect();
+        let (mut done, mut blobs) = (Transaction::new(), Vec::new());
+        for (place, stored) in places.iter().zip(self.metadata.get_many(&places).await?) {
+            if let Some(stored) = stored {
+                done.check(place, Some(&stored)).delete(place);
+                blobs.extend(stored.record.blobs);
+            }
+        }
+        let mut ids = Vec::new();
+        for blob in &blobs {
+            for id in stripe_ids(blob) {
+                ids.push(id);
+                if ids.len() == self.host.sizes().collect_commit_stripes {
+                    self.collect_stripes(&std::mem::take(&mut ids)).await?;
+                }
+            }
+        }
+        self.collect_stripes(&ids).await?;
+        // A record that has changed meanwhile is collected in the next round.
+        self.metadata.attempt(done).await
+    }
+
+    async fn collect_stripes(&self, ids: &[StripeId]) -> Result<()> {
+        let (_step, retries) = (self.step.lock().await, Retries::start());
+        loop {
+            let mut transaction = Transaction::new();
+            stripes::read(&self.metadata, ids).await?.iter().for_each(|stripe| stripe.remove(&mut transaction));
+            if transaction.changes_nothing() || self.metadata.commit(transaction).await?.applied() {
+                break;
+            }
+            retries.again()?;
+        }
+        let (topology, mut by_node) = (&self.cluster.refresh_map().await?, BTreeMap::<&str, Vec<Bytes>>::new());
+        for id in ids {
+            for (slot, node) in topology.map.group(id.group)?.nodes.iter().enumerate() {
+                by_node.entry(node).or_default().push(id.shard_key(slot));
+            }
+        }
+        let deletes = by_node.iter().map(|(node, keys)| async move {
+            self.racks.delete_keys(topology, node, keys.clone()).await.err().map(|_| keys)
+        });
+        // Without their records the shards are orphans, so a sweep will find those that a node has missed.
+        let mut missed: BTreeMap<u32, SlotSet> = BTreeMap::new();
+        for (group, slot) in
+            join_all(deletes).await.into_iter().flatten().flatten().filter_map(|key| parse_slot_prefix(key))
+        {
+            missed.entry(group).or_default().insert(slot);
+        }
+        let mut transaction = Transaction::new();
+        missed.into_iter().for_each(|(group, slots)| Reason::Sweep.mark(&mut transaction, &self.host, group, slots));
+        self.metadata.require(transaction).await
+    }
+}
+
+impl Worker for Collector {
+    const NAME: &str = "collecting garbage";
+    const UNIT: &str = "version";
+
+    async fn step(&mut self, progress: &Progress) -> Result<Duration> {
+        let report = |done: usize, left: usize| {
+            progress.add_done(done as u64);
+            progress.set_left(left as u64);
+        };
+        self.collect(report).await.map(|()| 2 * REST)
+    }
+}

@@ -1,0 +1,52 @@
+//! The coordinator's background work, and the commands with which operators steer it. [`Upkeep`] is the way in.
+//!
+//! It knows nothing of HTTP or gRPC handlers. This crate's Rust API serves the workspace, and is not stable.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `upkeep`, `worker` | starts the workers; their one shape, and the board that shows how each is doing |
+//! | `chores` | the small workers: time, the map, the session, meters, the journal, new nodes |
+//! | `audit`, `pages`, `findings` | compares a slot's shards with the metadata; walks a group's stripes; records what is owed |
+//! | `orphans`, `holds` | deletes the shards that no record explains; holds a mass deletion for an operator |
+//! | `repair`, `schedule`, `rebuild` | rounds of repair; state machine: which stripes come next; driving the relayers |
+//! | `reclaim`, `offers` | uses the shards of nodes that have returned after they were given up; what they could do |
+//! | `episodes` | the log of repairs |
+//! | `moves`, `transfer`, `copy`, `strays` | draining and rebalancing; the rules of one move; copying shards; clearing the old ones |
+//! | `collect`, `compact`, `scrub` | the space of deleted objects; giving it back now; checking every stored byte |
+//! | `pace`, [`rates`] | keeping to the rate limit, and yielding to clients; the limits |
+//! | `recovery` | metadata that is lost or old |
+
+mod audit;
+mod chores;
+mod collect;
+mod compact;
+mod copy;
+mod episodes;
+mod findings;
+mod holds;
+mod moves;
+mod offers;
+mod orphans;
+mod pace;
+mod pages;
+pub mod rates;
+mod rebuild;
+mod reclaim;
+mod recovery;
+mod repair;
+mod schedule;
+mod scrub;
+mod strays;
+mod transfer;
+mod upkeep;
+mod worker;
+
+pub use compact::Compactor;
+pub use episodes::{Episodes, flow};
+pub use holds::{Hold, Holds};
+pub use recovery::Recoverer;
+pub use scrub::Scrubs;
+pub use upkeep::{Intervals, Upkeep};
+pub use worker::Board;
+
+type Result<T, E = tamarack_rpc::error::Failure> = std::result::Result<T, E>;

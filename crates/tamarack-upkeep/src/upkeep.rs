@@ -1,0 +1,172 @@
+//! Puts this layer's parts together, and runs the workers.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use futures::future::{BoxFuture, FutureExt, join_all};
+use tamarack_cluster::{Lease, Ledger, Pulse, Roster};
+use tamarack_metadata::embedded::Checkpointer;
+use tamarack_objects::{Foundation, Store};
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::Result;
+use crate::audit::Auditor;
+use crate::chores::{Accountant, Follower, Registrar, SessionKeeper, SpaceWatcher, Timekeeper};
+use crate::collect::Collector;
+use crate::compact::Compactor;
+use crate::copy::Copier;
+use crate::episodes::Episodes;
+use crate::findings::Bookkeeper;
+use crate::holds::Holds;
+use crate::moves::Mover;
+use crate::pace::Pacer;
+use crate::rebuild::Rebuilder;
+use crate::reclaim::Reclaimer;
+use crate::recovery::Recoverer;
+use crate::repair::Repairer;
+use crate::scrub::{Scrubber, Scrubs};
+use crate::strays::Clearer;
+use crate::transfer::Moving;
+use crate::worker::Board;
+
+/// The times that an operator chooses.
+#[derive(Debug, Clone, Copy)]
+pub struct Intervals {
+    /// From one scrub to the next.
+    pub scrub: Duration,
+    /// The age at which an unfinished multipart upload is aborted.
+    pub upload_expiry: Duration,
+}
+
+/// One coordinator's background work.
+pub struct Upkeep {
+    /// How the workers are doing.
+    pub board: Arc<Board>,
+    /// Deletions that wait for an operator.
+    pub holds: Holds,
+    /// The log of repairs.
+    pub episodes: Episodes,
+    /// Starting a scrub, and its state.
+    pub scrubs: Scrubs,
+    /// Giving space back now.
+    pub compactor: Compactor,
+    /// Replacing metadata that is lost or old.
+    pub recoverer: Recoverer,
+    below: Foundation,
+    roster: Arc<Roster>,
+    ledger: Arc<Ledger>,
+    collector: Collector,
+    pacer: Arc<Pacer>,
+    moving: Moving,
+    retry_repairs: Arc<AtomicBool>,
+}
+
+impl Upkeep {
+    /// For the coordinator `name`. Nothing happens before [`run`](Self::run).
+    pub fn new(
+        name: &str,
+        below: &Foundation,
+        (roster, ledger): (Arc<Roster>, Arc<Ledger>),
+        store: &Store,
+        intervals: Intervals,
+    ) -> Self {
+        let (holds, moving) = (Holds::new(below), Moving::default());
+        let collector = Collector::new(below, store.multiparts.clone(), holds.clone(), intervals.upload_expiry);
+        Self {
+            board: Arc::new(Board::new(name, roster.clone(), below.host.clone())),
+            episodes: Episodes::new(below, ledger.clone()),
+            scrubs: Scrubs::new(below, intervals.scrub),
+            compactor: Compactor::new(below, collector.clone(), holds.clone(), moving.clone()),
+            recoverer: Recoverer::new(below),
+            pacer: Arc::new(Pacer::new(below.metadata.clone(), store.activity.clone())),
+            retry_repairs: Arc::default(),
+            below: below.clone(),
+            holds,
+            roster,
+            ledger,
+            collector,
+            moving,
+        }
+    }
+
+    /// Runs the workers of every coordinator, and the leader's whenever this one holds the lease. It returns
+    /// only after a panic, with what is known of that.
+    pub async fn run(self: Arc<Self>) -> String {
+        let (Foundation { cluster, sessions, metadata, .. }, board) = (&self.below, &self.board);
+        let pulse = Pulse::new(sessions.clone(), self.roster.clone());
+        let mut chores: Vec<BoxFuture<'_, ()>> = vec![
+            board.run(Timekeeper(cluster.clone())).boxed(),
+            board.run(Follower(cluster.clone())).boxed(),
+            board.run(SessionKeeper { pulse, board: board.clone() }).boxed(),
+            board.run(Accountant { cluster: cluster.clone(), ledger: self.ledger.clone() }).boxed(),
+        ];
+        if let tamarack_metadata::Store::Embedded(embedded) = metadata.store() {
+            chores.push(board.run(SpaceWatcher(embedded.clone())).boxed());
+            chores.push(board.run(Checkpointer::new(embedded.clone())).boxed());
+        }
+        // In a task of its own, so that a long round of planning cannot make this session look dead.
+        let leading = AbortOnDropHandle::new(tokio::spawn(Arc::clone(&self).lead()));
+        tokio::select! {
+            biased;
+            ended = leading => format!("{ended:?}"),
+            _ = join_all(chores) => unreachable!("a worker never ends"),
+        }
+    }
+
+    /// Has repairs that have failed tried again now, on the nodes as they are now.
+    pub async fn retry_repairs(&self) -> Result<()> {
+        self.below.cluster.survey().await;
+        self.below.registry.register_nodes().await?;
+        self.retry_repairs.store(true, Relaxed);
+        Ok(())
+    }
+
+    /// Saves the meters, and lets another coordinator take over at once.
+    pub async fn hand_over(&self) -> Result<()> {
+        let saved = if self.roster.serving().is_ok() { self.ledger.save().await } else { Ok(()) };
+        saved.and(self.below.sessions.close().await)
+    }
+
+    async fn lead(self: Arc<Self>) {
+        let mut leases = self.below.sessions.watch_lease();
+        loop {
+            let lease = *leases.borrow_and_update();
+            let workers = lease.map(|lease| self.leaders_workers(lease)).unwrap_or_default();
+            tokio::select! {
+                biased;
+                _ = leases.changed() => {}
+                _ = join_all(workers), if lease.is_some() => {}
+            }
+        }
+    }
+
+    /// They are made afresh for each lease, since another leader may have changed anything in between.
+    fn leaders_workers(&self, lease: Lease) -> Vec<BoxFuture<'_, ()>> {
+        tracing::info!("leading background work");
+        let Self { below, board, holds, moving, pacer, .. } = self;
+        let Foundation { cluster, metadata, registry, .. } = below.clone();
+        let (books, copier) = (Bookkeeper::new(below, lease), Copier::new(below, pacer.clone()));
+        let auditor = Auditor::new(below, lease, books.clone(), holds.clone(), self.collector.clone(), moving.clone());
+        let reclaimer = Reclaimer::new(below, lease, books.clone(), copier.clone(), moving.clone());
+        let rebuilder = Rebuilder::new(below, books, pacer.clone());
+        let repairer = Repairer::new(
+            below,
+            rebuilder,
+            reclaimer,
+            self.episodes.clone(),
+            moving.clone(),
+            self.retry_repairs.clone(),
+        );
+        vec![
+            board.run(Registrar { cluster, metadata, registry }).boxed(),
+            board.run(auditor).boxed(),
+            board.run(repairer).boxed(),
+            board
+                .run(Mover::new(below, lease, copier, Clearer::new(below, lease, holds.clone()), moving.clone()))
+                .boxed(),
+            board.run(self.collector.clone()).boxed(),
+            board.run(Scrubber::new(below, lease, self.scrubs.clone())).boxed(),
+        ]
+    }
+}
