@@ -67,7 +67,7 @@ pub(super) fn status(status: &ClusterStatus) -> String {
 /// Empty for a coordinator that is too old to report its workers.
 fn workers(workers: &[WorkerStatus]) -> String {
     let row = |it: &WorkerStatus| {
-        let error = match (it.failing, printable(&it.last_error)) {
+        let error = match (it.failing, &it.last_error) {
             (_, error) if error.is_empty() => String::new(),
             (true, error) => format!("failing: {error}"),
             (false, error) => format!("{}: {error}", time(it.last_error_unix_ms)),

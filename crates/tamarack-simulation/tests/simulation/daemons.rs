@@ -1,0 +1,99 @@
+//! Starts the daemons, and starts each again some time after it crashes.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tamarack_cluster::Grace;
+use tamarack_coordinator::{Coordinator, Options, Storage};
+use tamarack_host::Host;
+use tamarack_relayer::Relayer;
+use tamarack_rpc::identity::{Identity, Role};
+use tamarack_upkeep::Intervals;
+use tracing::Instrument;
+
+use crate::life::{Life, Running};
+use crate::network::Port;
+use crate::storage::{Database, OwnDisk};
+use crate::world::{World, rack_of};
+
+const GRACE: Grace = Grace { node: Duration::from_secs(5), rack: Duration::from_secs(10) };
+const UPLOAD_EXPIRY: Duration = Duration::from_secs(60);
+const START_UNIX_MS: u64 = 1_800_000_000_000;
+/// How far a coordinator's date may be out. It differs for each run.
+const SKEW_MS: u64 = 2000;
+
+pub fn start(world: &Arc<World>) {
+    let coordinators: Vec<String> = (0..=usize::from(world.plan.shared)).map(|it| format!("c{}", it + 1)).collect();
+    for name in &coordinators {
+        tokio::spawn(keep_coordinator(world.clone(), name.clone()).instrument(tracing::info_span!("", name)));
+    }
+    for (rack, &(_, relayers)) in (1..).zip(&world.plan.racks) {
+        for name in (1..=relayers).map(|relayer| format!("r{rack}-{relayer}")) {
+            let span = tracing::info_span!("", name);
+            tokio::spawn(keep_relayer(world.clone(), name, coordinators.clone()).instrument(span));
+        }
+    }
+}
+
+async fn stay_down(world: &World) {
+    tracing::info!("crashed");
+    let until = world.now() + Duration::from_millis(if world.chance(0.7) { 0 } else { world.draw(0..20_000) });
+    world.pause(1..1500).await;
+    while world.now() < until && !world.weather.lock().calm {
+        tokio::time::sleep(Duration::from_millis(500)).await;
+    }
+}
+
+async fn keep_coordinator(world: Arc<World>, name: String) {
+    loop {
+        let life = Life::new(&name);
+        let storage = match world.plan.shared {
+            true => Storage::Database(Arc::new(Database::connect(&world, &life))),
+            false => Storage::Disk(Arc::new(OwnDisk::open(&world, &life))),
+        };
+        let intervals = Intervals { scrub: world.plan.scrub_interval, upload_expiry: UPLOAD_EXPIRY };
+        let options =
+            Options { name: name.clone(), profile: world.plan.profile, root_key: None, grace: GRACE, intervals };
+        let unix_ms = START_UNIX_MS + world.now().as_millis() as u64 + world.draw(0..SKEW_MS);
+        let host = Host::simulated(world.draw(0..u64::MAX), unix_ms, world.plan.sizes);
+        let run = async {
+            // As the daemon does, it stops if it cannot read the metadata at its start.
+            let Ok(daemon) = Coordinator::assemble(options, host, Port::new(&world, &life), storage).await else {
+                return;
+            };
+            let (upkeep, daemon) = (daemon.upkeep.clone(), Arc::new(daemon));
+            world.coordinators.lock().insert(name.clone(), Running { life: life.clone(), daemon });
+            panic!("background work stopped: {}", upkeep.run().await);
+        };
+        life.run(run).await;
+        life.crash();
+        world.coordinators.lock().remove(&name);
+        stay_down(&world).await;
+    }
+}
+
+async fn keep_relayer(world: Arc<World>, name: String, coordinators: Vec<String>) {
+    loop {
+        let (life, identity) = (Life::new(&name), Identity::new(Role::Relayer, rack_of(&name), &name));
+        let daemon = Arc::new(Relayer::new(identity, &name, world.draw(1..u64::MAX), Port::new(&world, &life)));
+        world.relayers.lock().insert(name.clone(), Running { life: life.clone(), daemon: daemon.clone() });
+        life.run(futures::future::join(hear_nodes(&world, &daemon, &name), daemon.report_forever(&coordinators))).await;
+        world.relayers.lock().remove(&name);
+        stay_down(&world).await;
+    }
+}
+
+/// The heartbeats of a rack's nodes.
+async fn hear_nodes(world: &World, relayer: &Relayer, name: &str) {
+    let nodes: Vec<String> = world.nodes.lock().keys().filter(|node| rack_of(node) == rack_of(name)).cloned().collect();
+    loop {
+        for node in &nodes {
+            let heard = !world.weather.lock().is_cut(node, name);
+            let Some(report) = world.nodes.lock()[node].report().filter(|_| heard) else { continue };
+            let reply = relayer.hear_node(report).await;
+            assert_eq!(reply.refusal, "", "a node was turned away");
+            world.nodes.lock().get_mut(node).unwrap().note_stamp(reply.stamp.unwrap_or_default());
+        }
+        world.pause(950..1050).await;
+    }
+}

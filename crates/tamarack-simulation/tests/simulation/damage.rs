@@ -1,0 +1,121 @@
+//! The faults that destroy bytes. They seldom take more than an object can lose, so that a lost object is the
+//! product's fault. What they do take too much of is noted as doomed.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use tamarack_metadata::Memory;
+use tamarack_rpc::ids::StripeId;
+
+use crate::faults::calm;
+use crate::node::{Condition, Disk};
+use crate::storage::Platter;
+use crate::truth::{Nodes, Truth, journal_state};
+use crate::world::World;
+
+#[derive(Debug, Clone, Copy)]
+pub enum Damage {
+    NewDisks,
+    /// A disk that was replaced, or an old copy of the same one, is put back.
+    OldDisks,
+    Rot,
+    MissingShards,
+    /// Many nodes lose the shards that are not yet part of an object.
+    UnfinishedUploads,
+}
+
+pub fn inflict(world: &World, damage: Damage, victims: &[String]) {
+    let (mut watch, mut nodes) = (world.watch.lock(), world.nodes.lock());
+    let (records, mut after) = (watch.records.clone(), nodes.clone());
+    let journal = journal_state(&records);
+    if watch.awaiting_recovery || (!world.plan.shared && journal.base == 0) {
+        return;
+    }
+    let before = Truth::new(&records, &nodes);
+    let [objects, _] = before.needed();
+    destroy(world, damage, victims, &mut after, &|key| {
+        StripeId::from_shard_key(key).is_some_and(|id| !objects.contains(&id))
+    });
+
+    let truth = Truth::new(&records, &after);
+    let stripes = truth.stripes().into_iter().map(|stripe| stripe.id);
+    let doomed: Vec<StripeId> = stripes.filter(|id| !world.code.decodable(truth.dependable(*id))).collect();
+    let dooms_an_object = doomed.iter().any(|id| objects.contains(id) && !watch.doomed.contains(id));
+    if (dooms_an_object && !world.chance(0.05))
+        || truth.journal_gaps(journal.position) != before.journal_gaps(journal.position)
+    {
+        return;
+    }
+    tracing::info!(?doomed, "the damage is done");
+    world.count("destruction");
+    watch.doomed.extend(doomed);
+    *nodes = after;
+}
+
+fn destroy(
+    world: &World,
+    damage: Damage,
+    victims: &[String],
+    nodes: &mut Nodes,
+    is_unfinished: &dyn Fn(&Bytes) -> bool,
+) {
+    let share = world.pick([0.05, 0.3, 0.8]).unwrap();
+    for (name, node) in nodes {
+        let mut disk = node.disk.clone();
+        match damage {
+            Damage::UnfinishedUploads if world.chance(share) => disk.shards.retain(|key, _| !is_unfinished(key)),
+            Damage::UnfinishedUploads => continue,
+            // The others keep a copy, to return with later.
+            Damage::OldDisks if !victims.contains(name) || node.old_disk.is_none() => {
+                node.old_disk.get_or_insert(disk);
+                continue;
+            }
+            _ if !victims.contains(name) => continue,
+            Damage::Rot => {
+                let sound = node.disk.shards.values_mut().filter(|shard| shard.condition == Condition::Sound);
+                sound.filter(|_| world.chance(share)).for_each(|shard| shard.condition = Condition::Rotten);
+                continue;
+            }
+            Damage::NewDisks => disk = Disk { id: world.draw(0..u64::MAX), ..Disk::default() },
+            Damage::OldDisks => disk = node.old_disk.take().unwrap(),
+            Damage::MissingShards => disk.shards.retain(|_, _| !world.chance(share)),
+        }
+        node.old_disk = Some(node.swap_disk(disk));
+    }
+}
+
+/// The coordinator crashes, and comes back with an empty disk or an old copy of its own.
+pub async fn lose_metadata(world: &Arc<World>) -> Option<()> {
+    let mut disk = Memory::default();
+    let old_copy = world.chance(0.4);
+    if old_copy {
+        disk = Memory::clone(&world.watch.lock().records);
+        world.pause(1..10_000).await;
+    }
+    let life = world.coordinators.lock().values().next().filter(|_| !world.plan.shared)?.life.clone();
+    {
+        let (mut watch, nodes) = (world.watch.lock(), world.nodes.lock());
+        let (journal, truth) = (journal_state(&watch.records), Truth::new(&watch.records, &nodes));
+        let applied = journal.position - u64::from(journal.pending.is_some());
+        // A batch that a restart has shown to readers, and that has yet to reach any node, is on this disk alone.
+        let journalled = truth.journal_gaps(watch.resumed).is_empty();
+        let exposed = nodes.values().any(|node| node.disk.stamp.position > journal_state(&disk).position);
+        if watch.awaiting_recovery || world.weather.lock().calm || !journalled || !exposed || applied == 0 {
+            return None;
+        }
+        (watch.awaiting_recovery, watch.has_lost_metadata) = (true, true);
+    }
+    tracing::info!(old_copy, "the coordinator's disk is lost");
+    life.crash();
+    *world.platter.lock() = Platter::holding(disk);
+    if old_copy {
+        // Only a node that has seen later commits can expose an old copy, so the coordinator must be able to hear one.
+        calm(world);
+        while world.watch.lock().awaiting_recovery {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+        }
+        world.weather.lock().calm = world.now() > world.plan.duration;
+    }
+    Some(())
+}

@@ -1,0 +1,74 @@
+//! The production coordinators and relayers in one process, on a paused clock, under faults, from a seed.
+//!
+//! Only the nodes, the network and the metadata's disk or database are stand-ins. docs/simulation.md is the guide.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `runner`, `run`, `plan` | many seeds; one seed from start to end; what a seed chooses |
+//! | `world`, `daemons`, `life` | all that exists; starting its processes; crashing them |
+//! | `network`, `node`, `storage` | the stand-ins |
+//! | `faults`, `damage` | what goes wrong; the faults that destroy bytes |
+//! | `clients`, `operator` | what users do; recovery, and the checks at the end |
+//! | `truth`, `invariants`, `history` | the records and shards as they really are; what must hold of them; what reads may return |
+
+mod clients;
+mod daemons;
+mod damage;
+mod faults;
+mod history;
+mod invariants;
+mod life;
+mod network;
+mod node;
+mod operator;
+mod plan;
+mod run;
+mod runner;
+mod storage;
+mod truth;
+mod world;
+
+/// Paths that a run of the default length must take, so that it cannot quietly stop testing them.
+const MUST_REACH: [&str; 12] = [
+    "put",
+    "get",
+    "copy onto itself",
+    "completion",
+    "commit within an upload",
+    "rebuild",
+    "adopt",
+    "slot moved",
+    "stripe collected",
+    "checkpoint",
+    "recovery",
+    "session ended",
+];
+const DEFAULT_SEEDS: u64 = 24;
+
+fn setting(name: &str) -> Option<u64> {
+    std::env::var(name).ok().map(|value| value.parse().unwrap_or_else(|_| panic!("{name} must be a number")))
+}
+
+#[test]
+fn the_invariants_hold_under_faults_and_the_cluster_converges() {
+    let first = setting("TAMARACK_TEST_SEED");
+    let count = setting("TAMARACK_TEST_SIMULATIONS").unwrap_or(if first.is_some() { 1 } else { DEFAULT_SEEDS });
+    let first = first.unwrap_or(1);
+    let (counts, failures) = runner::run_all(first..first + count);
+    println!("{count} seeds from {first}: {counts:#?}");
+    assert!(failures.is_empty(), "to replay one with its log, set TAMARACK_TEST_SEED:\n{}", failures.join("\n"));
+    let missed: Vec<_> = MUST_REACH.iter().filter(|path| !counts.contains_key(*path)).collect();
+    assert!(count < DEFAULT_SEEDS || missed.is_empty(), "no seed reached {missed:?}");
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    let first = setting("TAMARACK_TEST_SEED").unwrap_or(1);
+    let mut traces = std::collections::BTreeSet::new();
+    for seed in first..first + setting("TAMARACK_TEST_REPLAYS").unwrap_or(4) {
+        let [one, other] = [seed; 2].map(|seed| std::thread::spawn(move || runner::run_one(seed)));
+        let (one, other) = (one.join().unwrap(), other.join().unwrap());
+        assert_eq!(one, other, "seed {seed} took two courses; tamarack-host has the rules that prevent that");
+        assert!(traces.insert(one.trace), "seed {seed} took the same course as another");
+    }
+}

@@ -1,0 +1,170 @@
+//! The operator, who watches `status`, recovers the metadata, and at the end sees the cluster back to health.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tamarack_cluster::Phase;
+use tamarack_coordinator::Coordinator;
+use tamarack_metadata::tables::{GARBAGE, OBJECTS, UPLOADS};
+use tamarack_objects::Condition;
+use tamarack_rpc::api::{ClusterStatus, ConfigureRequest, Health};
+use tamarack_rpc::error::{ErrorKind, Failure};
+use tamarack_rpc::ids::{JOURNAL_GROUP, StripeId};
+use tamarack_upkeep::rates;
+
+use crate::clients::{BUCKET, Client, keys};
+use crate::life::Running;
+use crate::node;
+use crate::truth::{Truth, all, stripes_of};
+use crate::world::World;
+
+/// For each thing that is waited for once the faults have stopped.
+const PATIENCE: Duration = Duration::from_secs(600);
+
+/// Tries `attempt` every second, on any coordinator, until it succeeds.
+pub async fn until<F>(world: &World, what: &str, attempt: impl Fn(Running<Coordinator>) -> F)
+where
+    F: Future<Output = Result<(), Failure>>,
+{
+    let (deadline, mut last) = (world.now() + PATIENCE, None);
+    while world.now() < deadline {
+        let coordinator = world.pick(world.coordinators.lock().values().cloned());
+        if let Some(coordinator) = coordinator {
+            match tokio::time::timeout(PATIENCE, coordinator.life.clone().run(attempt(coordinator))).await {
+                Ok(Some(Ok(()))) => return tracing::info!("done: {what}"),
+                outcome => last = Some(outcome),
+            }
+        }
+        tokio::time::sleep(Duration::from_secs(1)).await;
+    }
+    panic!("the cluster never got to {what}: {last:?}");
+}
+
+fn not_yet(why: impl std::fmt::Debug) -> Result<(), Failure> {
+    Err(ErrorKind::Unavailable.because(format!("{why:?}")))
+}
+
+/// Every shard that is missing from a node whose changes are all on record.
+fn known_gaps(world: &World) -> BTreeSet<(StripeId, usize, u64)> {
+    let (watch, nodes) = (world.watch.lock(), world.nodes.lock());
+    let truth = Truth::new(&watch.records, &nodes);
+    let gaps = |id| truth.places(id).filter(|it| !it.node.vouches_for(&it.key) && it.recorded == it.node.generation);
+    truth.stripes().iter().flat_map(|it| gaps(it.id).map(|gap| (it.id, gap.slot, gap.recorded))).collect()
+}
+
+/// The status, which must not say "healthy" if a shard was missing all the while.
+async fn status(world: &World, coordinator: &Coordinator) -> ClusterStatus {
+    let before = known_gaps(world);
+    let status = coordinator.reports.status.report(coordinator.below.cluster.roster().topology()).await;
+    if status.health() == Health::Healthy && !before.is_empty() {
+        assert_eq!(before.intersection(&known_gaps(world)).next(), None, "healthy, with this shard missing");
+    }
+    status
+}
+
+/// Runs for ever.
+pub async fn watch(world: Arc<World>) {
+    loop {
+        world.pause(1..4000).await;
+        let Some(Running { life, daemon }) = world.pick(world.coordinators.lock().values().cloned()) else { continue };
+        if let Phase::Halted(reason) = daemon.below.cluster.roster().topology().phase {
+            assert!(world.watch.lock().has_lost_metadata, "the coordinator halted on sound metadata: {reason}");
+            // Forcing is safe only if every node that may hold the newest entries is heard from.
+            let all_up = daemon.below.cluster.roster().topology().view.up().count() == world.nodes.lock().len();
+            let force = all_up && world.weather.lock().calm && world.chance(0.3);
+            let recovery = life.run(daemon.upkeep.recoverer.recover(force)).await;
+            tracing::info!(force, "recovery gave {recovery:?}");
+        } else {
+            life.run(status(&world, &daemon)).await;
+        }
+    }
+}
+
+/// Does what an operator would once the faults have stopped, and checks that nothing is missing or left over.
+pub async fn converge(world: &World) {
+    until(world, "an end of late calls", |it| async move {
+        let stragglers = world.weather.lock().stragglers;
+        let limit = ConfigureRequest { repair_bytes_per_s: Some(0), scrub_bytes_per_s: None };
+        rates::configure(&it.daemon.below.cluster, &it.daemon.below.metadata, limit).await?;
+        if stragglers == 0 { Ok(()) } else { not_yet(stragglers) }
+    })
+    .await;
+    until(world, "a scrub", |it| async move { it.daemon.upkeep.scrubs.start().await }).await;
+    until(world, "health", |it| async move {
+        clear_up(world, &it).await?;
+        let status = status(world, &it.daemon).await;
+        let (repair, scrub) = (status.repair.unwrap(), status.scrub.clone().unwrap());
+        if status.health() != Health::Healthy || repair.moving_slots > 0 || scrub.running {
+            return not_yet((
+                status.problems,
+                repair,
+                scrub,
+                status.workers.iter().filter(|it| it.failing).collect::<Vec<_>>(),
+            ));
+        }
+        Ok(())
+    })
+    .await;
+    until(world, "nothing missing and nothing left over", |it| async move {
+        clear_up(world, &it).await?;
+        if discrepancy(world).is_some() {
+            it.daemon.upkeep.compactor.compact().await?;
+        }
+        discrepancy(world).map_or(Ok(()), not_yet)
+    })
+    .await;
+    let coordinators: Vec<_> = world.coordinators.lock().values().cloned().collect();
+    for coordinator in coordinators {
+        for key in keys(world) {
+            let outcome = Client::new(world, &coordinator).get(&key, true).await;
+            assert!(outcome.as_ref().err().is_none_or(|it| it.kind == ErrorKind::NoSuchKey), "{key}: {outcome:?}");
+        }
+    }
+}
+
+/// Deletes the objects that are doomed, aborts the uploads that clients have left, and confirms a held deletion.
+async fn clear_up(world: &World, coordinator: &Running<Coordinator>) -> Result<(), Failure> {
+    let (records, doomed) = {
+        let watch = world.watch.lock();
+        (watch.records.clone(), watch.doomed.clone())
+    };
+    let store = &coordinator.daemon.store;
+    for ((bucket, key), object) in all(&records, OBJECTS.scan()) {
+        if stripes_of(&object.record).any(|id| doomed.contains(&id)) {
+            world.count("doomed object");
+            match &*bucket.0 {
+                BUCKET => Client::new(world, coordinator).delete(&key).await?,
+                other => _ = store.catalog.delete(other, &key, &Condition::Always).await?,
+            }
+        }
+    }
+    if !all(&records, UPLOADS.scan()).is_empty() {
+        store.multiparts.abort_abandoned(Duration::ZERO).await?;
+    }
+    coordinator.daemon.upkeep.holds.purge().await.map(drop)
+}
+
+/// Anything that keeps the nodes from holding exactly the shards of the objects.
+fn discrepancy(world: &World) -> Option<String> {
+    let (watch, nodes) = (world.watch.lock(), world.nodes.lock());
+    let truth = Truth::new(&watch.records, &nodes);
+    let ([objects, _], mut held) = (truth.needed(), BTreeSet::new());
+    if let Some((id, _)) = all(truth.records, GARBAGE.scan()).first() {
+        return Some(format!("{id} is not collected"));
+    }
+    if let Some(stripe) = truth.stripes().iter().find(|stripe| !objects.contains(&stripe.id)) {
+        return Some(format!("stripe {} belongs to nothing", stripe.id));
+    }
+    for (id, place) in objects.iter().flat_map(|id| truth.places(*id).map(move |place| (id, place))) {
+        if place.node.condition(&place.key) != Some(node::Condition::Sound) {
+            return Some(format!("slot {} of {id} is not sound", place.slot));
+        }
+        held.insert((place.node.disk.id, place.key));
+    }
+    nodes.iter().find_map(|(name, node)| {
+        let mut keys = node.disk.shards.keys().filter(|key| !key.starts_with(&JOURNAL_GROUP.to_be_bytes()));
+        let surplus = keys.find(|key| !held.contains(&(node.disk.id, (*key).clone())))?;
+        Some(format!("{name} still holds slot {} of {}", surplus[4], StripeId::from_shard_key(surplus).unwrap()))
+    })
+}

@@ -1,0 +1,70 @@
+//! What a seed chooses before it starts. Each seed has only some kinds of fault, since with all of them
+//! at once the cluster would never be calm for long enough to reach its slower paths.
+
+use std::time::Duration;
+
+use rand::Rng;
+use rand::seq::IndexedRandom;
+use tamarack_code::Profile;
+use tamarack_host::Sizes;
+
+use crate::faults::Fault;
+
+#[derive(Debug)]
+pub struct Plan {
+    pub profile: Profile,
+    /// The nodes and the relayers of each rack.
+    pub racks: Vec<(usize, usize)>,
+    /// Two coordinators on a database, rather than one on its own disk.
+    pub shared: bool,
+    pub sizes: Sizes,
+    pub faults: Vec<Fault>,
+    pub time_between_faults: Duration,
+    pub duration: Duration,
+    pub scrub_interval: Duration,
+    pub keys: usize,
+    /// The chance that a client dawdles over a transfer.
+    pub dawdling: f64,
+}
+
+impl Plan {
+    pub fn new(random: &mut impl Rng) -> Self {
+        let profile = *[Profile::LAPTOP, Profile::new(4, 2, 1, 2, 3).unwrap()].choose(random).unwrap();
+        let racks = (0..profile.racks() + random.random_range(0..=2))
+            .map(|_| (profile.width() + random.random_range(0..=1), 1 + usize::from(random.random_ratio(1, 10))))
+            .collect();
+        let sizes = Sizes {
+            page_records: *[3, 10, 1000].choose(random).unwrap(),
+            checkpoint_run_bytes: 2 << 10,
+            short_journal_bytes: 8 << 10,
+            least_groups: random.random_range(2..=5),
+            slots_per_node: 1,
+            shard_bytes: 2 << 10,
+            small_bytes: 3 << 10,
+            lingering_bytes: *[0, 1 << 20].choose(random).unwrap(),
+            upload_commit_stripes: random.random_range(2..=4),
+            slow_fetches: 2,
+            job_stripes: random.random_range(2..=8),
+            batch_bytes: 4 << 10,
+            collect_commit_stripes: 3,
+        };
+        let share = random.random_range(0.15..0.7);
+        Self {
+            profile,
+            racks,
+            shared: random.random_ratio(2, 5),
+            sizes,
+            faults: Fault::ALL.into_iter().filter(|_| random.random_bool(share)).collect(),
+            time_between_faults: Duration::from_secs(random.random_range(2..=12)),
+            duration: Duration::from_secs(random.random_range(30..=70)),
+            scrub_interval: Duration::from_secs(*[20, 3600].choose(random).unwrap()),
+            keys: random.random_range(2..=6),
+            dawdling: random.random_range(0.0..0.4),
+        }
+    }
+
+    /// The length of a full stripe, roughly.
+    pub fn stripe_bytes(&self) -> usize {
+        self.sizes.shard_bytes * self.profile.data_shards()
+    }
+}

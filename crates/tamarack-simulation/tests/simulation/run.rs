@@ -1,0 +1,40 @@
+//! One seed from start to end: a cluster forms, clients work under faults, the faults stop, and it must converge.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tamarack_rpc::error::ErrorKind;
+
+use crate::clients::{self, BUCKET};
+use crate::world::World;
+use crate::{daemons, faults, invariants, operator};
+
+const CLIENTS: usize = 4;
+
+pub async fn run(world: Arc<World>) {
+    daemons::start(&world);
+    operator::until(&world, "a first bucket", |it| async move {
+        match it.daemon.store.buckets.create(BUCKET, None).await {
+            Err(failure) if failure.kind != ErrorKind::BucketExists => Err(failure),
+            _ => Ok(()),
+        }
+    })
+    .await;
+    tokio::spawn(operator::watch(world.clone()));
+    tokio::spawn(keep_checking(world.clone()));
+
+    let end = world.plan.duration;
+    let clients: Vec<_> = (0..CLIENTS).map(|_| tokio::spawn(clients::work(world.clone(), end))).collect();
+    drop(tokio::time::timeout(end - world.now(), faults::inject(&world)).await);
+    faults::calm(&world);
+    futures::future::join_all(clients).await;
+    operator::converge(&world).await;
+    invariants::check_all(&world);
+}
+
+async fn keep_checking(world: Arc<World>) {
+    loop {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        invariants::check_all(&world);
+    }
+}

@@ -1,0 +1,104 @@
+//! The records and the shards as they really are, whatever any coordinator believes.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use bytes::Bytes;
+use tamarack_code::SlotSet;
+use tamarack_metadata::tables::{DOUBTS, GROUPS, JOURNAL_STATE, NODES, OBJECTS, PARTS, STRIPES};
+use tamarack_metadata::{Address, Key, Memory, Records, Scan, Value};
+use tamarack_objects::stripes::{Stripe, stripe_ids};
+use tamarack_rpc::ids::{JOURNAL_GROUP, StripeId, slot_prefix};
+use tamarack_rpc::store::{JournalState, ObjectRecord};
+
+use crate::node::{Condition, Node};
+
+pub type Nodes = BTreeMap<String, Node>;
+
+pub fn read<V: Value>(records: &Memory, address: &Address<V>) -> Option<V::Read> {
+    <dyn Records>::read(records, address).unwrap()
+}
+
+pub fn all<K: Key, V: Value>(records: &Memory, scan: Scan<K, V>) -> Vec<(K, V::Read)> {
+    <dyn Records>::entries(records, scan).map(Result::unwrap).collect()
+}
+
+pub fn journal_state(records: &Memory) -> JournalState {
+    read(records, &JOURNAL_STATE).map(|it| it.record).unwrap_or_default()
+}
+
+pub fn stripes_of(object: &ObjectRecord) -> impl Iterator<Item = StripeId> {
+    object.blobs.iter().flat_map(stripe_ids)
+}
+
+/// One slot of one stripe, and the node that should hold it.
+pub struct Place<'a> {
+    pub slot: usize,
+    pub key: Bytes,
+    pub node: &'a Node,
+    /// The node's generation, as the metadata has it.
+    pub recorded: u64,
+}
+
+pub struct Truth<'a> {
+    pub records: &'a Memory,
+    pub nodes: &'a Nodes,
+    /// By group and slot, the node and its generation on record.
+    groups: BTreeMap<u32, Vec<(&'a Node, u64)>>,
+}
+
+impl<'a> Truth<'a> {
+    pub fn new(records: &'a Memory, nodes: &'a Nodes) -> Self {
+        let recorded: BTreeMap<_, _> = all(records, NODES.scan()).into_iter().collect();
+        let slots = |names: Vec<String>| names.iter().map(|it| (&nodes[it], recorded[it].record.generation)).collect();
+        let groups = all(records, GROUPS.scan()).into_iter().map(|(id, it)| (id, slots(it.record.nodes))).collect();
+        Self { records, nodes, groups }
+    }
+
+    pub fn stripes(&self) -> Vec<Stripe> {
+        all(self.records, STRIPES.scan()).into_iter().map(|(id, it)| Stripe::new(id, it).unwrap()).collect()
+    }
+
+    /// The stripes that objects are made of, and then those of parts.
+    pub fn needed(&self) -> [BTreeSet<StripeId>; 2] {
+        let objects = all(self.records, OBJECTS.scan()).into_iter().map(|it| it.1).collect();
+        let parts = all(self.records, PARTS.scan()).into_iter().map(|it| it.1).collect();
+        [objects, parts].map(|records: Vec<_>| records.iter().flat_map(|it| stripes_of(&it.record)).collect())
+    }
+
+    pub fn places(&self, id: StripeId) -> impl Iterator<Item = Place<'a>> {
+        let place = move |(slot, &(node, recorded))| Place { slot, key: id.shard_key(slot), node, recorded };
+        self.groups[&id.group].iter().enumerate().map(place)
+    }
+
+    pub fn slots(&self, id: StripeId, holds: impl Fn(&Place<'_>) -> bool) -> SlotSet {
+        self.places(id).filter(holds).map(|place| place.slot).collect()
+    }
+
+    /// The slots whose node lacks its shard, and has had every change recorded.
+    pub fn known_gaps(&self, id: StripeId) -> SlotSet {
+        self.slots(id, |it| !it.node.vouches_for(&it.key) && it.recorded == it.node.generation)
+    }
+
+    pub fn is_in_doubt(&self, group: u32, slot: usize) -> bool {
+        read(self.records, &DOUBTS.at(&(group, slot as u8))).is_some()
+    }
+
+    /// Whether any node has a sound copy.
+    pub fn survives(&self, key: &[u8]) -> bool {
+        self.nodes.values().any(|node| node.condition(key) == Some(Condition::Sound))
+    }
+
+    /// The slots that the coordinator can count on. It may rightly trade a sound copy for one that has
+    /// rotted unnoticed, so a slot that has such a copy anywhere is left out.
+    pub fn dependable(&self, id: StripeId) -> SlotSet {
+        let has_rot = |key: &[u8]| self.nodes.values().any(|node| node.condition(key) == Some(Condition::Rotten));
+        self.slots(id, |it| it.node.condition(&it.key) == Some(Condition::Sound) && !has_rot(&it.key))
+    }
+
+    /// The positions from the journal's base to `last` that no node has a sound entry for.
+    pub fn journal_gaps(&self, last: u64) -> Vec<u64> {
+        let key = |position: &u64| [slot_prefix(JOURNAL_GROUP, 0), position.to_be_bytes().into()].concat();
+        let base = journal_state(self.records).base;
+        (base..=last).take_while(|_| base != 0).filter(|position| !self.survives(&key(position))).collect()
+    }
+}
