@@ -18,6 +18,7 @@ use crate::world::{World, rack_of};
 pub enum Fault {
     CoordinatorCrashes,
     CoordinatorFreezes,
+    PowerCut,
     CoordinatorFillsUp,
     CoordinatorLosesDisk,
     RelayerCrashes,
@@ -32,9 +33,10 @@ pub enum Fault {
 }
 
 impl Fault {
-    pub const ALL: [Self; 19] = [
+    pub const ALL: [Self; 20] = [
         Self::CoordinatorCrashes,
         Self::CoordinatorFreezes,
+        Self::PowerCut,
         Self::CoordinatorFillsUp,
         Self::CoordinatorLosesDisk,
         Self::RelayerCrashes,
@@ -79,7 +81,8 @@ pub fn calm(world: &World) {
         node.start();
         node.ailment = Ailment::Unspecified;
     }
-    world.platter.lock().full = false;
+    let mut platter = world.platter.lock();
+    (platter.full, platter.failing) = (false, false);
 }
 
 /// One node, a rack, or a few nodes anywhere.
@@ -106,6 +109,7 @@ async fn strike(world: Arc<World>, fault: Fault) -> Option<()> {
             life.freeze_until(Instant::now() + time);
             world.watch.lock().note_hiccup(&life.name, world.now() + time);
         }
+        Fault::PowerCut => world.platter.lock().failing = true,
         Fault::CoordinatorFillsUp => {
             world.platter.lock().full = true;
             a_while(&world).await;

@@ -1,125 +1,72 @@
 //! What must hold of the records and the shards: at each commit, and every second.
 
+use std::cell::LazyCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::time::Duration;
 
+use bytes::Bytes;
 use tamarack_metadata::tables::*;
 use tamarack_metadata::{Memory, Records};
 use tamarack_rpc::ids::StripeId;
 use tamarack_rpc::store::{Change, ObjectRecord};
 
-use crate::life::Life;
 use crate::node::Condition;
 use crate::truth::{Truth, all, journal_state, read, stripes_of};
 use crate::world::World;
 
-/// How long before a read its coordinator must have been in touch with the database, for its pin to be sure to count.
-const IN_TOUCH: Duration = Duration::from_secs(6);
-
-/// What the checks remember.
-pub struct Watch {
-    /// The true metadata. While the coordinator's disk is lost, it is what that disk last held.
-    pub records: Arc<Memory>,
-    /// The coordinator has been given an empty or old disk, and has not yet recovered.
-    pub awaiting_recovery: bool,
-    /// That has happened at some time.
-    pub has_lost_metadata: bool,
-    /// The position of a pending batch that reads can see, since a restart has applied it.
-    pub resumed: u64,
-    /// Stripes that faults have taken too much of. Losing them is not the product's fault.
-    pub doomed: BTreeSet<StripeId>,
-    reads: Vec<OpenRead>,
-    /// Until when each coordinator last had trouble with the database, or will have.
-    hiccups: BTreeMap<String, Duration>,
-}
-
-struct OpenRead {
-    /// It is open for as long as this has another owner.
-    open: Arc<()>,
-    coordinator: Arc<Life>,
-    since: Duration,
-    stripes: Vec<StripeId>,
-}
-
-impl Watch {
-    pub fn new(records: Arc<Memory>) -> Self {
-        let (awaiting_recovery, has_lost_metadata, resumed, doomed, reads, hiccups) = Default::default();
-        Self { records, awaiting_recovery, has_lost_metadata, resumed, doomed, reads, hiccups }
-    }
-
-    pub fn reopen(&mut self, before: &Arc<Memory>, after: Arc<Memory>) {
-        if Arc::ptr_eq(before, &self.records) {
-            (self.resumed, self.records) = (journal_state(&after).position, after);
-        }
-    }
-
-    pub fn note_hiccup(&mut self, coordinator: &str, when: Duration) {
-        let last = self.hiccups.entry(coordinator.to_owned()).or_default();
-        *last = when.max(*last);
-    }
-
-    /// The object's stripes must stay until the result is dropped.
-    pub fn open_read(&mut self, coordinator: &Arc<Life>, since: Duration, object: &ObjectRecord) -> Arc<()> {
-        let (open, coordinator, stripes) = (Arc::new(()), coordinator.clone(), stripes_of(object).collect());
-        self.reads.retain(|read| Arc::strong_count(&read.open) > 1);
-        self.reads.push(OpenRead { open: open.clone(), coordinator, since, stripes });
-        open
-    }
-
-    fn is_being_read(&self, world: &World, id: StripeId) -> bool {
-        let counts = |read: &&OpenRead| {
-            let name = &read.coordinator.name;
-            let out_of_touch = self.hiccups.get(name).is_some_and(|when| *when + IN_TOUCH > read.since);
-            Arc::strong_count(&read.open) > 1 && !read.coordinator.is_over() && !(world.plan.shared && out_of_touch)
-        };
-        self.reads.iter().filter(counts).any(|read| read.stripes.contains(&id))
-    }
-}
-
 /// Applies a batch to `records`, and checks it if they are the true ones.
-pub fn apply(world: &World, records: &Arc<Memory>, changes: Vec<Change>) {
+pub fn apply(world: &World, records: &Arc<Memory>, mut changes: Vec<Change>) {
     world.trace(changes.iter().map(|it| (&it.key, &it.value)).collect::<Vec<_>>());
-    let news = |change: &Change| {
-        let old = records.get(&change.key).unwrap();
-        (old != change.value).then(|| (change.key.clone(), old.is_some(), change.value.is_some()))
-    };
-    let news: Vec<_> = changes.iter().filter_map(news).collect();
+    let (mut watch, nodes) = (world.watch.lock(), world.nodes.lock());
+    if !Arc::ptr_eq(records, &watch.records) {
+        return records.apply(changes).unwrap();
+    }
+    changes.retain(|change| records.get(&change.key).unwrap() != change.value);
+    let news: Vec<_> = changes.iter().map(|it| (it.key.clone(), records.get(&it.key).unwrap().is_some())).collect();
+    // A put is judged by the placement before its batch, since a change of that can only come after it.
+    let truth = news.iter().any(|(key, _)| b"OQS".contains(&key[0])).then(|| Truth::new(records, &nodes));
     let base = journal_state(records).base;
     records.apply(changes).unwrap();
     if base != 0 && journal_state(records).base != base {
         world.count("checkpoint");
     }
-    let (mut watch, nodes) = (world.watch.lock(), world.nodes.lock());
-    if !Arc::ptr_eq(records, &watch.records) {
-        return;
-    }
-    let truth = std::cell::LazyCell::new(|| Truth::new(records, &nodes));
-    for (key, existed, exists) in news {
+    for (key, existed) in news {
         if let Some(id) = STRIPES.parse(&key) {
-            tracing::debug!(%id, existed, owed = ?read(records, &STRIPES.at(&id)).map(|it| it.record.owed), "stripe");
-            if !exists {
-                world.count("stripe collected");
-                assert!(!watch.is_being_read(world, id), "stripe {id} was collected during a read");
-            } else if !existed {
-                if !world.code.decodable(truth.dependable(id)) {
-                    watch.doomed.insert(id);
-                }
-                if read(records, &GARBAGE.at(&id.blob)).is_some() {
-                    world.count("commit within an upload");
-                }
-            }
+            watch.stripe_changed(world, truth.as_ref().unwrap(), id, existed);
         } else if let Some(object) = OBJECTS.parse(&key).and_then(|key| read(records, &OBJECTS.at(&key))) {
-            check_write_quorum(world, &truth, &object.record);
+            check_write_quorum(world, truth.as_ref().unwrap(), &object.record);
         } else if let Some(part) = PARTS.parse(&key).and_then(|key| read(records, &PARTS.at(&key))) {
-            check_write_quorum(world, &truth, &part.record);
+            check_write_quorum(world, truth.as_ref().unwrap(), &part.record);
+        } else if let Some(session) = SESSIONS.parse(&key) {
+            watch.session_changed(world, session);
         } else if GROUPS.parse(&key).is_some() && existed {
             world.count("slot moved");
-        } else if SESSIONS.parse(&key).is_some() && !exists {
-            world.count("session ended");
-        } else if ORPHANS.parse(&key).is_some() && exists {
+        } else if ORPHANS.parse(&key).is_some() && !existed {
             world.count("whole orphans");
         }
+    }
+}
+
+/// A node has deleted these sound shards, as a range planned under `epoch` or else by key. One that is in use
+/// may go only as the old copy of a slot that has moved, and only once its new node has it.
+pub fn check_deletion(world: &World, node: &str, keys: &[Bytes], epoch: Option<u64>) {
+    let (watch, nodes) = (world.watch.lock(), world.nodes.lock());
+    let truth = LazyCell::new(|| Truth::new(&watch.records, &nodes));
+    let needed = LazyCell::new(|| truth.needed());
+    for (id, slot) in keys.iter().filter_map(|key| Some((StripeId::from_shard_key(key)?, usize::from(key[4])))) {
+        if read(&watch.records, &STRIPES.at(&id)).is_none() || !needed.iter().any(|it| it.contains(&id)) {
+            continue;
+        }
+        let epoch = epoch.unwrap_or_else(|| panic!("{node} was told to delete slot {slot} of {id}, which is in use"));
+        let moved_at = read(&watch.records, &GROUPS.at(&id.group)).unwrap().record.epoch;
+        let own = truth.places(id).nth(slot).unwrap();
+        let was_replaced = own.node.vouches_for(&own.key) || own.node.losses.contains_key(&own.key);
+        // A put that is committed after the move never counted on this copy.
+        let never_counted = watch.recorded_at.get(&id).is_none_or(|epoch| *epoch >= moved_at);
+        assert!(
+            was_replaced || never_counted || epoch < moved_at,
+            "{node} was told to delete slot {slot} of {id}, which nothing replaces"
+        );
     }
 }
 

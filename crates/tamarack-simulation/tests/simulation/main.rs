@@ -9,7 +9,8 @@
 //! | `network`, `node`, `storage` | the stand-ins |
 //! | `faults`, `damage` | what goes wrong; the faults that destroy bytes |
 //! | `clients`, `operator` | what users do; recovery, and the checks at the end |
-//! | `truth`, `invariants`, `history` | the records and shards as they really are; what must hold of them; what reads may return |
+//! | `truth`, `invariants`, `watch` | the records and shards as they really are; what must hold of them; the same over time |
+//! | `history` | what reads may return |
 
 mod clients;
 mod daemons;
@@ -26,10 +27,11 @@ mod run;
 mod runner;
 mod storage;
 mod truth;
+mod watch;
 mod world;
 
 /// Paths that a run of the default length must take, so that it cannot quietly stop testing them.
-const MUST_REACH: [&str; 12] = [
+const MUST_REACH: [&str; 13] = [
     "put",
     "get",
     "copy onto itself",
@@ -42,6 +44,7 @@ const MUST_REACH: [&str; 12] = [
     "checkpoint",
     "recovery",
     "session ended",
+    "unsynced writes lost",
 ];
 const DEFAULT_SEEDS: u64 = 24;
 

@@ -9,6 +9,7 @@ use tamarack_rpc::identity::{Identity, Role};
 use tamarack_rpc::internal::*;
 use tonic::Status;
 
+use crate::invariants::check_deletion;
 use crate::life::{Life, Running};
 use crate::node::Node;
 use crate::world::{World, rack_of};
@@ -177,9 +178,14 @@ impl Wire {
                 world.pause(400..600).await;
             }
             // A node answers only for what it has synced, so a crash before the answer loses the write or not.
-            let mut nodes = world.nodes.lock();
-            let node = nodes.get_mut(&*to).filter(|node| run.is_some() && node.run() == run);
-            serve(node.ok_or_else(|| Status::unavailable("the node is down"))?)
+            let (answer, deletion) = match world.nodes.lock().get_mut(&*to) {
+                Some(node) if run.is_some() && node.run() == run => (serve(node), node.deletion.take()),
+                _ => return Err(Status::unavailable("the node is down")),
+            };
+            if let Some((keys, epoch)) = deletion {
+                check_deletion(&world, &to, &keys, epoch);
+            }
+            answer
         };
         self.call(name, serve).await
     }

@@ -51,12 +51,19 @@ pub struct Node {
     pub losses: BTreeMap<Bytes, u64>,
     /// A disk that it had before, or a copy of this one.
     pub old_disk: Option<Disk>,
+    /// The sound shards that the last call deleted, and its epoch if it was for a range. The checks take it.
+    pub deletion: Option<(Vec<Bytes>, Option<u64>)>,
+}
+
+fn name_of(key: &[u8]) -> Option<String> {
+    StripeId::from_shard_key(key).map(|id| id.to_string())
 }
 
 impl Node {
     pub fn new(name: String, disk: u64) -> Self {
-        let (disk, (ailment, changed, losses, old_disk)) = (Disk { id: disk, ..Disk::default() }, Default::default());
-        Self { name, disk, generation: RESTART_STEP, running: true, ailment, changed, losses, old_disk }
+        let (disk, (ailment, changed, losses, old_disk, deletion)) =
+            (Disk { id: disk, ..Disk::default() }, Default::default());
+        Self { name, disk, generation: RESTART_STEP, running: true, ailment, changed, losses, old_disk, deletion }
     }
 
     /// Differs for each start; `None` while it is down.
@@ -168,7 +175,7 @@ impl Node {
         }
         self.disk.stamp = self.disk.stamp.merge(stamp);
         for (ShardWrite { key, checksum, .. }, bytes) in request.shards.into_iter().zip(request.payload) {
-            tracing::debug!(node = self.name, stripe = ?StripeId::from_shard_key(&key), slot = key[4], "write");
+            tracing::debug!(node = self.name, stripe = name_of(&key), slot = key[4], "write");
             self.losses.remove(&key);
             self.disk.shards.insert(key, Shard { bytes, checksum, condition: Condition::Sound });
         }
@@ -211,6 +218,7 @@ impl Node {
 
     pub fn delete(&mut self, DeleteRequest { target, mut keys, range }: DeleteRequest) -> Answer<DeleteResponse> {
         let (stamp, mut more) = (self.accept(target)?, false);
+        let epoch = range.is_some().then_some(stamp.epoch);
         if let Some(range) = range {
             if stamp.epoch < self.disk.stamp.epoch {
                 return Err(Status::failed_precondition("placement has changed since this delete was planned"));
@@ -220,9 +228,11 @@ impl Node {
             more = listed.next().is_some();
         }
         self.note_stamp(stamp);
-        for key in keys.iter().filter(|key| self.disk.shards.remove(*key).is_some()) {
-            tracing::debug!(node = self.name, stripe = ?StripeId::from_shard_key(key), slot = key[4], "delete");
+        keys.retain(|key| self.disk.shards.remove(key).is_some_and(|shard| shard.condition == Condition::Sound));
+        for key in &keys {
+            tracing::debug!(node = self.name, stripe = name_of(key), slot = key[4], "delete");
         }
+        self.deletion = Some((keys, epoch));
         Ok(DeleteResponse { more })
     }
 

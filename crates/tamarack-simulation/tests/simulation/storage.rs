@@ -33,6 +33,8 @@ pub struct Platter {
     /// The batches between the two.
     unsynced: Vec<Vec<Change>>,
     pub full: bool,
+    /// The power is cut during the next sync, or soon after.
+    pub failing: bool,
     /// The database's position.
     position: u64,
 }
@@ -111,6 +113,9 @@ impl Disk for OwnDisk {
     }
 
     async fn sync(&self) -> Result<()> {
+        if self.world.platter.lock().failing && self.world.chance(0.2) {
+            self.life.crash();
+        }
         self.life.step().await;
         let lateness = self.world.weather.lock().lateness;
         self.world.pause(1..if self.world.chance(lateness) { 3000 } else { 6 }).await;

@@ -98,7 +98,9 @@ impl<'a> Truth<'a> {
     /// The positions from the journal's base to `last` that no node has a sound entry for.
     pub fn journal_gaps(&self, last: u64) -> Vec<u64> {
         let key = |position: &u64| [slot_prefix(JOURNAL_GROUP, 0), position.to_be_bytes().into()].concat();
-        let base = journal_state(self.records).base;
+        // A replay goes by the base in the last entry that it finds, which may be the pending one.
+        let JournalState { base, pending, .. } = journal_state(self.records);
+        let base = pending.filter(|entry| self.survives(&key(&entry.position))).map_or(base, |entry| entry.base);
         (base..=last).take_while(|_| base != 0).filter(|position| !self.survives(&key(position))).collect()
     }
 }

@@ -17,13 +17,13 @@ use tamarack_relayer::Relayer;
 use tokio::time::Instant;
 
 use crate::history::History;
-use crate::invariants::Watch;
 use crate::life::Running;
 use crate::network::Weather;
 use crate::node::Node;
 use crate::plan::Plan;
 use crate::runner::Counts;
 use crate::storage::Platter;
+use crate::watch::Watch;
 
 /// A run that takes more steps than this is going round in circles.
 const MOST_STEPS: u64 = 3_000_000;

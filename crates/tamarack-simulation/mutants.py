@@ -1,0 +1,93 @@
+"""Checks that the simulation catches known faults: python3 crates/tamarack-simulation/mutants.py [NAME...]
+
+Each fault is put into a copy of the sources under target/, and seeds are run until some fail.
+"""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[2]
+COPY = ROOT / "target/mutant"
+SEEDS = 3000
+
+# The file, the text in it, and what takes its place.
+MUTANTS: dict[str, tuple[str, str, str]] = {
+    "weaker-write-quorum": (
+        "objects/src/quorum.rs",
+        "determined_racks(present).len() > group",
+        "determined_racks(present).len() >= group",
+    ),
+    "collector-ignores-pins": (
+        "upkeep/src/collect.rs",
+        "found.retain(|id| usage.is_idle(*id));",
+        "drop(usage);",
+    ),
+    "commit-ignores-group-epoch": (
+        "objects/src/quorum.rs",
+        "|then| then.epoch != group.epoch",
+        "|then| then.nodes != group.nodes",
+    ),
+    "completion-with-lost-parts": (
+        "objects/src/multipart.rs",
+        "await_safety(&object.record.blobs)",
+        "await_safety(&[])",
+    ),
+    "copy-without-condition": (
+        "objects/src/download.rs",
+        "Ok(Condition::Version(self.object.version()))",
+        "Ok(Condition::Always)",
+    ),
+    "old-shards-cleared-too-soon": (
+        "upkeep/src/strays.rs",
+        "|all, class| all | class.owed",
+        "|all, _| all",
+    ),
+    "pending-batch-not-synced": (
+        "metadata/src/embedded/log.rs",
+        "self.disk.sync().await?;\n        self.publish();",
+        "self.publish();",
+    ),
+}
+
+
+def copy_sources(path: str, old: str, new: str) -> None:
+    """Writes only the files that differ, so that cargo builds only those again."""
+    listing = ["git", "ls-files", "--cached", "--others", "--exclude-standard"]
+    for name in subprocess.check_output(listing, cwd=ROOT, text=True).splitlines():
+        source, target = ROOT / name, COPY / name
+        target.parent.mkdir(parents=True, exist_ok=True)
+        if source.is_symlink():
+            if not target.is_symlink():
+                target.symlink_to(source.readlink())
+            continue
+        content = source.read_bytes()
+        if name == f"crates/tamarack-{path}":
+            if content.count(old.encode()) != 1:
+                sys.exit(f"{name} no longer has this exactly once, so the mutant must be rewritten: {old}")
+            content = content.replace(old.encode(), new.encode())
+        if not target.exists() or target.read_bytes() != content:
+            target.write_bytes(content)
+
+
+def is_caught(name: str) -> bool:
+    copy_sources(*MUTANTS[name])
+    command = "cargo test --profile simulation -p tamarack-simulation the_invariants".split()
+    subprocess.run([*command, "--no-run", "--quiet"], cwd=COPY, check=True)
+    env = {**os.environ, "TAMARACK_TEST_SEED": "1", "TAMARACK_TEST_SIMULATIONS": str(SEEDS)}
+    output = subprocess.run(command, cwd=COPY, env=env, capture_output=True, text=True, check=False).stdout
+    failures = sorted((int(seed), why) for seed, why in re.findall(r"^seed (\d+): \S+ \S+ \S+ (.*)", output, re.M))
+    if failures:
+        print(f"{name}: caught by the seeds {[seed for seed, _ in failures]}: {failures[0][1][:120]}", flush=True)
+    else:
+        print(f"{name}: NOT CAUGHT in {SEEDS} seeds", flush=True)
+    return bool(failures)
+
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(MUTANTS):
+        sys.exit(f"there is no mutant {', '.join(unknown)}; the names are {', '.join(MUTANTS)}")
+    caught = [is_caught(name) for name in sys.argv[1:] or MUTANTS]
+    sys.exit(0 if all(caught) else 1)
