@@ -17,6 +17,7 @@ use tamarack_rpc::ids::BlobId;
 use tamarack_rpc::record::FORMAT;
 use tamarack_rpc::store::SessionRecord;
 use tokio::sync::watch;
+use tokio::time::Instant;
 
 use crate::Result;
 use crate::pins::{Holdings, Pin, Usage};
@@ -172,12 +173,15 @@ pub struct Pulse {
     roster: Arc<Roster>,
     /// For each other session, its last beat, and how many of our own have passed since.
     others: BTreeMap<u64, (u64, u32)>,
+    /// When one of our own last counted. A change of the topology brings a beat forward, and a burst of those
+    /// must not make a live session look silent.
+    last_counted: Option<Instant>,
 }
 
 impl Pulse {
     /// It beats only while `roster` says that the coordinator serves.
     pub fn new(sessions: Arc<Sessions>, roster: Arc<Roster>) -> Self {
-        Self { sessions, roster, others: BTreeMap::new() }
+        Self { sessions, roster, others: BTreeMap::new(), last_counted: None }
     }
 
     /// Shows that this session is alive, ends those that are not, and takes the lease if it is free.
@@ -202,9 +206,15 @@ impl Pulse {
             sessions.forget(own);
             return Ok(Duration::ZERO);
         }
-        let mut others = BTreeMap::new();
+        let (mut others, counts) = (BTreeMap::new(), self.last_counted.is_none_or(|it| it.elapsed() >= BEAT_INTERVAL));
+        if counts {
+            self.last_counted = Some(Instant::now());
+        }
         for (id, beat) in metadata.all(BEATS.scan()).await?.into_iter().filter(|(id, _)| *id != own) {
-            let silent = seen.get(&id).filter(|(last, _)| *last == beat.record.beat).map_or(0, |(_, count)| count + 1);
+            let silent = seen
+                .get(&id)
+                .filter(|(last, _)| *last == beat.record.beat)
+                .map_or(0, |(_, count)| count + u32::from(counts));
             if alone || silent >= SILENT_BEATS {
                 sessions.end(id, Some(&beat)).await?;
             } else {
