@@ -1,5 +1,6 @@
 //! Carries stored bytes past tonic's buffers, which copy each byte once to send it and up to twice
 //! to receive it. What is on the wire does not change, so the other end can be any gRPC library.
+//! It is kept because large puts and gets are markedly slower without it; docs/performance.md has the figures.
 //!
 //! To send, [`Outgoing`] takes the payload out of a message, and a body below tonic puts it back
 //! behind the encoded rest. To receive, a body below tonic keeps a message's frames in [`Incoming`]

@@ -1,6 +1,8 @@
 //! Tells payload from framing in a stream of gRPC messages, however the stream is cut up.
 //!
-//! Payload is whatever sits in a message's top-level field 15.
+//! Payload is whatever sits in a message's top-level field 15. Reading it off the wire means that the meter
+//! takes no caller's word for a size, and yet can be set against the bound, which knows nothing of framing.
+//! For small shards the framing is most of the bytes. It steps over payload unread, so it costs no measurable time.
 
 const PREFIX_BYTES: u64 = 5;
 const PAYLOAD_FIELD: u64 = 15;
