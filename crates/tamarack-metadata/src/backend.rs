@@ -1,13 +1,10 @@
 //! What a store of metadata must do.
 
-use std::sync::Arc;
-
 use async_trait::async_trait;
 use bytes::Bytes;
 use tamarack_rpc::internal::KeyRange;
 
-use crate::embedded::Embedded;
-use crate::records::Entry;
+use crate::table::Entry;
 use crate::{Result, Transaction};
 
 /// Ordered reads, and conditional commits to several keys.
@@ -38,22 +35,4 @@ pub trait Backend: Send + Sync + 'static {
 pub trait Shared: Backend {
     /// Declares the database current, though nodes have seen a later `position`.
     async fn skip_to(&self, position: u64) -> Result<()>;
-}
-
-/// Where the metadata is kept.
-#[derive(Clone)]
-pub enum Store {
-    /// On one coordinator's disk, with a journal on the nodes.
-    Embedded(Arc<Embedded>),
-    /// In a database.
-    Shared(Arc<dyn Shared>),
-}
-
-impl Store {
-    pub(crate) fn backend(&self) -> &dyn Backend {
-        match self {
-            Self::Embedded(embedded) => &**embedded,
-            Self::Shared(shared) => &**shared,
-        }
-    }
 }

@@ -9,7 +9,7 @@
 //! | `table`, `key` | what a table is; its keys as bytes |
 //! | `transaction`, `retries` | a conditional change to several records; trying one again |
 //! | `metadata`, `commits` | reading and committing; the queue in which commits share a sync |
-//! | `backend`, `records` | what a store must do; records on this machine, and in memory |
+//! | `backend`, `store`, `records` | what a store must do; the two kinds; records on this machine, and in memory |
 //! | [`embedded`] | sled, with a journal on the nodes |
 //! | `postgres` | the store that several coordinators share |
 
@@ -21,17 +21,21 @@ mod metadata;
 mod postgres;
 mod records;
 mod retries;
+mod store;
 mod table;
 pub mod tables;
 mod transaction;
 
-pub use backend::{Backend, Shared, Store};
+pub use backend::{Backend, Shared};
 pub use key::{Encode, Id, Key, Name, UploadKey};
 pub use metadata::{Commit, Metadata};
 pub use postgres::Postgres;
-pub use records::{Entry, Memory, Records, Resolved};
+pub use records::{Memory, Records, Resolved};
 pub use retries::Retries;
-pub use table::{Address, Checkpointed, Durability, Journalled, Local, Number, Place, Scan, Stored, Table, Value};
+pub use store::Store;
+pub use table::{
+    Address, Checkpointed, Durability, Entry, Journalled, Local, Number, Place, Scan, Stored, Table, Value,
+};
 pub use transaction::Transaction;
 
 type Result<T, E = tamarack_rpc::error::Failure> = std::result::Result<T, E>;

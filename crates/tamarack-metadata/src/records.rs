@@ -11,12 +11,9 @@ use tamarack_rpc::record;
 use tamarack_rpc::store::Change;
 
 use crate::key::Key;
-use crate::table::{Address, Scan, Value};
+use crate::table::{Address, Entry, Scan, Value};
 use crate::transaction::Write;
 use crate::{Result, Transaction};
-
-/// A key and its value, as bytes.
-pub type Entry = (Bytes, Bytes);
 
 /// An ordered map with one writer at a time.
 #[async_trait]

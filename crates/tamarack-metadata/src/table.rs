@@ -11,10 +11,12 @@ use tamarack_rpc::record::{self, RecordError};
 
 use crate::Result;
 use crate::key::{Encode, Key};
-use crate::records::Entry;
 
 /// Keys below this one start with a capital letter. They are those that the journal holds.
 pub(crate) const FIRST_LOCAL: &[u8] = b"a";
+
+/// A key and its value, as bytes.
+pub type Entry = (Bytes, Bytes);
 
 /// What becomes of a write if the coordinator's disk is lost.
 pub trait Durability {

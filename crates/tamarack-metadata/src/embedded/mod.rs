@@ -6,15 +6,16 @@
 //! | `log` | the order of writes to the two |
 //! | `checkpoint`, `replay` | keeping the journal short and well copied; rebuilding the records from it |
 //! | `sled_disk`, `digest` | the disk, in sled; noticing records that sled has lost |
+//! | `export` | copying it all to PostgreSQL |
 
 mod checkpoint;
 mod digest;
+mod export;
 mod log;
 mod parts;
 mod replay;
 mod sled_disk;
 
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -27,9 +28,10 @@ use tamarack_rpc::internal::{KeyRange, Stamp};
 use tamarack_rpc::record::FORMAT;
 use tokio::sync::Mutex;
 
-use crate::records::Entry;
-use crate::{Backend, Postgres, Result, Transaction};
+use crate::table::Entry;
+use crate::{Backend, Result, Transaction};
 pub use checkpoint::Checkpointer;
+pub use export::copy_metadata;
 use log::{Log, Positions};
 pub use parts::{Copies, Disk, Draft, Journal};
 pub use sled_disk::SledDisk;
@@ -101,20 +103,4 @@ impl Backend for Embedded {
         let _no_commits = self.log.lock().await;
         self.disk.raise_format(format)
     }
-}
-
-/// Copies the metadata of the stopped coordinator `name` into an empty PostgreSQL database, and
-/// returns the number of records. The directory is left as it is.
-pub async fn copy_metadata(directory: &Path, name: &str, url: &str) -> Result<u64> {
-    if !directory.join("sled").is_dir() {
-        return Err(
-            ErrorKind::Invalid.because(format!("{} is not a coordinator's data directory", directory.display()))
-        );
-    }
-    let postgres = Postgres::new(url).map_err(|reason| ErrorKind::Invalid.because(reason))?;
-    let disk = SledDisk::open(directory, name).map_err(|error| ErrorKind::Invalid.because(error.to_string()))?;
-    let records = disk.records();
-    let position = log::resume(&*records)?.position;
-    tracing::info!(position, "copying the metadata");
-    postgres.import(&*records, position, disk.format()).await
 }

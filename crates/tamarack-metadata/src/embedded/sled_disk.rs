@@ -16,7 +16,8 @@ use tokio::sync::watch;
 use super::digest;
 use super::parts::{Disk, Draft};
 use crate::Result;
-use crate::records::{Entry, Records};
+use crate::records::Records;
+use crate::table::Entry;
 use crate::tables::{FORMAT, JOURNAL_STATE};
 
 const CACHE_BYTES: u64 = 32 << 20;

@@ -49,7 +49,7 @@ fn bytes_of(content: u64) -> Vec<u8> {
 /// Makes requests until `end`, each through any coordinator. Now and then it hangs up on one.
 pub async fn work(world: Arc<World>, end: Duration) {
     while world.now() < end {
-        world.pause(1..2500).await;
+        world.pause(1..2 * world.plan.time_between_requests.as_millis() as u64).await;
         let Some(coordinator) = world.pick(world.coordinators.lock().values().cloned()) else { continue };
         let (client, key) = (Client::new(&world, &coordinator), world.pick(keys(&world)).unwrap());
         let patience = if world.chance(0.07) { Duration::from_millis(world.draw(0..80)) } else { LONGEST_REQUEST };

@@ -20,6 +20,8 @@ pub struct Plan {
     pub sizes: Sizes,
     pub faults: Vec<Fault>,
     pub time_between_faults: Duration,
+    /// For each client.
+    pub time_between_requests: Duration,
     pub duration: Duration,
     pub scrub_interval: Duration,
     pub keys: usize,
@@ -55,7 +57,8 @@ impl Plan {
             shared: random.random_ratio(2, 5),
             sizes,
             faults: Fault::ALL.into_iter().filter(|_| random.random_bool(share)).collect(),
-            time_between_faults: Duration::from_secs(random.random_range(2..=12)),
+            time_between_faults: Duration::from_millis(*[400, 1000, 2000, 4000, 6000, 10_000].choose(random).unwrap()),
+            time_between_requests: Duration::from_millis(*[400, 1200, 1200].choose(random).unwrap()),
             duration: Duration::from_secs(random.random_range(30..=70)),
             scrub_interval: Duration::from_secs(*[20, 3600].choose(random).unwrap()),
             keys: random.random_range(2..=6),

@@ -93,7 +93,7 @@ impl Records for OwnDisk {
         self.life.step().await;
         self.world.trace(&range.start);
         // The real one runs on another thread, so anything may happen meanwhile.
-        self.world.pause(0..if self.world.chance(0.1) { 10 } else { 1 }).await;
+        self.world.pause(0..if self.world.chance(0.1) { 40 } else { 1 }).await;
         self.live().scan(range, limit).await
     }
 
