@@ -169,11 +169,14 @@ impl RackJournal {
             if old.map_or(holders.len() >= COPIES, |old| old.since.is_some() && old.is_in(nodes)) {
                 continue;
             }
-            // The next in the order of names, where a holder that has only restarted comes first.
-            let is_passed = |node: &NodeReport| {
+            // Holders take turns in the order of their names, so that a node whose writes fail is not chosen again
+            // at once. One that has only restarted keeps its turn, since it still has its entries.
+            let has_had_its_turn = |node: &NodeReport| {
                 old.is_some_and(|old| node.name < old.node || (node.name == old.node && old.since.is_none()))
             };
-            let Some(next) = nodes.iter().min_by_key(|node| (node.ailment != 0, is_passed(node))) else { continue };
+            let Some(next) = nodes.iter().min_by_key(|node| (node.ailment != 0, has_had_its_turn(node))) else {
+                continue;
+            };
             let holder = Holder { node: next.name.clone(), generation: next.generation, since: Some(position) };
             holders.insert(rack.clone(), holder);
         }

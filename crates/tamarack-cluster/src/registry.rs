@@ -59,7 +59,13 @@ impl Registry {
             return Ok(0);
         }
         for (group, slot, node) in map.slots() {
-            if changed.get(node).is_some_and(|slots| slots.as_ref().is_none_or(|it| it.contains(&(group, slot)))) {
+            let may_have_lost = match changed.get(node) {
+                None => false,
+                Some(Some(named)) => named.contains(&(group, slot)),
+                // The node cannot say which of its shards have changed.
+                Some(None) => true,
+            };
+            if may_have_lost {
                 Reason::Doubt.mark(&mut transaction, &self.host, group, SlotSet::from_iter([slot]));
             }
         }

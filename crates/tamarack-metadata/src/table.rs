@@ -154,7 +154,7 @@ pub struct Scan<K, V> {
 
 impl<K: Key, V: Value> Scan<K, V> {
     /// Leaves out `key` and all before it.
-    pub fn skip_past(&mut self, key: &K) {
+    pub fn skip_past(&mut self, key: &impl Encode) {
         self.skip_to(successor(&encode(self.prefix, key)));
     }
 

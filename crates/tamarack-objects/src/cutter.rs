@@ -22,7 +22,8 @@ const VECTOR_BYTES: usize = 64;
 /// sent this many bytes with less waiting than that.
 const PATIENCE: Duration = Duration::from_millis(500);
 const PROMPT_BYTES: usize = 8 << 20;
-/// Each change of the stripes' length adds a blob to the object's record, so it stops going back to long ones.
+/// Each change of the stripes' length adds a blob to the object's record. To keep that small, an upload
+/// with this many stays with short stripes.
 const MOST_BLOBS: usize = 4;
 
 /// The length of all but the last stripe. Each blob records its own, so this can be tuned freely.

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use tamarack_cluster::Sessions;
 use tamarack_host::Host;
 use tamarack_metadata::tables::{BUCKETS, EPOCH, PART_COUNTS, PARTS, UPLOADS};
@@ -165,11 +166,9 @@ impl Multiparts {
     ) -> Result<Vec<Multipart>> {
         let bucket = self.buckets.record(bucket).await?.record.id;
         let mut scan = UPLOADS.under(&(bucket.clone(), prefix.to_owned()));
-        scan.skip_past(&UploadKey {
-            bucket,
-            key: after.0.to_owned(),
-            id: after.1.and_then(parse_id).unwrap_or([u8::MAX; _]),
-        });
+        // A marker need not be the id of an upload, nor as long as one.
+        let id = after.1.and_then(|id| hex::decode(id).ok()).unwrap_or(vec![u8::MAX; size_of::<Id>()]);
+        scan.skip_past(&((bucket, after.0.to_owned()), (0u8, Bytes::from(id))));
         let page = self.metadata.page(&mut scan, limit).await?;
         Ok(page.into_iter().map(|(place, stored)| Multipart::new(place, stored.record)).collect())
     }

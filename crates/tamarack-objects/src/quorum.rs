@@ -45,8 +45,8 @@ pub(crate) fn check_safe(map: &ClusterMap, group: &Group, stored: SlotSet) -> Re
     )))
 }
 
-/// A node that is only down still `held` its shards, so they count towards safety. But if the stripe cannot be
-/// read without them, it is judged by what is within reach, and so refused.
+/// The shards `held` by nodes that are only down count towards safety, provided that the nodes which are
+/// up can supply the stripe. A client must be able to read what it has just been told is stored.
 fn check_acknowledgeable(topology: &Topology, group: &Group, held: SlotSet) -> Result<()> {
     let readable = held & topology.reachable(group);
     check_safe(&topology.map, group, if group.code.decodable(readable) { held } else { readable })

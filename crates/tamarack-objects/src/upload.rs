@@ -310,7 +310,7 @@ impl Upload {
 }
 
 impl Drop for Upload {
-    /// If this commit fails too, an audit finds the shards.
+    /// Records the stripes of an upload that was given up as garbage. If that fails, an audit finds them as orphans.
     fn drop(&mut self) {
         let blobs = self.cutter.blobs();
         if !self.kept && blobs.iter().any(|blob| blob.size > 0) {

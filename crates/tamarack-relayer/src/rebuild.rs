@@ -127,7 +127,7 @@ impl Rebuild<'_> {
         Ok(())
     }
 
-    /// Steps 2 and 3 for this rack. A shard is stored only if it matches the checksum of the put.
+    /// Gets this rack's remaining columns from the helpers, and rebuilds its shards. A shard is stored only if it matches the checksum of the put.
     async fn take_turn(&mut self, turn: &RackRepair) -> Result<(), Status> {
         let requests = if turn.regenerated.is_empty() { Vec::new() } else { turn.requests() };
         let answers = self.ask(requests).await?;

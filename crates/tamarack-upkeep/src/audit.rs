@@ -141,7 +141,7 @@ impl Worker for Auditor {
             if marks.groups().next().is_none() {
                 continue;
             }
-            // Read after the marks, so that no mark is answered by a disk older than it.
+            // Read after the marks. An older map could name the disk that was replaced, whose list would clear the mark.
             let topology = self.cluster.refresh_map().await?;
             let mut due = auditable(&topology, &marks, &self.moving);
             if reason == Reason::Sweep {

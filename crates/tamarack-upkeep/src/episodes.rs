@@ -124,6 +124,7 @@ impl Episodes {
         let Some(episode) = running(&mut log) else { return Ok(()) };
         episode.finished_unix_ms = self.host.unix_ms();
         self.cluster.survey().await;
+        self.cluster.serving()?;
         self.ledger.save().await?;
         subtract_start(episode, self.repair_totals(&self.ledger.metered().await?).await?);
         if episode.traffic.is_none_or(|traffic| traffic.rebuilt_bytes + traffic.cross_rack_bytes == 0) {

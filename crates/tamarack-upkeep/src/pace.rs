@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tamarack_metadata::Metadata;
 use tamarack_objects::Activity;
-use tamarack_rpc::error::Failure;
+use tamarack_rpc::error::{ErrorKind, Failure};
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 
@@ -21,12 +21,12 @@ const RECHECK: Duration = Duration::from_millis(200);
 
 /// Bytes that have been moved and not yet paid for with time.
 #[derive(Debug, Default)]
-pub(crate) struct Debt {
+pub(crate) struct Arrears {
     bytes: f64,
     paid: Option<Instant>,
 }
 
-impl Debt {
+impl Arrears {
     /// Pays for the time that has passed, and returns how much longer the rest takes at `bytes_per_s`.
     pub(crate) fn wait(&mut self, bytes_per_s: u64) -> Duration {
         let rate = bytes_per_s as f64;
@@ -50,8 +50,9 @@ pub(crate) enum Setback {
 }
 
 impl From<Failure> for Setback {
+    /// A busy store is no reason to back off from a repair, or to give up on a node that has returned.
     fn from(failure: Failure) -> Self {
-        Self::Failed(failure)
+        if failure.kind == ErrorKind::Overloaded { Self::Postponed } else { Self::Failed(failure) }
     }
 }
 
@@ -67,14 +68,14 @@ impl Setback {
 pub(crate) struct Pacer {
     metadata: Metadata,
     activity: Activity,
-    debt: Mutex<Debt>,
+    arrears: Mutex<Arrears>,
     /// The clients' count of stripes, and when it last grew.
     clients: Mutex<(u64, Option<Instant>)>,
 }
 
 impl Pacer {
     pub(crate) fn new(metadata: Metadata, activity: Activity) -> Self {
-        Self { metadata, activity, debt: Mutex::default(), clients: Mutex::default() }
+        Self { metadata, activity, arrears: Mutex::default(), clients: Mutex::default() }
     }
 
     /// Runs one batch of background work when its turn comes. Under a low limit that can take hours, in
@@ -85,18 +86,18 @@ impl Pacer {
         work: impl Future<Output = Result<T>>,
     ) -> Result<T, Setback> {
         if cross_rack_bytes > 0 {
-            let mut debt = self.debt.lock().await;
-            while let wait = debt.wait(rates::current(&self.metadata).await?.repair_bytes_per_s)
+            let mut arrears = self.arrears.lock().await;
+            while let wait = arrears.wait(rates::current(&self.metadata).await?.repair_bytes_per_s)
                 && !wait.is_zero()
             {
                 if wait > LONGEST_WAIT {
-                    drop(debt);
+                    drop(arrears);
                     tokio::time::sleep(LONGEST_REST).await;
                     return Err(Setback::Postponed);
                 }
                 tokio::time::sleep(RECHECK.min(wait)).await;
             }
-            debt.add(cross_rack_bytes as u64);
+            arrears.add(cross_rack_bytes as u64);
         }
         let (mut clients, stripes) = (self.clients.lock().await, self.activity.stripes());
         if clients.0 != stripes {

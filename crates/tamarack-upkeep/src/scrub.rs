@@ -18,7 +18,7 @@ use tamarack_rpc::api::ScrubStatus;
 use tamarack_rpc::store::ScrubRecord;
 use tokio::time::Instant;
 
-use crate::pace::Debt;
+use crate::pace::Arrears;
 use crate::worker::{Progress, REST, Worker};
 use crate::{Result, rates};
 
@@ -83,7 +83,7 @@ pub(crate) struct Scrubber {
     lease: Lease,
     scrubs: Scrubs,
     /// Kept here and not paid by a rest, which any change in the cluster would cut short.
-    debt: Debt,
+    arrears: Arrears,
     failing_since: BTreeMap<String, Instant>,
 }
 
@@ -97,7 +97,7 @@ impl Scrubber {
             host,
             lease,
             scrubs,
-            debt: Default::default(),
+            arrears: Default::default(),
             failing_since: Default::default(),
         }
     }
@@ -121,7 +121,7 @@ impl Worker for Scrubber {
             }
         }
         let (topology, rate) = (&self.cluster.serving()?, rates::current(&self.metadata).await?.scrub_bytes_per_s);
-        if let wait = self.debt.wait(rate)
+        if let wait = self.arrears.wait(rate)
             && !wait.is_zero()
         {
             return Ok(wait.min(REST));
@@ -152,7 +152,7 @@ impl Worker for Scrubber {
             most_bytes = most_bytes.max(Some(step.bytes));
             record.cursors.extend(step.next.map(|next| (node, next)));
         }
-        self.debt.add(most_bytes.unwrap_or(0));
+        self.arrears.add(most_bytes.unwrap_or(0));
         if status.running && record.cursors.len() == status.skipped_nodes.len() {
             (status.running, status.finished_unix_ms) = (false, self.host.unix_ms());
         }

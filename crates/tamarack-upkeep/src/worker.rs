@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -48,14 +49,14 @@ impl Board {
     pub(crate) async fn run<W: Worker>(self: &Arc<Self>, mut worker: W) {
         let (name, coordinator, unit) = (W::NAME.into(), self.coordinator.clone(), W::UNIT.into());
         self.rows.lock().insert(W::NAME, WorkerStatus { name, coordinator, unit, ..WorkerStatus::default() });
-        let progress = Progress { board: Arc::clone(self), name: W::NAME };
+        let progress = Progress { board: Arc::clone(self), name: W::NAME, failed: AtomicBool::new(false) };
         loop {
             let changed = self.roster.changed();
             let outcome = worker.step(&progress).await;
             if let Err(failure) = &outcome {
                 progress.note_failure(failure);
             }
-            progress.update(|row| row.failing = outcome.is_err());
+            progress.update(|row| row.failing = progress.failed.swap(false, Relaxed));
             let _woken_early = tokio::time::timeout(outcome.unwrap_or(REST), changed).await;
         }
     }
@@ -65,6 +66,8 @@ impl Board {
 pub(crate) struct Progress {
     board: Arc<Board>,
     name: &'static str,
+    /// In this round.
+    failed: AtomicBool,
 }
 
 impl Progress {
@@ -79,8 +82,9 @@ impl Progress {
     /// Shows a failure, and logs it unless the round before failed in the same way. A worker calls this for
     /// one that does not end its round.
     pub(crate) fn note_failure(&self, failure: &Failure) {
+        let failed_already = self.failed.swap(true, Relaxed);
         self.update(|row| {
-            if !row.failing || row.last_error != failure.message {
+            if !(row.failing || failed_already) || row.last_error != failure.message {
                 tracing::warn!(%failure, "{} failed, and will be tried again", self.name);
             }
             (row.last_error, row.last_error_unix_ms) = (failure.message.clone(), self.board.host.unix_ms());

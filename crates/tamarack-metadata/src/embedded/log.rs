@@ -114,7 +114,8 @@ impl Log {
         self.issue(base, Vec::new(), Vec::new()).await?;
         let entry = JournalEntry { position: self.state.position, base, changes };
         progress.bytes += entry.encoded_len() as u64;
-        // Nothing can be committed before the first checkpoint, deletes included, so that one may use their space.
+        // Nothing can be committed before the first checkpoint, deletes included. So that checkpoint
+        // alone may use the space that the nodes keep for deletes.
         match base {
             0 => self.journal.append(&entry).await?,
             _ => self.journal.append_if_room(&entry).await?,

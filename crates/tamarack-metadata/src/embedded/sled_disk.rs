@@ -13,12 +13,12 @@ use tamarack_rpc::internal::KeyRange;
 use tamarack_rpc::store::Change;
 use tokio::sync::watch;
 
-use super::digest;
 use super::parts::{Disk, Draft};
+use super::{digest, log};
 use crate::Result;
 use crate::records::Records;
 use crate::table::Entry;
-use crate::tables::{FORMAT, JOURNAL_STATE};
+use crate::tables::FORMAT;
 
 const CACHE_BYTES: u64 = 32 << 20;
 /// The key, in sled's default tree, of the name of the tree in use.
@@ -98,8 +98,8 @@ impl SledDisk {
             return Err(damaged("its records do not match their digest, so some are lost or changed".into()));
         }
         let tree = Arc::new(Tree { sled, fuse: fuse.clone() });
-        // The digest leaves this record out.
-        <dyn Records>::read(&*tree, &JOURNAL_STATE).map_err(|failure| damaged(failure.message))?;
+        // The log does this again. Here, a failure is reported as damage to the disk.
+        log::resume(&*tree).map_err(|failure| damaged(failure.message))?;
         let (database, current) = (Arc::new(Mutex::new(database)), Arc::new(RwLock::new(tree)));
         Ok(Self { directory: Arc::new(directory), database, current, full: Arc::default(), fuse })
     }
