@@ -13,6 +13,9 @@ use crate::membership::{Moment, View};
 
 /// After a start, how long nodes that are known but silent are waited for.
 const ROLL_CALL: Duration = Duration::from_secs(2);
+/// How long a coordinator with no metadata listens before it forms a cluster. Relayers that are running try to
+/// reach it five times a second. If empty racks happened to come first, it would turn away those that hold data.
+const FIRST_ROLL_CALL: Duration = Duration::from_millis(500);
 
 /// Whether the coordinator serves, and if not, why.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -70,7 +73,7 @@ impl Admission {
         }
         let ours = view.up().filter(|(_, node)| [0, map.cluster].contains(&cluster_of(&node.report)));
         let racks = ours.map(|(_, node)| &node.rack).collect::<BTreeSet<_>>().len();
-        let waited = racks > 0 && now >= *self.first_report.get_or_insert(now) + ROLL_CALL;
+        let listened = if racks > 0 { now - *self.first_report.get_or_insert(now) } else { Duration::ZERO };
         let needed = self.profile.data_racks() + usize::from(map.cluster == 0);
         if !self.confirmed && racks < needed {
             let profile = self.profile;
@@ -78,10 +81,11 @@ impl Admission {
                 format!("profile {profile} needs nodes in {needed} racks to start, and {racks} have reported").into(),
             );
         }
-        if map.cluster == 0 {
+        if map.cluster == 0 && listened >= FIRST_ROLL_CALL {
             return Phase::Forming;
         }
-        self.confirmed |= waited || map.nodes.keys().all(|name| view.report(name).is_some());
+        let all_heard = map.nodes.keys().all(|name| view.report(name).is_some());
+        self.confirmed |= map.cluster != 0 && (all_heard || listened >= ROLL_CALL);
         if self.confirmed {
             Phase::Serving
         } else {
@@ -91,3 +95,32 @@ impl Admission {
 }
 
 const RECOVER: &str = "Restart it on the right metadata, or run `tamarack recover` to rebuild that from the nodes";
+
+#[cfg(test)]
+mod tests {
+    use tamarack_rpc::internal::{RackReport, Stamp};
+
+    use super::*;
+    use crate::membership::{Grace, Membership};
+
+    /// The phase of a coordinator with no metadata, after one rack for each of `clusters` has reported at 0.
+    fn phases(clusters: &[u64], at: Moment) -> Vec<Phase> {
+        let (mut admission, map) = (Admission::new(Profile::LAPTOP), ClusterMap::default());
+        let (mut membership, mut phases) = (Membership::new(Grace { node: ROLL_CALL, rack: ROLL_CALL }), Vec::new());
+        for (rack, &cluster) in clusters.iter().enumerate() {
+            let (rack, stamp) = (format!("r{rack}"), Some(Stamp { cluster, ..Stamp::default() }));
+            let nodes = vec![NodeReport { name: format!("{rack}n1"), stamp, ..NodeReport::default() }];
+            membership.hear(&RackReport { relayer: rack.clone(), rack, nodes, ..RackReport::default() }, Moment::ZERO);
+            phases.push(admission.phase(&map, membership.view(), Moment::ZERO));
+        }
+        phases.push(admission.phase(&map, membership.view(), at));
+        phases
+    }
+
+    #[test]
+    fn empty_racks_that_report_just_before_one_with_data_do_not_form_a_new_cluster() {
+        let lost = phases(&[0, 0, 0, 0, 7], ROLL_CALL);
+        assert!(!lost.contains(&Phase::Forming) && matches!(lost.last(), Some(Phase::Halted(_))), "{lost:?}");
+        assert_eq!(phases(&[0; 4], ROLL_CALL).last(), Some(&Phase::Forming));
+    }
+}

@@ -1,6 +1,7 @@
 //! The faults that destroy bytes. They seldom take more than an object can lose, so that a lost object is the
 //! product's fault. What they do take too much of is noted as doomed.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,7 +13,10 @@ use crate::faults::calm;
 use crate::node::{Condition, Disk};
 use crate::storage::Platter;
 use crate::truth::{Nodes, Truth, journal_state};
-use crate::world::World;
+use crate::world::{World, rack_of};
+
+/// Once the faults stop, every relayer and node is heard again within this time.
+const RECONNECTION: Duration = Duration::from_secs(7);
 
 #[derive(Debug, Clone, Copy)]
 pub enum Damage {
@@ -87,35 +91,51 @@ fn destroy(
 
 /// The coordinator crashes, and comes back with an empty disk or an old copy of its own.
 pub async fn lose_metadata(world: &Arc<World>) -> Option<()> {
-    let mut disk = Memory::default();
-    let old_copy = world.chance(0.4);
+    let (mut disk, old_copy) = (Memory::default(), world.chance(0.4));
     if old_copy {
         disk = Memory::clone(&world.watch.lock().records);
         world.pause(1..10_000).await;
     }
-    let life = world.coordinators.lock().values().next().filter(|_| !world.plan.shared)?.life.clone();
-    {
-        let (mut watch, nodes) = (world.watch.lock(), world.nodes.lock());
-        let (journal, truth) = (journal_state(&watch.records), Truth::new(&watch.records, &nodes));
-        let applied = journal.position - u64::from(journal.pending.is_some());
-        // A batch that a restart has shown to readers, and that has yet to reach any node, is on this disk alone.
-        let journalled = truth.journal_gaps(watch.resumed).is_empty();
-        let exposed = nodes.values().any(|node| node.disk.stamp.position > journal_state(&disk).position);
-        if watch.awaiting_recovery || world.weather.lock().calm || !journalled || !exposed || applied == 0 {
-            return None;
-        }
-        (watch.awaiting_recovery, watch.has_lost_metadata) = (true, true);
+    if world.plan.shared || world.weather.lock().calm {
+        return None;
     }
-    tracing::info!(old_copy, "the coordinator's disk is lost");
-    life.crash();
-    *world.platter.lock() = Platter::holding(disk);
-    if old_copy {
-        // Only a node that has seen later commits can expose an old copy, so the coordinator must be able to hear one.
-        calm(world);
+    // Only nodes can expose such a disk. A coordinator that heard just those that are behind, or enough empty
+    // ones for a new cluster, could not know. Where there are such nodes, it must be able to hear the others.
+    let empty_racks = {
+        let nodes = world.nodes.lock();
+        nodes
+            .iter()
+            .filter(|(_, node)| node.disk.stamp.cluster == 0)
+            .map(|it| rack_of(it.0))
+            .collect::<BTreeSet<_>>()
+            .len()
+    };
+    if !old_copy && empty_racks <= world.plan.profile.data_racks() {
+        return replace_disk(world, disk);
+    }
+    calm(world);
+    tokio::time::sleep(RECONNECTION).await;
+    if world.now() < world.plan.duration && replace_disk(world, disk).is_some() {
         while world.watch.lock().awaiting_recovery {
             tokio::time::sleep(Duration::from_secs(1)).await;
         }
-        world.weather.lock().calm = world.now() > world.plan.duration;
     }
+    world.weather.lock().calm = world.now() >= world.plan.duration;
+    Some(())
+}
+
+fn replace_disk(world: &World, disk: Memory) -> Option<()> {
+    let life = world.coordinators.lock().values().next()?.life.clone();
+    let (mut watch, nodes) = (world.watch.lock(), world.nodes.lock());
+    // A batch that a restart has shown to readers, and that has yet to reach any node, is on this disk alone.
+    let journalled = Truth::new(&watch.records, &nodes).journal_gaps(watch.resumed).is_empty();
+    let exposed = nodes.values().any(|node| node.disk.stamp.position > journal_state(&disk).position);
+    if watch.awaiting_recovery || !journalled || !exposed {
+        return None;
+    }
+    tracing::info!(position = journal_state(&disk).position, "the coordinator's disk is replaced");
+    (watch.awaiting_recovery, watch.has_lost_metadata) = (true, true);
+    life.crash();
+    *world.platter.lock() = Platter::holding(disk);
     Some(())
 }

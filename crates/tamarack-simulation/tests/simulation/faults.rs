@@ -88,8 +88,12 @@ pub fn calm(world: &World) {
 /// One node, a rack, or a few nodes anywhere.
 pub fn victims(world: &World) -> Vec<String> {
     let nodes = world.nodes.lock();
-    let (first, kind) = (world.pick(nodes.keys()).unwrap(), world.draw(0..3));
-    let is_hit = |node: &&String| *node == first || [false, rack_of(node) == rack_of(first), world.chance(0.15)][kind];
+    let (first, reach) = (world.pick(nodes.keys()).unwrap(), world.draw(0..3));
+    let is_hit = |node: &&String| match reach {
+        0 => *node == first,
+        1 => rack_of(node) == rack_of(first),
+        _ => *node == first || world.chance(0.15),
+    };
     nodes.keys().filter(is_hit).cloned().collect()
 }
 

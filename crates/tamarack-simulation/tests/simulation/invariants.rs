@@ -24,7 +24,8 @@ pub fn apply(world: &World, records: &Arc<Memory>, mut changes: Vec<Change>) {
     changes.retain(|change| records.get(&change.key).unwrap() != change.value);
     let news: Vec<_> = changes.iter().map(|it| (it.key.clone(), records.get(&it.key).unwrap().is_some())).collect();
     // A put is judged by the placement before its batch, since a change of that can only come after it.
-    let truth = news.iter().any(|(key, _)| b"OQS".contains(&key[0])).then(|| Truth::new(records, &nodes));
+    let is_put = |key| STRIPES.parse(key).is_some() || OBJECTS.parse(key).is_some() || PARTS.parse(key).is_some();
+    let truth = news.iter().any(|(key, _)| is_put(key)).then(|| Truth::new(records, &nodes));
     let base = journal_state(records).base;
     records.apply(changes).unwrap();
     if base != 0 && journal_state(records).base != base {

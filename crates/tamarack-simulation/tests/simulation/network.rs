@@ -200,12 +200,13 @@ impl Wire {
     }
 }
 
-/// Implements the methods of a trait of calls. `payload` marks those whose replies carry stored bytes.
+/// Implements the methods of a trait of calls. `payload` marks the messages that carry stored bytes.
 macro_rules! calls {
-    (impl $calls:ident for Wire { $($name:ident($request:ty) -> $reply:ty $(: $payload:ident)?;)* }) => {
+    (impl $calls:ident for Wire { $($name:ident($request:ty $(: $sent:ident)?) -> $reply:ty $(: $payload:ident)?;)* }) => {
         #[async_trait]
         impl $calls for Wire {
             $(async fn $name(&self, request: $request) -> Answer<$reply> {
+                $(let request = { let mut it = request; self.garble(&mut it.$sent); it };)?
                 self.world.count(stringify!($name));
                 let relayer = self.world.relayers.lock().get(&*self.to).cloned();
                 let serve = move |relayer: Arc<_>| async move { $calls::$name(&*relayer, request).await };
@@ -215,10 +216,11 @@ macro_rules! calls {
             })*
         }
     };
-    (impl NodeCalls for ToNode { $($name:ident($request:ty) -> $reply:ty $(: $payload:ident)?;)* }) => {
+    (impl NodeCalls for ToNode { $($name:ident($request:ty $(: $sent:ident)?) -> $reply:ty $(: $payload:ident)?;)* }) => {
         #[async_trait]
         impl NodeCalls for ToNode {
             $(async fn $name(&self, request: $request) -> Answer<$reply> {
+                $(let request = { let mut it = request; self.0.garble(&mut it.$sent); it };)?
                 let reply = self.0.call_node(stringify!($name), move |node| node.$name(request)).await;
                 $(let reply = reply.map(|mut it| { self.0.garble(&mut it.$payload); it });)?
                 reply
@@ -227,7 +229,7 @@ macro_rules! calls {
     };
     (node calls for $($end:ident),*) => {$(
         calls!(impl NodeCalls for $end {
-            write(WriteRequest) -> WriteResponse;
+            write(WriteRequest: payload) -> WriteResponse;
             read(ReadRequest) -> ReadResponse: payload;
             list(ListRequest) -> ListResponse;
             delete(DeleteRequest) -> DeleteResponse;
@@ -241,10 +243,10 @@ macro_rules! calls {
 calls!(node calls for Wire, ToNode);
 
 calls!(impl RelayerCalls for Wire {
-    store(StoreRequest) -> StoreResponse;
+    store(StoreRequest: payload) -> StoreResponse;
     fetch(FetchRequest) -> FetchResponse: payload;
     help(HelpRequest) -> HelpResponse: payload;
-    rebuild(RebuildRequest) -> RebuildResponse;
+    rebuild(RebuildRequest: payload) -> RebuildResponse;
     adopt(AdoptRequest) -> AdoptResponse;
     survey(SurveyRequest) -> RackReport;
 });
