@@ -5,7 +5,7 @@ use std::process::Stdio;
 
 use crate::harness::database::Database;
 use crate::harness::history::Load;
-use crate::harness::{Cluster, SMALL_PROFILE, STRIPE, fails, succeeds, tamarack};
+use crate::harness::{Cluster, SMALL_PROFILE, STRIPE, fails, succeeds, tamarack, until};
 
 pub async fn two_coordinators(database: &Database) -> Cluster {
     Cluster::up(&format!("--coordinators 2 --metadata {}", database.url())).await
@@ -60,6 +60,24 @@ async fn repair_and_history_survive_a_killed_leader_a_frozen_one_and_a_database_
     load.check(&cluster).await;
     cluster.kill("r4 r5");
     cluster.verify(&objects).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL; run tests/run-ignored"]
+async fn a_coordinator_that_does_not_lead_shows_the_leaders_workers() {
+    let database = Database::start();
+    let cluster = two_coordinators(&database).await;
+    // Clients ask the first coordinator, so the second is made to lead.
+    let first = cluster.healthy().await.coordinator;
+    cluster.kill(&first);
+    let second = cluster.status_when("the other leads", |it| it.leader == it.coordinator).await.leader;
+    cluster.start(&first);
+    until("the first reports its own workers and the second's", async || {
+        let Ok(status) = cluster.admin().status().await else { return false };
+        let has = |name: &str, on: &str| status.workers.iter().any(|it| it.name == name && it.coordinator == on);
+        status.coordinator == first && has("keeping the session", &first) && has("repairing", &second)
+    })
+    .await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

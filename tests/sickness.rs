@@ -4,7 +4,7 @@ use std::fs;
 use std::process::Command;
 use std::time::Instant;
 
-use tamarack_client::admin::{ClusterStatus, Health};
+use tamarack_client::admin::{ClusterStatus, Health, WorkerStatus};
 
 use crate::harness::{Cluster, MIB, SMALL_PROFILE, STRIPE, fails, files, succeeds, until};
 
@@ -114,4 +114,24 @@ async fn a_scrub_keeps_its_limit_on_a_damaged_node_and_returns_to_one_that_was_d
     assert_eq!(status.scrub.unwrap().skipped_nodes, ["r3n2"]);
     cluster.start("r3n2");
     cluster.status_when("it has caught up", |it| it.scrub.as_ref().unwrap().skipped_nodes.is_empty()).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn status_shows_each_workers_progress_and_its_last_error() {
+    let cluster = Cluster::up("").await;
+    let worker = |status: &ClusterStatus, name: &str| status.workers.iter().find(|it| it.name == name).cloned();
+    cluster.fill("", [1000; 3]).await;
+    cluster.healthy().await;
+    cluster.repair_after_wiping("r1n1").await;
+    cluster.status_when("it counts", |it| worker(it, "repairing").is_some_and(|it| it.done >= 3 && it.left == 0)).await;
+
+    // A node's restart cannot be recorded while the journal has too few racks.
+    cluster.kill("r1 r2 r3");
+    cluster.restart("r4n1").await;
+    let is_stuck = |it: WorkerStatus| it.failing && it.last_error.contains("metadata journal needs a node in 3 racks");
+    cluster.status_when("it fails", |it| worker(it, "recording nodes").is_some_and(is_stuck)).await;
+    assert!(cluster.run("status").contains("failing: the metadata journal needs"));
+    cluster.start("r1 r2 r3");
+    let is_mended = |it: WorkerStatus| !it.failing && !it.last_error.is_empty();
+    cluster.status_when("it works again", |it| worker(it, "recording nodes").is_some_and(is_mended)).await;
 }

@@ -10,7 +10,7 @@
 //! | `orphans`, `holds` | deletes the shards that no record explains; holds a mass deletion for an operator |
 //! | `repair`, `schedule`, `rebuild` | rounds of repair; state machine: which stripes come next; driving the relayers |
 //! | `reclaim`, `offers` | uses the shards of nodes that have returned after they were given up; what they could do |
-//! | `episodes` | the log of repairs |
+//! | `episodes`, `freshness` | the log of repairs; how long what the nodes have said is trusted |
 //! | `moves`, `transfer`, `copy`, `strays` | draining and rebalancing; the rules of one move; copying shards; clearing the old ones |
 //! | `collect`, `compact`, `scrub` | the space of deleted objects; giving it back now; checking every stored byte |
 //! | `pace`, [`rates`] | keeping to the rate limit, and yielding to clients; the limits |
@@ -23,6 +23,7 @@ mod compact;
 mod copy;
 mod episodes;
 mod findings;
+mod freshness;
 mod holds;
 mod moves;
 mod offers;

@@ -21,6 +21,7 @@ use tokio::time::Instant;
 use crate::Result;
 use crate::copy::{Copier, batches};
 use crate::findings::{Bookkeeper, Finding};
+use crate::freshness::Freshness;
 use crate::offers::{Offer, offers};
 use crate::pace::Setback;
 use crate::pages::{Held, Page, Pages};
@@ -33,11 +34,19 @@ const RECHECK: Duration = Duration::from_secs(30);
 /// Strays that had nothing more to give are looked at again after this long, since their files may return.
 const LONG_REST: Duration = Duration::from_secs(600);
 
+/// All that decides what can be done for one group.
+#[derive(Default, PartialEq)]
+struct Situation {
+    epoch: u64,
+    owed: SlotSet,
+    writable: SlotSet,
+    strays: Vec<Stray>,
+}
+
 /// How far one group has come, for as long as its situation stays the same.
 #[derive(Default)]
 struct Attempt {
-    /// Its epoch, the slots that it is owed and that can be written, and its strays.
-    situation: (u64, SlotSet, SlotSet, Vec<Stray>),
+    situation: Situation,
     /// It has been decided that the strays do not take their slots back.
     weighed: bool,
     /// There is nothing to copy, or a try has failed, so it is left to repair until then.
@@ -55,16 +64,6 @@ impl Attempt {
     }
 }
 
-/// The strays, and what has been tried with them.
-#[derive(Default)]
-struct Knowledge {
-    /// The epoch and membership under which they were listed, and when.
-    listed: Option<(u64, u64, Instant)>,
-    strays: BTreeMap<u32, Vec<Stray>>,
-    /// By group. It outlives each listing, or a large group might never get past being weighed.
-    attempts: BTreeMap<u32, Attempt>,
-}
-
 pub(crate) struct Reclaimer {
     metadata: Metadata,
     cluster: Arc<Cluster>,
@@ -74,69 +73,70 @@ pub(crate) struct Reclaimer {
     books: Bookkeeper,
     copier: Copier,
     moving: Moving,
-    known: Knowledge,
+    listed: Option<Freshness>,
+    /// By group.
+    strays: BTreeMap<u32, Vec<Stray>>,
+    /// By group. They outlive each listing of the strays, or a large group might never get past being weighed.
+    attempts: BTreeMap<u32, Attempt>,
 }
 
 impl Reclaimer {
     pub(crate) fn new(below: &Foundation, lease: Lease, books: Bookkeeper, copier: Copier, moving: Moving) -> Self {
         let Foundation { metadata, cluster, racks, host, .. } = below.clone();
-        Self { metadata, cluster, racks, host, lease, books, copier, moving, known: Default::default() }
+        let (listed, strays, attempts) = Default::default();
+        Self { metadata, cluster, racks, host, lease, books, copier, moving, listed, strays, attempts }
     }
 
     /// Does one round, and returns the groups that should not be rebuilt yet.
-    pub(crate) async fn round(
-        &mut self,
-        Inventory { topology, doubts, census }: &Inventory,
-        progress: &Progress,
-    ) -> BTreeSet<u32> {
-        let mut state = std::mem::take(&mut self.known);
-        let mut debts: BTreeMap<u32, SlotSet> = BTreeMap::new();
-        for class in census.iter().filter(|class| !class.owed.is_empty()) {
+    pub(crate) async fn round(&mut self, inventory: &Inventory, progress: &Progress) -> BTreeSet<u32> {
+        let (topology, mut debts) = (&inventory.topology, BTreeMap::<u32, SlotSet>::new());
+        for class in inventory.census.iter().filter(|class| !class.owed.is_empty()) {
             debts.entry(class.group).and_modify(|owed| *owed = *owed | class.owed).or_insert(class.owed);
         }
-        let now = (topology.map.epoch, topology.view.version);
-        if !debts.is_empty() && state.listed.is_none_or(|it| (it.0, it.1) != now || it.2.elapsed() > RECHECK) {
-            state.strays = survivors::strays(&self.racks, topology, &KeyRange::default()).await;
-            state.listed = Some((now.0, now.1, Instant::now()));
+        if !debts.is_empty() && !self.listed.is_some_and(|it| it.holds(topology)) {
+            self.strays = survivors::strays(&self.racks, topology, &KeyRange::default()).await;
+            self.listed = Some(Freshness::new(topology, RECHECK));
         }
-        state.attempts.retain(|id, _| debts.contains_key(id));
+        self.attempts.retain(|id, _| debts.contains_key(id));
         let mut due = BTreeMap::new();
         for (id, owed) in debts {
-            let (Some(group), Some(strays)) = (topology.map.groups.get(&id), state.strays.get(&id)) else { continue };
-            let (attempt, situation) =
-                (state.attempts.entry(id).or_default(), (group.epoch, owed, topology.writable(group), strays.clone()));
+            let (Some(group), Some(strays)) = (topology.map.groups.get(&id), self.strays.get(&id)) else { continue };
+            let situation =
+                Situation { epoch: group.epoch, owed, writable: topology.writable(group), strays: strays.clone() };
+            let attempt = self.attempts.entry(id).or_default();
             if attempt.situation != situation {
                 *attempt = Attempt { situation, ..Attempt::default() };
             }
             // What a slot in doubt is owed is not known yet.
-            let unsure = doubts.slots(id) & topology.reachable(group) & strays.iter().map(|it| it.0).collect();
+            let unsure =
+                inventory.doubts.slots(id) & topology.reachable(group) & strays.iter().map(|it| it.0).collect();
             let resting = attempt.rest_until.is_some_and(|until| Instant::now() < until);
             if unsure.is_empty() && !resting && !self.moving.contains(id) {
                 due.extend(Some(offers(topology, group, strays, owed)).filter(|it| !it.is_empty()).map(|it| (id, it)));
             }
         }
         let (started, mut moved) = (Instant::now(), false);
-        for (id, offers) in due.iter().take_while(|_| started.elapsed() < ROUND) {
-            let attempt = state.attempts.entry(*id).or_default();
-            if !attempt.weighed {
-                match self.take_back(topology, offers).await {
+        for (&id, offers) in due.iter().take_while(|_| started.elapsed() < ROUND) {
+            if !self.attempts[&id].weighed {
+                let (outcome, attempt) = (self.take_back(topology, offers).await, self.attempts.entry(id).or_default());
+                match outcome {
                     Ok(taken) => (attempt.weighed, moved) = (true, moved || taken),
                     Err(setback) => attempt.fail(setback, progress),
                 }
             }
         }
-        for (id, offers) in due.iter().take_while(|_| !moved && started.elapsed() < ROUND) {
-            let attempt = state.attempts.entry(*id).or_default();
-            if attempt.weighed {
-                match self.copy_owed(topology, offers, started).await {
+        // After a move the topology is out of date, so copies wait for the next round.
+        for (&id, offers) in due.iter().take_while(|_| !moved && started.elapsed() < ROUND) {
+            if self.attempts[&id].weighed {
+                let (outcome, attempt) =
+                    (self.copy_owed(topology, offers, started).await, self.attempts.entry(id).or_default());
+                match outcome {
                     Ok(done) => attempt.rest_until = done.then(|| Instant::now() + LONG_REST),
                     Err(setback) => attempt.fail(setback, progress),
                 }
             }
         }
-        let groups = due.into_keys().collect();
-        self.known = state;
-        groups
+        due.into_keys().collect()
     }
 
     /// Takes up the first offer that gains more shards than it gives up, and returns whether there was one.

@@ -10,9 +10,9 @@ use tamarack_metadata::tables::CLEARED_EPOCH;
 use tamarack_objects::{Foundation, Inventory};
 use tamarack_rpc::ids::{JOURNAL_GROUP, slot_prefix};
 use tamarack_rpc::internal::KeyRange;
-use tokio::time::Instant;
 
 use crate::Result;
+use crate::freshness::Freshness;
 use crate::holds::Holds;
 
 /// A write that was planned before a move can land after the old node was cleared.
@@ -29,8 +29,8 @@ pub(crate) struct Clearer {
     racks: Arc<Racks>,
     lease: Lease,
     holds: Holds,
-    /// The epoch and membership under which there was last nothing to move or clear, and when.
-    at_rest: Option<(u64, u64, Instant)>,
+    /// There was nothing to move or clear at the last look.
+    at_rest: Option<Freshness>,
 }
 
 impl Clearer {
@@ -41,10 +41,7 @@ impl Clearer {
 
     pub(crate) fn is_at_rest(&self, topology: &Topology) -> bool {
         let emptying = topology.view.up().any(|(name, node)| topology.is_draining(name) && node.report.shards > 0);
-        let same = |(epoch, version, at): (u64, u64, Instant)| {
-            (epoch, version) == (topology.map.epoch, topology.view.version) && at.elapsed() < RECHECK
-        };
-        !emptying && self.at_rest.is_some_and(same)
+        !emptying && self.at_rest.is_some_and(|it| it.holds(topology))
     }
 
     /// `balanced` says that no move is planned.
@@ -81,7 +78,7 @@ impl Clearer {
             transaction.put_number(&CLEARED_EPOCH, topology.map.epoch);
             self.metadata.require(transaction).await?;
         }
-        self.at_rest = (clear && balanced).then(|| (topology.map.epoch, topology.view.version, Instant::now()));
+        self.at_rest = (clear && balanced).then(|| Freshness::new(topology, RECHECK));
         Ok(())
     }
 }
