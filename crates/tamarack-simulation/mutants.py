@@ -22,7 +22,7 @@ MUTANTS: dict[str, tuple[str, str, str]] = {
     ),
     "collector-ignores-pins": (
         "upkeep/src/collect.rs",
-        "found.retain(|id| usage.is_idle(*id));",
+        "found.retain(|it| usage.is_idle(it.id));",
         "drop(usage);",
     ),
     "commit-ignores-group-epoch": (

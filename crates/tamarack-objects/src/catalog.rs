@@ -22,7 +22,8 @@ pub(crate) fn retire(
 ) -> Result<()> {
     transaction.check(address, old);
     if let Some(Stored { record, .. }) = old.filter(|old| old.record.blobs.iter().any(|blob| blob.size > 0)) {
-        transaction.put(&GARBAGE.at(&version_id(record)?), &GarbageRecord { blobs: record.blobs.clone() });
+        transaction
+            .put(&GARBAGE.at(&version_id(record)?), &GarbageRecord { blobs: record.blobs.clone(), unfinished: false });
     }
     Ok(())
 }

@@ -266,7 +266,7 @@ impl Upload {
             uploads.quorum.insert_scattered(&mut transaction, &topology, &self.sent).await?;
             match outcome {
                 Outcome::Unfinished => {
-                    transaction.put(&garbage, &GarbageRecord { blobs: self.cutter.blobs() });
+                    transaction.put(&garbage, &GarbageRecord { blobs: self.cutter.blobs(), unfinished: true });
                 }
                 Outcome::Object(record, condition) => {
                     uploads
@@ -315,7 +315,7 @@ impl Drop for Upload {
         let blobs = self.cutter.blobs();
         if !self.kept && blobs.iter().any(|blob| blob.size > 0) {
             let (metadata, mut transaction) = (self.uploads.metadata.clone(), Transaction::new());
-            transaction.put(&GARBAGE.at(&self.pin.id()), &GarbageRecord { blobs });
+            transaction.put(&GARBAGE.at(&self.pin.id()), &GarbageRecord { blobs, unfinished: true });
             tokio::spawn(async move { metadata.require(transaction).await });
         }
     }

@@ -27,6 +27,12 @@ const DELAY: Duration = BEAT_INTERVAL.saturating_mul(3);
 const RECORDS_PER_DELAY: usize = 50_000;
 const RECORDS_PER_COMMIT: usize = 256;
 
+/// A garbage record, as it was before the delay.
+struct Found {
+    id: BlobId,
+    unfinished: bool,
+}
+
 /// It needs no lease, so `compact` can run it on any coordinator. Clones share one lock.
 #[derive(Clone)]
 pub(crate) struct Collector {
@@ -67,7 +73,7 @@ impl Collector {
                 if page.is_empty() {
                     break;
                 }
-                found.extend(page.into_iter().map(|(id, _)| id));
+                found.extend(page.into_iter().map(|(id, it)| Found { id, unfinished: it.record.unfinished }));
             }
             let (mut left, more) = (found.len(), found.len() >= RECORDS_PER_DELAY);
             report(0, left);
@@ -76,11 +82,11 @@ impl Collector {
             }
             tokio::time::sleep(DELAY).await;
             let usage = self.sessions.usage().await?;
-            found.retain(|id| usage.is_idle(*id));
-            for ids in found.chunks(RECORDS_PER_COMMIT) {
-                self.collect_records(ids).await?;
-                left -= ids.len();
-                report(ids.len(), left);
+            found.retain(|it| usage.is_idle(it.id));
+            for batch in found.chunks(RECORDS_PER_COMMIT) {
+                self.collect_records(batch).await?;
+                left -= batch.len();
+                report(batch.len(), left);
             }
             if !more {
                 return Ok(());
@@ -88,12 +94,13 @@ impl Collector {
         }
     }
 
-    /// Reads the records again, since an upload that has now finished has removed its own.
-    async fn collect_records(&self, versions: &[BlobId]) -> Result<()> {
-        let places: Vec<_> = versions.iter().map(|id| GARBAGE.at(id)).collect();
+    /// Reads the records again, since an upload that has now finished has removed its own. If its object has
+    /// even been deleted since, there is a new record under the same key, and that has not had its delay.
+    async fn collect_records(&self, found: &[Found]) -> Result<()> {
+        let places: Vec<_> = found.iter().map(|it| GARBAGE.at(&it.id)).collect();
         let (mut done, mut blobs) = (Transaction::new(), Vec::new());
-        for (place, stored) in places.iter().zip(self.metadata.get_many(&places).await?) {
-            if let Some(stored) = stored {
+        for ((found, place), stored) in found.iter().zip(&places).zip(self.metadata.get_many(&places).await?) {
+            if let Some(stored) = stored.filter(|now| now.record.unfinished == found.unfinished) {
                 done.check(place, Some(&stored)).delete(place);
                 blobs.extend(stored.record.blobs);
             }

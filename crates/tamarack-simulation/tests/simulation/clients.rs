@@ -126,8 +126,15 @@ impl<'a> Client<'a> {
     }
 
     async fn put(&self, key: &str, condition: &Condition) -> Result {
-        let content = self.new_content();
-        let upload = self.send((BUCKET, key), &bytes_of(content), condition).await?;
+        self.put_with_pause(key, self.new_content(), condition, Duration::ZERO).await
+    }
+
+    /// It waits for `pause` between its last byte and its commit.
+    pub async fn put_with_pause(&self, key: &str, content: u64, condition: &Condition, pause: Duration) -> Result {
+        let mut upload = self.send((BUCKET, key), &bytes_of(content), condition).await?;
+        if !pause.is_zero() {
+            upload.wait_for(tokio::time::sleep(pause)).await;
+        }
         self.write(key, Some(content), upload.commit(attributes(content), condition)).await
     }
 
@@ -162,7 +169,7 @@ impl<'a> Client<'a> {
     }
 
     /// Opens an object, and checks that it is one that the key may have. It must stay while the second result lives.
-    async fn open(&self, key: &str) -> Result<(Download, Arc<()>)> {
+    pub async fn open(&self, key: &str) -> Result<(Download, Arc<()>)> {
         let (began, since) = (self.world.history.lock().now(), self.world.now());
         let download = self.store.downloads.open(BUCKET, key, RequestId(2)).await;
         match &download {

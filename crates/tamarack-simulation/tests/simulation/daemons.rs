@@ -89,10 +89,14 @@ async fn hear_nodes(world: &World, relayer: &Relayer, name: &str) {
     loop {
         for node in &nodes {
             let heard = !world.weather.lock().is_cut(node, name);
-            let Some(report) = world.nodes.lock()[node].report().filter(|_| heard) else { continue };
+            let (run, report) = world.nodes.lock().get(node).map(|it| (it.run(), it.report())).unwrap();
+            let Some(report) = report.filter(|_| heard) else { continue };
             let reply = relayer.hear_node(report).await;
-            assert_eq!(reply.refusal, "", "a node was turned away");
-            world.nodes.lock().get_mut(node).unwrap().note_stamp(reply.stamp.unwrap_or_default());
+            // A reply to a run that has ended reaches nobody.
+            if let Some(node) = world.nodes.lock().get_mut(node).filter(|it| it.run() == run) {
+                assert_eq!(reply.refusal, "", "a node was turned away");
+                node.note_stamp(reply.stamp.unwrap_or_default());
+            }
         }
         world.pause(950..1050).await;
     }

@@ -10,7 +10,7 @@
 //! | `faults`, `damage` | what goes wrong; the faults that destroy bytes |
 //! | `clients`, `operator` | what users do; recovery, and the checks at the end |
 //! | `truth`, `invariants`, `watch` | the records and shards as they really are; what must hold of them; the same over time |
-//! | `history` | what reads may return |
+//! | `history`, `races` | what reads may return; scripts for races that few seeds meet |
 
 mod clients;
 mod daemons;
@@ -23,6 +23,7 @@ mod network;
 mod node;
 mod operator;
 mod plan;
+mod races;
 mod run;
 mod runner;
 mod storage;

@@ -11,15 +11,19 @@ use crate::{daemons, faults, invariants, operator};
 
 const CLIENTS: usize = 4;
 
-pub async fn run(world: Arc<World>) {
-    daemons::start(&world);
-    operator::until(&world, "a first bucket", |it| async move {
+pub async fn form_cluster(world: &Arc<World>) {
+    daemons::start(world);
+    operator::until(world, "a first bucket", |it| async move {
         match it.daemon.store.buckets.create(BUCKET, None).await {
             Err(failure) if failure.kind != ErrorKind::BucketExists => Err(failure),
             _ => Ok(()),
         }
     })
     .await;
+}
+
+pub async fn run(world: Arc<World>) {
+    form_cluster(&world).await;
     tokio::spawn(operator::watch(world.clone()));
     tokio::spawn(keep_checking(world.clone()));
 

@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::ops::Range;
-use std::sync::Once;
+use std::sync::{Arc, Once};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -11,6 +11,7 @@ use tokio::time::Instant;
 use tracing_subscriber::fmt::format::Writer;
 use tracing_subscriber::fmt::time::FormatTime;
 
+use crate::plan::Plan;
 use crate::world::World;
 
 /// More would mostly be the same fault again.
@@ -23,7 +24,7 @@ pub struct Outcome {
     /// A hash of every call, commit and result, with its time.
     pub trace: u64,
     counts: Counts,
-    failure: Option<String>,
+    pub failure: Option<String>,
 }
 
 thread_local! {
@@ -48,11 +49,19 @@ fn note_panics() {
 }
 
 pub fn run_one(seed: u64) -> Outcome {
+    run_script(seed, |_| {}, crate::run::run)
+}
+
+/// Runs `script` in the world of `seed`, with its plan changed by `adjust`.
+pub fn run_script<F>(seed: u64, adjust: fn(&mut Plan), script: fn(Arc<World>) -> F) -> Outcome
+where
+    F: Future<Output = ()> + Send + 'static,
+{
     note_panics();
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
     runtime.block_on(async {
-        let world = World::new(seed);
-        let run = tokio::spawn(crate::run::run(world.clone()));
+        let world = World::new(seed, adjust);
+        let run = tokio::spawn(script(world.clone()));
         let first_panic = || PANICS.with_borrow(|panics| panics.iter().flatten().next().cloned());
         while !run.is_finished() && first_panic().is_none() {
             tokio::time::sleep(Duration::from_secs(1)).await;

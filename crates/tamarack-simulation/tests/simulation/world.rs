@@ -47,9 +47,10 @@ pub struct World {
 }
 
 impl World {
-    pub fn new(seed: u64) -> Arc<Self> {
+    pub fn new(seed: u64, adjust: fn(&mut Plan)) -> Arc<Self> {
         let mut random = SmallRng::seed_from_u64(seed);
-        let plan = Plan::new(&mut random);
+        let mut plan = Plan::new(&mut random);
+        adjust(&mut plan);
         tracing::info!("{plan:?}");
         let mut nodes = BTreeMap::new();
         for (rack, &(count, _)) in (1..).zip(&plan.racks) {
