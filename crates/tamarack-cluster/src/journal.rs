@@ -58,7 +58,7 @@ impl Journal for RackJournal {
     }
 
     fn is_well_copied(&self, base: u64) -> bool {
-        // All racks but one must hold every entry, or all those that have room.
+        // All the copies but one must be complete, or as many as there are racks with room.
         let topology = self.roster.topology();
         let (candidates, holders) = (candidates(&topology), self.holders.lock());
         let complete = holders.iter().filter(|(rack, holder)| {
