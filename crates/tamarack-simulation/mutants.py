@@ -74,11 +74,13 @@ def copy_sources(path: str, old: str, new: str) -> None:
 
 def is_caught(name: str) -> bool:
     copy_sources(*MUTANTS[name])
-    command = "cargo test --profile simulation -p tamarack-simulation the_invariants".split()
+    command = ["cargo", "test", "--profile", "simulation", "-p", "tamarack-simulation", "the_invariants"]
     subprocess.run([*command, "--no-run", "--quiet"], cwd=COPY, check=True)
     env = {**os.environ, "TAMARACK_TEST_SEED": "1", "TAMARACK_TEST_SIMULATIONS": str(SEEDS)}
     output = subprocess.run(command, cwd=COPY, env=env, capture_output=True, text=True, check=False).stdout
-    failures = sorted((int(seed), why) for seed, why in re.findall(r"^seed (\d+): \S+ \S+ \S+ (.*)", output, re.M))
+    failures = sorted(
+        (int(seed), why) for seed, why in re.findall(r"^seed (\d+): \S+ \S+ \S+ (.*)", output, re.MULTILINE)
+    )
     if failures:
         print(f"{name}: caught by the seeds {[seed for seed, _ in failures]}: {failures[0][1][:120]}", flush=True)
     else:
