@@ -112,7 +112,7 @@ pub fn check_all(world: &World) {
     let (stripes, needed) = (truth.stripes(), truth.needed());
     for stripe in &stripes {
         let (id, owed) = (stripe.id, stripe.owed());
-        for slot in (truth.known_gaps(id) - owed).iter() {
+        for slot in (truth.slots(id, |it| it.is_known_gap()) - owed).iter() {
             assert!(truth.is_in_doubt(id.group, slot), "slot {slot} of {id} is missing, and neither owed nor in doubt");
         }
         *census.entry((id.group, owed)).or_default() += 1;

@@ -49,7 +49,7 @@ fn not_yet(why: impl std::fmt::Debug) -> Result<(), Failure> {
 fn known_gaps(world: &World) -> BTreeSet<(StripeId, usize, u64)> {
     let (watch, nodes) = (world.watch.lock(), world.nodes.lock());
     let truth = Truth::new(&watch.records, &nodes);
-    let gaps = |id| truth.places(id).filter(|it| !it.node.vouches_for(&it.key) && it.recorded == it.node.generation);
+    let gaps = |id| truth.places(id).filter(|it| it.is_known_gap());
     truth.stripes().iter().flat_map(|it| gaps(it.id).map(|gap| (it.id, gap.slot, gap.recorded))).collect()
 }
 

@@ -39,6 +39,13 @@ pub struct Place<'a> {
     pub recorded: u64,
 }
 
+impl Place<'_> {
+    /// Whether the node lacks the shard, and has had every change recorded.
+    pub fn is_known_gap(&self) -> bool {
+        !self.node.vouches_for(&self.key) && self.recorded == self.node.generation
+    }
+}
+
 pub struct Truth<'a> {
     pub records: &'a Memory,
     pub nodes: &'a Nodes,
@@ -72,11 +79,6 @@ impl<'a> Truth<'a> {
 
     pub fn slots(&self, id: StripeId, holds: impl Fn(&Place<'_>) -> bool) -> SlotSet {
         self.places(id).filter(holds).map(|place| place.slot).collect()
-    }
-
-    /// The slots whose node lacks its shard, and has had every change recorded.
-    pub fn known_gaps(&self, id: StripeId) -> SlotSet {
-        self.slots(id, |it| !it.node.vouches_for(&it.key) && it.recorded == it.node.generation)
     }
 
     pub fn is_in_doubt(&self, group: u32, slot: usize) -> bool {
