@@ -45,6 +45,26 @@ MUTANTS: dict[str, tuple[str, str, str]] = {
         "|all, class| all | class.owed",
         "|all, _| all",
     ),
+    "merge-without-compare-and-swap": (
+        "objects/src/packs/merger.rs",
+        "transaction.check(&place, Some(&self.stored));",
+        "",
+    ),
+    "pack-dissolved-with-members": (
+        "objects/src/packs/mod.rs",
+        "transaction.check_number(&DEAD_BYTES.at(&id), pack.bytes.into()).delete",
+        "transaction.delete",
+    ),
+    "reader-does-not-pin-its-pack": (
+        "objects/src/object.rs",
+        "Ok(vec![member.pack().blob])",
+        "Ok(vec![member.pack().blob; 0])",
+    ),
+    "member-read-unchecked": (
+        "objects/src/gather.rs",
+        ".filter(|it| crc64(it) == checksum)",
+        ".filter(|it| crc64(it) == checksum || !it.is_empty())",
+    ),
     "pending-batch-not-synced": (
         "metadata/src/embedded/log.rs",
         "self.disk.sync().await?;\n        self.publish();",

@@ -8,9 +8,9 @@ use std::time::Duration;
 use tamarack_rpc::api;
 use tamarack_rpc::api::admin_client::AdminClient;
 pub use tamarack_rpc::api::{
-    Access, ClusterStatus, Flow, Grant, Health, Key, Location, NewKey, NodeState, NodeStatus, RackPair, RackStatus,
-    Recovery, RelayerStatus, RepairEpisode, RepairStatus, RepairTraffic, ScrubStatus, Settings, ShardLocation,
-    StripeCounts, StripeLocation, TrafficReport, WorkerStatus,
+    Access, ClusterStatus, CompactResponse, Flow, Grant, Health, Key, Location, NewKey, NodeState, NodeStatus,
+    RackPair, RackStatus, Recovery, RelayerStatus, RepairEpisode, RepairStatus, RepairTraffic, ScrubStatus, Settings,
+    ShardLocation, StripeCounts, StripeLocation, TrafficReport, WorkerStatus,
 };
 use tamarack_rpc::limits::DAEMON_MESSAGE_BYTES;
 
@@ -74,9 +74,14 @@ impl Admin {
         call!(self.configure(request), Repeatable)
     }
 
-    /// Gives back the space of deleted objects now, and returns the nodes that could not be reached.
+    /// Merges packs and gives back the space of deleted objects now, and returns the nodes that could not be reached.
     pub async fn compact(&self) -> Result<Vec<String>, Error> {
-        Ok(call!(self.compact(api::CompactRequest {}), Repeatable, LONG_DEADLINE)?.skipped_nodes)
+        Ok(self.compact_and_report().await?.skipped_nodes)
+    }
+
+    /// As [`compact`](Self::compact), and it also says if some packs could not be merged.
+    pub async fn compact_and_report(&self) -> Result<CompactResponse, Error> {
+        call!(self.compact(api::CompactRequest {}), Repeatable, LONG_DEADLINE)
     }
 
     /// The bytes moved since the cluster was made.

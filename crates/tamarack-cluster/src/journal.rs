@@ -15,6 +15,7 @@ use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::internal::{Ailment, KeyRange, NodeReport, Purpose, ShardWrite, Target, WriteRequest};
 use tamarack_rpc::record;
 use tamarack_rpc::store::JournalEntry;
+use tokio::task::JoinHandle;
 use tokio::time::Instant;
 
 use crate::Result;
@@ -108,13 +109,13 @@ impl Journal for RackJournal {
         futures::future::join_all(checks).await;
     }
 
-    fn trim(&self, base: u64) {
+    fn trim(&self, base: u64) -> JoinHandle<()> {
         let (racks, topology) = (Arc::clone(&self.racks), self.roster.topology());
         tokio::spawn(async move {
             let range = KeyRange { start: entry_key(0), end: entry_key(base) };
             let trims = topology.view.up().map(|(name, _)| racks.delete_range(&topology, name, range.clone()));
             futures::future::join_all(trims).await;
-        });
+        })
     }
 
     async fn copies(&self, cluster: u64) -> Result<Box<dyn Copies>> {
@@ -219,7 +220,7 @@ async fn write_entry(
         // A node that holds an entry must be able to expose a coordinator that has not reached it.
         target.get_or_insert_default().stamp.get_or_insert_default().position = position;
         let (shards, payload) = (vec![shard.clone()], vec![bytes.clone()]);
-        async move { client.write(WriteRequest { target, shards, use_reserve, payload }).await }
+        async move { client.write(WriteRequest { target, shards, use_reserve, use_half_reserve: false, payload }).await }
     };
     racks.call_node(topology, node, Purpose::Metadata, WRITE_DEADLINE, write).await.map(drop)
 }

@@ -46,7 +46,7 @@ pub use marks::{Marks, Reason};
 pub use membership::{Grace, Moment, NodeView, RelayerView, View};
 pub use pins::{Pin, Usage};
 pub use placement::{Site, Standing, TooFewRacks, place};
-pub use racks::{Fetched, Racks};
+pub use racks::{Errand, Fetched, Racks};
 pub use registry::Registry;
 pub use roster::Roster;
 pub use sessions::{BEAT_INTERVAL, Lease, Pulse, Sessions};

@@ -101,7 +101,12 @@ impl ClusterMap {
         self.pools.get(&id).ok_or_else(|| ErrorKind::Unavailable.because(format!("pool {id} is not known yet")))
     }
 
-    /// A group, likewise.
+    /// The number of a group's pool.
+    pub fn pool_of_group(&self, group: u32) -> Option<u32> {
+        self.pools.range(..=group).next_back().map(|(id, _)| *id).filter(|_| self.groups.contains_key(&group))
+    }
+
+    /// A group, which may be as new.
     pub fn group(&self, id: u32) -> Result<&Group> {
         self.groups.get(&id).ok_or_else(|| ErrorKind::Unavailable.because(format!("group {id} is not known yet")))
     }

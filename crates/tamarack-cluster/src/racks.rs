@@ -36,7 +36,16 @@ const LONGEST_REST: Duration = Duration::from_millis(20);
 /// For each run, its bytes and the checksum that their sender took.
 pub type Fetched = Vec<(Bytes, u64)>;
 
-/// Clients' calls to one relayer.
+/// Whom a stripe is written or read for. The meter keeps their bytes apart.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Errand {
+    /// A put or a get.
+    Client,
+    /// A merge of packs.
+    Repack,
+}
+
+/// The calls of one errand to one relayer.
 struct Line {
     address: String,
     stores: Batcher<(Share, Vec<Bytes>), Stored>,
@@ -48,8 +57,8 @@ struct Line {
 pub struct Racks {
     network: Arc<dyn Network>,
     roster: Arc<Roster>,
-    /// By relayer.
-    lines: Mutex<BTreeMap<String, Arc<Line>>>,
+    /// By errand and relayer.
+    lines: Mutex<BTreeMap<Errand, BTreeMap<String, Arc<Line>>>>,
 }
 
 impl Racks {
@@ -59,20 +68,27 @@ impl Racks {
     }
 
     /// Sends a rack the leading shards of one stripe.
-    pub async fn store(&self, topology: &Topology, rack: &str, share: Share, shards: Vec<Bytes>) -> Result<Stored> {
+    pub async fn store(
+        &self,
+        topology: &Topology,
+        rack: &str,
+        errand: Errand,
+        share: Share,
+        shards: Vec<Bytes>,
+    ) -> Result<Stored> {
         let bytes = shards.iter().map(Bytes::len).sum();
         let store = |name: &str, address: &str| {
-            let (line, item) = (self.line(rack, name, address)?, (share.clone(), shards.clone()));
+            let (line, item) = (self.line(errand, rack, name, address)?, (share.clone(), shards.clone()));
             Ok(async move { line.stores.send(item, bytes).await })
         };
         self.through(topology, rack, store).await
     }
 
     /// Reads runs of one stripe's shards from a rack.
-    pub async fn fetch(&self, topology: &Topology, rack: &str, fetch: Fetch) -> Result<Fetched> {
+    pub async fn fetch(&self, topology: &Topology, rack: &str, errand: Errand, fetch: Fetch) -> Result<Fetched> {
         let bytes = fetch.runs.iter().map(|run| run.length as usize).sum();
         let fetch = |name: &str, address: &str| {
-            let (line, item) = (self.line(rack, name, address)?, fetch.clone());
+            let (line, item) = (self.line(errand, rack, name, address)?, fetch.clone());
             Ok(async move { line.fetches.send(item, bytes).await })
         };
         self.through(topology, rack, fetch).await
@@ -158,9 +174,18 @@ impl Racks {
         self.call_node(topology, node, Purpose::Control, CALL_DEADLINE, scrub).await
     }
 
-    /// Has a node rewrite all its files that have dead space.
-    pub async fn compact(&self, topology: &Topology, node: &str) -> Result<()> {
-        let compact = |it: Arc<dyn NodeCalls>, target| async move { it.compact(CompactRequest { target }).await };
+    /// Has a node rewrite all its segment files that have dead space.
+    pub async fn compact_segments(&self, topology: &Topology, node: &str) -> Result<()> {
+        self.compact(topology, node, false).await
+    }
+
+    /// Has a node copy its sled database to fresh files.
+    pub async fn compact_sled(&self, topology: &Topology, node: &str) -> Result<()> {
+        self.compact(topology, node, true).await
+    }
+
+    async fn compact(&self, topology: &Topology, node: &str, sled: bool) -> Result<()> {
+        let compact = |it: Arc<dyn NodeCalls>, target| async move { it.compact(CompactRequest { target, sled }).await };
         while self.call_node(topology, node, Purpose::Control, COMPACT_DEADLINE, compact).await?.more {}
         Ok(())
     }
@@ -221,31 +246,38 @@ impl Racks {
         Err(ErrorKind::Unavailable.because(format!("rack {rack}: {reason}")))
     }
 
-    fn line(&self, rack: &str, relayer: &str, address: &str) -> Answer<Arc<Line>> {
-        let mut lines = self.lines.lock();
+    fn line(&self, errand: Errand, rack: &str, relayer: &str, address: &str) -> Answer<Arc<Line>> {
+        let mut by_errand = self.lines.lock();
+        let (lines, repacking) = (by_errand.entry(errand).or_default(), errand == Errand::Repack);
         if let Some(line) = lines.get(relayer).filter(|line| line.address == address) {
             return Ok(Arc::clone(line));
         }
-        let connect = |purpose| self.network.relayer(address, rack, purpose);
+        let connect = |purpose| self.network.relayer(address, rack, if repacking { Purpose::Repack } else { purpose });
         let (storer, fetcher) = (connect(Purpose::Put)?, connect(Purpose::Get)?);
         let line = Arc::new(Line {
             address: address.to_owned(),
-            stores: Batcher::new(LONGEST_REST, move |items| store_batch(Arc::clone(&storer), items)),
-            fetches: Batcher::new(LONGEST_REST, move |items| fetch_batch(Arc::clone(&fetcher), items)),
+            stores: Batcher::new(LONGEST_REST, move |items| store_batch(Arc::clone(&storer), repacking, items)),
+            fetches: Batcher::new(LONGEST_REST, move |items| fetch_batch(Arc::clone(&fetcher), repacking, items)),
         });
         lines.insert(relayer.to_owned(), Arc::clone(&line));
         Ok(line)
     }
 }
 
-async fn store_batch(relayer: Arc<dyn RelayerCalls>, items: Vec<(Share, Vec<Bytes>)>) -> Answer<Vec<Stored>> {
+async fn store_batch(
+    relayer: Arc<dyn RelayerCalls>,
+    repacking: bool,
+    items: Vec<(Share, Vec<Bytes>)>,
+) -> Answer<Vec<Stored>> {
     let (shares, payload): (Vec<_>, Vec<_>) = items.into_iter().unzip();
-    Ok(in_time(CALL_DEADLINE, relayer.store(StoreRequest { shares, payload: payload.concat() })).await?.stored)
+    Ok(in_time(CALL_DEADLINE, relayer.store(StoreRequest { shares, repacking, payload: payload.concat() }))
+        .await?
+        .stored)
 }
 
-async fn fetch_batch(relayer: Arc<dyn RelayerCalls>, fetches: Vec<Fetch>) -> Answer<Vec<Fetched>> {
+async fn fetch_batch(relayer: Arc<dyn RelayerCalls>, repacking: bool, fetches: Vec<Fetch>) -> Answer<Vec<Fetched>> {
     let counts: Vec<usize> = fetches.iter().map(|fetch| fetch.runs.len()).collect();
-    let response = in_time(CALL_DEADLINE, relayer.fetch(FetchRequest { fetches, moving: false })).await?;
+    let response = in_time(CALL_DEADLINE, relayer.fetch(FetchRequest { fetches, moving: false, repacking })).await?;
     let mut runs = response.payload.into_iter().zip(response.checksums);
     Ok(counts.into_iter().map(|count| runs.by_ref().take(count).collect()).collect())
 }

@@ -59,6 +59,14 @@ impl Layout {
         bytes.start / self.symbol_bytes..bytes.end.div_ceil(self.symbol_bytes)
     }
 
+    /// The rows to decode for these bytes of a shard, and the bytes of each other shard that this takes.
+    /// Within one row, every byte is coded apart from the others.
+    pub fn window(&self, bytes: &Range<usize>) -> (Range<usize>, Range<usize>) {
+        let rows = self.rows_of(bytes);
+        let window = if rows.len() == 1 { bytes.clone() } else { self.bytes_of(&rows) };
+        (rows, window)
+    }
+
     /// The bytes of a shard that these rows occupy.
     pub fn bytes_of(&self, rows: &Range<usize>) -> Range<usize> {
         rows.start * self.symbol_bytes..rows.end * self.symbol_bytes

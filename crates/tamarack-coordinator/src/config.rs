@@ -44,6 +44,8 @@ pub struct Config {
     pub grace: Grace,
     /// The time from one scrub to the next.
     pub scrub_interval: Duration,
+    /// The time from one compaction to the next.
+    pub compact_interval: Duration,
     /// The age at which an unfinished multipart upload is aborted.
     pub upload_expiry: Duration,
     /// Where to serve the dashboard, if anywhere.

@@ -75,7 +75,11 @@ impl Starting {
                 (Storage::Database(Arc::new(Postgres::new(url).map_err(CoordinatorError::Metadata)?)), None)
             }
         };
-        let intervals = Intervals { scrub: config.scrub_interval, upload_expiry: config.upload_expiry };
+        let intervals = Intervals {
+            scrub: config.scrub_interval,
+            compact: config.compact_interval,
+            upload_expiry: config.upload_expiry,
+        };
         let options =
             Options { name, profile: config.profile, root_key: config.root_key, grace: config.grace, intervals };
         let coordinator = Coordinator::assemble(options, Host::real(), Arc::new(listener.peers()), storage).await;

@@ -10,12 +10,16 @@ use std::io;
 use std::panic::catch_unwind;
 use std::path::{Path, PathBuf};
 
-use crate::{DiskError, at, create_directory, explain, outwait_limits, sync_path};
+use crate::{DiskError, at, create_directory, explain, generations, outwait_limits, sync_path};
 
 /// An open sled database. One writer owns it, and shares each sync among all who are waiting.
 #[derive(Debug)]
 pub struct Database {
     sled: sled::Db,
+    root: PathBuf,
+    generation: u64,
+    last_successor: u64,
+    cache_bytes: u64,
     log: File,
     blobs: PathBuf,
     synced_blobs: HashSet<OsString>,
@@ -23,8 +27,40 @@ pub struct Database {
 }
 
 impl Database {
-    /// Opens or creates the database in `path`.
-    pub fn open(path: &Path, cache_bytes: u64) -> Result<Self, DiskError> {
+    /// Opens or creates the database in `root`.
+    pub fn open(root: &Path, cache_bytes: u64) -> Result<Self, DiskError> {
+        create_directory(root).map_err(at(root))?;
+        let database = Self::open_generation(root, generations::current(root).map_err(at(root))?, cache_bytes)?;
+        // A crash may have come between the choice of this generation and the sync of that choice.
+        sync_path(root).and_then(|()| database.remove_other_generations()).map_err(at(root))?;
+        Ok(database)
+    }
+
+    /// An empty database, which can [take this one's place](Self::give_way_to). Until then a restart removes it.
+    pub fn begin_successor(&mut self) -> Result<Self, DiskError> {
+        // No number is used twice in one run, since sled may go on removing files for a moment after it is dropped.
+        self.last_successor += 1;
+        let (root, generation) = (&self.root, self.last_successor);
+        self.remove_other_generations().and_then(|()| generations::begin(root, generation)).map_err(at(root))?;
+        Self::open_generation(root, generation, self.cache_bytes)
+    }
+
+    /// Makes `successor` the database, durably and in one step. After an error it is not known which of them is.
+    pub fn give_way_to(&mut self, mut successor: Self) -> io::Result<()> {
+        successor.sync()?;
+        generations::finish(&self.root, successor.generation)?;
+        *self = successor;
+        Ok(())
+    }
+
+    /// Removes the files of the database that this one has replaced, or of a successor that was given up. Nothing may
+    /// be reading them.
+    pub fn remove_other_generations(&self) -> io::Result<()> {
+        generations::remove_others(&self.root, self.generation)
+    }
+
+    fn open_generation(root: &Path, generation: u64, cache_bytes: u64) -> Result<Self, DiskError> {
+        let path = &generations::folder(root, generation);
         create_directory(path).map_err(at(path))?;
         remove_unfinished_snapshots(path).map_err(at(path))?;
         forget_cached_pages(&path.join("db"));
@@ -44,7 +80,17 @@ impl Database {
         };
         let log = File::open(path.join("db")).map_err(at(path))?;
         let blobs = path.join("blobs");
-        let mut database = Self { sled, log, blobs, synced_blobs: HashSet::new(), failure: None };
+        let mut database = Self {
+            sled,
+            root: root.to_owned(),
+            generation,
+            last_successor: generation,
+            cache_bytes,
+            log,
+            blobs,
+            synced_blobs: HashSet::new(),
+            failure: None,
+        };
         let synced = database.sync().and_then(|()| sync_path(&path.join("conf"))).and_then(|()| sync_path(path));
         synced.map_err(at(path))?;
         Ok(database)

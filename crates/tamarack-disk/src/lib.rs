@@ -4,11 +4,13 @@
 //! |---|---|
 //! | `directory` | the identity file, with format version, owner and disk id; the lock |
 //! | `database` | opening sled, and syncing what its `flush` does not |
+//! | `generations` | which files hold the database, once it has been copied to fresh ones |
 //! | `limits` | telling a limit of the process from a fault of the disk |
 //! | `space` | free space, and the ballast that lets a full disk recover |
 
 mod database;
 mod directory;
+mod generations;
 mod limits;
 mod space;
 

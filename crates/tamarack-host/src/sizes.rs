@@ -1,5 +1,7 @@
 //! The sizes that decide which paths a given amount of data takes.
 
+use std::time::Duration;
+
 /// How much work is done at a time. None is part of a format.
 ///
 /// Every real coordinator has the default. The simulation shrinks them, so that a few kilobytes take
@@ -21,6 +23,14 @@ pub struct Sizes {
     /// A request that holds no more than this needs no share of a budget, so that large transfers
     /// cannot keep it waiting. Slow clients go on in pieces of this size.
     pub small_bytes: usize,
+    /// An object of up to this length goes into a pack. It is at most `small_bytes`.
+    pub member_bytes: usize,
+    /// A merge moves members in transactions of this many. If one has just changed, those beside it wait for a later merge.
+    pub merge_commit_members: usize,
+    /// The packs that one pass of merging takes on.
+    pub merge_pass_packs: usize,
+    /// Merging waits this long for more thin packs, and for those objects to die that will die young.
+    pub merge_interval: Duration,
     /// The memory that slow uploads share.
     pub lingering_bytes: usize,
     /// A long upload records its stripes in commits of this many.
@@ -46,6 +56,10 @@ impl Default for Sizes {
             slots_per_node: 32,
             shard_bytes: 512 << 10,
             small_bytes: 256 << 10,
+            member_bytes: 128 << 10,
+            merge_commit_members: 32,
+            merge_pass_packs: 100_000,
+            merge_interval: Duration::from_secs(30),
             lingering_bytes: 32 << 20,
             upload_commit_stripes: 128,
             slow_fetches: 2 * std::thread::available_parallelism().map_or(1, usize::from),

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
-use tamarack_rpc::error::{ErrorKind, Failure};
+use tamarack_rpc::error::ErrorKind;
 use tokio::sync::{mpsc, oneshot};
 
 use crate::{Result, Store, Transaction};
@@ -16,10 +16,10 @@ const COMMIT_DEADLINE: Duration = Duration::from_secs(25);
 const UNKNOWN_OUTCOME_HOLD: Duration = Duration::from_secs(60);
 
 struct Queued {
-    transaction: Transaction,
-    /// Set by the writer when it starts on the transaction, or by the caller when it gives up.
+    transactions: Vec<Transaction>,
+    /// Set by the writer when it starts on them, or by the caller when it gives up.
     claimed: Arc<AtomicBool>,
-    reply: oneshot::Sender<Result<bool>>,
+    reply: oneshot::Sender<Result<Vec<bool>>>,
 }
 
 #[derive(Clone)]
@@ -32,10 +32,10 @@ impl Commits {
         Self(queue)
     }
 
-    /// Returns whether the transaction's checks held.
-    pub(crate) async fn commit(&self, transaction: Transaction) -> Result<bool> {
+    /// Returns whether each transaction's checks held. They go into one batch, with nothing between them.
+    pub(crate) async fn commit(&self, transactions: Vec<Transaction>) -> Result<Vec<bool>> {
         let (claimed, (reply, outcome)) = (Arc::new(AtomicBool::new(false)), oneshot::channel());
-        let queued = Queued { transaction, claimed: Arc::clone(&claimed), reply };
+        let queued = Queued { transactions, claimed: Arc::clone(&claimed), reply };
         let attempt = async {
             self.0.send(queued).await.ok()?;
             outcome.await.ok()
@@ -54,17 +54,17 @@ impl Commits {
 async fn write_batches(store: Store, mut queue: mpsc::Receiver<Queued>) {
     while let Some(first) = queue.recv().await {
         let (mut batch, mut replies, mut bytes, mut next) = (Vec::new(), Vec::new(), 0, Some(first));
-        while let Some(Queued { transaction, claimed, reply }) = next {
+        while let Some(Queued { transactions, claimed, reply }) = next {
             if !claimed.swap(true, SeqCst) {
-                bytes += transaction.bytes();
-                batch.push(transaction);
-                replies.push(reply);
+                bytes += transactions.iter().map(Transaction::bytes).sum::<usize>();
+                replies.push((reply, batch.len()..batch.len() + transactions.len()));
+                batch.extend(transactions);
             }
             next = if bytes < BATCH_BYTES { queue.try_recv().ok() } else { None };
         }
         // A send fails only if that caller has stopped waiting.
         match store.backend().commit(&batch).await {
-            Ok(applied) => replies.into_iter().zip(applied).for_each(|(to, it)| drop(to.send(Ok(it)))),
+            Ok(applied) => replies.into_iter().for_each(|(to, own)| drop(to.send(Ok(applied[own].to_vec())))),
             Err(failure) => {
                 if failure.kind == ErrorKind::OutcomeUnknown {
                     let held: Vec<_> = batch.into_iter().filter_map(|transaction| transaction.held).collect();
@@ -73,7 +73,7 @@ async fn write_batches(store: Store, mut queue: mpsc::Receiver<Queued>) {
                         drop(held);
                     });
                 }
-                replies.into_iter().for_each(|to| drop(to.send(Err::<bool, Failure>(failure.clone()))));
+                replies.into_iter().for_each(|(to, _)| drop(to.send(Err(failure.clone()))));
             }
         }
     }

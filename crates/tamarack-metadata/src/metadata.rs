@@ -102,7 +102,13 @@ impl Metadata {
 
     /// Commits a transaction. After any error but `OutcomeUnknown`, it has not applied and never will.
     pub async fn commit(&self, transaction: Transaction) -> Result<Commit> {
-        self.commits.commit(transaction).await.map(Commit)
+        Ok(Commit(self.commits.commit(vec![transaction]).await? == [true]))
+    }
+
+    /// Tries each transaction in turn, with no other between them, and says which applied. One that fails its checks
+    /// does not fail the others, and a crash leaves all those that applied or none. Errors are as for [`commit`](Self::commit).
+    pub async fn commit_each(&self, transactions: Vec<Transaction>) -> Result<Vec<bool>> {
+        if transactions.is_empty() { Ok(Vec::new()) } else { self.commits.commit(transactions).await }
     }
 
     /// Commits a transaction, and fails if its checks do not hold.

@@ -4,8 +4,8 @@ use tamarack_code::SlotSet;
 use tamarack_rpc::api::{self, Settings};
 use tamarack_rpc::ids::{BlobId, StripeId};
 use tamarack_rpc::store::{
-    BucketRecord, GarbageRecord, GroupRecord, JournalState, MultipartRecord, NodeRecord, ObjectRecord, OrphanRecord,
-    PoolRecord, RepairLog, ScrubRecord, SessionRecord, StripeRecord, TrafficRecord,
+    BucketRecord, GarbageRecord, GroupRecord, JournalState, MemberRecord, MultipartRecord, NodeRecord, ObjectRecord,
+    OrphanRecord, PoolRecord, RepairLog, ScrubRecord, SessionRecord, StripeRecord, TrafficRecord,
 };
 
 use crate::key::{Id, Name, UploadKey};
@@ -23,14 +23,14 @@ pub static UPLOADS: Table<UploadKey, MultipartRecord, Journalled> = Table::new(b
 pub static PARTS: Table<(Id, u32), ObjectRecord, Journalled> = Table::new(b"Q");
 /// How many times each upload has had a part written, so that a commit can depend on there being no more.
 pub static PART_COUNTS: Table<Id, Number, Journalled> = Table::new(b"V");
-/// Blobs that nothing refers to, by the version or upload that they were.
+/// Blobs that nothing refers to, by the version, upload or pack that they were.
 pub static GARBAGE: Table<BlobId, GarbageRecord, Journalled> = Table::new(b"D");
 /// By id.
 pub static ACCESS_KEYS: Table<String, api::Key, Journalled> = Table::new(b"K");
 
 // ---- Stripes ----
 
-/// Every stripe of an object, a part or garbage.
+/// Every stripe of an object, a part, a pack or garbage.
 pub static STRIPES: Table<StripeId, StripeRecord, Journalled> = Table::new(b"S");
 /// [`STRIPES`] again, for a write that changes only what a stripe is owed. Recovery has every shard counted afresh.
 pub static STRIPES_OWED: Table<StripeId, StripeRecord, Checkpointed> = Table::new(b"S");
@@ -38,6 +38,15 @@ pub static STRIPES_OWED: Table<StripeId, StripeRecord, Checkpointed> = Table::ne
 pub static CENSUS: Table<(u32, SlotSet), Number, Local> = Table::new(b"c");
 /// 1 for each stripe that is owed a shard, by the same.
 pub static DEBTS: Table<((u32, SlotSet), StripeId), Number, Local> = Table::new(b"d");
+
+// ---- Packs ----
+
+/// The members of each pack, by offset.
+pub static MEMBERS: Table<(StripeId, u32), MemberRecord, Local> = Table::new(b"m");
+/// The bytes of each pack that belong to no member any more.
+pub static DEAD_BYTES: Table<StripeId, Number, Journalled> = Table::new(b"E");
+/// 1 for each pack that was less than half full when it was written.
+pub static THIN: Table<StripeId, Number, Journalled> = Table::new(b"T");
 
 // ---- The cluster ----
 
@@ -81,6 +90,8 @@ pub static HOLD: Place<Number, Journalled> = Place::new(b"Chold");
 pub static ORPHANS: Table<u32, OrphanRecord, Local> = Table::new(b"o");
 /// When every slot was last marked for an audit, in Unix milliseconds.
 pub static AUDITED_AT: Place<Number, Local> = Place::new(b"naudited");
+/// When the last scheduled compaction began, likewise.
+pub static COMPACTED_AT: Place<Number, Local> = Place::new(b"ncompacted");
 /// The last epoch under which no node held shards of a slot that had moved away.
 pub static CLEARED_EPOCH: Place<Number, Local> = Place::new(b"ncleared");
 /// The latest scrub.

@@ -120,6 +120,8 @@ impl Node {
         loop {
             tokio::time::sleep(COMPACTION_INTERVAL).await;
             while self.store.compact(BACKGROUND_DEAD_SHARE).await.unwrap_or(false) {}
+            // The coordinator that began a copy may have stopped.
+            while self.store.renew(false).await.unwrap_or(false) {}
         }
     }
 }

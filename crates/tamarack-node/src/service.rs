@@ -15,7 +15,7 @@ use tonic::codegen::http::request::Parts;
 use tonic::{Request, Response, Status};
 
 use crate::Node;
-use crate::store::{Shard, StoreError};
+use crate::store::{Reserve, Shard, StoreError};
 
 /// When asked, a segment is rewritten once this share of it is dead.
 const REQUESTED_DEAD_SHARE: f64 = 0.02;
@@ -53,7 +53,7 @@ impl Node {
 #[tonic::async_trait]
 impl node_server::Node for Node {
     async fn write(&self, request: Request<WriteRequest>) -> Reply<WriteResponse> {
-        let WriteRequest { target, shards, use_reserve, payload } = bulk::into_message(request)?;
+        let WriteRequest { target, shards, use_reserve, use_half_reserve, payload } = bulk::into_message(request)?;
         let stamp = self.accept(target)?;
         if shards.len() != payload.len() {
             return Err(Status::invalid_argument("each shard needs one payload"));
@@ -62,7 +62,12 @@ impl node_server::Node for Node {
             tracing::debug!(request = %RequestId(shard.request), bytes = bytes.len(), "writing a shard");
             Shard { key: shard.key, checksum: shard.checksum, bytes }
         });
-        self.store.write(stamp, shards.collect(), use_reserve).await?;
+        let reserve = match (use_reserve, use_half_reserve) {
+            (true, _) => Reserve::Use,
+            (false, true) => Reserve::UseHalf,
+            (false, false) => Reserve::Keep,
+        };
+        self.store.write(stamp, shards.collect(), reserve).await?;
         Ok(Response::new(WriteResponse {}))
     }
 
@@ -99,8 +104,10 @@ impl node_server::Node for Node {
     }
 
     async fn compact(&self, request: Request<CompactRequest>) -> Reply<CompactResponse> {
-        self.accept(request.into_inner().target)?;
-        Ok(Response::new(CompactResponse { more: self.store.compact(REQUESTED_DEAD_SHARE).await? }))
+        let CompactRequest { target, sled } = request.into_inner();
+        self.accept(target)?;
+        let more = if sled { self.store.renew(true).await } else { self.store.compact(REQUESTED_DEAD_SHARE).await };
+        Ok(Response::new(CompactResponse { more: more? }))
     }
 
     async fn probe(&self, _: Request<ProbeRequest>) -> Reply<NodeReport> {

@@ -8,19 +8,23 @@ use tamarack_metadata::{Address, Journalled, Metadata, Name, Place, Retries, Sto
 use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::store::{GarbageRecord, ObjectRecord};
 
-use crate::Result;
 use crate::buckets::Buckets;
 use crate::limits::{check_bucket_name, check_key};
 use crate::listing::{self, ListQuery, Listing};
 use crate::object::{Condition, Object, version_id};
+use crate::{Result, packs};
 
-/// Makes `transaction` depend on the record at `address`, and hands that record's blobs to the collector.
+/// Makes `transaction` depend on the record at `address`, and gives up that record's bytes: its blobs go to the
+/// collector, and its run of a pack is counted as dead.
 pub(crate) fn retire(
     transaction: &mut Transaction,
     address: &Address<ObjectRecord>,
     old: Option<&Stored<ObjectRecord>>,
 ) -> Result<()> {
     transaction.check(address, old);
+    if let Some(member) = old.and_then(|old| old.record.member) {
+        packs::leave(transaction, member);
+    }
     if let Some(Stored { record, .. }) = old.filter(|old| old.record.blobs.iter().any(|blob| blob.size > 0)) {
         transaction
             .put(&GARBAGE.at(&version_id(record)?), &GarbageRecord { blobs: record.blobs.clone(), unfinished: false });
@@ -28,8 +32,23 @@ pub(crate) fn retire(
     Ok(())
 }
 
-fn place_of(bucket: &str, key: &str) -> Place<ObjectRecord, Journalled> {
+pub(crate) fn place_of((bucket, key): (&str, &str)) -> Place<ObjectRecord, Journalled> {
     OBJECTS.at(&(Name(bucket.to_owned()), key.to_owned()))
+}
+
+/// Adds to `transaction` the step that makes `record` the object in place of `old`, if `condition` holds for that.
+pub(crate) fn supersede(
+    transaction: &mut Transaction,
+    (bucket, key): (&str, &str),
+    old: Option<&Stored<ObjectRecord>>,
+    record: &ObjectRecord,
+    condition: &Condition,
+) -> Result<()> {
+    condition.check(key, old.map(|it| Object::new(key, it.record.clone())).as_ref())?;
+    let place = place_of((bucket, key));
+    retire(transaction, &place, old)?;
+    transaction.put(&place, record);
+    Ok(())
 }
 
 /// The current version of every object.
@@ -69,7 +88,7 @@ impl Catalog {
                 return self.buckets.record(bucket).await.map(|_| false);
             };
             condition.check(key, Some(&Object::new(key, old.record.clone())))?;
-            let (place, mut transaction) = (place_of(bucket, key), Transaction::new());
+            let (place, mut transaction) = (place_of((bucket, key)), Transaction::new());
             retire(&mut transaction, &place, Some(&old))?;
             transaction.delete(&place);
             if self.metadata.commit(transaction).await?.applied() {
@@ -87,27 +106,18 @@ impl Catalog {
         record: &ObjectRecord,
         condition: &Condition,
     ) -> Result<()> {
-        let (place, old) = (place_of(bucket, key), self.check((bucket, key), condition).await?);
-        retire(transaction, &place, old.as_ref())?;
-        transaction.put(&place, record);
-        Ok(())
+        supersede(transaction, (bucket, key), self.record(bucket, key).await?.as_ref(), record, condition)
     }
 
-    /// Fails unless `condition` holds now, and returns the record that it holds for.
-    pub(crate) async fn check(
-        &self,
-        (bucket, key): (&str, &str),
-        condition: &Condition,
-    ) -> Result<Option<Stored<ObjectRecord>>> {
-        let current = self.record(bucket, key).await?;
-        condition.check(key, current.as_ref().map(|it| Object::new(key, it.record.clone())).as_ref())?;
-        Ok(current)
+    /// Fails unless `condition` holds now.
+    pub(crate) async fn check(&self, (bucket, key): (&str, &str), condition: &Condition) -> Result<()> {
+        condition.check(key, self.record(bucket, key).await?.map(|it| Object::new(key, it.record)).as_ref())
     }
 
     async fn record(&self, bucket: &str, key: &str) -> Result<Option<Stored<ObjectRecord>>> {
         check_bucket_name(bucket)?;
         check_key(key)?;
         self.cluster.serving()?;
-        self.metadata.get(&place_of(bucket, key)).await
+        self.metadata.get(&place_of((bucket, key))).await
     }
 }

@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use bytes::BytesMut;
+use bytes::{Bytes, BytesMut};
 use tamarack_code::Profile;
 use tamarack_rpc::ids::StripeId;
 use tamarack_rpc::store::Blob;
@@ -126,6 +126,12 @@ impl Cutter {
             self.change_length(self.long_stripe_bytes);
         }
         Some(Cut { id, data, room: self.room.take() })
+    }
+
+    /// All the upload's bytes, if they are few enough for a pack and none has been cut.
+    pub(crate) fn take_whole(&mut self, member_bytes: usize) -> Option<Bytes> {
+        let is_whole = self.finished.is_empty() && self.blob.size == 0;
+        (is_whole && (1..=member_bytes).contains(&self.filling.len())).then(|| self.filling.split().freeze())
     }
 
     fn change_length(&mut self, stripe_bytes: u32) {

@@ -10,11 +10,12 @@ use tamarack_rpc::api;
 use tamarack_rpc::checksum::Tally;
 use tamarack_rpc::error::{ErrorKind, Failure};
 use tamarack_rpc::guard::RequestId;
+use tamarack_rpc::store::Member;
 
 use crate::catalog::Catalog;
 use crate::gather::Gatherer;
 use crate::load::Load;
-use crate::object::{Condition, Object, version_id};
+use crate::object::{Condition, Object, ids_to_pin};
 use crate::reader::{Reader, runs};
 use crate::{Result, pump};
 
@@ -54,8 +55,13 @@ pub struct Downloads {
 }
 
 impl Downloads {
-    pub(crate) fn new(catalog: Arc<Catalog>, sessions: Arc<Sessions>, gatherer: Gatherer, load: Arc<Load>) -> Self {
-        Self { catalog, sessions, gatherer: Arc::new(gatherer), load }
+    pub(crate) fn new(
+        catalog: Arc<Catalog>,
+        sessions: Arc<Sessions>,
+        gatherer: Arc<Gatherer>,
+        load: Arc<Load>,
+    ) -> Self {
+        Self { catalog, sessions, gatherer, load }
     }
 
     /// Opens the current version of an object.
@@ -66,7 +72,7 @@ impl Downloads {
             load: Arc::clone(&self.load),
             name: format!("{bucket}/{key}"),
             request,
-            _pin: self.sessions.pin(version_id(&object.record)?),
+            _pins: ids_to_pin(&object.record)?.into_iter().map(|id| self.sessions.pin(id)).collect(),
             _place: place,
         };
         Ok(Download { object, reader: Arc::new(reader) })
@@ -94,6 +100,9 @@ impl Download {
     /// Reads `range` a stripe at a time, holding no share of the budget for reads between them. A copy
     /// that held one while it waited for its upload's share could deadlock with other copies.
     pub fn read_lazily(&self, range: Range<u64>) -> Body {
+        if let Some(member) = self.object.record.member {
+            return self.member_body(member, range);
+        }
         let reader = Arc::clone(&self.reader);
         let read = move |(id, run)| {
             let reader = Arc::clone(&reader);
@@ -109,7 +118,9 @@ impl Download {
     /// before a response has begun.
     pub async fn read(&self, range: Range<u64>) -> Result<Body> {
         let (reader, blobs) = (Arc::clone(&self.reader), self.object.record.blobs.clone());
-        let mut body = if range.end - range.start <= reader.load.small_bytes as u64 {
+        let mut body = if let Some(member) = self.object.record.member {
+            self.member_body(member, range)
+        } else if range.end - range.start <= reader.load.small_bytes as u64 {
             let reads = runs(blobs, range.clone()).map(|(id, run)| reader.read_stripe(id, run));
             let reads = futures::future::try_join_all(reads).await?;
             self.checked(&range, stream::iter((!reads.is_empty()).then(|| Ok(reads.concat().concat().into()))))
@@ -118,6 +129,14 @@ impl Download {
         };
         let first = body.next().await.transpose()?;
         Ok(stream::iter(first.map(Ok)).chain(body).boxed())
+    }
+
+    /// A member is read whole, however short the range, so that its checksum shows that the bytes are its own.
+    fn member_body(&self, member: Member, range: Range<u64>) -> Body {
+        let (reader, crc64, wanted) = (Arc::clone(&self.reader), self.object.record.crc64, !range.is_empty());
+        let read =
+            async move { Ok(reader.read_member(member, crc64).await?.slice(range.start as usize..range.end as usize)) };
+        stream::once(read).take(wanted.into()).boxed()
     }
 
     /// If `range` is the whole object, its last chunk is passed on only once all match the checksum of the put.

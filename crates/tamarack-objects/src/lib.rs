@@ -8,9 +8,11 @@
 //! | `access` | access keys, and what each may do |
 //! | `object`, `buckets`, `catalog`, `listing` | one version, and conditions on it; buckets; looking up, replacing and deleting; pages of keys |
 //! | `upload`, `cutter`, `scatter` | one put and its commit; its bytes into stripes; one stripe out to its racks |
+//! | [`packs`] | small objects, which share stripes |
 //! | `quorum` | what must be stored when a commit is made |
 //! | `multipart` | uploads in parts |
-//! | `download`, `pump`, `reader`, `gather` | a range as a stream; at the client's pace; stripe by stripe; one stripe's bytes |
+//! | `download`, `pump`, `reader` | a range as a stream; at the client's pace; stripe by stripe |
+//! | `gather`, `gathering` | fetching one stripe's bytes; state machine: what to ask for, and what to decode |
 //! | [`stripes`], `inventory` | stripe records, with the counts and the debts that follow them; all the damage that is known |
 //! | `limits`, `load` | what is refused; how much memory requests may hold |
 
@@ -21,12 +23,14 @@ mod cutter;
 mod download;
 mod foundation;
 mod gather;
+mod gathering;
 mod inventory;
 mod limits;
 mod listing;
 mod load;
 mod multipart;
 mod object;
+pub mod packs;
 mod pump;
 mod quorum;
 mod reader;

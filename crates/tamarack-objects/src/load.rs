@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use tamarack_cluster::Errand;
 use tamarack_host::Sizes;
 use tamarack_rpc::error::ErrorKind;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -24,8 +25,8 @@ impl Activity {
         self.0.load(Relaxed)
     }
 
-    pub(crate) fn count_stripe(&self) {
-        self.0.fetch_add(1, Relaxed);
+    pub(crate) fn count_stripe(&self, errand: Errand) {
+        self.0.fetch_add((errand == Errand::Client).into(), Relaxed);
     }
 }
 

@@ -1,12 +1,15 @@
 //! One version of an object, and the conditions that a request may put on it.
 
+use std::ops::Range;
+
 use tamarack_rpc::api;
 use tamarack_rpc::error::{ErrorKind, Failure};
-use tamarack_rpc::ids::BlobId;
+use tamarack_rpc::ids::{BlobId, StripeId};
 use tamarack_rpc::record::RecordError;
 use tamarack_rpc::store::{Attributes, ObjectRecord};
 
 use crate::Result;
+use crate::reader::runs;
 
 /// One version of one object.
 #[derive(Debug, Clone)]
@@ -21,7 +24,8 @@ pub struct Object {
 
 impl Object {
     pub(crate) fn new(key: &str, record: ObjectRecord) -> Self {
-        Self { key: key.to_owned(), size: record.blobs.iter().map(|blob| blob.size).sum(), record }
+        let size = record.member.map_or_else(|| record.blobs.iter().map(|blob| blob.size).sum(), |it| it.length.into());
+        Self { key: key.to_owned(), size, record }
     }
 
     /// Differs for every write.
@@ -32,7 +36,13 @@ impl Object {
     /// The length of each part, if it was uploaded in parts.
     pub fn part_sizes(&self) -> impl Iterator<Item = u64> {
         let uploads = self.record.blobs.chunk_by(|_, next| next.first_index > 0);
-        uploads.map(|blobs| blobs.iter().map(|blob| blob.size).sum()).take(self.record.part_checksums.len())
+        let sizes = uploads.map(|blobs| blobs.iter().map(|blob| blob.size).sum());
+        sizes.chain(self.record.member.map(|it| it.length.into())).take(self.record.part_checksums.len())
+    }
+
+    /// Each stripe that holds some of it, in order, with the run of that stripe's data which is the object's.
+    pub fn runs(&self) -> impl Iterator<Item = (StripeId, Range<usize>)> + use<> {
+        runs(self.record.blobs.clone(), 0..self.size).chain(self.record.member.map(|it| (it.pack(), it.run())))
     }
 
     /// What its writer said about it.
@@ -92,7 +102,17 @@ fn no_such_key(key: &str) -> Failure {
     ErrorKind::NoSuchKey.because(format!("there is no key {key:?}"))
 }
 
-/// The id under which a version is pinned, and later collected.
+/// The id under which the blobs of a version are collected.
 pub(crate) fn version_id(record: &ObjectRecord) -> Result<BlobId> {
     Ok(BlobId::from_bytes(&record.version).ok_or(RecordError::Damaged)?)
+}
+
+/// What a read of `record` must pin: each id under which its bytes could become garbage. A small object's one blob
+/// may yet be made a pack, which goes by the blob's id and not by the version.
+pub(crate) fn ids_to_pin(record: &ObjectRecord) -> Result<Vec<BlobId>> {
+    if let Some(member) = record.member {
+        return Ok(vec![member.pack().blob]);
+    }
+    let first_blob = record.blobs.first().and_then(|blob| BlobId::from_bytes(&blob.id));
+    Ok([version_id(record)?].into_iter().chain(first_blob).collect())
 }

@@ -4,11 +4,11 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use tamarack_cluster::Pin;
+use tamarack_cluster::{Errand, Pin};
 use tamarack_rpc::error::Failure;
 use tamarack_rpc::guard::RequestId;
 use tamarack_rpc::ids::StripeId;
-use tamarack_rpc::store::Blob;
+use tamarack_rpc::store::{Blob, Member};
 use tokio::sync::OwnedSemaphorePermit;
 
 use crate::Result;
@@ -23,14 +23,22 @@ pub(crate) struct Reader {
     /// `BUCKET/KEY`.
     pub(crate) name: String,
     pub(crate) request: RequestId,
-    pub(crate) _pin: Pin,
+    pub(crate) _pins: Vec<Pin>,
     pub(crate) _place: OwnedSemaphorePermit,
 }
 
 impl Reader {
     pub(crate) async fn read_stripe(&self, id: StripeId, run: Range<usize>) -> Result<Vec<Bytes>> {
-        let outcome = self.gatherer.read(id, run, self.request).await;
-        outcome.map_err(|failure| Failure { message: format!("cannot read {:?}: {failure}", self.name), ..failure })
+        self.gatherer.read(id, run, (Errand::Client, self.request)).await.map_err(|failure| self.explain(failure))
+    }
+
+    /// All of a member, which has the checksum `crc64`.
+    pub(crate) async fn read_member(&self, member: Member, crc64: u64) -> Result<Bytes> {
+        self.gatherer.read_member(member, crc64, self.request).await.map_err(|failure| self.explain(failure))
+    }
+
+    fn explain(&self, failure: Failure) -> Failure {
+        Failure { message: format!("cannot read {:?}: {failure}", self.name), ..failure }
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 use futures::stream::{FuturesUnordered, StreamExt};
-use tamarack_cluster::{Cluster, Racks};
+use tamarack_cluster::{Cluster, Errand, Racks};
 use tamarack_code::{Code, Layout, SlotSet};
 use tamarack_rpc::checksum::crc64;
 use tamarack_rpc::error::{ErrorKind, Failure};
@@ -22,6 +22,7 @@ use crate::quorum::{Scattered, check_safe, is_safe};
 /// relayer gives its own last node. What is not waited for is recorded as owed.
 const STRAGGLER_WAIT: Duration = Duration::from_secs(2);
 
+#[derive(Clone)]
 pub(crate) struct Scatterer {
     cluster: Arc<Cluster>,
     racks: Arc<Racks>,
@@ -39,9 +40,9 @@ impl Scatterer {
         id: StripeId,
         mut record: StripeRecord,
         data: BytesMut,
-        request: RequestId,
+        (errand, request): (Errand, RequestId),
     ) -> Result<Scattered> {
-        self.load.activity.count_stripe();
+        self.load.activity.count_stripe(errand);
         let _room = self.load.sending.take(data.len()).await?;
         let topology = self.cluster.serving()?;
         let (map, group) = (&topology.map, topology.map.group(id.group)?);
@@ -55,7 +56,7 @@ impl Scatterer {
         let send = |rack: usize| {
             let share = Share { request: request.0, ..topology.share(group, rack, reachable, [(id, &record)]) };
             let shards = leading[rack * profile.locality()..][..profile.locality()].to_vec();
-            let sent = self.racks.store(&topology, map.rack_name(group, rack), share, shards);
+            let sent = self.racks.store(&topology, map.rack_name(group, rack), errand, share, shards);
             async move { (rack, sent.await) }
         };
         let (mut sends, mut stored, mut full) =

@@ -12,6 +12,7 @@ use crate::foundation::Foundation;
 use crate::gather::Gatherer;
 use crate::load::{Activity, Load};
 use crate::multipart::Multiparts;
+use crate::packs::{Merger, PackWriter, PutCommitter, PutQueue};
 use crate::quorum::Quorum;
 use crate::scatter::Scatterer;
 use crate::upload::Uploads;
@@ -30,6 +31,8 @@ pub struct Store {
     pub multiparts: Arc<Multiparts>,
     /// Reading objects.
     pub downloads: Downloads,
+    /// Merging packs.
+    pub merger: Arc<Merger>,
     /// How busy the clients are.
     pub activity: Activity,
 }
@@ -44,11 +47,22 @@ impl Store {
         let catalog = Arc::new(Catalog::new(metadata.clone(), cluster.clone(), buckets.clone()));
         let quorum = Quorum::new(metadata.clone(), cluster.clone(), racks.clone());
         let scatterer = Scatterer::new(cluster.clone(), racks.clone(), load.clone());
-        let gatherer = Gatherer::new(metadata.clone(), cluster.clone(), racks.clone(), load.clone());
+        let gatherer = Arc::new(Gatherer::new(metadata.clone(), cluster.clone(), racks.clone(), load.clone()));
+        let pack_writer = Arc::new(PackWriter::new(below, quorum.clone(), scatterer.clone()));
+        let small_puts = PutQueue::new(PutCommitter::new(below, pack_writer.clone()));
         Self {
             keys: AccessKeys::new(root_key, metadata.clone(), cluster.clone(), host.clone()),
             multiparts: Arc::new(Multiparts::new(below, buckets.clone(), catalog.clone(), quorum.clone())),
-            uploads: Arc::new(Uploads::new(below, buckets.clone(), catalog.clone(), quorum, scatterer, load.clone())),
+            uploads: Arc::new(Uploads::new(
+                below,
+                buckets.clone(),
+                catalog.clone(),
+                quorum,
+                scatterer,
+                small_puts,
+                load.clone(),
+            )),
+            merger: Arc::new(Merger::new(below, gatherer.clone(), pack_writer, load.clone())),
             activity: load.activity.clone(),
             downloads: Downloads::new(catalog.clone(), sessions.clone(), gatherer, load),
             buckets,

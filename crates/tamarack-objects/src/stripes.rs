@@ -7,7 +7,7 @@ use tamarack_metadata::{Metadata, Stored, Transaction};
 use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::ids::{BlobId, StripeId};
 use tamarack_rpc::slots_to_wire;
-use tamarack_rpc::store::{Blob, StripeRecord};
+use tamarack_rpc::store::{Blob, Pack, StripeRecord};
 
 use crate::Result;
 
@@ -66,6 +66,13 @@ impl Stripe {
         let place = STRIPES.at(&self.id);
         transaction.check(&place, Some(&self.stored)).delete(&place);
         leave_class(transaction, self.id, self.owed);
+    }
+
+    /// Makes it a pack, whose members have their names elsewhere. That too fails if the record has changed.
+    pub(crate) fn make_pack(&self, transaction: &mut Transaction, pack: Pack) {
+        let (place, bucket, key) = (STRIPES.at(&self.id), String::new(), String::new());
+        transaction.check(&place, Some(&self.stored));
+        transaction.put(&place, &StripeRecord { pack: Some(pack), bucket, key, ..self.record().clone() });
     }
 
     /// Changes what it is owed. That too fails if the record has changed, so a deleted stripe never returns.

@@ -1,5 +1,7 @@
 //! An upload: bytes are cut into stripes and stored as they arrive, and one commit makes them an object.
 //!
+//! A small object is not cut at all, and goes into a [pack](crate::packs) instead.
+//!
 //! A long upload records its stripes as it goes, so that memory does not grow with its size. Until
 //! the last commit those stripes count as garbage, which only the upload's pin keeps alive.
 
@@ -7,8 +9,9 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use bytes::Bytes;
 use rand::Rng;
-use tamarack_cluster::{Cluster, Pin, Sessions};
+use tamarack_cluster::{Cluster, Errand, Pin, Sessions};
 use tamarack_host::Host;
 use tamarack_metadata::tables::{EPOCH, GARBAGE};
 use tamarack_metadata::{Commit, Metadata, Retries, Stored, Transaction};
@@ -28,6 +31,7 @@ use crate::limits::{check_attributes, check_key, check_size};
 use crate::load::Load;
 use crate::multipart::Multipart;
 use crate::object::{Condition, Object};
+use crate::packs::{self, PutQueue, SmallPut};
 use crate::quorum::{Quorum, Scattered};
 use crate::scatter::Scatterer;
 use crate::{Result, joined};
@@ -51,6 +55,8 @@ pub struct Upload {
     key: String,
     pin: Arc<Pin>,
     cutter: Cutter,
+    /// `None` while the cluster's format has no packs.
+    full_pack_weight: Option<usize>,
     expected_bytes: Option<u64>,
     tally: Tally,
     sending: VecDeque<AbortOnDropHandle<Result<Scattered>>>,
@@ -72,6 +78,7 @@ pub struct Uploads {
     catalog: Arc<Catalog>,
     quorum: Quorum,
     scatterer: Scatterer,
+    small_puts: PutQueue,
     load: Arc<Load>,
     /// Counts stripes, which take the groups in turn.
     group_turn: AtomicU64,
@@ -84,11 +91,12 @@ impl Uploads {
         catalog: Arc<Catalog>,
         quorum: Quorum,
         scatterer: Scatterer,
+        small_puts: PutQueue,
         load: Arc<Load>,
     ) -> Self {
         let Foundation { metadata, cluster, sessions, host, .. } = below.clone();
         let group_turn = host.token().into();
-        Self { metadata, cluster, sessions, host, buckets, catalog, quorum, scatterer, load, group_turn }
+        Self { metadata, cluster, sessions, host, buckets, catalog, quorum, scatterer, small_puts, load, group_turn }
     }
 
     /// Starts an upload. `attributes` and `condition` are checked now too, to fail before any bytes move.
@@ -111,7 +119,10 @@ impl Uploads {
         }
         let (pin, topology) = (self.sessions.new_blob().await?, self.cluster.topology_with(bucket.record.pool).await?);
         let pool = topology.map.pool(bucket.record.pool)?;
-        let stripe_bytes = stripe_bytes(pool.code.profile(), self.host.sizes().shard_bytes, expected_bytes);
+        // A stripe made to measure would be cut with its last byte, before it could go into a pack.
+        let (sizes, profile) = (self.host.sizes(), pool.code.profile());
+        let to_measure = expected_bytes.filter(|bytes| *bytes > sizes.member_bytes as u64);
+        let stripe_bytes = stripe_bytes(profile, sizes.shard_bytes, to_measure);
         let blob = Blob {
             id: pin.id().to_bytes(),
             size: 0,
@@ -129,6 +140,7 @@ impl Uploads {
             key: key.to_owned(),
             pin,
             cutter: Cutter::new(blob, expected_bytes, topology.map.format),
+            full_pack_weight: (topology.map.format >= 2).then(|| packs::full_weight(profile, sizes)),
             expected_bytes,
             tally: Tally::default(),
             sending: VecDeque::new(),
@@ -195,9 +207,41 @@ impl Upload {
 
     /// Makes the bytes an object, if `condition` holds.
     pub async fn commit(mut self, attributes: Attributes, condition: &Condition) -> Result<Object> {
+        if let Some(full_weight) = self.full_pack_weight
+            && let Some(bytes) = self.cutter.take_whole(self.uploads.host.sizes().member_bytes)
+        {
+            return self.commit_to_pack(bytes, attributes, condition, full_weight).await;
+        }
         let record = self.finish(attributes).await?;
         self.record(Outcome::Object(&record, condition)).await?;
         Ok(Object::new(&self.key, record))
+    }
+
+    async fn commit_to_pack(
+        &mut self,
+        bytes: Bytes,
+        attributes: Attributes,
+        condition: &Condition,
+        full_weight: usize,
+    ) -> Result<Object> {
+        let (record, retries) =
+            (ObjectRecord { blobs: Vec::new(), ..self.finish(attributes).await? }, Retries::start());
+        loop {
+            let put = SmallPut {
+                request: self.request,
+                bucket_name: self.bucket_name.clone(),
+                bucket: self.bucket.clone(),
+                key: self.key.clone(),
+                bytes: bytes.clone(),
+                record: record.clone(),
+                condition: condition.clone(),
+            };
+            if let Some(record) = self.uploads.small_puts.put(put, full_weight).await? {
+                return Ok(Object::new(&self.key, record));
+            }
+            retries.again()?;
+            self.refresh_bucket().await?;
+        }
     }
 
     /// Makes the bytes one part of a multipart upload, in place of any with that number.
@@ -233,7 +277,7 @@ impl Upload {
         let (uploads, request) = (Arc::clone(&self.uploads), self.request);
         self.sending.push_back(AbortOnDropHandle::new(tokio::spawn(async move {
             let _room = room;
-            uploads.scatterer.scatter(id, record, data, request).await
+            uploads.scatterer.scatter(id, record, data, (Errand::Client, request)).await
         })));
     }
 
@@ -299,13 +343,19 @@ impl Upload {
             retries.again()?;
             uploads.sessions.check(&self.pin).await?;
             topology = uploads.cluster.refresh_map().await?;
-            let bucket = uploads.buckets.record(&self.bucket_name).await?;
-            if bucket.record.id != self.bucket.record.id {
-                return Err(ErrorKind::NoSuchBucket
-                    .because(format!("bucket {:?} was deleted during the upload", self.bucket_name)));
-            }
-            self.bucket = bucket;
+            self.refresh_bucket().await?;
         }
+    }
+
+    async fn refresh_bucket(&mut self) -> Result<()> {
+        let bucket = self.uploads.buckets.record(&self.bucket_name).await?;
+        if bucket.record.id != self.bucket.record.id {
+            return Err(
+                ErrorKind::NoSuchBucket.because(format!("bucket {:?} was deleted during the upload", self.bucket_name))
+            );
+        }
+        self.bucket = bucket;
+        Ok(())
     }
 }
 

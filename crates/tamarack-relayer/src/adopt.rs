@@ -48,9 +48,10 @@ impl Relayer {
         let mut share = route.share.clone().unwrap_or_default();
         let fetches = std::mem::take(&mut share.stripes).into_iter().map(|stripe| {
             let runs = asked.iter().map(|slot| Run { slot: slot as u32, offset: 0, length: stripe.shard_bytes });
-            Fetch { runs: runs.collect(), share: Some(internal::Share { stripes: vec![stripe], ..share.clone() }) }
+            let runs = runs.collect();
+            Fetch { runs, share: Some(internal::Share { stripes: vec![stripe], ..share.clone() }), narrow: false }
         });
-        let request = FetchRequest { fetches: fetches.collect(), moving: true };
+        let request = FetchRequest { fetches: fetches.collect(), moving: true, repacking: false };
         let response = in_time(RACK_DEADLINE, self.remote(route, Purpose::Rebalance)?.fetch(request)).await?;
         let held = |shards: &[Bytes]| asked.iter().zip(shards.iter().cloned()).filter(|it| !it.1.is_empty()).collect();
         Ok(response.payload.chunks(asked.len()).map(held).collect())
@@ -58,6 +59,7 @@ impl Relayer {
 }
 
 async fn read_here(source: &Share<'_>, destination: &Share<'_>, stripe: &Stripe) -> Held {
-    let read = |slot| async move { Some((slot, fetch(source, stripe, slot, 0..stripe.shard_bytes).await?.bytes)) };
+    let read =
+        |slot| async move { Some((slot, fetch(source, stripe, slot, 0..stripe.shard_bytes, false).await?.bytes)) };
     join_all(destination.usable().iter().map(read)).await.into_iter().flatten().collect()
 }

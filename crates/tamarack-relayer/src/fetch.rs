@@ -6,9 +6,9 @@ use std::pin::pin;
 
 use bytes::Bytes;
 use futures::future::{Either, join_all, select};
-use tamarack_code::SlotSet;
+use tamarack_code::{Layout, SlotSet};
 use tamarack_rpc::checksum::crc64;
-use tamarack_rpc::internal::{FetchRequest, FetchResponse, Purpose, Run};
+use tamarack_rpc::internal::{Fetch, FetchRequest, FetchResponse, Purpose, Run};
 use tamarack_rpc::limits::DAEMON_MESSAGE_BYTES;
 use tonic::Status;
 
@@ -18,11 +18,15 @@ use crate::share::{HEDGE_DELAY, Part, Share, Stripe, borrow};
 
 impl Relayer {
     pub(crate) async fn fetch_runs(&self, request: FetchRequest) -> Result<FetchResponse, Status> {
-        let purpose = if request.moving { Purpose::Rebalance } else { Purpose::Get };
-        let share = |fetch: tamarack_rpc::internal::Fetch| Ok((self.share(fetch.share, purpose)?, fetch.runs));
+        let purpose = match request {
+            FetchRequest { moving: true, .. } => Purpose::Rebalance,
+            FetchRequest { repacking: true, .. } => Purpose::Repack,
+            _ => Purpose::Get,
+        };
+        let share = |fetch: Fetch| Ok((self.share(fetch.share, purpose)?, fetch.runs, fetch.narrow));
         let fetches = request.fetches.into_iter().map(share).collect::<Result<Vec<_>, Status>>()?;
         let (mut reads, mut total_bytes) = (Vec::new(), 0);
-        for (share, runs) in &fetches {
+        for (share, runs, narrow) in &fetches {
             let stripe = share.only_stripe()?;
             for &Run { slot, offset, length } in runs {
                 let (slot, run) = (slot as usize, offset as usize..offset as usize + length as usize);
@@ -31,7 +35,7 @@ impl Relayer {
                 if !fits || run.is_empty() || total_bytes > DAEMON_MESSAGE_BYTES {
                     return Err(Status::invalid_argument("a run is outside the rack's shards"));
                 }
-                reads.push(fetch(share, stripe, slot, run));
+                reads.push(fetch(share, stripe, slot, run, *narrow));
             }
         }
         let found = join_all(reads).await.into_iter();
@@ -40,9 +44,15 @@ impl Relayer {
     }
 }
 
-/// A run of one shard, from its own node or else from the others.
-pub(crate) async fn fetch(share: &Share<'_>, stripe: &Stripe, slot: usize, run: Range<usize>) -> Option<Checked> {
-    let decoded = pin!(decode(share, stripe, slot, run.clone()));
+/// A run of one shard, from its own node or else from the others. `narrow` says that the caller has a checksum of the run.
+pub(crate) async fn fetch(
+    share: &Share<'_>,
+    stripe: &Stripe,
+    slot: usize,
+    run: Range<usize>,
+    narrow: bool,
+) -> Option<Checked> {
+    let decoded = pin!(decode(share, stripe, slot, run.clone(), narrow));
     if !share.usable().contains(slot) {
         return decoded.await;
     }
@@ -58,18 +68,21 @@ pub(crate) async fn fetch(share: &Share<'_>, stripe: &Stripe, slot: usize, run: 
     }
 }
 
-/// The put took a checksum of each whole shard, so the whole is decoded however short the run.
-async fn decode(share: &Share<'_>, stripe: &Stripe, slot: usize, run: Range<usize>) -> Option<Checked> {
-    let (profile, target) = (share.profile(), SlotSet::from_iter([slot]));
-    let sources = share.read_any(stripe, share.usable() - target, profile.locality(), Part::Whole).await;
-    let shard = share.code.decode(&borrow(&sources), target, 0..profile.rows()).ok()?.pop()?;
-    let checksum = share.checksum(stripe, slot);
-    if crc64(&shard) != checksum {
+/// Unless the caller can check the run itself, the whole shard is decoded, since the put took a checksum of that.
+async fn decode(share: &Share<'_>, stripe: &Stripe, slot: usize, run: Range<usize>, narrow: bool) -> Option<Checked> {
+    let (profile, target, whole) = (share.profile(), SlotSet::from_iter([slot]), 0..stripe.shard_bytes);
+    let layout = Layout::new(profile, stripe.shard_bytes * profile.data_shards());
+    let (rows, window) = layout.window(if narrow { &run } else { &whole });
+    let sources = share.read_any(stripe, share.usable() - target, profile.locality(), Part::Run(window.clone())).await;
+    let decoded = share.code.decode(&borrow(&sources), target, rows).ok()?.pop()?;
+    let checksum = crc64(&decoded);
+    if window == whole && checksum != share.checksum(stripe, slot) {
         tracing::warn!(stripe = %stripe.id, slot, "a decoded shard does not match its checksum");
         return None;
     }
-    if run.len() == shard.len() {
-        return Some(Checked { bytes: shard.into(), checksum });
+    if run == window {
+        return Some(Checked { bytes: decoded.into(), checksum });
     }
-    Some(Checked { checksum: crc64(&shard[run.clone()]), bytes: Bytes::copy_from_slice(&shard[run]) })
+    let bytes = Bytes::copy_from_slice(&decoded[run.start - window.start..][..run.len()]);
+    Some(Checked { checksum: crc64(&bytes), bytes })
 }

@@ -145,7 +145,7 @@ impl Nodes {
         if let Some(line) = entry.lines.get(&(purpose, stamp.cluster)) {
             return Ok(Arc::clone(line));
         }
-        let line = Arc::new(Line::new(self.connect(&entry.report, purpose)?, node));
+        let line = Arc::new(Line::new(self.connect(&entry.report, purpose)?, node, purpose));
         entry.lines.insert((purpose, stamp.cluster), Arc::clone(&line));
         Ok(line)
     }
@@ -171,11 +171,13 @@ impl Entry {
 }
 
 impl Line {
-    fn new(client: Arc<dyn NodeCalls>, node: &NodeRef) -> Self {
+    fn new(client: Arc<dyn NodeCalls>, node: &NodeRef, purpose: Purpose) -> Self {
         let (reader, read_node, node) = (client.clone(), node.clone(), node.clone());
         Self {
             reads: Batcher::new(Duration::ZERO, move |items| read_batch(reader.clone(), read_node.clone(), items)),
-            writes: Batcher::new(Duration::ZERO, move |items| write_batch(client.clone(), node.clone(), items)),
+            writes: Batcher::new(Duration::ZERO, move |items| {
+                write_batch(client.clone(), node.clone(), purpose, items)
+            }),
         }
     }
 }
@@ -201,11 +203,13 @@ async fn read_batch(
 async fn write_batch(
     client: Arc<dyn NodeCalls>,
     node: NodeRef,
+    purpose: Purpose,
     items: Vec<(Stamp, ShardWrite, Bytes)>,
 ) -> Result<Vec<()>, Status> {
     let (target, count) = (target(node, items.iter().map(|item| item.0)), items.len());
     let (shards, payload) = items.into_iter().map(|(_, write, shard)| (write, shard)).unzip();
-    let request = WriteRequest { target, shards, use_reserve: false, payload };
+    let request =
+        WriteRequest { target, shards, use_reserve: false, use_half_reserve: purpose == Purpose::Repack, payload };
     in_time(NODE_DEADLINE, client.write(request)).await?;
     Ok(vec![(); count])
 }

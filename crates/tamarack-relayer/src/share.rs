@@ -131,7 +131,9 @@ impl Share<'_> {
                 (stripe.shard_bytes / fold.rows * fold.sums.len(), ShardRead { fold: Some(fold.into()), ..whole })
             }
         };
-        let result = self.nodes.read(self.node(slot), self.purpose, self.stamp, read, stripe.shard_bytes).await;
+        // A node reads all of a shard to fold it.
+        let cost = if read.fold.is_some() { stripe.shard_bytes } else { bytes };
+        let result = self.nodes.read(self.node(slot), self.purpose, self.stamp, read, cost).await;
         let found = result.inspect_err(|status| self.log(slot, status)).ok()??;
         (found.bytes.len() == bytes && (bytes < stripe.shard_bytes || found.checksum == checksum)).then_some(found)
     }

@@ -19,9 +19,9 @@ const STRAGGLER_WAIT: Duration = Duration::from_secs(1);
 impl Relayer {
     pub(crate) async fn store_shares(&self, request: StoreRequest) -> Result<StoreResponse, Status> {
         let mut payload = request.payload.into_iter();
-        let mut writes = Vec::new();
+        let (mut writes, purpose) = (Vec::new(), if request.repacking { Purpose::Repack } else { Purpose::Put });
         for share in request.shares {
-            let share = self.share(Some(share), Purpose::Put)?;
+            let share = self.share(Some(share), purpose)?;
             let leading: Vec<Bytes> = payload.by_ref().take(share.profile().locality()).collect();
             writes.push(async move { store(&share, leading).await });
         }

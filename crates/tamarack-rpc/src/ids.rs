@@ -1,10 +1,12 @@
 //! Ids and the keys that nodes store shards under. All are big-endian, so they sort as numbers.
 
 use std::fmt;
+use std::ops::Range;
 
 use bytes::{BufMut, Bytes};
 
 use crate::internal::KeyRange;
+use crate::store::Member;
 
 /// The group under which nodes keep the metadata journal. Objects' groups count from 1.
 pub const JOURNAL_GROUP: u32 = 0;
@@ -82,6 +84,24 @@ impl StripeId {
 impl fmt::Display for StripeId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}/{}/{}", self.group, self.blob, self.index)
+    }
+}
+
+impl Member {
+    /// The run of `length` bytes at `offset` in `pack`.
+    pub fn new(pack: StripeId, offset: usize, length: usize) -> Self {
+        let BlobId { session, sequence } = pack.blob;
+        Self { session, sequence, group: pack.group, offset: offset as u32, length: length as u32 }
+    }
+
+    /// Its pack.
+    pub fn pack(self) -> StripeId {
+        StripeId { group: self.group, blob: BlobId { session: self.session, sequence: self.sequence }, index: 0 }
+    }
+
+    /// Its place among the pack's bytes.
+    pub fn run(self) -> Range<usize> {
+        self.offset as usize..self.offset as usize + self.length as usize
     }
 }
 

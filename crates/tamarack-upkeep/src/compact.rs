@@ -1,13 +1,15 @@
-//! `tamarack compact`: gives space back now, and returns when it is back.
+//! `tamarack compact`: gives space back now, and returns when it is back. The leader does most of the same on a
+//! schedule, which is what bounds the time for which deleted bytes stay on the disks.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
-use tamarack_cluster::{Cluster, Marks, Racks, Reason};
+use tamarack_cluster::{Cluster, Marks, Racks, Reason, Topology};
 use tamarack_host::Host;
-use tamarack_metadata::Metadata;
-use tamarack_objects::Foundation;
+use tamarack_metadata::tables::COMPACTED_AT;
+use tamarack_metadata::{Metadata, Transaction};
+use tamarack_objects::{Foundation, stripes};
 use tamarack_rpc::api::CompactResponse;
 use tamarack_rpc::error::ErrorKind;
 use tokio::time::Instant;
@@ -16,42 +18,72 @@ use crate::Result;
 use crate::audit::{auditable, sweep_everything};
 use crate::collect::Collector;
 use crate::holds::Holds;
+use crate::repack::Repacker;
 use crate::transfer::Moving;
-use crate::worker::REST;
+use crate::worker::{Progress, REST, Worker};
 
 /// How long a compaction waits for a sweep that finishes nothing.
 const SWEEP_PATIENCE: Duration = Duration::from_secs(600);
+/// A scheduled compaction that fails is tried again after this share of its interval.
+const RETRY_SHARE: u32 = 24;
 
 /// It runs on any coordinator. The audits that it waits for are the leader's.
+#[derive(Clone)]
 pub struct Compactor {
     metadata: Metadata,
     cluster: Arc<Cluster>,
     racks: Arc<Racks>,
     host: Host,
+    repacker: Repacker,
     collector: Collector,
     holds: Holds,
     moving: Moving,
 }
 
 impl Compactor {
-    pub(crate) fn new(below: &Foundation, collector: Collector, holds: Holds, moving: Moving) -> Self {
+    pub(crate) fn new(
+        below: &Foundation,
+        repacker: Repacker,
+        collector: Collector,
+        holds: Holds,
+        moving: Moving,
+    ) -> Self {
         let Foundation { metadata, cluster, racks, host, .. } = below.clone();
-        Self { metadata, cluster, racks, host, collector, holds, moving }
+        Self { metadata, cluster, racks, host, repacker, collector, holds, moving }
     }
 
-    /// Collects now, removes orphans, and has each node rewrite its files.
+    /// Merges packs, collects, removes orphans, and has each node rewrite its files.
     pub async fn compact(&self) -> Result<CompactResponse> {
         self.cluster.serving()?;
+        let unmerged = self.repacker.repack_everything().await?.map(|failure| failure.message).unwrap_or_default();
         self.collector.collect(|_, _| {}).await?;
         sweep_everything(&self.metadata, &self.host, &self.cluster.serving()?).await?;
         self.wait_for_sweeps().await?;
-        let topology = &self.cluster.survey().await;
-        let compactions = topology
+        Ok(CompactResponse { skipped_nodes: self.compact_nodes(true).await?, unmerged })
+    }
+
+    /// Returns the nodes that failed. A deleted shard leaves a hole in its segment file, so only space is at stake
+    /// in rewriting `segments`. In the journal and in sled's files, deleted bytes stay until those are written afresh.
+    async fn compact_nodes(&self, segments: bool) -> Result<Vec<String>> {
+        let topology: &Topology = &self.cluster.survey().await;
+        if let Some(embedded) = self.metadata.embedded() {
+            embedded.shorten_journal().await?;
+        }
+        let compact = async |node: &String| {
+            if segments {
+                self.racks.compact_segments(topology, node).await?;
+            }
+            self.racks.compact_sled(topology, node).await
+        };
+        let outcomes = join_all(topology.map.nodes.keys().map(compact).collect::<Vec<_>>()).await;
+        Ok(topology
             .map
             .nodes
             .keys()
-            .map(|node| async move { self.racks.compact(topology, node).await.err().map(|_| node.clone()) });
-        Ok(CompactResponse { skipped_nodes: join_all(compactions).await.into_iter().flatten().collect() })
+            .zip(outcomes)
+            .filter(|(_, it)| it.is_err())
+            .map(|(node, _)| node.clone())
+            .collect())
     }
 
     async fn groups_to_sweep(&self) -> Result<usize> {
@@ -74,5 +106,48 @@ impl Compactor {
             }
             tokio::time::sleep(REST / 5).await;
         }
+    }
+}
+
+/// Compacts at each interval.
+pub(crate) struct Eraser {
+    compactor: Compactor,
+    interval: Duration,
+    not_before: Instant,
+}
+
+impl Eraser {
+    pub(crate) fn new(compactor: Compactor, interval: Duration) -> Self {
+        Self { compactor, interval, not_before: Instant::now() }
+    }
+}
+
+impl Worker for Eraser {
+    const NAME: &str = "compacting";
+    const UNIT: &str = "round";
+
+    async fn step(&mut self, progress: &Progress) -> Result<Duration> {
+        let it = &self.compactor;
+        let (began, map) = (it.host.unix_ms(), it.cluster.serving()?.map);
+        let since = Duration::from_millis(began.abs_diff(it.metadata.number(&COMPACTED_AT).await?));
+        // The first is due as soon as the format has packs, and takes in the objects of the format before.
+        if since < self.interval || map.format < 2 || Instant::now() < self.not_before || it.holds.is_frozen().await? {
+            return Ok(REST);
+        }
+        self.not_before = Instant::now() + self.interval / RETRY_SHARE;
+        if !stripes::census(&it.metadata).await?.is_empty() || it.metadata.number(&COMPACTED_AT).await? != 0 {
+            let unmerged = it.repacker.repack_everything().await?;
+            it.collector.collect(|_, _| {}).await?;
+            let skipped = it.compact_nodes(false).await?;
+            if !skipped.is_empty() {
+                tracing::warn!(?skipped, "these nodes keep their deleted bytes until the next compaction");
+            }
+            unmerged.map_or(Ok(()), Err)?;
+        }
+        let mut transaction = Transaction::new();
+        transaction.put_number(&COMPACTED_AT, began);
+        it.metadata.require(transaction).await?;
+        progress.add_done(1);
+        Ok(REST)
     }
 }

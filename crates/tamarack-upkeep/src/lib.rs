@@ -12,7 +12,8 @@
 //! | `reclaim`, `offers` | uses the shards of nodes that have returned after they were given up; what they could do |
 //! | `episodes`, `freshness` | the log of repairs; how long what the nodes have said is trusted |
 //! | `moves`, `transfer`, `copy`, `strays` | draining and rebalancing; the rules of one move; copying shards; clearing the old ones |
-//! | `collect`, `compact`, `scrub` | the space of deleted objects; giving it back now; checking every stored byte |
+//! | `loose`, `repack` | which packs are thin or have dead bytes; merging them |
+//! | `collect`, `compact`, `scrub` | the space of deleted objects; giving all of it back, now and every day; checking every stored byte |
 //! | `pace`, [`rates`] | keeping to the rate limit, and yielding to clients; the limits |
 //! | `recovery` | metadata that is lost or old |
 
@@ -25,6 +26,7 @@ mod episodes;
 mod findings;
 mod freshness;
 mod holds;
+mod loose;
 mod moves;
 mod offers;
 mod orphans;
@@ -34,6 +36,7 @@ pub mod rates;
 mod rebuild;
 mod reclaim;
 mod recovery;
+mod repack;
 mod repair;
 mod schedule;
 mod scrub;

@@ -1,4 +1,4 @@
-//! The limit on cross-rack traffic that repairs and moves share, and their deference to clients.
+//! The limit on cross-rack traffic that repairs, moves and merges share, and their deference to clients.
 
 use std::time::Duration;
 

@@ -14,7 +14,7 @@ use crate::Result;
 use crate::audit::Auditor;
 use crate::chores::{Accountant, Follower, Registrar, SessionKeeper, SpaceWatcher, Timekeeper};
 use crate::collect::Collector;
-use crate::compact::Compactor;
+use crate::compact::{Compactor, Eraser};
 use crate::copy::Copier;
 use crate::episodes::Episodes;
 use crate::findings::Bookkeeper;
@@ -24,6 +24,7 @@ use crate::pace::Pacer;
 use crate::rebuild::Rebuilder;
 use crate::reclaim::Reclaimer;
 use crate::recovery::Recoverer;
+use crate::repack::{PackKeeper, Repacker};
 use crate::repair::Repairer;
 use crate::scrub::{Scrubber, Scrubs};
 use crate::strays::Clearer;
@@ -35,6 +36,8 @@ use crate::worker::Board;
 pub struct Intervals {
     /// From one scrub to the next.
     pub scrub: Duration,
+    /// From one compaction to the next.
+    pub compact: Duration,
     /// The age at which an unfinished multipart upload is aborted.
     pub upload_expiry: Duration,
 }
@@ -57,6 +60,8 @@ pub struct Upkeep {
     roster: Arc<Roster>,
     ledger: Arc<Ledger>,
     collector: Collector,
+    repacker: Repacker,
+    compact_interval: Duration,
     pacer: Arc<Pacer>,
     moving: Moving,
     retry_repairs: Arc<AtomicBool>,
@@ -73,19 +78,23 @@ impl Upkeep {
     ) -> Self {
         let (holds, moving) = (Holds::new(below), Moving::default());
         let collector = Collector::new(below, store.multiparts.clone(), holds.clone(), intervals.upload_expiry);
+        let pacer = Arc::new(Pacer::new(below.metadata.clone(), store.activity.clone()));
+        let repacker = Repacker::new(below, store.merger.clone(), holds.clone(), pacer.clone());
         Self {
             board: Arc::new(Board::new(name, roster.clone(), below.host.clone())),
             episodes: Episodes::new(below, ledger.clone()),
             scrubs: Scrubs::new(below, intervals.scrub),
-            compactor: Compactor::new(below, collector.clone(), holds.clone(), moving.clone()),
+            compactor: Compactor::new(below, repacker.clone(), collector.clone(), holds.clone(), moving.clone()),
             recoverer: Recoverer::new(below),
-            pacer: Arc::new(Pacer::new(below.metadata.clone(), store.activity.clone())),
+            compact_interval: intervals.compact,
             retry_repairs: Arc::default(),
             below: below.clone(),
             holds,
             roster,
             ledger,
             collector,
+            repacker,
+            pacer,
             moving,
         }
     }
@@ -166,6 +175,8 @@ impl Upkeep {
                 .run(Mover::new(below, lease, copier, Clearer::new(below, lease, holds.clone()), moving.clone()))
                 .boxed(),
             board.run(self.collector.clone()).boxed(),
+            board.run(PackKeeper::new(self.repacker.clone(), self.episodes.clone())).boxed(),
+            board.run(Eraser::new(self.compactor.clone(), self.compact_interval)).boxed(),
             board.run(Scrubber::new(below, lease, self.scrubs.clone())).boxed(),
         ]
     }

@@ -1,12 +1,12 @@
 //! Where an object's shards are.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use tamarack_cluster::Cluster;
 use tamarack_code::Layout;
 use tamarack_metadata::Metadata;
-use tamarack_objects::stripes::{self, stripe_count, stripe_ids};
-use tamarack_objects::{Buckets, Catalog, Foundation};
+use tamarack_objects::{Buckets, Catalog, Foundation, stripes};
 use tamarack_rpc::api::{Location, ShardLocation, StripeLocation};
 
 use crate::Result;
@@ -30,27 +30,35 @@ impl Locator {
     /// Those of its first stripes.
     pub async fn locate(&self, bucket: &str, key: &str) -> Result<Location> {
         let (object, topology) = (self.catalog.stat(bucket, key).await?, self.cluster.refresh_map().await?);
-        let blobs = &object.record.blobs;
-        let ids: Vec<_> = blobs.iter().flat_map(stripe_ids).take(LOCATED_STRIPES).collect();
+        let ids: Vec<_> = object.runs().map(|(id, _)| id).take(LOCATED_STRIPES).collect();
+        let runs: BTreeMap<_, _> = object.runs().take(LOCATED_STRIPES).collect();
         let mut stripes = Vec::new();
         for stripe in stripes::read(&self.metadata, &ids).await? {
             let group = topology.map.group(stripe.id.group)?;
             let (profile, reachable) = (group.profile(), topology.reachable(group));
+            let layout = Layout::new(profile, stripe.record().length as usize);
+            let pieces = layout.pieces(runs[&stripe.id].clone());
             let shard = |(slot, node): (usize, &String)| ShardLocation {
                 rack: topology.map.rack_name(group, profile.rack_of(slot)).to_owned(),
                 node: node.clone(),
                 data: profile.data_slots().contains(slot),
                 owed: stripe.owed().contains(slot),
                 reachable: reachable.contains(slot),
+                object_bytes: pieces.iter().filter(|it| it.slot == slot).map(|it| it.bytes.len() as u64).sum(),
             };
-            let shard_bytes = Layout::new(profile, stripe.record().length as usize).shard_bytes() as u64;
             stripes.push(StripeLocation {
                 group: group.id,
-                shard_bytes,
+                shard_bytes: layout.shard_bytes() as u64,
                 shards: group.nodes.iter().enumerate().map(shard).collect(),
             });
         }
-        let stripe_count = blobs.iter().map(|blob| u64::from(stripe_count(blob))).sum();
-        Ok(Location { size: object.size, profile: self.buckets.get(bucket).await?.profile, stripe_count, stripes })
+        let (stripe_count, packed) = (object.runs().count() as u64, object.record.member.is_some());
+        Ok(Location {
+            size: object.size,
+            profile: self.buckets.get(bucket).await?.profile,
+            stripe_count,
+            stripes,
+            packed,
+        })
     }
 }

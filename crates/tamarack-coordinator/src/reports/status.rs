@@ -8,9 +8,10 @@ use tamarack_code::Profile;
 use tamarack_metadata::Metadata;
 use tamarack_metadata::tables::{CLEARED_EPOCH, REPAIRED_STRIPES};
 use tamarack_objects::stripes::{self, Class};
-use tamarack_objects::{Foundation, Inventory};
+use tamarack_objects::{Foundation, Inventory, packs};
 use tamarack_rpc::api::{ClusterStatus, Health, RepairStatus, StripeCounts};
 use tamarack_rpc::internal::KeyRange;
+use tamarack_rpc::store::{MemberRecord, StripeRecord};
 use tamarack_upkeep::{Board, Episodes, Hold, Holds, Scrubs, Upkeep, rates};
 
 use super::assessment::Assessment;
@@ -165,8 +166,17 @@ impl Inspector {
         let mut names = BTreeSet::new();
         for class in classes {
             let ids = stripes::debtors(&self.metadata, class, None, NAMED_OBJECTS - names.len()).await?;
-            let stripes = stripes::read(&self.metadata, &ids).await?;
-            names.extend(stripes.iter().map(|stripe| format!("{}/{}", stripe.record().bucket, stripe.record().key)));
+            for stripe in stripes::read(&self.metadata, &ids).await? {
+                let StripeRecord { bucket, key, pack, .. } = stripe.record().clone();
+                let objects = match pack {
+                    Some(_) => packs::members(&self.metadata, stripe.id, NAMED_OBJECTS).await?,
+                    None => vec![MemberRecord { bucket, key }],
+                };
+                names.extend(objects.iter().map(|it| format!("{}/{}", it.bucket, it.key)));
+                if names.len() >= NAMED_OBJECTS {
+                    return Ok(names.into_iter().take(NAMED_OBJECTS).collect());
+                }
+            }
         }
         Ok(names.into_iter().collect())
     }

@@ -31,10 +31,10 @@ impl Tallier {
             bytes: it.payload_bytes,
             wire_bytes: it.wire_bytes,
         };
-        let [put, get, rebalance, metadata, control] =
-            [Purpose::Put, Purpose::Get, Purpose::Rebalance, Purpose::Metadata, Purpose::Control]
+        let [put, get, rebalance, repack, metadata, control] =
+            [Purpose::Put, Purpose::Get, Purpose::Rebalance, Purpose::Repack, Purpose::Metadata, Purpose::Control]
                 .map(|it| Some(flow(&counters, it)));
         let rack_pairs = counters.iter().map(pair).collect();
-        Ok(TrafficReport { repair: Some(repair), put, get, rebalance, metadata, control, rack_pairs, repairs })
+        Ok(TrafficReport { repair: Some(repair), put, get, rebalance, repack, metadata, control, rack_pairs, repairs })
     }
 }

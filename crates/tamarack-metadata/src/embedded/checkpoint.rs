@@ -53,7 +53,7 @@ impl Checkpointer {
 }
 
 /// It gives up the lock after each run, so that commits go on.
-async fn checkpoint(store: &Embedded) -> Result<()> {
+pub(super) async fn checkpoint(store: &Embedded) -> Result<()> {
     while !store.log.lock().await.checkpoint_step().await? {}
     Ok(())
 }

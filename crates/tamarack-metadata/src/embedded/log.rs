@@ -139,7 +139,7 @@ impl Log {
         let base = done.base.max(self.state.base);
         self.issue(base, Vec::new(), Vec::new()).await?;
         self.finish_pending().await?;
-        self.journal.trim(base);
+        drop(self.journal.trim(base));
         Ok(())
     }
 

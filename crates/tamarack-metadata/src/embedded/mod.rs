@@ -61,6 +61,18 @@ impl Embedded {
         self.journal.is_well_copied(self.positions.base.load(SeqCst))
     }
 
+    /// Leaves the nodes with a journal that holds only the records as they are now, if they have room for a new copy.
+    pub async fn shorten_journal(&self) -> Result<()> {
+        let now = self.positions.applied.load(SeqCst);
+        // A checkpoint that is under way began before now, so it may take two.
+        while self.positions.base.load(SeqCst) <= now && self.journal.check_quorum().is_ok() && self.journal.has_room()
+        {
+            checkpoint::checkpoint(self).await?;
+        }
+        drop(self.journal.trim(self.positions.base.load(SeqCst)).await);
+        Ok(())
+    }
+
     /// Replaces the metadata with what the journal says. `seen` merges the stamps of the nodes. With
     /// `force` it goes on even if the newest entries may be out of reach, and puts all deletion on hold.
     pub async fn replay(&self, seen: Stamp, force: bool) -> Result<Recovery> {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use tamarack_rpc::store::{JournalEntry, NodeRecord};
+use tokio::task::JoinHandle;
 
 use crate::Result;
 use crate::records::Records;
@@ -68,8 +69,8 @@ pub trait Journal: Send + Sync {
     /// Asks the keepers that were chosen after `base` whether they have the entries before that too.
     async fn credit_old_entries(&self, base: u64);
 
-    /// Deletes the entries before `base`, in the background. What this misses goes the next time.
-    fn trim(&self, base: u64);
+    /// Deletes the entries before `base`, in a task that need not be awaited. What this misses goes the next time.
+    fn trim(&self, base: u64) -> JoinHandle<()>;
 
     /// Looks for the entries of `cluster`.
     async fn copies(&self, cluster: u64) -> Result<Box<dyn Copies>>;

@@ -8,11 +8,11 @@ use tamarack_rpc::api::Recovery;
 use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::internal::Stamp;
 use tamarack_rpc::record::RecordError;
-use tamarack_rpc::store::{JournalEntry, NodeRecord};
+use tamarack_rpc::store::{JournalEntry, MemberRecord, NodeRecord};
 
 use super::parts::Copies;
 use crate::records::Records;
-use crate::tables::{BUCKETS, CENSUS, DEBTS, EPOCH, HOLD, LAST_SESSION, NODES, OBJECTS, STRIPES};
+use crate::tables::{BUCKETS, CENSUS, DEBTS, EPOCH, HOLD, LAST_SESSION, MEMBERS, NODES, OBJECTS, STRIPES};
 use crate::{Result, Transaction};
 
 /// A position's high bits are its *era*, which counts recoveries, so that entries of an abandoned history sort first.
@@ -39,6 +39,7 @@ pub(super) async fn fill(records: &dyn Records, copies: &dyn Copies, seen: Stamp
         check_nothing_is_hidden(copies, &nodes, last.position, seen)?;
     }
     derive(records, nodes, seen, force)?;
+    index_members(records)?;
     Ok(Recovery {
         buckets: records.range(BUCKETS.scan().range).count() as u64,
         objects: records.range(OBJECTS.scan().range).count() as u64,
@@ -104,6 +105,20 @@ fn derive(records: &dyn Records, nodes: BTreeMap<String, NodeRecord>, seen: Stam
     derived.put_number(&EPOCH, epoch).put_number(&LAST_SESSION, last_session);
     if forced {
         derived.put_number(&HOLD, 1);
+    }
+    records.write(derived)
+}
+
+fn index_members(records: &dyn Records) -> Result<()> {
+    let mut derived = Transaction::new();
+    for entry in records.entries(OBJECTS.scan()) {
+        let ((bucket, key), object) = entry?;
+        if let Some(member) = object.record.member {
+            derived.put(&MEMBERS.at(&(member.pack(), member.offset)), &MemberRecord { bucket: bucket.0, key });
+        }
+        if derived.writes.len() >= WRITES_AT_ONCE {
+            records.write(std::mem::take(&mut derived))?;
+        }
     }
     records.write(derived)
 }

@@ -17,6 +17,9 @@ const VALUE_BYTES: usize = blocks::BLOCK_BYTES;
 const PAGE_KEYS: usize = 4096;
 /// sled reads the values that a batch removes, and frees none of them until the batch is over.
 const DELETE_BYTES: u64 = 2 << 20;
+const COPY_BYTES: usize = 256 << 10;
+/// About what a shard's entries take, apart from its own bytes.
+const ENTRY_BYTES: u64 = 200;
 
 const TOTALS: &[u8] = b"t";
 const SHARD: &[u8] = b"s";
@@ -39,6 +42,11 @@ fn parts(record: ShardRecord) -> [Range<usize>; 2] {
 
 fn value_key(key: &[u8], part: usize) -> Vec<u8> {
     [VALUE, &[key.len() as u8], key, &(part as u32).to_be_bytes()].concat()
+}
+
+/// About how much of sled a shard takes.
+pub(super) fn sled_bytes(record: ShardRecord) -> u64 {
+    ENTRY_BYTES + if record.segment == 0 { record.length.into() } else { 0 }
 }
 
 /// Some keys, in order.
@@ -154,17 +162,28 @@ impl Index {
         Ok(())
     }
 
-    /// Applies `edit` and the new totals, atomically. It is durable after the next sync.
-    pub(super) fn apply(&self, mut edit: Edit, totals: &mut NodeTotals) -> Result<(), StoreError> {
-        let seal = totals.seal.get_or_insert_default();
-        seal.digest = seal.digest.wrapping_add(edit.digest_change);
-        edit.batch.insert(TOTALS, &record::encode(totals)[..]);
+    /// An edit that gives another index the next entries from `start` on, and where to go on from if there are more.
+    pub(super) fn copy_from(&self, start: &[u8]) -> Result<(Edit, Option<Vec<u8>>), StoreError> {
+        let (mut edit, mut bytes) = (Edit::default(), 0);
+        for entry in self.0.range(start..) {
+            let (key, value) = entry?;
+            if bytes >= COPY_BYTES {
+                return Ok((edit, Some(key.to_vec())));
+            }
+            bytes += key.len() + value.len();
+            edit.batch.insert(key, value);
+        }
+        Ok((edit, None))
+    }
+
+    /// Applies `edit` atomically. It is durable after the next sync.
+    pub(super) fn apply(&self, edit: Edit) -> Result<(), StoreError> {
         Ok(self.0.apply_batch(edit.batch)?)
     }
 }
 
 /// Changes to the index.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Edit {
     batch: Batch,
     digest_change: u64,
@@ -177,6 +196,13 @@ fn entries(key: &[u8], record: ShardRecord) -> impl Iterator<Item = (Vec<u8>, By
 }
 
 impl Edit {
+    /// Brings the digest in `totals` up to date, and stores them. It must come last.
+    pub(super) fn seal(&mut self, totals: &mut NodeTotals) {
+        let seal = totals.seal.get_or_insert_default();
+        seal.digest = seal.digest.wrapping_add(self.digest_change);
+        self.batch.insert(TOTALS, &record::encode(totals)[..]);
+    }
+
     /// Records where a shard is. Any earlier record of it must have been unlinked.
     pub(super) fn link(&mut self, key: &[u8], record: ShardRecord) {
         for (key, value) in entries(key, record) {

@@ -4,7 +4,8 @@
 //! | Module | Job |
 //! |---|---|
 //! | `index`, `segment`, `entry`, `blocks` | what sled holds; the files; one shard in a file; its checksums by block |
-//! | `reader`, `writer`, `compaction` | checked reads; durable changes; giving back dead space |
+//! | `reader`, `writer` | checked reads; durable changes |
+//! | `compaction`, `renewal` | giving back dead space in the segment files; in sled |
 //! | `stocktake`, `doubt`, `condition` | the checks at each start; shards that fail a check; what heartbeats say |
 
 mod blocks;
@@ -14,6 +15,7 @@ mod doubt;
 mod entry;
 mod index;
 mod reader;
+mod renewal;
 mod segment;
 mod stocktake;
 #[cfg(test)]
@@ -24,7 +26,7 @@ use std::io;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use tamarack_disk::{Ballast, DataDirectory, Database, DiskError, Space, explain};
 use tamarack_rpc::checksum::crc64;
 use tamarack_rpc::internal::{Ailment, KeyRange, NodeReport, ScrubResponse, ShardRead, Stamp};
@@ -53,6 +55,14 @@ pub(crate) struct StoreOptions {
     pub(crate) accept_loss: bool,
     /// The index is known to be empty, so it is filled from the segment files.
     pub(crate) salvage: bool,
+}
+
+/// What a write may do with the free space that is kept for deletes.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Reserve {
+    Keep,
+    UseHalf,
+    Use,
 }
 
 #[derive(Debug, Clone)]
@@ -108,6 +118,7 @@ impl From<io::Error> for StoreError {
 /// What the writer publishes.
 struct Shared {
     directory: DataDirectory,
+    reader: RwLock<Reader>,
     condition: Mutex<Condition>,
     writing: Watchdog,
     reading: Watchdog,
@@ -116,7 +127,6 @@ struct Shared {
 
 pub(crate) struct Store {
     shared: Arc<Shared>,
-    reader: Reader,
     reads: Semaphore,
     jobs: mpsc::Sender<Job>,
     reserve_bytes: u64,
@@ -131,12 +141,13 @@ impl Store {
         let reader = Reader { index: Index::new(database.sled()), segments: path.join("segments").into() };
         let shared = Arc::new(Shared {
             directory,
+            reader: RwLock::new(reader),
             condition: Mutex::default(),
             writing: Watchdog::default(),
             reading: Watchdog::default(),
             failure: watch::Sender::new(None),
         });
-        let writer = Writer::new(database, reader.clone(), ballast, options, Arc::clone(&shared));
+        let writer = Writer::new(database, ballast, options, Arc::clone(&shared));
         let writer = writer.map_err(|error| match error {
             StoreError::Failed(reason) => DiskError::Damaged { path: path.join("sled"), reason },
             StoreError::FilesMissing { .. } => DiskError::Refused { path: path.clone(), reason: error.to_string() },
@@ -144,7 +155,7 @@ impl Store {
         })?;
         let (jobs, queue) = mpsc::channel(QUEUED_JOBS);
         std::thread::Builder::new().name("writer".into()).spawn(|| writer.run(queue)).map_err(io_error)?;
-        Ok(Self { shared, reader, reads: Semaphore::new(CONCURRENT_READS), jobs, reserve_bytes: options.reserve_bytes })
+        Ok(Self { shared, reads: Semaphore::new(CONCURRENT_READS), jobs, reserve_bytes: options.reserve_bytes })
     }
 
     pub(crate) fn disk(&self) -> u64 {
@@ -202,7 +213,7 @@ impl Store {
     }
 
     /// Returns once the shards are on stable storage.
-    pub(crate) async fn write(&self, stamp: Stamp, shards: Vec<Shard>, use_reserve: bool) -> Result<(), StoreError> {
+    pub(crate) async fn write(&self, stamp: Stamp, shards: Vec<Shard>, reserve: Reserve) -> Result<(), StoreError> {
         for shard in &shards {
             if !(1..=KEY_BYTES).contains(&shard.key.len()) || !(1..=SHARD_BYTES).contains(&shard.bytes.len()) {
                 return Err(StoreError::Invalid("a key or a shard is empty or too long"));
@@ -211,7 +222,7 @@ impl Store {
                 return Err(StoreError::Invalid("a shard does not match its checksum"));
             }
         }
-        self.submit(Some(stamp), Change::Write { shards, use_reserve }).await.map(drop)
+        self.submit(Some(stamp), Change::Write { shards, reserve }).await.map(drop)
     }
 
     /// Each run with its checksum, or `None` if its shard is missing or damaged.
@@ -253,6 +264,11 @@ impl Store {
         self.submit(None, Change::Compact { dead_share }).await
     }
 
+    /// Takes one step of copying sled to fresh files, and returns whether there is another. Only `begin` starts a copy.
+    pub(crate) async fn renew(&self, begin: bool) -> Result<bool, StoreError> {
+        self.submit(None, Change::Renew { begin }).await
+    }
+
     /// Tries again whatever has failed and may since have been mended.
     pub(crate) async fn recheck(&self) -> Result<(), StoreError> {
         let ailing = |it: &Condition| it.doubted_shards > 0 || it.unwritable.is_some();
@@ -276,11 +292,12 @@ impl Store {
         work: impl FnOnce(&Reader) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<T, StoreError> {
         let _turn = self.reads.acquire().await;
-        let (reader, shared) = (self.reader.clone(), Arc::clone(&self.shared));
-        let result = match tokio::task::spawn_blocking(move || shared.reading.watch(|| work(&reader))).await {
-            Ok(result) => result,
-            Err(error) => Err(StoreError::Failed(error.to_string())),
-        };
+        let shared = Arc::clone(&self.shared);
+        let result =
+            match tokio::task::spawn_blocking(move || shared.reading.watch(|| work(&shared.reader.read()))).await {
+                Ok(result) => result,
+                Err(error) => Err(StoreError::Failed(error.to_string())),
+            };
         if let Err(StoreError::Failed(reason)) = &result {
             self.shared.failure.send_replace(Some(reason.clone()));
         }

@@ -51,7 +51,7 @@ async fn either_spill_setting_opens_the_others_data() {
         let files = segment_files(root.path()).len();
         let sizes = [1, 4096, 4097, 32 << 10, (32 << 10) + 1, 1 << 20];
         let shards = sizes.map(|size| shard(&format!("{round}/{size}"), size));
-        store.write(STAMP, shards.to_vec(), false).await.unwrap();
+        store.write(STAMP, shards.to_vec(), Reserve::Keep).await.unwrap();
         written.extend(shards);
         for shard in &written {
             assert_eq!(read(&store, shard).await.as_ref(), Some(&shard.bytes));
@@ -67,8 +67,8 @@ async fn a_wrong_checksum_another_cluster_and_a_stale_epoch_are_refused() {
     let store = open(root.path(), SPILLING);
     let good = shard("a", 10);
     let bad = Shard { checksum: 1, ..good.clone() };
-    assert!(matches!(store.write(STAMP, vec![bad], false).await, Err(StoreError::Invalid(_))));
-    store.write(STAMP, vec![good.clone()], false).await.unwrap();
+    assert!(matches!(store.write(STAMP, vec![bad], Reserve::Keep).await, Err(StoreError::Invalid(_))));
+    store.write(STAMP, vec![good.clone()], Reserve::Keep).await.unwrap();
     let foreign = Stamp { cluster: 8, ..STAMP };
     assert_eq!(store.delete(foreign, vec![good.key.clone()], None).await, Err(StoreError::OtherCluster));
     store.list(Stamp { epoch: 2, ..STAMP }, KeyRange::default(), 0).await.unwrap();
@@ -80,13 +80,13 @@ async fn a_wrong_checksum_another_cluster_and_a_stale_epoch_are_refused() {
 async fn a_torn_tail_costs_nothing_that_was_acknowledged() {
     let root = tempfile::tempdir().unwrap();
     let (before, after) = (shard("before", 50_000), shard("after", 50_000));
-    open(root.path(), SPILLING).write(STAMP, vec![before.clone()], false).await.unwrap();
+    open(root.path(), SPILLING).write(STAMP, vec![before.clone()], Reserve::Keep).await.unwrap();
     drop(open(root.path(), SPILLING));
     for path in [segment_files(root.path()).remove(0), root.path().join("sled/db")] {
         io::Write::write_all(&mut fs::File::options().append(true).open(path).unwrap(), b"TMK\x01\x05torn").unwrap();
     }
     let store = open(root.path(), SPILLING);
-    store.write(STAMP, vec![after.clone()], false).await.unwrap();
+    store.write(STAMP, vec![after.clone()], Reserve::Keep).await.unwrap();
     assert_eq!(read(&store, &before).await, Some(before.bytes));
     assert_eq!(read(&store, &after).await, Some(after.bytes));
 }
@@ -109,10 +109,10 @@ async fn a_damaged_shard_is_reported_and_unlisted_and_later_writes_avoid_its_fil
         let root = tempfile::tempdir().unwrap();
         let store = open(root.path(), SPILLING);
         let (old, new) = (shard("old", 50_000), shard("new", 50_000));
-        store.write(STAMP, vec![old.clone()], false).await.unwrap();
+        store.write(STAMP, vec![old.clone()], Reserve::Keep).await.unwrap();
         let generation = store.report().generation;
         damage(&segment_files(root.path())[0]);
-        store.write(STAMP, vec![new.clone()], false).await.unwrap();
+        store.write(STAMP, vec![new.clone()], Reserve::Keep).await.unwrap();
         let page = store.scrub(Bytes::new(), u64::MAX).await.unwrap();
         assert_eq!((page.shards, page.damaged, page.next), (2, 1, None));
         assert_eq!(
@@ -130,7 +130,7 @@ async fn compaction_keeps_the_live_shards_and_frees_the_rest() {
     let root = tempfile::tempdir().unwrap();
     let store = open(root.path(), SPILLING);
     let shards: Vec<Shard> = (0..20).map(|i| shard(&format!("k{i:02}"), 500_000)).collect();
-    store.write(STAMP, shards.clone(), false).await.unwrap();
+    store.write(STAMP, shards.clone(), Reserve::Keep).await.unwrap();
     store.delete(STAMP, shards.iter().step_by(2).map(|it| it.key.clone()).collect(), None).await.unwrap();
     while store.compact(0.02).await.unwrap() {}
     let length: u64 = segment_files(root.path()).iter().map(|path| path.metadata().unwrap().len()).sum();
@@ -148,7 +148,7 @@ async fn compaction_keeps_the_live_shards_and_frees_the_rest() {
 async fn a_range_held_in_sled_is_deleted_a_few_mebibytes_at_a_time() {
     let root = tempfile::tempdir().unwrap();
     let store = open(root.path(), NEVER);
-    store.write(STAMP, ["a", "b", "c"].map(|name| shard(name, 1 << 20)).to_vec(), false).await.unwrap();
+    store.write(STAMP, ["a", "b", "c"].map(|name| shard(name, 1 << 20)).to_vec(), Reserve::Keep).await.unwrap();
     for (more, left) in [(true, 1), (false, 0)] {
         assert_eq!(store.delete(STAMP, vec![], Some(KeyRange::default())).await, Ok(more));
         assert_eq!(store.totals().shards, left);
@@ -159,14 +159,14 @@ async fn a_range_held_in_sled_is_deleted_a_few_mebibytes_at_a_time() {
 async fn the_reserve_stops_new_shards_but_not_the_journal() {
     let root = tempfile::tempdir().unwrap();
     let store = open(root.path(), StoreOptions { reserve_bytes: 1 << 60, ..SPILLING });
-    assert_eq!(store.write(STAMP, vec![shard("a", 10)], false).await, Err(StoreError::Full));
-    assert_eq!(store.write(STAMP, vec![shard("a", 10)], true).await, Ok(()));
+    assert_eq!(store.write(STAMP, vec![shard("a", 10)], Reserve::Keep).await, Err(StoreError::Full));
+    assert_eq!(store.write(STAMP, vec![shard("a", 10)], Reserve::Use).await, Ok(()));
 }
 
 #[tokio::test]
 async fn an_index_that_lost_everything_does_not_get_the_segments_deleted() {
     let root = tempfile::tempdir().unwrap();
-    open(root.path(), SPILLING).write(STAMP, vec![shard("a", 50_000)], false).await.unwrap();
+    open(root.path(), SPILLING).write(STAMP, vec![shard("a", 50_000)], Reserve::Keep).await.unwrap();
     fs::remove_dir_all(root.path().join("sled")).unwrap();
     assert!(matches!(try_open(root.path(), SPILLING), Err(DiskError::Damaged { .. })));
     assert_eq!(segment_files(root.path()).len(), 1);

@@ -15,10 +15,11 @@ use tamarack_rpc::store::{IndexSeal, NodeTotals, ShardRecord};
 use tokio::sync::{mpsc, oneshot};
 
 use super::condition::Condition;
-use super::index::Edit;
+use super::index::{self, Edit};
 use super::reader::{Finding, Reader};
+use super::renewal::Renewal;
 use super::segment::Segments;
-use super::{QUEUED_JOBS, Shard, Shared, StoreError, StoreOptions, blocks, entry};
+use super::{QUEUED_JOBS, Reserve, Shard, Shared, StoreError, StoreOptions, blocks, entry};
 
 /// Even writes that may use the reserve leave this much, for sled to record deletes in.
 pub(super) const LAST_RESERVE_BYTES: u64 = 1 << 20;
@@ -26,7 +27,7 @@ pub(super) const LAST_RESERVE_BYTES: u64 = 1 << 20;
 pub(super) enum Change {
     Write {
         shards: Vec<Shard>,
-        use_reserve: bool,
+        reserve: Reserve,
     },
     Delete {
         keys: Vec<Bytes>,
@@ -37,6 +38,9 @@ pub(super) enum Change {
     Recheck,
     Compact {
         dead_share: f64,
+    },
+    Renew {
+        begin: bool,
     },
     /// Only records the stamp, and waits for the jobs before it.
     Nothing,
@@ -49,7 +53,7 @@ pub(super) struct Job {
 }
 
 pub(super) struct Writer {
-    database: Database,
+    pub(super) database: Database,
     pub(super) reader: Reader,
     pub(super) segments: Segments,
     ballast: Ballast,
@@ -57,6 +61,11 @@ pub(super) struct Writer {
     pub(super) condition: Condition,
     pub(super) free_bytes: u64,
     dirty: bool,
+    pub(super) renewal: Option<Renewal>,
+    /// Whether sled's files may hold something that has been deleted.
+    pub(super) has_deleted: bool,
+    /// About what sled holds.
+    pub(super) sled_bytes: u64,
     pub(super) shared: Arc<Shared>,
 }
 
@@ -68,11 +77,11 @@ pub(super) fn check_cluster(totals: &NodeTotals, stamp: Stamp) -> Result<(), Sto
 impl Writer {
     pub(super) fn new(
         database: Database,
-        reader: Reader,
         ballast: Ballast,
         options: StoreOptions,
         shared: Arc<Shared>,
     ) -> Result<Self, StoreError> {
+        let reader = shared.reader.read().clone();
         let totals = reader.index.totals()?;
         let seal = totals.map_or(options.salvage.then(IndexSeal::default), |totals| totals.seal);
         let segments = Segments::open(Arc::clone(&reader.segments), seal.map_or(0, |seal| seal.segment))?;
@@ -82,8 +91,20 @@ impl Writer {
         }
         let mut condition = Condition::default();
         (condition.totals, condition.generation) = (totals.unwrap_or_default(), rand::random());
-        let mut writer =
-            Self { database, reader, segments, ballast, options, condition, free_bytes: 0, dirty: false, shared };
+        let mut writer = Self {
+            database,
+            reader,
+            segments,
+            ballast,
+            options,
+            condition,
+            free_bytes: 0,
+            dirty: false,
+            renewal: None,
+            has_deleted: true,
+            sled_bytes: 0,
+            shared,
+        };
         writer.take_stock(seal)?;
         Ok(writer)
     }
@@ -136,9 +157,13 @@ impl Writer {
 
     /// Finds room for a write's shards, and appends the large ones.
     fn place(&mut self, change: &Change) -> Result<Vec<ShardRecord>, StoreError> {
-        let Change::Write { shards, use_reserve } = change else { return Ok(Vec::new()) };
+        let Change::Write { shards, reserve } = change else { return Ok(Vec::new()) };
         let bytes: u64 = shards.iter().map(|shard| shard.bytes.len() as u64).sum();
-        let reserve = if *use_reserve { 0 } else { self.options.reserve_bytes };
+        let reserve = match reserve {
+            Reserve::Keep => self.options.reserve_bytes,
+            Reserve::UseHalf => self.options.reserve_bytes / 2,
+            Reserve::Use => 0,
+        };
         if self.free_bytes < bytes + reserve.max(LAST_RESERVE_BYTES) {
             return Err(StoreError::Full);
         }
@@ -188,6 +213,7 @@ impl Writer {
                 self.recheck()
             }
             Change::Compact { dead_share } => self.compact(*dead_share),
+            Change::Renew { begin } => self.renew(*begin),
             Change::Nothing if self.condition.totals.stamp.unwrap_or_default() == known => Ok(false),
             Change::Nothing => self.apply(Edit::default()).map(|()| false),
         }
@@ -232,11 +258,13 @@ impl Writer {
         edit.remove_values(key, record);
         self.segments.release(key, record);
         self.count(key, record, -1);
+        self.has_deleted = true;
         Ok(true)
     }
 
     /// Adds a shard to the totals, or with a `sign` of -1 takes it out of them.
     pub(super) fn count(&mut self, key: &[u8], record: ShardRecord, sign: i64) {
+        self.sled_bytes = self.sled_bytes.saturating_add_signed(sign * index::sled_bytes(record) as i64);
         let Condition { totals, doubted_shards, .. } = &mut self.condition;
         if record.doubted {
             *doubted_shards = doubted_shards.saturating_add_signed(sign);
@@ -246,9 +274,11 @@ impl Writer {
         }
     }
 
-    pub(super) fn apply(&mut self, edit: Edit) -> Result<(), StoreError> {
+    pub(super) fn apply(&mut self, mut edit: Edit) -> Result<(), StoreError> {
         self.dirty = true;
-        self.reader.index.apply(edit, &mut self.condition.totals)
+        edit.seal(&mut self.condition.totals);
+        self.mirror(&edit);
+        self.reader.index.apply(edit)
     }
 
     pub(super) fn commit(&mut self) -> Result<(), StoreError> {

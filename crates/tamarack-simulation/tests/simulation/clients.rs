@@ -80,7 +80,7 @@ impl<'a> Client<'a> {
     }
 
     async fn do_something(&self, key: &str) -> (&'static str, Result) {
-        match self.world.draw(0..20) {
+        match self.world.draw(0..24) {
             0..5 => ("put", self.put(key, &Condition::Always).await),
             5 => ("conditional put", self.put_if_unchanged(key).await),
             6..10 => ("get", self.get(key, self.world.chance(0.6)).await),
@@ -89,6 +89,7 @@ impl<'a> Client<'a> {
             12 => ("copy", self.copy(key, &self.world.pick(keys(self.world)).unwrap()).await),
             13 | 14 => ("copy onto itself", self.copy(key, key).await),
             15..18 => ("completion", self.put_in_parts(key).await),
+            18..22 => ("burst of small puts", self.put_together().await),
             _ => ("use of a passing bucket", self.use_scratch().await),
         }
     }
@@ -104,6 +105,10 @@ impl<'a> Client<'a> {
         let stripe = self.world.plan.stripe_bytes();
         let length = self.world.draw(0..self.world.pick([2, 200, stripe, 3 * stripe, 6 * stripe]).unwrap());
         self.world.history.lock().now() << 32 | length as u64
+    }
+
+    pub fn small_content(&self) -> u64 {
+        self.world.history.lock().now() << 32 | self.world.draw(1..=self.world.plan.sizes.member_bytes as u64)
     }
 
     async fn send(&self, place: (&str, &str), bytes: &[u8], condition: &Condition) -> Result<Upload> {
@@ -136,6 +141,19 @@ impl<'a> Client<'a> {
             upload.wait_for(tokio::time::sleep(pause)).await;
         }
         self.write(key, Some(content), upload.commit(attributes(content), condition)).await
+    }
+
+    /// Puts that wait together, some for one key and some with a condition that fails. That must fail no other.
+    async fn put_together(&self) -> Result {
+        let put = async |_| {
+            let (key, content) = (self.world.pick(keys(self.world)).unwrap(), self.small_content());
+            let condition = if self.world.chance(0.2) { Condition::Absent } else { Condition::Always };
+            let outcome = self.put_with_pause(&key, content, &condition, Duration::ZERO).await;
+            let refused = outcome.as_ref().is_err_and(|failure| failure.kind == ErrorKind::ConditionFailed);
+            assert!(!refused || matches!(condition, Condition::Absent), "{key} failed on a condition of another put");
+            if refused { Ok(()) } else { outcome }
+        };
+        futures::future::join_all((0..self.world.draw(2..8)).map(put).collect::<Vec<_>>()).await.into_iter().collect()
     }
 
     async fn put_if_unchanged(&self, key: &str) -> Result {

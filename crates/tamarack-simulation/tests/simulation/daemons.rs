@@ -51,7 +51,8 @@ async fn keep_coordinator(world: Arc<World>, name: String) {
             true => Storage::Database(Arc::new(Database::connect(&world, &life))),
             false => Storage::Disk(Arc::new(OwnDisk::open(&world, &life))),
         };
-        let intervals = Intervals { scrub: world.plan.scrub_interval, upload_expiry: UPLOAD_EXPIRY };
+        let (scrub, compact) = (world.plan.scrub_interval, world.plan.compact_interval);
+        let intervals = Intervals { scrub, compact, upload_expiry: UPLOAD_EXPIRY };
         let options =
             Options { name: name.clone(), profile: world.plan.profile, root_key: None, grace: GRACE, intervals };
         let unix_ms = START_UNIX_MS + world.now().as_millis() as u64 + world.draw(0..SKEW_MS);

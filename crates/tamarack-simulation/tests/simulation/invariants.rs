@@ -8,9 +8,11 @@ use bytes::Bytes;
 use tamarack_metadata::tables::*;
 use tamarack_metadata::{Memory, Records};
 use tamarack_rpc::ids::StripeId;
+use tamarack_rpc::record;
 use tamarack_rpc::store::{Change, ObjectRecord};
 
 use crate::node::Condition;
+use crate::packs;
 use crate::truth::{Truth, all, journal_state, read, stripes_of};
 use crate::world::World;
 
@@ -22,7 +24,7 @@ pub fn apply(world: &World, records: &Arc<Memory>, mut changes: Vec<Change>) {
         return records.apply(changes).unwrap();
     }
     changes.retain(|change| records.get(&change.key).unwrap() != change.value);
-    let news: Vec<_> = changes.iter().map(|it| (it.key.clone(), records.get(&it.key).unwrap().is_some())).collect();
+    let news: Vec<_> = changes.iter().map(|it| (it.key.clone(), records.get(&it.key).unwrap())).collect();
     // A put is judged by the placement before its batch, since a change of that can only come after it.
     let is_put = |key| STRIPES.parse(key).is_some() || OBJECTS.parse(key).is_some() || PARTS.parse(key).is_some();
     let truth = news.iter().any(|(key, _)| is_put(key)).then(|| Truth::new(records, &nodes));
@@ -31,11 +33,17 @@ pub fn apply(world: &World, records: &Arc<Memory>, mut changes: Vec<Change>) {
     if base != 0 && journal_state(records).base != base {
         world.count("checkpoint");
     }
-    for (key, existed) in news {
+    for (key, before) in news {
+        let existed = before.is_some();
         if let Some(id) = STRIPES.parse(&key) {
             watch.stripe_changed(world, truth.as_ref().unwrap(), id, existed);
         } else if let Some(object) = OBJECTS.parse(&key).and_then(|key| read(records, &OBJECTS.at(&key))) {
-            check_write_quorum(world, truth.as_ref().unwrap(), &object.record);
+            let before: Option<ObjectRecord> = before.map(|bytes| record::decode(&bytes).unwrap());
+            packs::check_change(world, &mut watch.versions, before.as_ref(), &object.record);
+            // An object that is only taken into a pack keeps its stripe, however that has fared since its put.
+            if before.is_none_or(|before| !stripes_of(&before).eq(stripes_of(&object.record))) {
+                check_write_quorum(world, truth.as_ref().unwrap(), &object.record);
+            }
         } else if let Some(part) = PARTS.parse(&key).and_then(|key| read(records, &PARTS.at(&key))) {
             check_write_quorum(world, truth.as_ref().unwrap(), &part.record);
         } else if let Some(session) = SESSIONS.parse(&key) {
@@ -103,6 +111,8 @@ pub fn recovered(world: &World, records: Arc<Memory>) {
             watch.doomed.insert(stripe.id);
         }
     }
+    packs::check_records(&truth);
+    watch.versions.clear();
     (watch.records, watch.awaiting_recovery, watch.resumed) = (records, false, 0);
 }
 
@@ -130,6 +140,7 @@ pub fn check_all(world: &World) {
             "stripe {id} is lost: only {sound:?} are left"
         );
     }
+    packs::check_records(&truth);
     for ((bucket, key), _) in all(truth.records, OBJECTS.scan()) {
         assert!(read(truth.records, &BUCKETS.at(&bucket.0)).is_some(), "{key} has outlived its bucket");
     }

@@ -10,6 +10,7 @@
 //! | `faults`, `damage` | what goes wrong; the faults that destroy bytes |
 //! | `clients`, `operator` | what users do; recovery, and the checks at the end |
 //! | `truth`, `invariants`, `watch` | the records and shards as they really are; what must hold of them; the same over time |
+//! | `packs` | what must hold of packs and their members |
 //! | `history`, `races` | what reads may return; scripts for races that few seeds meet |
 
 mod clients;
@@ -22,6 +23,7 @@ mod life;
 mod network;
 mod node;
 mod operator;
+mod packs;
 mod plan;
 mod races;
 mod run;
@@ -32,12 +34,15 @@ mod watch;
 mod world;
 
 /// Paths that a run of the default length must take, so that it cannot quietly stop testing them.
-const MUST_REACH: [&str; 13] = [
+const MUST_REACH: [&str; 16] = [
     "put",
     "get",
     "copy onto itself",
     "completion",
     "commit within an upload",
+    "put into a shared pack",
+    "member moved",
+    "object taken in",
     "rebuild",
     "adopt",
     "slot moved",

@@ -15,9 +15,9 @@ use tamarack_upkeep::rates;
 
 use crate::clients::{BUCKET, Client, keys};
 use crate::life::Running;
-use crate::node;
 use crate::truth::{Truth, all, stripes_of};
 use crate::world::World;
+use crate::{node, packs};
 
 /// For each thing that is waited for once the faults have stopped.
 const PATIENCE: Duration = Duration::from_secs(600);
@@ -152,6 +152,9 @@ fn discrepancy(world: &World) -> Option<String> {
     let ([objects, _], mut held) = (truth.needed(), BTreeSet::new());
     if let Some((id, _)) = all(truth.records, GARBAGE.scan()).first() {
         return Some(format!("{id} is not collected"));
+    }
+    if let Some(discrepancy) = packs::discrepancy(world, &truth) {
+        return Some(discrepancy);
     }
     if let Some(stripe) = truth.stripes().iter().find(|stripe| !objects.contains(&stripe.id)) {
         return Some(format!("stripe {} belongs to nothing", stripe.id));

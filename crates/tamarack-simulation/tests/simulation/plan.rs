@@ -24,6 +24,7 @@ pub struct Plan {
     pub time_between_requests: Duration,
     pub duration: Duration,
     pub scrub_interval: Duration,
+    pub compact_interval: Duration,
     pub keys: usize,
     /// The chance that a client dawdles over a transfer.
     pub dawdling: f64,
@@ -43,6 +44,10 @@ impl Plan {
             slots_per_node: 1,
             shard_bytes: 2 << 10,
             small_bytes: 3 << 10,
+            member_bytes: *[300, 1500, 3 << 10].choose(random).unwrap(),
+            merge_commit_members: random.random_range(1..=3),
+            merge_pass_packs: *[4, 1000].choose(random).unwrap(),
+            merge_interval: Duration::from_secs(*[1, 4, 30].choose(random).unwrap()),
             lingering_bytes: *[0, 1 << 20].choose(random).unwrap(),
             upload_commit_stripes: random.random_range(2..=4),
             slow_fetches: 2,
@@ -61,7 +66,8 @@ impl Plan {
             time_between_requests: Duration::from_millis(*[400, 1200, 1200].choose(random).unwrap()),
             duration: Duration::from_secs(random.random_range(30..=70)),
             scrub_interval: Duration::from_secs(*[20, 3600].choose(random).unwrap()),
-            keys: random.random_range(2..=6),
+            compact_interval: Duration::from_secs(*[8, 3600].choose(random).unwrap()),
+            keys: random.random_range(2..=*[6, 16].choose(random).unwrap()),
             dawdling: random.random_range(0.0..0.4),
         }
     }

@@ -3,13 +3,18 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::future::join_all;
+use tamarack_metadata::tables::GARBAGE;
 use tamarack_objects::Condition;
 use tokio::time::Instant;
 
-use crate::clients::Client;
+use crate::clients::{Client, keys};
+use crate::plan::Plan;
 use crate::run::form_cluster;
 use crate::runner::run_script;
+use crate::truth::all;
 use crate::world::World;
+use crate::{invariants, operator};
 
 /// A long put is on record as garbage until its last commit, and the collector may have found it so. If the
 /// object is then opened on another coordinator and deleted, it must get a delay of its own for that pin to be seen.
@@ -33,4 +38,59 @@ fn a_read_is_spared_when_its_object_was_garbage_during_its_upload_too() {
     }
     let outcome = run_script(1, |plan| (plan.shared, plan.dawdling) = (true, 0.0), script);
     assert_eq!(outcome.failure, None);
+}
+
+/// A run follows from its seed, so each of these is the same up to its crash, and that comes one step later each time.
+#[test]
+fn a_crash_at_any_step_of_a_merge_loses_nothing_and_leaves_nothing() {
+    async fn script(world: Arc<World>, step: u64) {
+        form_cluster(&world).await;
+        tokio::time::sleep(Duration::from_secs(2)).await;
+        let coordinator = world.coordinators.lock().values().next().unwrap().clone();
+        let (client, keys) = (Client::new(&world, &coordinator), keys(&world).collect::<Vec<_>>());
+        for keys in keys.chunks(3) {
+            let puts = keys
+                .iter()
+                .map(|key| client.put_with_pause(key, client.small_content(), &Condition::Always, Duration::ZERO));
+            join_all(puts.collect::<Vec<_>>()).await.into_iter().for_each(Result::unwrap);
+        }
+        client.delete("k1").await.unwrap();
+        coordinator.life.crash_after(step);
+        // A delete and a put race with the merge, and the crash may cut them off too.
+        let race = async {
+            world.pause(5..15).await;
+            client.delete("k2").await?;
+            client.put_with_pause("k4", client.small_content(), &Condition::Always, Duration::ZERO).await
+        };
+        let merge = async {
+            let (compaction, race) = tokio::join!(biased; coordinator.daemon.upkeep.compactor.compact(), race);
+            assert_eq!((compaction.unwrap().unmerged, race), (String::new(), Ok(())));
+        };
+        drop(coordinator.life.run(merge).await);
+        coordinator.life.crash_after(0);
+        if world.has_counted("member moved")
+            && all(&world.watch.lock().records, GARBAGE.scan()).is_empty()
+            && world.has_counted("stripe collected")
+        {
+            world.count("crash after the end");
+        }
+        invariants::check_all(&world);
+        operator::converge(&world).await;
+        invariants::check_all(&world);
+    }
+    fn adjust<const SHARED: bool>(plan: &mut Plan) {
+        (plan.shared, plan.dawdling, plan.keys) = (SHARED, 0.0, 6);
+        (plan.sizes.merge_interval, plan.compact_interval) = (Duration::from_secs(3600), Duration::from_secs(3600));
+    }
+    let sweep = |adjust| {
+        for step in 1.. {
+            let outcome = run_script(1, adjust, |world| script(world, step));
+            assert_eq!(outcome.failure, None, "at step {step}");
+            if outcome.counts.contains_key("crash after the end") {
+                println!("{step} steps");
+                return assert!(step > 20, "the merge took only {step} steps");
+            }
+        }
+    };
+    std::thread::scope(|scope| [adjust::<false>, adjust::<true>].map(|it| drop(scope.spawn(move || sweep(it)))));
 }

@@ -23,7 +23,7 @@ pub type Counts = BTreeMap<&'static str, u64>;
 pub struct Outcome {
     /// A hash of every call, commit and result, with its time.
     pub trace: u64,
-    counts: Counts,
+    pub counts: Counts,
     pub failure: Option<String>,
 }
 
@@ -53,7 +53,7 @@ pub fn run_one(seed: u64) -> Outcome {
 }
 
 /// Runs `script` in the world of `seed`, with its plan changed by `adjust`.
-pub fn run_script<F>(seed: u64, adjust: fn(&mut Plan), script: fn(Arc<World>) -> F) -> Outcome
+pub fn run_script<F>(seed: u64, adjust: fn(&mut Plan), script: impl FnOnce(Arc<World>) -> F) -> Outcome
 where
     F: Future<Output = ()> + Send + 'static,
 {

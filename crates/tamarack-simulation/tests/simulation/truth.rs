@@ -27,7 +27,7 @@ pub fn journal_state(records: &Memory) -> JournalState {
 }
 
 pub fn stripes_of(object: &ObjectRecord) -> impl Iterator<Item = StripeId> {
-    object.blobs.iter().flat_map(stripe_ids)
+    object.blobs.iter().flat_map(stripe_ids).chain(object.member.map(|member| member.pack()))
 }
 
 /// One slot of one stripe, and the node that should hold it.

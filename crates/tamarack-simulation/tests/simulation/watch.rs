@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use tamarack_metadata::Memory;
 use tamarack_metadata::tables::{BEATS, EPOCH, GARBAGE, STRIPES};
 use tamarack_rpc::ids::StripeId;
@@ -30,6 +31,8 @@ pub struct Watch {
     pub doomed: BTreeSet<StripeId>,
     /// The epoch at which each stripe was recorded.
     pub recorded_at: BTreeMap<StripeId, u64>,
+    /// Every version that has been an object since the metadata was last opened.
+    pub versions: BTreeSet<Bytes>,
     reads: Vec<OpenRead>,
     /// The coordinator that opened each session, and when.
     sessions: BTreeMap<u64, (Arc<Life>, Duration)>,
@@ -52,6 +55,8 @@ impl Watch {
 
     pub fn reopen(&mut self, before: &Arc<Memory>, after: Arc<Memory>) {
         if Arc::ptr_eq(before, &self.records) {
+            // A crash undoes the batch that is pending, and the restart applies it again.
+            self.versions.clear();
             (self.resumed, self.records) = (journal_state(&after).position, after);
         }
     }

@@ -113,6 +113,10 @@ impl World {
         *self.counts.lock().entry(path).or_default() += 1;
     }
 
+    pub fn has_counted(&self, path: &str) -> bool {
+        self.counts.lock().contains_key(path)
+    }
+
     /// Returns the trace and the counts. The daemons refer to the world, so it must let go of them to be freed.
     pub fn finish(&self) -> (u64, Counts) {
         let daemons = (std::mem::take(&mut *self.relayers.lock()), std::mem::take(&mut *self.coordinators.lock()));

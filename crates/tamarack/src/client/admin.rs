@@ -52,7 +52,7 @@ pub(crate) enum Command {
         #[arg(value_name = "BUCKET/KEY", value_parser = object_address)]
         address: Address,
     },
-    /// Give back the space of deleted objects now
+    /// Merge packs of small objects, and give back the space of deleted objects now
     #[command(after_help = examples(&["compact"]))]
     Compact,
     /// Move everything off a node or a rack
@@ -126,14 +126,8 @@ impl Command {
                 output.report(&location, || reports::location(&location));
             }
             Self::Compact => {
-                let skipped = admin.compact().await?;
-                output.report(json!({ "skipped_nodes": skipped }), || match &skipped[..] {
-                    [] => "compacted every node".into(),
-                    _ => format!(
-                        "compacted all but {}, which will give their space back when they return",
-                        skipped.join(", ")
-                    ),
-                });
+                let compaction = admin.compact_and_report().await?;
+                output.report(&compaction, || reports::compaction(&compaction));
             }
             Self::Drain { name, cancel, wait: Wait { wait, timeout } } => {
                 let nodes = if cancel { admin.cancel_drain(&name).await? } else { admin.drain(&name).await? };

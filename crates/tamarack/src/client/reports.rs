@@ -1,7 +1,8 @@
 //! The cluster's reports, as text for people.
 
 use tamarack_client::admin::{
-    ClusterStatus, Flow, Location, NodeStatus, RackStatus, ScrubStatus, ShardLocation, TrafficReport, WorkerStatus,
+    ClusterStatus, CompactResponse, Flow, Location, NodeStatus, RackStatus, ScrubStatus, ShardLocation, TrafficReport,
+    WorkerStatus,
 };
 
 use crate::output::{printable, table};
@@ -92,6 +93,14 @@ pub(super) fn scrub(scrub: &ScrubStatus) -> String {
     }
 }
 
+pub(super) fn compaction(CompactResponse { skipped_nodes, unmerged }: &CompactResponse) -> String {
+    let nodes = match &skipped_nodes[..] {
+        [] => "compacted every node".into(),
+        nodes => format!("compacted all but {}, which will give their space back when they return", nodes.join(", ")),
+    };
+    if unmerged.is_empty() { nodes } else { format!("{nodes}\nsome packs keep their dead bytes for now: {unmerged}") }
+}
+
 pub(super) fn traffic(report: &TrafficReport) -> String {
     let repair = report.repair.unwrap_or_default();
     let flow = Flow {
@@ -104,6 +113,7 @@ pub(super) fn traffic(report: &TrafficReport) -> String {
         ("put", report.put),
         ("get", report.get),
         ("rebalance", report.rebalance),
+        ("repack", report.repack),
         ("metadata", report.metadata),
         ("control", report.control),
     ];
@@ -154,10 +164,16 @@ pub(super) fn location(location: &Location) -> String {
             |data: bool| stripe.shards.iter().filter(|it| it.data == data).map(shard).collect::<Vec<_>>().join(" ");
         [index.to_string(), stripe.group.to_string(), size(stripe.shard_bytes), nodes(true), nodes(false)]
     });
+    let stripes = match &location.stripes[..] {
+        [pack] if location.packed => {
+            let holders: Vec<String> = pack.shards.iter().filter(|it| it.object_bytes > 0).map(shard).collect();
+            format!("a pack, on {}, of", holders.join(" and "))
+        }
+        _ => counted(location.stripe_count, "stripe") + " of",
+    };
     format!(
-        "{} in {} of profile {}; ! marks a shard that is owed, and ? one that is out of reach\n\n{}",
+        "{} in {stripes} profile {}; ! marks a shard that is owed, and ? one that is out of reach\n\n{}",
         size(location.size),
-        counted(location.stripe_count, "stripe"),
         location.profile,
         table([">STRIPE", ">GROUP", ">SHARD", "DATA", "PARITY"], rows)
     )

@@ -153,6 +153,9 @@ pub(crate) struct CoordinatorArgs {
     /// The time from one scrub to the next
     #[arg(long, env = "TAMARACK_SCRUB_INTERVAL", default_value = "7d", value_name = "TIME", value_parser = parse_duration)]
     scrub_interval: Duration,
+    /// The time from one compaction to the next, which takes all deleted bytes off the nodes' disks
+    #[arg(long, env = "TAMARACK_COMPACT_INTERVAL", default_value = "1d", value_name = "TIME", value_parser = parse_duration)]
+    compact_interval: Duration,
     /// The age at which an unfinished multipart upload is aborted
     #[arg(long, env = "TAMARACK_UPLOAD_EXPIRY", default_value = "7d", value_name = "TIME", value_parser = parse_duration)]
     upload_expiry: Duration,
@@ -225,6 +228,7 @@ impl CoordinatorArgs {
             root_key: self.root_key.map(|path| read_root_key(&path)).transpose()?,
             grace: Grace { node: self.grace, rack: self.rack_grace },
             scrub_interval: self.scrub_interval,
+            compact_interval: self.compact_interval,
             upload_expiry: self.upload_expiry,
             dashboard_listen: self.dashboard_listen,
             https: self.https,

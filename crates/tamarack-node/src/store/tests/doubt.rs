@@ -7,7 +7,7 @@ use super::*;
 async fn filled(path: &Path, count: usize) -> (Store, Vec<Shard>) {
     let (store, shards) =
         (open(path, SPILLING), (0..count).map(|i| shard(&format!("k{i:03}"), 40_000)).collect::<Vec<_>>());
-    store.write(STAMP, shards.clone(), false).await.unwrap();
+    store.write(STAMP, shards.clone(), Reserve::Keep).await.unwrap();
     (store, shards)
 }
 
@@ -37,7 +37,7 @@ fn tamper(path: &Path, change: impl FnOnce(&sled::Db)) {
 async fn a_short_read_needs_only_its_own_blocks() {
     for options in [SPILLING, NEVER] {
         let (root, shard) = (tempfile::tempdir().unwrap(), shard("a", 100_000));
-        open(root.path(), options).write(STAMP, vec![shard.clone()], false).await.unwrap();
+        open(root.path(), options).write(STAMP, vec![shard.clone()], Reserve::Keep).await.unwrap();
         match segment_files(root.path()).first() {
             Some(file) => fs::File::options().write(true).open(file).unwrap().write_all_at(b"rotten", 2000).unwrap(),
             None => tamper(root.path(), |sled| drop(sled.insert(b"v\x01a\0\0\0\0", &[0; 4096][..]))),
@@ -58,7 +58,7 @@ async fn nothing_of_format_2_is_written_until_the_cluster_says_so() {
     let store = open(root.path(), SPILLING);
     for format in [1, 2] {
         let shard = shard(&format.to_string(), 50_000);
-        store.write(Stamp { format, ..STAMP }, vec![shard.clone()], false).await.unwrap();
+        store.write(Stamp { format, ..STAMP }, vec![shard.clone()], Reserve::Keep).await.unwrap();
         assert_eq!(store.reader.index.record(&shard.key).unwrap().unwrap().blocks, format == 2);
         assert!(
             fs::read_to_string(root.path().join("identity.json")).unwrap().contains(&format!("\"format\": {format}"))
@@ -81,7 +81,7 @@ async fn shards_whose_file_comes_back_count_again_whatever_happened_meanwhile() 
     let store = open(root.path(), SPILLING);
     assert!(store.report().complaint.ends_with("rebuilt: 3") && !store.compact(0.0).await.unwrap());
     shards.push(shard("later", 40_000));
-    store.write(STAMP, vec![shards[0].clone(), shards[3].clone()], false).await.unwrap();
+    store.write(STAMP, vec![shards[0].clone(), shards[3].clone()], Reserve::Keep).await.unwrap();
     assert_eq!((store.report().shards, store.report().doubted_shards), (2, 2));
     fs::rename(away, file).unwrap();
     store.recheck().await.unwrap();
@@ -127,7 +127,7 @@ async fn shards_that_are_newer_than_the_whole_index_are_found_again() {
     let mut old = Vec::new();
     tamper(root.path(), |sled| old.extend(sled.iter().map(Result::unwrap)));
     shards.push(shard("later", 40_000));
-    open(root.path(), SPILLING).write(STAMP, vec![shards[2].clone()], false).await.unwrap();
+    open(root.path(), SPILLING).write(STAMP, vec![shards[2].clone()], Reserve::Keep).await.unwrap();
     tamper(root.path(), |sled| {
         sled.clear().unwrap();
         old.into_iter().for_each(|(key, value)| drop(sled.insert(key, value)));

@@ -1,0 +1,117 @@
+//! Makes objects of the puts that share a pack. Each has its own condition and its own outcome.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use tamarack_cluster::{Cluster, Errand};
+use tamarack_metadata::{Metadata, Stored, Transaction};
+use tamarack_rpc::error::ErrorKind;
+use tamarack_rpc::guard::RequestId;
+use tamarack_rpc::store::{BucketRecord, Member, ObjectRecord};
+use tokio::sync::oneshot;
+
+use super::writer::PackWriter;
+use crate::Result;
+use crate::buckets::write_into;
+use crate::catalog::{place_of, supersede};
+use crate::foundation::Foundation;
+use crate::object::Condition;
+
+/// A small object, with all its bytes.
+pub(crate) struct SmallPut {
+    pub(crate) request: RequestId,
+    pub(crate) bucket_name: String,
+    pub(crate) bucket: Stored<BucketRecord>,
+    pub(crate) key: String,
+    pub(crate) bytes: Bytes,
+    /// All of it but its place in a pack.
+    pub(crate) record: ObjectRecord,
+    pub(crate) condition: Condition,
+}
+
+/// The object's record, or `None` if another change to its key or bucket came first.
+pub(super) type Outcome = Result<Option<ObjectRecord>>;
+
+pub(super) struct Waiting {
+    pub(super) put: SmallPut,
+    pub(super) reply: oneshot::Sender<Outcome>,
+}
+
+pub(crate) struct PutCommitter {
+    metadata: Metadata,
+    cluster: Arc<Cluster>,
+    writer: Arc<PackWriter>,
+}
+
+impl SmallPut {
+    pub(super) fn name(&self) -> (&str, &str) {
+        (&self.bucket_name, &self.key)
+    }
+
+    pub(super) fn weight(&self) -> usize {
+        super::weight(self.bytes.len(), self.name(), &self.record)
+    }
+
+    /// The object's record, and the transaction that puts it in place of `old`.
+    fn join(&self, member: Member, old: Option<&Stored<ObjectRecord>>) -> Result<(ObjectRecord, Transaction)> {
+        let (record, mut transaction) =
+            (ObjectRecord { member: Some(member), ..self.record.clone() }, Transaction::new());
+        write_into(&mut transaction, &self.bucket_name, &self.bucket);
+        supersede(&mut transaction, self.name(), old, &record, &self.condition)?;
+        super::join(&mut transaction, self.name(), member);
+        Ok((record, transaction))
+    }
+}
+
+impl PutCommitter {
+    pub(crate) fn new(below: &Foundation, writer: Arc<PackWriter>) -> Self {
+        let Foundation { metadata, cluster, .. } = below.clone();
+        Self { metadata, cluster, writer }
+    }
+
+    /// Stores the puts as one pack of `pool`, and answers each.
+    pub(super) async fn answer(&self, pool: u32, puts: Vec<Waiting>) {
+        let outcomes = self.commit(pool, &puts).await.unwrap_or_else(|failure| vec![Err(failure); puts.len()]);
+        // A send fails only if that client has stopped waiting.
+        puts.into_iter().zip(outcomes).for_each(|(it, outcome)| drop(it.reply.send(outcome)));
+    }
+
+    async fn commit(&self, pool: u32, puts: &[Waiting]) -> Result<Vec<Outcome>> {
+        let topology = self.cluster.topology_with(pool).await?;
+        let group = self.writer.groups(&topology, pool, Errand::Client)?.next();
+        let group = group.ok_or_else(|| ErrorKind::Unavailable.because(format!("pool {pool} is not known yet")))?;
+        let (objects, weight): (Vec<_>, _) =
+            (puts.iter().map(|it| it.put.bytes.clone()).collect(), puts.iter().map(|it| it.put.weight()).sum());
+        // The other daemons' logs show the pack under the first of its requests.
+        let request = puts.first().map(|it| it.put.request).unwrap_or_default();
+        puts.iter()
+            .skip(1)
+            .for_each(|it| tracing::debug!(request = %it.put.request, with = %request, "sharing a pack"));
+        let pack = self.writer.write(group, &objects, weight, (Errand::Client, request)).await?;
+
+        let places: Vec<_> = puts.iter().map(|it| place_of(it.put.name())).collect();
+        let (mut outcomes, mut joins) = (Vec::new(), Vec::new());
+        for ((Waiting { put, reply }, &member), old) in
+            puts.iter().zip(&pack.members).zip(self.metadata.get_many(&places).await?)
+        {
+            outcomes.push(match put.join(member, old.as_ref()) {
+                // A client that has hung up may have gone on to write the key again.
+                Ok(_) if reply.is_closed() => Ok(None),
+                Ok((record, transaction)) => {
+                    joins.push(transaction);
+                    Ok(Some(record))
+                }
+                Err(failure) => Err(failure),
+            });
+        }
+        let applied = self.writer.commit(pack, joins).await;
+        for (place, outcome) in outcomes.iter_mut().filter(|it| matches!(it, Ok(Some(_)))).enumerate() {
+            match &applied {
+                Ok(applied) if applied[place] => {}
+                Ok(_) => *outcome = Ok(None),
+                Err(failure) => *outcome = Err(failure.clone()),
+            }
+        }
+        Ok(outcomes)
+    }
+}

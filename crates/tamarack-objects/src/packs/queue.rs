@@ -1,0 +1,112 @@
+//! Decides which puts share a pack: those that arrive while the one before is on its way. A put that finds nothing on
+//! its way goes at once.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tamarack_rpc::error::ErrorKind;
+use tokio::sync::{Semaphore, mpsc, oneshot};
+use tokio::time::{Instant, timeout, timeout_at};
+
+use super::puts::{Outcome, PutCommitter, SmallPut, Waiting};
+
+const QUEUED_PUTS: usize = 256;
+const PACKS_IN_FLIGHT: usize = 8;
+/// A pack that takes longer than this is held up by some node, and the next does not wait for it.
+const PATIENCE: Duration = Duration::from_millis(100);
+/// Clients that shared a pack mostly come back at once with their next puts. The next pack waits for them as long as
+/// the last one took, and at most this long. Otherwise they would fall into two crowds, which each pay for a pack.
+const LONGEST_WAIT_FOR_CROWD: Duration = Duration::from_millis(10);
+
+pub(crate) struct PutQueue {
+    committer: Arc<PutCommitter>,
+    /// By pool.
+    lanes: Mutex<BTreeMap<u32, mpsc::Sender<Waiting>>>,
+}
+
+/// The puts of one pool.
+struct Lane {
+    committer: Arc<PutCommitter>,
+    pool: u32,
+    full_weight: usize,
+    queue: mpsc::Receiver<Waiting>,
+    /// In the order of their arrival.
+    waiting: Vec<Waiting>,
+}
+
+impl PutQueue {
+    pub(crate) fn new(committer: PutCommitter) -> Self {
+        Self { committer: Arc::new(committer), lanes: Mutex::default() }
+    }
+
+    /// Returns once the object is coded, durable and recorded. `full_weight` is that of its pool's packs.
+    pub(crate) async fn put(&self, put: SmallPut, full_weight: usize) -> Outcome {
+        let (pool, (reply, outcome)) = (put.bucket.record.pool, oneshot::channel());
+        let start = || {
+            let (sender, queue) = mpsc::channel(QUEUED_PUTS);
+            tokio::spawn(
+                Lane { committer: Arc::clone(&self.committer), pool, full_weight, queue, waiting: Vec::new() }.run(),
+            );
+            sender
+        };
+        let lane = self.lanes.lock().entry(pool).or_insert_with(start).clone();
+        // If the lane has gone, so has `reply`.
+        drop(lane.send(Waiting { put, reply }).await);
+        outcome
+            .await
+            .unwrap_or_else(|_| Err(ErrorKind::OutcomeUnknown.because("the task that wrote its pack has failed")))
+    }
+}
+
+impl Lane {
+    async fn run(mut self) {
+        let turns = Arc::new(Semaphore::new(PACKS_IN_FLIGHT));
+        while !self.waiting.is_empty() || self.receive().await {
+            let turn = Arc::clone(&turns).acquire_owned().await;
+            if !self.queue.is_empty() {
+                self.receive().await;
+            }
+            let (puts, weight) = self.take_one_pack();
+            if puts.is_empty() {
+                continue;
+            }
+            let (committer, pool, count, started) =
+                (Arc::clone(&self.committer), self.pool, puts.len(), Instant::now());
+            let writing = tokio::spawn(async move {
+                committer.answer(pool, puts).await;
+                drop(turn);
+            });
+            // In a pack of that weight the bytes cost more than the calls and the syncs, so company would gain little.
+            if weight < self.full_weight / 4 && timeout(PATIENCE, writing).await.is_ok() {
+                self.await_crowd(count, started.elapsed().min(LONGEST_WAIT_FOR_CROWD)).await;
+            }
+        }
+    }
+
+    /// Waits for one put, takes all that there are, and returns whether there may be more.
+    async fn receive(&mut self) -> bool {
+        let room = QUEUED_PUTS.saturating_sub(self.waiting.len());
+        self.queue.recv_many(&mut self.waiting, room).await > 0
+    }
+
+    async fn await_crowd(&mut self, answered: usize, patience: Duration) {
+        let (crowd, deadline) = (answered + self.waiting.len() + self.queue.len(), Instant::now() + patience);
+        while self.waiting.len() < crowd && timeout_at(deadline, self.receive()).await == Ok(true) {}
+    }
+
+    /// The first puts that fit in a pack, and their weight. Of two for one key the later must wait, since it
+    /// replaces the earlier, and its condition is judged by that.
+    fn take_one_pack(&mut self) -> (Vec<Waiting>, usize) {
+        let (mut names, mut weight) = (BTreeSet::new(), 0);
+        let fits = |it: &mut Waiting| {
+            let room = weight == 0 || weight + it.put.weight() <= self.full_weight;
+            let fits = names.insert((it.put.bucket_name.clone(), it.put.key.clone())) && room;
+            weight += if fits { it.put.weight() } else { 0 };
+            fits
+        };
+        self.waiting.retain(|it| !it.reply.is_closed());
+        (self.waiting.extract_if(.., fits).collect(), weight)
+    }
+}

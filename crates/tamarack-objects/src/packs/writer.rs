@@ -1,0 +1,148 @@
+//! Writes a new pack, for puts and merges alike: its bytes go to the racks, and then one batch records it and its members.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use bytes::{Bytes, BytesMut};
+use tamarack_cluster::{Cluster, Errand, Group, Pin, Sessions, Topology};
+use tamarack_code::SlotSet;
+use tamarack_host::Host;
+use tamarack_metadata::tables::EPOCH;
+use tamarack_metadata::{Metadata, Retries, Transaction};
+use tamarack_rpc::error::ErrorKind;
+use tamarack_rpc::guard::RequestId;
+use tamarack_rpc::ids::StripeId;
+use tamarack_rpc::store::{Member, Pack, StripeRecord};
+
+use crate::Result;
+use crate::foundation::Foundation;
+use crate::quorum::{Quorum, Scattered};
+use crate::scatter::Scatterer;
+
+/// A thin pack is padded until a shard is as long as its longest member, so that a get needs one node or two.
+/// That stops at this length, since a node's disk writes as much for a shorter shard, and no more.
+const PADDED_SHARD_BYTES: usize = 4096;
+
+pub(crate) struct PackWriter {
+    metadata: Metadata,
+    cluster: Arc<Cluster>,
+    sessions: Arc<Sessions>,
+    host: Host,
+    quorum: Quorum,
+    scatterer: Scatterer,
+    /// Packs take the groups in turn. Merges have a count of their own, so that the packs that last spread evenly.
+    group_turns: [AtomicU64; 2],
+}
+
+/// A pack that is on the nodes, and not on record.
+pub(super) struct NewPack {
+    /// Where each of the objects lies, in the order in which they were given.
+    pub(super) members: Vec<Member>,
+    stripe: Scattered,
+    draft: Draft,
+}
+
+/// Dropping it gives the pack's space back, unless that is on record or may yet be.
+struct Draft {
+    metadata: Metadata,
+    pin: Arc<Pin>,
+    id: StripeId,
+    pack: Pack,
+    kept: bool,
+}
+
+impl PackWriter {
+    pub(crate) fn new(below: &Foundation, quorum: Quorum, scatterer: Scatterer) -> Self {
+        let Foundation { metadata, cluster, sessions, host, .. } = below.clone();
+        let group_turns = [(); 2].map(|()| host.token().into());
+        Self { metadata, cluster, sessions, host, quorum, scatterer, group_turns }
+    }
+
+    /// The groups of a pool, from the one whose turn it is.
+    pub(super) fn groups<'a>(
+        &self,
+        topology: &'a Topology,
+        pool: u32,
+        errand: Errand,
+    ) -> Result<impl Iterator<Item = &'a Group> + use<'a>> {
+        let count = topology.map.pool(pool)?.group_count;
+        let first = (self.group_turns[errand as usize].fetch_add(1, Relaxed) % u64::from(count)) as u32;
+        Ok((first..first + count).filter_map(move |turn| topology.map.groups.get(&(pool + turn % count))))
+    }
+
+    /// Returns once `objects`, which together have `weight`, are safe on the nodes of `group`.
+    pub(super) async fn write(
+        &self,
+        group: &Group,
+        objects: &[Bytes],
+        weight: usize,
+        caller: (Errand, RequestId),
+    ) -> Result<NewPack> {
+        let pin = self.sessions.new_blob().await?;
+        let id = StripeId { group: group.id, blob: pin.id(), index: 0 };
+        let (bytes, longest) = objects.iter().fold((0, 0), |(all, most), it| (all + it.len(), it.len().max(most)));
+        let padded_bytes = bytes.max(longest.min(PADDED_SHARD_BYTES) * group.profile().data_shards());
+        let (mut data, mut members) = (BytesMut::with_capacity(padded_bytes), Vec::new());
+        for object in objects {
+            members.push(Member::new(id, data.len(), object.len()));
+            data.extend_from_slice(object);
+        }
+        data.resize(padded_bytes, 0);
+        let pack = Pack { bytes: bytes as u32, weight: weight as u32 };
+        let draft = Draft { metadata: self.metadata.clone(), pin, id, pack, kept: false };
+        let record = StripeRecord { pack: Some(pack), ..StripeRecord::default() };
+        Ok(NewPack { members, stripe: self.scatterer.scatter(id, record, data, caller).await?, draft })
+    }
+
+    /// Records the pack, tries each of `joins` in the same batch, and says which of those applied. The bytes of the
+    /// others stay dead.
+    pub(super) async fn commit(
+        &self,
+        NewPack { stripe, mut draft, .. }: NewPack,
+        joins: Vec<Transaction>,
+    ) -> Result<Vec<bool>> {
+        if joins.is_empty() {
+            return Ok(Vec::new());
+        }
+        let (mut topology, retries) = (self.cluster.serving()?, Retries::start());
+        loop {
+            let (mut opening, profile) = (Transaction::new(), topology.map.group(draft.id.group)?.profile());
+            self.quorum.insert_scattered(&mut opening, &topology, std::slice::from_ref(&stripe)).await?;
+            super::open(&mut opening, draft.id, draft.pack, super::full_weight(profile, self.host.sizes()));
+            let mut batch = [&[opening], &joins[..]].concat();
+            // The pack depends on nothing but these two, and so does each member. None can join a pack that was refused.
+            for transaction in &mut batch {
+                draft.pin.guard(transaction).check_number(&EPOCH, topology.map.epoch);
+            }
+            // If this future is dropped while it waits, the commit may still land, so the pack must not become garbage.
+            draft.kept = true;
+            let applied = self.metadata.commit_each(batch).await;
+            let applied = applied.inspect_err(|failure| draft.kept = failure.kind == ErrorKind::OutcomeUnknown)?;
+            if let [true, joined @ ..] = &applied[..] {
+                return Ok(joined.to_vec());
+            }
+            draft.kept = false;
+            retries.again()?;
+            self.sessions.check(&draft.pin).await?;
+            topology = self.cluster.refresh_map().await?;
+        }
+    }
+}
+
+impl NewPack {
+    /// The slots whose nodes have acknowledged their shards.
+    pub(super) fn stored(&self) -> SlotSet {
+        self.stripe.stored
+    }
+}
+
+impl Drop for Draft {
+    /// If the record of garbage cannot be written, an audit finds the shards as orphans.
+    fn drop(&mut self) {
+        if !self.kept {
+            let (metadata, mut transaction) = (self.metadata.clone(), Transaction::new());
+            super::discard(&mut transaction, self.id, self.pack, true);
+            tokio::spawn(async move { metadata.require(transaction).await });
+        }
+    }
+}

@@ -1,0 +1,68 @@
+//! What must hold of packs: at each change of an object, every second, and at the end.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use bytes::Bytes;
+use tamarack_metadata::tables::{DEAD_BYTES, GARBAGE, MEMBERS, OBJECTS, THIN};
+use tamarack_rpc::ids::StripeId;
+use tamarack_rpc::store::{MemberRecord, ObjectRecord};
+
+use crate::truth::{Truth, all, read};
+use crate::world::World;
+
+/// A version that has gone never returns, and one that stays changes in nothing but its place.
+pub fn check_change(world: &World, versions: &mut BTreeSet<Bytes>, before: Option<&ObjectRecord>, now: &ObjectRecord) {
+    let is_new = versions.insert(now.version.clone());
+    let Some(before) = before.filter(|before| before.version == now.version) else {
+        assert!(is_new, "a version that was deleted or replaced has returned: {now:?}");
+        if now.member.is_some_and(|member| member.offset > 0) {
+            world.count("put into a shared pack");
+        }
+        return;
+    };
+    world.count(if before.member.is_some() { "member moved" } else { "object taken in" });
+    let placeless = |it: &ObjectRecord| ObjectRecord { blobs: Vec::new(), member: None, ..it.clone() };
+    assert_eq!(placeless(before), placeless(now), "a move changed more than the place");
+}
+
+/// The index of members says what the objects say, no two share a byte, and each pack's dead bytes are all the others.
+pub fn check_records(truth: &Truth<'_>) {
+    let (mut members, mut live_bytes) = (BTreeMap::new(), BTreeMap::<StripeId, u64>::new());
+    for ((bucket, key), object) in all(truth.records, OBJECTS.scan()) {
+        let Some(member) = object.record.member else { continue };
+        let rival = members.insert((member.pack(), member.offset), (member, MemberRecord { bucket: bucket.0, key }));
+        assert_eq!(rival, None, "two objects lie at {member:?}");
+        *live_bytes.entry(member.pack()).or_default() += u64::from(member.length);
+    }
+    let indexed = all(truth.records, MEMBERS.scan()).into_iter().map(|(at, it)| (at, it.record));
+    assert!(indexed.eq(members.iter().map(|(at, it)| (*at, it.1.clone()))), "the index of members is wrong");
+    for ((one, _), (next, _)) in members.values().zip(members.values().skip(1)) {
+        assert!(one.pack() != next.pack() || one.run().end <= next.run().start, "{one:?} overlaps {next:?}");
+    }
+    let mut dead_bytes: BTreeMap<_, _> = all(truth.records, DEAD_BYTES.scan()).into_iter().collect();
+    let mut thin: BTreeMap<_, _> = all(truth.records, THIN.scan()).into_iter().collect();
+    for stripe in truth.stripes() {
+        let id = stripe.id;
+        let Some(pack) = stripe.record().pack.filter(|_| read(truth.records, &GARBAGE.at(&id.blob)).is_none()) else {
+            continue;
+        };
+        let counted = live_bytes.remove(&id).unwrap_or(0) + dead_bytes.remove(&id).unwrap_or(0);
+        assert_eq!(counted, u64::from(pack.bytes), "the live and dead bytes of pack {id} do not add up");
+        thin.remove(&id);
+    }
+    let left: Vec<_> = [live_bytes, dead_bytes, thin].into_iter().flat_map(BTreeMap::into_keys).collect();
+    assert!(left.is_empty(), "these are garbage or no packs, and are still counted as packs: {left:?}");
+}
+
+/// Anything that a compaction should have merged.
+pub fn discrepancy(world: &World, truth: &Truth<'_>) -> Option<String> {
+    if let Some((id, bytes)) = all(truth.records, DEAD_BYTES.scan()).first() {
+        return Some(format!("pack {id} has {bytes} dead bytes"));
+    }
+    let is_small = |it: &ObjectRecord| {
+        matches!(&it.blobs[..], [blob] if (1..=world.plan.sizes.member_bytes as u64).contains(&blob.size))
+            && it.part_checksums.len() <= 1
+    };
+    let unpacked = all(truth.records, OBJECTS.scan()).into_iter().find(|(_, object)| is_small(&object.record));
+    unpacked.map(|(key, _)| format!("{key:?} is in no pack"))
+}
