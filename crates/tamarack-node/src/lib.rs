@@ -3,7 +3,7 @@
 //! | Module | Job |
 //! |---|---|
 //! | `store` | shards on disk: sled for the index and small shards, segment files for large ones |
-//! | `service` | the gRPC handlers |
+//! | `service` | the calls that it answers |
 //! | `heartbeat` | reports to the rack's relayers |
 
 mod heartbeat;
@@ -17,9 +17,9 @@ use std::time::Duration;
 
 use futures::future::LocalBoxFuture;
 use tamarack_disk::{DataDirectory, DiskError};
+use tamarack_rpc::grpc_services;
 use tamarack_rpc::identity::Identity;
-use tamarack_rpc::internal::{Ailment, NodeReport, node_server::NodeServer};
-use tamarack_rpc::limits::DAEMON_MESSAGE_BYTES;
+use tamarack_rpc::internal::{Ailment, NodeReport};
 use tamarack_rpc::record::FORMAT;
 use tamarack_rpc::server::{DaemonOptions, Listener};
 use tokio_util::sync::CancellationToken;
@@ -141,7 +141,7 @@ async fn serve(config: Config, stop: CancellationToken) -> Result<(), NodeError>
         store: open_store(&config)?,
     });
     let peers = listener.peers();
-    let service = NodeServer::from_arc(Arc::clone(&node)).max_decoding_message_size(DAEMON_MESSAGE_BYTES);
+    let service = grpc_services::node(node.clone());
     tokio::select! {
         result = listener.serve(Routes::new(service), node.clone(), stop) => Ok(result?),
         refusal = heartbeat::run(&node, &peers, &config.relayers) => Err(NodeError::Refused(refusal)),

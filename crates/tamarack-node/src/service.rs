@@ -1,26 +1,23 @@
-//! The gRPC face of the store.
+//! The node's calls, who may make them, and its metrics.
 
-use tamarack_rpc::bulk;
+use tamarack_rpc::calls::{Answer, NodeCalls};
 use tamarack_rpc::checksum::crc64;
 use tamarack_rpc::guard::{Peer, Policy, RequestId};
 use tamarack_rpc::identity::Role;
 use tamarack_rpc::internal::{
     CompactRequest, CompactResponse, DeleteRequest, DeleteResponse, ListRequest, ListResponse, NodeReport,
     ProbeRequest, ReadRequest, ReadResponse, ScrubRequest, ScrubResponse, Stamp, Target, WriteRequest, WriteResponse,
-    node_server,
 };
 use tamarack_rpc::metrics::Scrape;
 use tamarack_rpc::server::Daemon;
+use tonic::Status;
 use tonic::codegen::http::request::Parts;
-use tonic::{Request, Response, Status};
 
 use crate::Node;
 use crate::store::{Reserve, Shard, StoreError};
 
 /// When asked, a segment is rewritten once this share of it is dead.
 const REQUESTED_DEAD_SHARE: f64 = 0.02;
-
-type Reply<T> = Result<Response<T>, Status>;
 
 impl From<StoreError> for Status {
     fn from(error: StoreError) -> Self {
@@ -51,9 +48,9 @@ impl Node {
 }
 
 #[tonic::async_trait]
-impl node_server::Node for Node {
-    async fn write(&self, request: Request<WriteRequest>) -> Reply<WriteResponse> {
-        let WriteRequest { target, shards, use_reserve, use_half_reserve, payload } = bulk::into_message(request)?;
+impl NodeCalls for Node {
+    async fn write(&self, request: WriteRequest) -> Answer<WriteResponse> {
+        let WriteRequest { target, shards, use_reserve, use_half_reserve, payload } = request;
         let stamp = self.accept(target)?;
         if shards.len() != payload.len() {
             return Err(Status::invalid_argument("each shard needs one payload"));
@@ -68,50 +65,50 @@ impl node_server::Node for Node {
             (false, false) => Reserve::Keep,
         };
         self.store.write(stamp, shards.collect(), reserve).await?;
-        Ok(Response::new(WriteResponse {}))
+        Ok(WriteResponse {})
     }
 
-    async fn read(&self, request: Request<ReadRequest>) -> Reply<ReadResponse> {
-        let ReadRequest { target, shards } = request.into_inner();
+    async fn read(&self, request: ReadRequest) -> Answer<ReadResponse> {
+        let ReadRequest { target, shards } = request;
         self.accept(target)?;
         for shard in &shards {
             tracing::debug!(request = %RequestId(shard.request), "reading a shard");
         }
         let runs = self.store.read(shards).await?;
         let (payload, checksums) = runs.into_iter().map(Option::unwrap_or_default).unzip();
-        Ok(bulk::response(ReadResponse { checksums, payload }))
+        Ok(ReadResponse { checksums, payload })
     }
 
-    async fn list(&self, request: Request<ListRequest>) -> Reply<ListResponse> {
-        let ListRequest { target, range, digest, prefix_bytes } = request.into_inner();
+    async fn list(&self, request: ListRequest) -> Answer<ListResponse> {
+        let ListRequest { target, range, digest, prefix_bytes } = request;
         let stamp = self.accept(target)?;
         let page = self.store.list(stamp, range.unwrap_or_default(), prefix_bytes as usize).await?;
         let matches = !page.more && digest == Some(crc64(&page.keys.concat()));
         let keys = if matches { Vec::new() } else { page.keys };
-        Ok(Response::new(ListResponse { matches, keys, more: page.more, doubted: page.doubted }))
+        Ok(ListResponse { matches, keys, more: page.more, doubted: page.doubted })
     }
 
-    async fn delete(&self, request: Request<DeleteRequest>) -> Reply<DeleteResponse> {
-        let DeleteRequest { target, keys, range } = request.into_inner();
+    async fn delete(&self, request: DeleteRequest) -> Answer<DeleteResponse> {
+        let DeleteRequest { target, keys, range } = request;
         let more = self.store.delete(self.accept(target)?, keys, range).await?;
-        Ok(Response::new(DeleteResponse { more }))
+        Ok(DeleteResponse { more })
     }
 
-    async fn scrub(&self, request: Request<ScrubRequest>) -> Reply<ScrubResponse> {
-        let ScrubRequest { target, start, max_bytes } = request.into_inner();
+    async fn scrub(&self, request: ScrubRequest) -> Answer<ScrubResponse> {
+        let ScrubRequest { target, start, max_bytes } = request;
         self.accept(target)?;
-        Ok(Response::new(self.store.scrub(start, max_bytes).await?))
+        Ok(self.store.scrub(start, max_bytes).await?)
     }
 
-    async fn compact(&self, request: Request<CompactRequest>) -> Reply<CompactResponse> {
-        let CompactRequest { target, sled } = request.into_inner();
+    async fn compact(&self, request: CompactRequest) -> Answer<CompactResponse> {
+        let CompactRequest { target, sled } = request;
         self.accept(target)?;
         let more = if sled { self.store.renew(true).await } else { self.store.compact(REQUESTED_DEAD_SHARE).await };
-        Ok(Response::new(CompactResponse { more: more? }))
+        Ok(CompactResponse { more: more? })
     }
 
-    async fn probe(&self, _: Request<ProbeRequest>) -> Reply<NodeReport> {
-        Ok(Response::new(self.report()))
+    async fn probe(&self, _: ProbeRequest) -> Answer<NodeReport> {
+        Ok(self.report())
     }
 }
 

@@ -11,7 +11,7 @@
 //! | `help`, `rebuild` | the two ends of a repair |
 //! | `adopt` | copies for draining and rebalancing |
 //! | `heartbeat` | reports to the coordinators |
-//! | `service`, `proxy` | the gRPC handlers; a coordinator's calls to single nodes |
+//! | `service`, `proxy` | who may call what; a coordinator's calls to single nodes |
 
 mod adopt;
 mod fetch;
@@ -33,15 +33,13 @@ use futures::future::LocalBoxFuture;
 use parking_lot::Mutex;
 use tamarack_code::{Code, Profile};
 use tamarack_rpc::calls::{Answer, Network, RelayerCalls};
+use tamarack_rpc::grpc_services;
 use tamarack_rpc::identity::Identity;
 use tamarack_rpc::internal::node_heartbeats_server::NodeHeartbeatsServer;
-use tamarack_rpc::internal::node_server::NodeServer;
-use tamarack_rpc::internal::relayer_server::RelayerServer;
 use tamarack_rpc::internal::{
     AdoptRequest, AdoptResponse, FetchRequest, FetchResponse, HelpRequest, HelpResponse, Purpose, RackReport,
     RebuildRequest, RebuildResponse, Route, StoreRequest, StoreResponse, SurveyRequest,
 };
-use tamarack_rpc::limits::DAEMON_MESSAGE_BYTES;
 use tamarack_rpc::server::{DaemonOptions, Listener};
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
@@ -126,10 +124,9 @@ async fn serve(config: Config, stop: CancellationToken) -> io::Result<()> {
     let listener = Listener::bind(config.daemon.clone()).await?;
     let network = Arc::new(listener.peers());
     let relayer = Arc::new(Relayer::new(config.daemon.identity, listener.address(), rand::random(), network));
-    let routes =
-        Routes::new(RelayerServer::from_arc(Arc::clone(&relayer)).max_decoding_message_size(DAEMON_MESSAGE_BYTES))
-            .add_service(NodeServer::from_arc(Arc::clone(&relayer)).max_decoding_message_size(DAEMON_MESSAGE_BYTES))
-            .add_service(NodeHeartbeatsServer::from_arc(Arc::clone(&relayer)));
+    let routes = Routes::new(grpc_services::relayer(relayer.clone()))
+        .add_service(grpc_services::node(relayer.clone()))
+        .add_service(NodeHeartbeatsServer::from_arc(Arc::clone(&relayer)));
     tokio::select! {
         result = listener.serve(routes, relayer.clone(), stop) => result?,
         () = relayer.report_forever(&config.coordinators) => {}

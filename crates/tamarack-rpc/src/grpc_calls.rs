@@ -1,7 +1,9 @@
-//! The daemons' [calls](crate::calls) over gRPC. Those that carry stored bytes go through [`bulk`].
+//! The daemons' [calls](crate::calls) over gRPC. Those that carry stored bytes go through [`bulk`], or if they are
+//! small through a pipe.
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use tonic::Response;
 
 use crate::bulk;
@@ -13,30 +15,51 @@ use crate::internal::relayer_client::RelayerClient;
 use crate::internal::*;
 use crate::limits::DAEMON_MESSAGE_BYTES;
 use crate::peers::{Link, Peers};
+use crate::pipe::Pipes;
 
-struct Remote(Link);
+/// A call with more stored bytes than this goes alone, where they are not copied.
+const PIPED_BYTES: usize = 256 << 10;
+
+/// Calls to one peer for one purpose.
+pub(crate) struct Remote {
+    pub(crate) link: Link,
+    writes: Pipes<WriteRequest, WriteResponse>,
+    reads: Pipes<ReadRequest, ReadResponse>,
+    stores: Pipes<StoreRequest, StoreResponse>,
+    fetches: Pipes<FetchRequest, FetchResponse>,
+}
+
+/// Whether a call should go through a pipe. Every daemon of a cluster that writes format 2 serves them.
+fn is_piped(stamp: Option<Stamp>, lengths: impl Iterator<Item = usize>) -> bool {
+    stamp.is_some_and(|stamp| stamp.format >= 2) && lengths.fold(0, usize::saturating_add) <= PIPED_BYTES
+}
 
 impl Remote {
+    pub(crate) fn new(link: Link) -> Self {
+        let (writes, reads, stores, fetches) = Default::default();
+        Self { link, writes, reads, stores, fetches }
+    }
+
     fn node(&self) -> NodeClient<Link> {
-        NodeClient::new(self.0.clone()).max_decoding_message_size(DAEMON_MESSAGE_BYTES)
+        NodeClient::new(self.link.clone()).max_decoding_message_size(DAEMON_MESSAGE_BYTES)
     }
 
     fn relayer(&self) -> RelayerClient<Link> {
-        RelayerClient::new(self.0.clone()).max_decoding_message_size(DAEMON_MESSAGE_BYTES)
+        RelayerClient::new(self.link.clone()).max_decoding_message_size(DAEMON_MESSAGE_BYTES)
     }
 }
 
 impl Network for Peers {
     fn node(&self, address: &str, peer: &Identity, purpose: Purpose) -> Answer<Arc<dyn NodeCalls>> {
-        Ok(Arc::new(Remote(self.link(address, peer, purpose)?)))
+        Ok(self.remote(address, peer, purpose)?)
     }
 
     fn relayer(&self, address: &str, rack: &str, purpose: Purpose) -> Answer<Arc<dyn RelayerCalls>> {
-        Ok(Arc::new(Remote(self.link(address, &Identity::new(Role::Relayer, rack, ""), purpose)?)))
+        Ok(self.remote(address, &Identity::new(Role::Relayer, rack, ""), purpose)?)
     }
 
     fn coordinator(&self, address: &str) -> Answer<Arc<dyn CoordinatorCalls>> {
-        Ok(Arc::new(Remote(self.link(address, &Identity::coordinator(""), Purpose::Control)?)))
+        Ok(self.remote(address, &Identity::coordinator(""), Purpose::Control)?)
     }
 
     fn counters(&self) -> Vec<Counter> {
@@ -47,10 +70,18 @@ impl Network for Peers {
 #[tonic::async_trait]
 impl NodeCalls for Remote {
     async fn write(&self, request: WriteRequest) -> Answer<WriteResponse> {
+        if is_piped(request.target.as_ref().and_then(|it| it.stamp), request.payload.iter().map(Bytes::len)) {
+            return self.writes.call(request, async |requests| self.node().writes(requests).await).await;
+        }
         self.node().write(bulk::request(request)).await.map(Response::into_inner)
     }
 
     async fn read(&self, request: ReadRequest) -> Answer<ReadResponse> {
+        // A length of 0 asks for a whole shard, however long.
+        let lengths = request.shards.iter().map(|it| if it.length == 0 { usize::MAX } else { it.length as usize });
+        if is_piped(request.target.as_ref().and_then(|it| it.stamp), lengths) {
+            return self.reads.call(request, async |requests| self.node().reads(requests).await).await;
+        }
         let mut node = self.node();
         bulk::call(request, |it| node.read(it)).await.map(Response::into_inner)
     }
@@ -79,10 +110,17 @@ impl NodeCalls for Remote {
 #[tonic::async_trait]
 impl RelayerCalls for Remote {
     async fn store(&self, request: StoreRequest) -> Answer<StoreResponse> {
+        if is_piped(request.shares.first().and_then(|it| it.stamp), request.payload.iter().map(Bytes::len)) {
+            return self.stores.call(request, async |requests| self.relayer().stores(requests).await).await;
+        }
         self.relayer().store(bulk::request(request)).await.map(Response::into_inner)
     }
 
     async fn fetch(&self, request: FetchRequest) -> Answer<FetchResponse> {
+        let lengths = request.fetches.iter().flat_map(|it| &it.runs).map(|run| run.length as usize);
+        if !request.moving && is_piped(request.fetches.first().and_then(|it| it.share.as_ref()?.stamp), lengths) {
+            return self.fetches.call(request, async |requests| self.relayer().fetches(requests).await).await;
+        }
         let mut relayer = self.relayer();
         bulk::call(request, |it| relayer.fetch(it)).await.map(Response::into_inner)
     }
@@ -108,6 +146,6 @@ impl RelayerCalls for Remote {
 #[tonic::async_trait]
 impl CoordinatorCalls for Remote {
     async fn beat(&self, report: RackReport) -> Answer<RackReply> {
-        RackHeartbeatsClient::new(self.0.clone()).beat(report).await.map(Response::into_inner)
+        RackHeartbeatsClient::new(self.link.clone()).beat(report).await.map(Response::into_inner)
     }
 }

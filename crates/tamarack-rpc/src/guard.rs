@@ -129,6 +129,7 @@ where
                 return Ok(refusal.into_http());
             }
             parts.extensions.insert(peer);
+            parts.extensions.insert(guard.times.clone());
             parts.extensions.insert(id.unwrap_or_default());
             let response = ready.call(http::Request::from_parts(parts, body)).await?;
             let code = response.extensions().get::<Status>().map_or(Code::Ok, Status::code);

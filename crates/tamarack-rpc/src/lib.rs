@@ -8,8 +8,8 @@
 //! | [`api`], [`internal`], [`store`] | generated from `proto/`: the public API, the daemons' API, stored records |
 //! | [`error`], [`limits`], [`ids`], [`checksum`], [`record`] | what both ends must agree on |
 //! | `convert`, `words` | messages as the code's types, and enums as words |
-//! | [`calls`], `grpc_calls` | what daemons ask of each other, as traits; the same over gRPC |
-//! | [`peers`], [`batch`] | channels to other daemons, with deadlines; small calls merged into one |
+//! | [`calls`], `grpc_calls`, [`grpc_services`] | what daemons ask of each other, as traits; asking it over gRPC; answering |
+//! | [`peers`], [`batch`], `pipe` | channels to other daemons, with deadlines; small calls merged into one; small calls through one stream |
 //! | [`bulk`], [`socket`] | payloads sent and received without a copy; TCP and the choice of cipher |
 //! | [`meter`] | the tower layer that counts bytes |
 //! | [`server`], [`guard`], [`identity`] | listening; the tower layer that admits and times calls; certificates |
@@ -24,6 +24,7 @@ pub mod checksum;
 mod convert;
 pub mod error;
 mod grpc_calls;
+pub mod grpc_services;
 pub mod guard;
 pub mod identity;
 pub mod ids;
@@ -31,6 +32,7 @@ pub mod limits;
 pub mod meter;
 pub mod metrics;
 pub mod peers;
+mod pipe;
 pub mod port;
 pub mod record;
 pub mod server;

@@ -1,6 +1,7 @@
 //! Channels to other daemons.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -10,6 +11,7 @@ use tower::Layer;
 
 use crate::bulk::Bulk;
 use crate::calls::in_time;
+use crate::grpc_calls::Remote;
 use crate::identity::{Credentials, Identity};
 use crate::internal::Purpose;
 use crate::meter::{Meter, Metered};
@@ -64,13 +66,17 @@ pub async fn within<T>(
 }
 
 /// One daemon's connections to the others, all metered.
-#[derive(Debug)]
 pub struct Peers {
     credentials: Option<Credentials>,
     meter: Meter,
     /// By address, server name, and whether the channel is for control traffic. That has
     /// connections of its own, so that bulk data cannot delay a heartbeat.
-    channels: Mutex<HashMap<(String, String, bool), Channel>>,
+    channels: Mutex<HashMap<(String, String, bool), Arc<Connection>>>,
+}
+
+struct Connection {
+    channel: Channel,
+    remotes: Mutex<BTreeMap<Purpose, Arc<Remote>>>,
 }
 
 impl Peers {
@@ -86,19 +92,25 @@ impl Peers {
 
     /// A channel to `peer`. It connects on first use, and resolves `address` afresh each time.
     pub fn link(&self, address: &str, peer: &Identity, purpose: Purpose) -> Result<Link, Status> {
+        Ok(self.remote(address, peer, purpose)?.link.clone())
+    }
+
+    /// It is kept for the sake of its pipes.
+    pub(crate) fn remote(&self, address: &str, peer: &Identity, purpose: Purpose) -> Result<Arc<Remote>, Status> {
         let key = (address.to_owned(), peer.server_name(), purpose == Purpose::Control);
         let mut channels = self.channels.lock();
-        let channel = match channels.get(&key) {
-            Some(channel) => channel.clone(),
+        let connection = match channels.get(&key) {
+            Some(connection) => Arc::clone(connection),
             None => {
                 if channels.len() >= MAX_CHANNELS {
                     channels.clear();
                 }
                 let channel = self.connect(address, peer).map_err(Status::invalid_argument)?;
-                channels.entry(key).or_insert(channel).clone()
+                channels.entry(key).or_insert(Arc::new(Connection { channel, remotes: Mutex::default() })).clone()
             }
         };
-        Ok(Bulk(self.meter.layer(&peer.rack, purpose).layer(channel)))
+        let link = || Bulk(self.meter.layer(&peer.rack, purpose).layer(connection.channel.clone()));
+        Ok(Arc::clone(connection.remotes.lock().entry(purpose).or_insert_with(|| Arc::new(Remote::new(link())))))
     }
 
     fn connect(&self, address: &str, peer: &Identity) -> Result<Channel, String> {
