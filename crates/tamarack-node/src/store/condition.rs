@@ -13,10 +13,12 @@ const REPORTED_CHANGES: usize = 256;
 const REPORTED_FOR: Duration = Duration::from_secs(30);
 const STALL: Duration = Duration::from_secs(10);
 
-/// What the writer publishes after each sync.
+/// What the writer publishes after each batch.
 #[derive(Debug, Clone, Default)]
 pub(super) struct Condition {
     pub(super) totals: NodeTotals,
+    /// The index has changes that sled has not synced.
+    pub(super) unsynced: bool,
     pub(super) generation: u64,
     changes: VecDeque<(Instant, Bytes)>,
     pub(super) doubted_shards: u64,

@@ -269,10 +269,10 @@ impl Store {
         self.submit(None, Change::Renew { begin }).await
     }
 
-    /// Tries again whatever has failed and may since have been mended.
+    /// Tries again whatever has failed and may since have been mended, and syncs the index if it is behind.
     pub(crate) async fn recheck(&self) -> Result<(), StoreError> {
-        let ailing = |it: &Condition| it.doubted_shards > 0 || it.unwritable.is_some();
-        while ailing(&self.shared.condition.lock()) && self.submit(None, Change::Recheck).await? {}
+        let due = |it: &Condition| it.doubted_shards > 0 || it.unwritable.is_some() || it.unsynced;
+        while due(&self.shared.condition.lock()) && self.submit(None, Change::Recheck).await? {}
         Ok(())
     }
 

@@ -45,10 +45,10 @@ impl Writer {
             let (key, record) = shard?;
             self.segments.retain(&key, record);
             self.count(&key, record, 1);
-            spilled += u64::from(record.segment != 0);
+            spilled += u64::from(record.segment != 0 && is_counted(&key));
             flawed += u64::from(!record.doubted && flaw(&key, record).is_some());
             let excused = record.doubted && record.segment <= excused_segment;
-            if !excused && matches!(flaw(&key, record), Some(Flaw::MissingFile)) {
+            if !excused && is_counted(&key) && matches!(flaw(&key, record), Some(Flaw::MissingFile)) {
                 (missing, last_missing) = (missing + 1, last_missing.max(record.segment));
             }
         }
@@ -94,7 +94,7 @@ impl Writer {
     }
 
     /// Indexes the sound entries of a file from `start` on, unless a sound copy is on record. After
-    /// a crash they are writes that were never acknowledged, and an audit deletes them. Returns whether
+    /// a crash they are the latest writes. An audit deletes those that were never acknowledged. Returns whether
     /// all of `bytes` made sense.
     fn salvage(&mut self, file: &File, (segment, start): (u64, u64), bytes: &[u8]) -> Result<bool, StoreError> {
         let (mut at, mut found) = (0, Vec::new());
@@ -106,7 +106,8 @@ impl Writer {
             let record = ShardRecord { segment, offset: start + (at + zeros) as u64, ..record };
             at += zeros + entry::length(key, record) as usize;
             let key = Bytes::copy_from_slice(key);
-            let wanted = is_counted(&key) && crc64(shard) == record.checksum;
+            // An empty index does not say whose journal this is.
+            let wanted = (is_counted(&key) || self.condition.totals.stamp.is_some()) && crc64(shard) == record.checksum;
             if wanted && self.reader.check(&key, false)?.is_none_or(|(sound, _)| sound.is_none()) {
                 found.push((Shard { key, checksum: record.checksum, bytes: Bytes::new() }, record));
             }
@@ -118,6 +119,11 @@ impl Writer {
         tracing::info!(segment, shards = found.len(), "found shards that the index lacked");
         if found.iter().any(|(_, record)| record.blocks) {
             self.shared.directory.raise_format(FORMAT)?;
+        }
+        // A node that holds an entry of the journal must be able to expose a coordinator that has not reached it.
+        let positions = found.iter().filter(|(it, _)| !is_counted(&it.key)).filter_map(|(it, _)| it.key.last_chunk());
+        if let (Some(stamp), Some(position)) = (&mut self.condition.totals.stamp, positions.max()) {
+            stamp.position = stamp.position.max(u64::from_be_bytes(*position));
         }
         // The process that wrote them may have died before it synced them.
         file.sync_data().and_then(|()| sync_path(&self.reader.segments))?;

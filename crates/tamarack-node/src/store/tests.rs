@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use super::*;
 
 mod doubt;
+mod renewal;
 
 const STAMP: Stamp = Stamp { cluster: 7, position: 1, epoch: 1, format: 2 };
 const SPILLING: StoreOptions = StoreOptions { spill_above_bytes: Some(32 << 10), ..NEVER };
@@ -179,4 +180,31 @@ fn the_id_of_a_removed_segment_is_not_used_again() {
     let (first, mut reopened) = (open().append(&shard("a", 10), Default::default()).unwrap().segment, open());
     reopened.remove(first);
     assert!(reopened.append(&shard("b", 10), Default::default()).unwrap().segment > first);
+}
+
+/// Copies what is in the files now, as a crash would leave it if nothing more reached them.
+fn copy_folder(from: &Path, to: &Path) {
+    assert!(std::process::Command::new("cp").arg("-R").args([from, to]).status().unwrap().success());
+}
+
+#[tokio::test]
+async fn appends_that_sled_has_not_synced_are_found_again_with_the_position_of_the_journal() {
+    let (root, crashed) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    let store = open(root.path(), SPILLING);
+    store.write(STAMP, vec![shard("first", 50_000)], Reserve::Keep).await.unwrap();
+    let entry = Shard { key: [&[0; 5][..], &9u64.to_be_bytes()].concat().into(), ..shard("", 50_000) };
+    let later = [shard("second", 50_000), entry];
+    store.write(Stamp { position: 9, ..STAMP }, later.to_vec(), Reserve::Keep).await.unwrap();
+    assert!(store.shared.condition.lock().unsynced);
+    copy_folder(&root.path().join("."), crashed.path());
+    assert!(!fs::read(crashed.path().join("sled/db")).unwrap().windows(6).any(|it| it == b"second"));
+
+    let reopened = open(crashed.path(), SPILLING);
+    for shard in &later {
+        assert_eq!(read(&reopened, shard).await.as_ref(), Some(&shard.bytes));
+    }
+    assert_eq!((reopened.totals().shards, reopened.totals().stamp.unwrap().position), (2, 9));
+    // A new epoch fences deletes, and no segment file says so.
+    store.write(Stamp { epoch: 2, ..STAMP }, vec![shard("third", 50_000)], Reserve::Keep).await.unwrap();
+    assert!(!store.shared.condition.lock().unsynced);
 }

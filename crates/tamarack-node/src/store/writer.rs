@@ -2,6 +2,9 @@
 //!
 //! For each batch of jobs, in this order: append large shards to a segment, sync it, update the
 //! index, sync that, answer, and only then give back the space of what was deleted.
+//!
+//! A batch that only appends is answered without the second sync. Its entries lie past the seal, where the next start
+//! looks for them, and the index is synced within a second or two anyway.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -60,6 +63,7 @@ pub(super) struct Writer {
     pub(super) options: StoreOptions,
     pub(super) condition: Condition,
     pub(super) free_bytes: u64,
+    /// The index has a change that the next start could not make again from the segment files.
     dirty: bool,
     pub(super) renewal: Option<Renewal>,
     /// Whether sled's files may hold something that has been deleted.
@@ -131,6 +135,7 @@ impl Writer {
     fn process(&mut self, jobs: &[Job]) -> Result<Vec<Result<bool, StoreError>>, StoreError> {
         self.free_bytes = self.ballast.adjust().map_or(0, |space| space.free_bytes);
         self.follow_format(jobs);
+        let before = self.condition.totals;
         let placed: Vec<_> = jobs.iter().map(|job| self.place(&job.change)).collect();
         self.segments.sync()?;
         let mut outcomes = Vec::new();
@@ -140,9 +145,23 @@ impl Writer {
                 outcome => outcomes.push(outcome),
             }
         }
-        self.commit()?;
+        if self.only_appended(before) {
+            self.publish();
+        } else {
+            self.commit()?;
+        }
         self.check_for_mass_damage()?;
         Ok(outcomes)
+    }
+
+    /// Whether the next start could bring the index from `before` to where it is now. It would need to know the last
+    /// file, to notice if that is missing. And of the stamp it can find only the position, in the journal's keys.
+    fn only_appended(&self, before: NodeTotals) -> bool {
+        let lasting = |totals: NodeTotals| {
+            (totals.stamp.map(|stamp| Stamp { position: 0, ..stamp }), totals.seal.map(|seal| seal.segment))
+        };
+        let now = self.condition.totals;
+        !self.dirty && now != before && lasting(now) == lasting(before) && self.shared.directory.format() >= 2
     }
 
     /// Until the directory says so, shards are written in the old format, so a failure here can wait.
@@ -209,6 +228,7 @@ impl Writer {
             }
             Change::Judge(findings) => self.judge(findings).map(|()| false),
             Change::Recheck => {
+                self.dirty = true;
                 self.condition.unwritable.take_if(|_| self.segments.try_writing().is_ok());
                 self.recheck()
             }
@@ -226,7 +246,7 @@ impl Writer {
         let by_key: BTreeMap<_, _> = shards.map(|(shard, record)| (&shard.key, (shard, record))).collect();
         let mut edit = Edit::default();
         for (key, (shard, record)) in by_key {
-            self.unlink(&mut edit, key)?;
+            self.dirty |= self.unlink(&mut edit, key)? || record.segment == 0;
             edit.link(key, record);
             edit.insert_values(key, record, &shard.bytes);
             self.segments.retain(key, record);
@@ -235,7 +255,7 @@ impl Writer {
                 self.advance_seal((record.segment, record.offset + entry::length(key, record)));
             }
         }
-        self.apply(edit)
+        self.change_index(edit)
     }
 
     /// Notes that the index has seen the segment files up to this segment and offset.
@@ -274,21 +294,32 @@ impl Writer {
         }
     }
 
-    pub(super) fn apply(&mut self, mut edit: Edit) -> Result<(), StoreError> {
+    /// Changes the index. The next commit makes that durable.
+    pub(super) fn apply(&mut self, edit: Edit) -> Result<(), StoreError> {
         self.dirty = true;
+        self.change_index(edit)
+    }
+
+    fn change_index(&mut self, mut edit: Edit) -> Result<(), StoreError> {
+        self.condition.unsynced = true;
         edit.seal(&mut self.condition.totals);
         self.mirror(&edit);
         self.reader.index.apply(edit)
     }
 
     pub(super) fn commit(&mut self) -> Result<(), StoreError> {
-        if std::mem::take(&mut self.dirty) {
+        self.dirty = false;
+        if std::mem::take(&mut self.condition.unsynced) {
             let failed = |error| StoreError::Failed(format!("cannot sync sled: {}", explain(&error)));
             self.database.sync().map_err(failed)?;
         }
+        self.publish();
+        Ok(())
+    }
+
+    fn publish(&mut self) {
         self.condition.forget_old_changes();
         self.shared.condition.lock().clone_from(&self.condition);
-        Ok(())
     }
 }
 

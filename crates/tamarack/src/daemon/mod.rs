@@ -70,7 +70,7 @@ pub(crate) struct NodeArgs {
     #[arg(long, env = "TAMARACK_RELAYER", required = true, value_name = "HOST:PORT", value_delimiter = ',', value_parser = address)]
     relayer: Vec<String>,
     /// Keep larger shards in segment files; "never" keeps every symbol in sled
-    #[arg(long, env = "TAMARACK_SPILL_ABOVE", default_value = "32KiB", value_name = "SIZE", value_parser = parse_spill)]
+    #[arg(long, env = "TAMARACK_SPILL_ABOVE", default_value = "16KiB", value_name = "SIZE", value_parser = parse_spill)]
     spill_above: Spill,
     /// Refuse new shards that would leave less free space than this
     #[arg(long, env = "TAMARACK_RESERVE", default_value = "64MiB", value_name = "SIZE", value_parser = parse_size)]

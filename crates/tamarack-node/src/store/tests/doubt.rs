@@ -59,7 +59,7 @@ async fn nothing_of_format_2_is_written_until_the_cluster_says_so() {
     for format in [1, 2] {
         let shard = shard(&format.to_string(), 50_000);
         store.write(Stamp { format, ..STAMP }, vec![shard.clone()], Reserve::Keep).await.unwrap();
-        assert_eq!(store.reader.index.record(&shard.key).unwrap().unwrap().blocks, format == 2);
+        assert_eq!(store.shared.reader.read().index.record(&shard.key).unwrap().unwrap().blocks, format == 2);
         assert!(
             fs::read_to_string(root.path().join("identity.json")).unwrap().contains(&format!("\"format\": {format}"))
         );

@@ -1,0 +1,54 @@
+//! Copying sled to fresh files.
+
+use super::*;
+
+fn is_in_files(path: &Path, bytes: &[u8]) -> bool {
+    fs::read_dir(path).unwrap().map(|entry| entry.unwrap().path()).any(|path| match path.is_dir() {
+        true => is_in_files(&path, bytes),
+        false => fs::read(path).unwrap().windows(bytes.len()).any(|it| it == bytes),
+    })
+}
+
+/// Before each step one shard is written and one deleted, on either side of the cursor, and the files are copied.
+#[tokio::test]
+async fn a_crash_at_any_step_keeps_every_change_and_the_last_step_erases_what_was_deleted() {
+    let root = tempfile::tempdir().unwrap();
+    let (store, mut live) =
+        (open(root.path(), NEVER), Vec::from_iter((0..30).map(|i| shard(&format!("m{i:02}"), 30_000))));
+    store.write(STAMP, live.clone(), Reserve::Keep).await.unwrap();
+    let (mut deleted, mut more) = (Vec::new(), true);
+    while more {
+        let early = deleted.len() % 2 == 0;
+        deleted.push(live.remove(if early { 0 } else { live.len() / 2 }));
+        store.delete(STAMP, deleted.iter().map(|it| it.key.clone()).collect(), None).await.unwrap();
+        live.push(shard(&format!("{}{}", if early { 'a' } else { 'z' }, deleted.len()), 5000));
+        store.write(STAMP, live[live.len() - 1..].to_vec(), Reserve::Keep).await.unwrap();
+        more = store.renew(true).await.unwrap();
+
+        let crashed = tempfile::tempdir().unwrap();
+        copy_folder(&root.path().join("."), crashed.path());
+        for store in [&store, &open(crashed.path(), NEVER)] {
+            for (shard, expected) in
+                live.iter().map(|it| (it, Some(&it.bytes))).chain(deleted.iter().map(|it| (it, None)))
+            {
+                assert_eq!(read(store, shard).await.as_ref(), expected, "after {} steps", deleted.len());
+            }
+            assert_eq!(store.shared.reader.read().index.digest().unwrap(), store.totals().seal.unwrap().digest);
+        }
+        assert_eq!(crashed.path().join("sled/1").exists(), !more);
+    }
+    assert!(deleted.len() > 3 && !is_in_files(root.path(), &deleted[0].bytes[..32]));
+    while store.renew(true).await.unwrap() {}
+    assert!(is_in_files(root.path(), &live[0].bytes[..32]));
+    assert!(deleted.iter().all(|it| !is_in_files(root.path(), &it.bytes[..32])));
+    assert_eq!(store.renew(true).await, Ok(false), "nothing has been deleted since");
+}
+
+#[tokio::test]
+async fn a_store_that_an_older_version_must_still_open_keeps_its_files() {
+    let root = tempfile::tempdir().unwrap();
+    let store = open(root.path(), NEVER);
+    store.write(Stamp { format: 1, ..STAMP }, vec![shard("a", 10)], Reserve::Keep).await.unwrap();
+    assert_eq!(store.renew(true).await, Ok(false));
+    assert!(root.path().join("sled/db").exists());
+}
