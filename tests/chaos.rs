@@ -1,12 +1,17 @@
 //! Faults under load. Each scenario runs on processes here, and on containers in `compose`.
 
+use std::time::Duration;
+
 use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
 use rand::{Rng, SeedableRng};
 use tamarack_client::admin::NodeState;
+use tokio_util::task::AbortOnDropHandle;
 
 use crate::harness::history::Load;
-use crate::harness::{Cluster, SMALL_PROFILE, STRIPE, setting};
+use crate::harness::{BUCKET, Cluster, SMALL_PROFILE, STRIPE, setting, until};
+
+const MERGE_TIME: Duration = Duration::from_secs(1);
 
 promises! {
     wiped_nodes_and_racks_heal,
@@ -170,4 +175,50 @@ async fn kills_at_random_points_lose_no_acknowledged_object() {
         }
         load.check(&cluster).await;
     }
+}
+
+/// Compactions follow one another while clients overwrite and delete members, racks are rebuilt, nodes drain, and
+/// daemons are killed. The objects that nobody touches share their packs, and are moved again and again.
+#[tokio::test(flavor = "multi_thread")]
+async fn merges_race_with_clients_repairs_drains_and_kills() {
+    let cluster = Cluster::up(&format!("{SMALL_PROFILE} --nodes-per-rack 3")).await;
+    let (mut random, admin) = (StdRng::seed_from_u64(setting("TAMARACK_TEST_SEED", 1)), cluster.admin());
+    let mut bystanders = cluster.fill("bystander/", (0..150).map(|it| 1 + it * 97)).await;
+    let (load, compactor) = (Load::small(&cluster, 300), cluster.impatient().admin());
+    // Each is given up after a while, so that merges begin more often than whole compactions could end.
+    let compactions = AbortOnDropHandle::new(tokio::spawn(async move {
+        loop {
+            tokio::join!(tokio::time::timeout(MERGE_TIME, compactor.compact()), tokio::time::sleep(MERGE_TIME / 4))
+                .0
+                .ok();
+        }
+    }));
+    let (merged_bytes, mut deleted) =
+        (async || admin.traffic().await.unwrap().repack.unwrap().cross_rack_bytes, Vec::new());
+    for round in 0..setting("TAMARACK_TEST_KILLS", 6) {
+        let (rack, node) = (random.random_range(1..=3), random.random_range(1..=3));
+        let (node, before) = (format!("r{rack}n{node}"), merged_bytes().await);
+        deleted.push(bystanders.swap_remove(random.random_range(0..bystanders.len())).0);
+        cluster.client().delete(BUCKET, &deleted[round as usize]).await.unwrap();
+        until("a merge is under way", async || merged_bytes().await > before).await;
+        match round % 6 {
+            0 | 3 => cluster.kill("coordinator"),
+            1 => cluster.kill(&format!("r{rack}-relayer {node}")),
+            2 => cluster.wipe(&format!("r{rack}")),
+            4 => drop(admin.drain(&node).await.unwrap()),
+            _ => cluster.kill(&format!("r{rack} coordinator")),
+        }
+        cluster.start(&format!("coordinator r{rack} r{rack}-relayer"));
+        load.puts(5).await;
+        cluster.verify(&bystanders).await;
+        cluster.status_when("moves end", |it| it.repair.unwrap().moving_slots == 0).await;
+        admin.cancel_drain(&node).await.unwrap();
+        cluster.healthy().await;
+    }
+    drop(compactions);
+    load.check(&cluster).await;
+    assert_eq!(admin.compact_and_report().await.unwrap().unmerged, "");
+    cluster.kill("r2");
+    cluster.verify(&bystanders).await;
+    assert!(cluster.keys().await.iter().all(|key| !deleted.contains(key)));
 }

@@ -7,7 +7,7 @@ use std::process::Command;
 use tamarack_rpc::record;
 use tamarack_rpc::store::{ObjectRecord, StripeRecord};
 
-use crate::harness::{BUCKET, Cluster, data, repository, succeeds};
+use crate::harness::{BUCKET, Cluster, data, repository, succeeds, until};
 
 pub fn unpack() -> Cluster {
     let cluster = Cluster::prepare();
@@ -37,6 +37,14 @@ pub async fn check(cluster: &Cluster) {
     assert!(cluster.admin().keys().await.unwrap().iter().any(|key| key.name == "reader"));
     assert_eq!(cluster.json("limit")["scrub_bytes_per_s"], 8 << 20);
     assert_eq!(cluster.json("scrub --wait")["damaged_shards"], 0);
+    let version = cluster.client().stat(BUCKET, "in-sled").await.unwrap().version;
+    until("its small objects are packed", async || cluster.admin().locate(BUCKET, "in-sled").await.unwrap().packed)
+        .await;
+    assert_eq!(cluster.json("compact")["unmerged"], "");
+    let pack = async |key| cluster.admin().locate(BUCKET, key).await.unwrap().stripes.remove(0);
+    let (one, other) = (pack("in-sled").await, pack("owed").await);
+    assert_eq!((one.group, one.shard_bytes), (other.group, other.shard_bytes));
+    assert_eq!(cluster.client().stat(BUCKET, "in-sled").await.unwrap().version, version);
     cluster.client().put(BUCKET, "new", data(1, 100)).await.unwrap();
     cluster.client().delete(BUCKET, "new").await.unwrap();
     assert!(cluster.repair_after_wiping("r1").await.rebuilt_bytes > 0);

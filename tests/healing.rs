@@ -99,7 +99,7 @@ async fn one_lost_object_is_named_and_the_rest_heal() {
     fails(&mut cluster.command("repair --wait"), "test/0");
     let status = cluster.admin().status().await.unwrap();
     assert_eq!((status.health(), &status.unrecoverable_objects[..]), (Health::Unavailable, &["test/0".to_owned()][..]));
-    assert!(cluster.nodes().await["r5n1"].shards >= 30);
+    assert!(cluster.nodes().await["r5n1"].shards >= status.stripes.unwrap().total - 1);
     cluster.verify(&objects[1..]).await;
     fails(&mut cluster.command("get test/0 out"), "too few shards");
     assert_eq!(std::fs::read_dir(cluster.scratch("")).unwrap().count(), 1, "a failed get left a file");
@@ -110,12 +110,12 @@ async fn one_lost_object_is_named_and_the_rest_heal() {
 #[tokio::test(flavor = "multi_thread")]
 async fn clients_are_served_while_a_throttled_repair_waits_and_its_totals_survive_a_restart() {
     let mut cluster = Cluster::up("").await;
-    let objects = cluster.fill("", [2000; 600]).await;
+    let objects = cluster.fill("", [140_000; 120]).await;
     cluster.run("limit --repair 1/s");
     cluster.wipe("r2");
     cluster.status_when("repair has begun", |it| it.repair.unwrap().repaired_stripes > 0).await;
     cluster.verify(&objects).await;
-    assert!(cluster.admin().status().await.unwrap().repair.unwrap().pending_stripes > 500);
+    assert!(cluster.admin().status().await.unwrap().repair.unwrap().pending_stripes > 100);
     cluster.run("limit --repair unlimited");
     cluster.healthy().await;
     let before = cluster.admin().traffic().await.unwrap();

@@ -4,6 +4,7 @@
 //! | Module | What it checks |
 //! |---|---|
 //! | `objects`, `commands` | the SDK and the command line, with good input and bad |
+//! | `packs` | small objects: what they share, what they cost, and where their deleted bytes go |
 //! | `repair`, `healing` | traffic at the bound; what each kind of absence leads to |
 //! | `chaos`, `compose` | scripted and random faults under load; the same on containers |
 //! | `damage`, `recovery`, `power`, `space`, `formats` | rot, a lost coordinator, power cuts, full disks, stored formats |
@@ -42,6 +43,7 @@ mod growth;
 mod harness;
 mod healing;
 mod objects;
+mod packs;
 mod postgres;
 mod power;
 mod recovery;

@@ -3,9 +3,11 @@
 use std::io::{BufRead, BufReader};
 use std::process::Stdio;
 
+use tamarack_client::ErrorKind;
+
 use crate::harness::database::Database;
 use crate::harness::history::Load;
-use crate::harness::{Cluster, SMALL_PROFILE, STRIPE, fails, succeeds, tamarack, until};
+use crate::harness::{BUCKET, Cluster, SMALL_PROFILE, STRIPE, data, fails, succeeds, tamarack, until};
 
 pub async fn two_coordinators(database: &Database) -> Cluster {
     Cluster::up(&format!("--coordinators 2 --metadata {}", database.url())).await
@@ -160,29 +162,19 @@ async fn commits_take_turns_whatever_the_default_isolation_level() {
 async fn objects_that_a_database_has_lost_keep_their_shards_until_an_operator_confirms() {
     let database = Database::start();
     let cluster = Cluster::up(&format!("{SMALL_PROFILE} --metadata {}", database.url())).await;
-    let back_up = |name: &str| database.sql(&format!("CREATE TABLE {name} AS TABLE tamarack_records"));
-    let restore = async |name: &str| {
-        cluster.kill("coordinator");
-        // The nodes learn the position a moment late, so only one this far back is sure to be seen as old.
-        database.sql(&format!(
-            "TRUNCATE tamarack_records; INSERT INTO tamarack_records TABLE {name}; UPDATE tamarack_state SET position = 0"
-        ));
-        cluster.start("coordinator");
-        cluster.status_when("the coordinator halts", |it| it.needs_recovery).await;
-        cluster.run("recover --force");
-    };
     let after_compact = async || {
         cluster.healthy().await;
         cluster.run("compact");
         (cluster.healthy().await.held_stripes, cluster.nodes().await["r1n1"].shards)
     };
-    let mut objects = cluster.fill("early", [10; 12]).await;
-    back_up("older");
-    objects.extend(cluster.fill("late", [10; 2]).await);
-    back_up("newer");
-    restore("older").await;
+    // Too large for packs, so that each is a stripe.
+    let mut objects = cluster.fill("early", [200_000; 12]).await;
+    back_up(&database, "older");
+    objects.extend(cluster.fill("late", [200_000; 2]).await);
+    back_up(&database, "newer");
+    restore(&cluster, &database, "older").await;
     assert_eq!(after_compact().await, (2, 14));
-    restore("newer").await;
+    restore(&cluster, &database, "newer").await;
     assert_eq!(after_compact().await, (0, 14));
     cluster.verify(&objects).await;
     cluster.run("purge");
@@ -198,4 +190,46 @@ async fn objects_that_a_database_has_lost_keep_their_shards_until_an_operator_co
     assert!(cluster.run("status").contains("a mass deletion is held back"));
     assert_eq!(cluster.json("purge")["stripes"], 10);
     assert_eq!(after_compact().await, (0, 2));
+}
+
+fn back_up(database: &Database, name: &str) {
+    database.sql(&format!("CREATE TABLE {name} AS TABLE tamarack_records"));
+}
+
+async fn restore(cluster: &Cluster, database: &Database, name: &str) {
+    cluster.kill("coordinator");
+    // The nodes learn the position a moment late, so only one this far back is sure to be seen as old.
+    database.sql(&format!(
+        "TRUNCATE tamarack_records; INSERT INTO tamarack_records TABLE {name}; UPDATE tamarack_state SET position = 0"
+    ));
+    cluster.start("coordinator");
+    cluster.status_when("the coordinator halts", |it| it.needs_recovery).await;
+    cluster.run("recover --force");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL; run tests/run-ignored"]
+async fn a_backup_from_before_a_merge_still_has_every_small_object_that_nobody_changed() {
+    let database = Database::start();
+    let cluster = Cluster::up(&format!("{SMALL_PROFILE} --metadata {}", database.url())).await;
+    let (client, mut objects) = (cluster.client(), cluster.fill("", (1..=60).map(|it| it * 500)).await);
+    back_up(&database, "older");
+    cluster.run("compact");
+    let ((deleted, _), (replaced, old)) = (objects.remove(7), objects.remove(30));
+    client.delete(BUCKET, &deleted).await.unwrap();
+    client.put(BUCKET, &replaced, data(1, old.len())).await.unwrap();
+    cluster.run("compact");
+    restore(&cluster, &database, "older").await;
+    let mut lost = [&deleted, &replaced].map(|key| format!("{BUCKET}/{key}"));
+    lost.sort();
+    cluster.status_when("the others are found", |it| it.unrecoverable_objects == lost).await;
+    cluster.verify(&objects).await;
+    for key in [deleted, replaced] {
+        assert_eq!(cluster.impatient().get(BUCKET, &key).await.unwrap_err().kind(), ErrorKind::Unavailable);
+        client.delete(BUCKET, &key).await.unwrap();
+    }
+    cluster.run("purge");
+    cluster.run("compact");
+    assert_eq!(cluster.healthy().await.stripes.unwrap().total, 1);
+    cluster.verify(&objects).await;
 }

@@ -120,7 +120,7 @@ async fn a_scrub_keeps_its_limit_on_a_damaged_node_and_returns_to_one_that_was_d
 async fn status_shows_each_workers_progress_and_its_last_error() {
     let cluster = Cluster::up("").await;
     let worker = |status: &ClusterStatus, name: &str| status.workers.iter().find(|it| it.name == name).cloned();
-    cluster.fill("", [1000; 3]).await;
+    cluster.fill("", [200_000; 3]).await;
     cluster.healthy().await;
     cluster.repair_after_wiping("r1n1").await;
     cluster.status_when("it counts", |it| worker(it, "repairing").is_some_and(|it| it.done >= 3 && it.left == 0)).await;

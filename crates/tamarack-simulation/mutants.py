@@ -47,8 +47,8 @@ MUTANTS: dict[str, tuple[str, str, str]] = {
     ),
     "merge-without-compare-and-swap": (
         "objects/src/packs/merger.rs",
-        "transaction.check(&place, Some(&self.stored));",
-        "",
+        "retire(transaction, &place_of(tenant.name()), Some(&tenant.stored))?;",
+        "super::leave(transaction, tenant.member);",
     ),
     "pack-dissolved-with-members": (
         "objects/src/packs/mod.rs",

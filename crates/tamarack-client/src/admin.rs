@@ -102,7 +102,7 @@ impl Admin {
 
     /// Confirms the deletion that [`status`](Self::status) says is held back, and returns its number of stripes.
     pub async fn purge(&self) -> Result<u64, Error> {
-        Ok(call!(self.purge(api::PurgeRequest {}), Write)?.stripes)
+        Ok(call!(self.purge(api::PurgeRequest {}), Write, LONG_DEADLINE)?.stripes)
     }
 
     /// Starts to move everything off a node or a rack, and returns the nodes concerned.

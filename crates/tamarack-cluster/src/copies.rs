@@ -6,17 +6,15 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 use tamarack_metadata::embedded::Copies;
-use tamarack_rpc::calls::NodeCalls;
-use tamarack_rpc::checksum::crc64;
 use tamarack_rpc::error::{ErrorKind, Failure};
 use tamarack_rpc::ids::{JOURNAL_GROUP, slot_prefix};
-use tamarack_rpc::internal::{KeyRange, Purpose, ReadRequest, ShardRead};
+use tamarack_rpc::internal::KeyRange;
 use tamarack_rpc::record::{self, RecordError};
 use tamarack_rpc::store::{JournalEntry, NodeRecord};
 
 use crate::Result;
 use crate::admission::cluster_of;
-use crate::racks::{CALL_DEADLINE, Racks};
+use crate::racks::Racks;
 use crate::topology::Topology;
 
 /// The most racks that hold an entry.
@@ -64,19 +62,11 @@ impl Copies for Found {
     }
 
     async fn read(&self, position: u64) -> Result<JournalEntry> {
-        let read = |client: Arc<dyn NodeCalls>, target| {
-            let shards = vec![ShardRead { key: entry_key(position), ..ShardRead::default() }];
-            async move { client.read(ReadRequest { target, shards }).await }
-        };
         for &holder in self.holders.get(&position).into_iter().flatten() {
-            let node = &self.nodes[holder as usize];
-            let response = self.racks.call_node(&self.topology, node, Purpose::Metadata, CALL_DEADLINE, read).await;
-            let response = response.unwrap_or_default();
-            if let ([bytes], [checksum]) = (&response.payload[..], &response.checksums[..])
-                && !bytes.is_empty()
-                && crc64(bytes) == *checksum
+            if let Some(bytes) =
+                self.racks.read_whole(&self.topology, &self.nodes[holder as usize], entry_key(position)).await
             {
-                return record::decode(bytes).map_err(Failure::from);
+                return record::decode(&bytes).map_err(Failure::from);
             }
         }
         Err(ErrorKind::Invalid.because(format!(

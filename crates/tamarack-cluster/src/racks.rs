@@ -8,13 +8,14 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tamarack_rpc::batch::Batcher;
 use tamarack_rpc::calls::{Answer, Network, NodeCalls, RelayerCalls, in_time};
+use tamarack_rpc::checksum::crc64;
 use tamarack_rpc::error::{ErrorKind, describe};
 use tamarack_rpc::identity::{Identity, Role};
 use tamarack_rpc::ids::{SLOT_PREFIX_BYTES, StripeId, parse_slot_prefix, prefix_end, successor};
 use tamarack_rpc::internal::{
     AdoptRequest, AdoptResponse, CompactRequest, DeleteRequest, Fetch, FetchRequest, KeyRange, ListRequest,
-    ListResponse, Purpose, RackReport, RebuildRequest, RebuildResponse, ScrubRequest, ScrubResponse, Share,
-    StoreRequest, Stored, SurveyRequest, Target,
+    ListResponse, Purpose, RackReport, ReadRequest, RebuildRequest, RebuildResponse, ScrubRequest, ScrubResponse,
+    ShardRead, Share, StoreRequest, Stored, SurveyRequest, Target,
 };
 
 use crate::Result;
@@ -22,7 +23,7 @@ use crate::membership::RelayerView;
 use crate::roster::Roster;
 use crate::topology::Topology;
 
-pub(crate) const CALL_DEADLINE: Duration = Duration::from_secs(20);
+const CALL_DEADLINE: Duration = Duration::from_secs(20);
 /// A little more than a relayer waits for its nodes.
 const SURVEY_DEADLINE: Duration = Duration::from_millis(1500);
 const ADOPT_DEADLINE: Duration = Duration::from_secs(60);
@@ -30,7 +31,7 @@ const REBUILD_DEADLINE: Duration = Duration::from_secs(90);
 const COMPACT_DEADLINE: Duration = Duration::from_secs(100);
 /// Where many nodes are asked what they hold, one that takes longer is left out, so that it cannot hold up the others.
 pub(crate) const LIST_PATIENCE: Duration = Duration::from_secs(5);
-/// Each call to a relayer becomes a call to each of its nodes, so fuller batches are worth a wait.
+/// Each store becomes a call to every node of the rack, so fuller batches are worth a wait. A small fetch goes to one.
 const LONGEST_REST: Duration = Duration::from_millis(20);
 
 /// For each run, its bytes and the checksum that their sender took.
@@ -148,6 +149,16 @@ impl Racks {
         matches!(tokio::time::timeout(LIST_PATIENCE, keys).await, Ok(Ok(keys)) if !keys.is_empty())
     }
 
+    /// A whole shard or entry of the journal, if a node has it and it passes the checksum that it was written with.
+    pub async fn read_whole(&self, topology: &Topology, node: &str, key: Bytes) -> Option<Bytes> {
+        let read = |it: Arc<dyn NodeCalls>, target| {
+            let shards = vec![ShardRead { key: key.clone(), ..ShardRead::default() }];
+            async move { it.read(ReadRequest { target, shards }).await }
+        };
+        let mut response = self.call_node(topology, node, Purpose::Metadata, CALL_DEADLINE, read).await.ok()?;
+        response.payload.pop().filter(|bytes| !bytes.is_empty() && response.checksums == [crc64(bytes)])
+    }
+
     /// Deletes shards that can never be needed again.
     pub async fn delete_keys(&self, topology: &Topology, node: &str, keys: Vec<Bytes>) -> Result<()> {
         self.delete(topology, node, &DeleteRequest { keys, ..DeleteRequest::default() }).await
@@ -257,7 +268,7 @@ impl Racks {
         let line = Arc::new(Line {
             address: address.to_owned(),
             stores: Batcher::new(LONGEST_REST, move |items| store_batch(Arc::clone(&storer), repacking, items)),
-            fetches: Batcher::new(LONGEST_REST, move |items| fetch_batch(Arc::clone(&fetcher), repacking, items)),
+            fetches: Batcher::new(Duration::ZERO, move |items| fetch_batch(Arc::clone(&fetcher), repacking, items)),
         });
         lines.insert(relayer.to_owned(), Arc::clone(&line));
         Ok(line)

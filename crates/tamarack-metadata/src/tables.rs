@@ -86,12 +86,12 @@ pub static LEASE: Place<Number, Local> = Place::new(b"l");
 pub static SETTINGS: Place<Settings, Journalled> = Place::new(b"Csettings");
 /// 1 from a forced recovery until an operator confirms what it would delete.
 pub static HOLD: Place<Number, Journalled> = Place::new(b"Chold");
+/// When the last scheduled compaction began, in Unix milliseconds.
+pub static COMPACTED_AT: Place<Number, Journalled> = Place::new(b"Ccompacted");
 /// Whole stripes that no record explains, by group.
 pub static ORPHANS: Table<u32, OrphanRecord, Local> = Table::new(b"o");
 /// When every slot was last marked for an audit, in Unix milliseconds.
 pub static AUDITED_AT: Place<Number, Local> = Place::new(b"naudited");
-/// When the last scheduled compaction began, likewise.
-pub static COMPACTED_AT: Place<Number, Local> = Place::new(b"ncompacted");
 /// The last epoch under which no node held shards of a slot that had moved away.
 pub static CLEARED_EPOCH: Place<Number, Local> = Place::new(b"ncleared");
 /// The latest scrub.

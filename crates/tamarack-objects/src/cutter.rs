@@ -116,7 +116,7 @@ impl Cutter {
     /// Ends the stripe here, if it has any bytes. Only a blob's last may be short.
     pub(crate) fn cut(&mut self) -> Option<Cut> {
         let data = Some(std::mem::take(&mut self.filling)).filter(|data| !data.is_empty())?;
-        let id = stripe_id(&self.blob, stripe_count(&self.blob));
+        let id = self.next_stripe();
         self.blob.size += data.len() as u64;
         self.left_bytes -= data.len() as u64;
         self.prompt_bytes += data.len();
@@ -126,6 +126,10 @@ impl Cutter {
             self.change_length(self.long_stripe_bytes);
         }
         Some(Cut { id, data, room: self.room.take() })
+    }
+
+    pub(crate) fn next_stripe(&self) -> StripeId {
+        stripe_id(&self.blob, stripe_count(&self.blob))
     }
 
     /// All the upload's bytes, if they are few enough for a pack and none has been cut.

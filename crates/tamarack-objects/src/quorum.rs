@@ -53,12 +53,7 @@ fn check_acknowledgeable(topology: &Topology, group: &Group, held: SlotSet) -> R
 }
 
 /// Those of `slots` whose node says that it holds the shard.
-pub(crate) async fn confirm(
-    racks: &Racks,
-    topology: &Topology,
-    (group, id): (&Group, StripeId),
-    slots: SlotSet,
-) -> SlotSet {
+pub async fn confirm(racks: &Racks, topology: &Topology, (group, id): (&Group, StripeId), slots: SlotSet) -> SlotSet {
     let ask = |slot: usize| async move { racks.holds(topology, &group.nodes[slot], id, slot).await.then_some(slot) };
     join_all(slots.iter().map(ask)).await.into_iter().flatten().collect()
 }

@@ -232,6 +232,7 @@ impl Upload {
                 bucket_name: self.bucket_name.clone(),
                 bucket: self.bucket.clone(),
                 key: self.key.clone(),
+                group: self.cutter.next_stripe().group,
                 bytes: bytes.clone(),
                 record: record.clone(),
                 condition: condition.clone(),

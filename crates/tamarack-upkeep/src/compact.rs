@@ -9,7 +9,7 @@ use tamarack_cluster::{Cluster, Marks, Racks, Reason, Topology};
 use tamarack_host::Host;
 use tamarack_metadata::tables::COMPACTED_AT;
 use tamarack_metadata::{Metadata, Transaction};
-use tamarack_objects::{Foundation, stripes};
+use tamarack_objects::Foundation;
 use tamarack_rpc::api::CompactResponse;
 use tamarack_rpc::error::ErrorKind;
 use tokio::time::Instant;
@@ -55,7 +55,9 @@ impl Compactor {
     /// Merges packs, collects, removes orphans, and has each node rewrite its files.
     pub async fn compact(&self) -> Result<CompactResponse> {
         self.cluster.serving()?;
-        let unmerged = self.repacker.repack_everything().await?.map(|failure| failure.message).unwrap_or_default();
+        self.cluster.survey().await;
+        self.repacker.take_in().await?;
+        let unmerged = self.repacker.merge_everything().await?.map(|failure| failure.message).unwrap_or_default();
         self.collector.collect(|_, _| {}).await?;
         sweep_everything(&self.metadata, &self.host, &self.cluster.serving()?).await?;
         self.wait_for_sweeps().await?;
@@ -129,14 +131,16 @@ impl Worker for Eraser {
     async fn step(&mut self, progress: &Progress) -> Result<Duration> {
         let it = &self.compactor;
         let (began, map) = (it.host.unix_ms(), it.cluster.serving()?.map);
-        let since = Duration::from_millis(began.abs_diff(it.metadata.number(&COMPACTED_AT).await?));
-        // The first is due as soon as the format has packs, and takes in the objects of the format before.
-        if since < self.interval || map.format < 2 || Instant::now() < self.not_before || it.holds.is_frozen().await? {
+        let last = it.metadata.number(&COMPACTED_AT).await?;
+        let is_due = Duration::from_millis(began.abs_diff(last)) >= self.interval && Instant::now() >= self.not_before;
+        if !is_due || map.format < 2 || it.holds.is_frozen().await? {
             return Ok(REST);
         }
         self.not_before = Instant::now() + self.interval / RETRY_SHARE;
-        if !stripes::census(&it.metadata).await?.is_empty() || it.metadata.number(&COMPACTED_AT).await? != 0 {
-            let unmerged = it.repacker.repack_everything().await?;
+        it.repacker.take_in().await?;
+        // The first round comes as soon as the format has packs, and is only for the objects of the format before.
+        if last != 0 {
+            let unmerged = it.repacker.merge_everything().await?;
             it.collector.collect(|_, _| {}).await?;
             let skipped = it.compact_nodes(false).await?;
             if !skipped.is_empty() {

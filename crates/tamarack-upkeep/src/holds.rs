@@ -92,7 +92,7 @@ impl Holds {
     }
 
     /// Lets the deletion that is held back go ahead, and returns the number of stripes in it.
-    pub async fn purge(&self) -> Result<u64> {
+    pub(crate) async fn purge(&self) -> Result<u64> {
         let (topology, counted) = (self.cluster.serving()?, self.counted().await?);
         let Some(hold) = self.hold_on(&counted).await? else { return Ok(0) };
         let mut transaction = Transaction::new();

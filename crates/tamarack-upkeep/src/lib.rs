@@ -15,7 +15,7 @@
 //! | `loose`, `repack` | which packs are thin or have dead bytes; merging them |
 //! | `collect`, `compact`, `scrub` | the space of deleted objects; giving all of it back, now and every day; checking every stored byte |
 //! | `pace`, [`rates`] | keeping to the rate limit, and yielding to clients; the limits |
-//! | `recovery` | metadata that is lost or old |
+//! | `recovery`, `rescue` | metadata that is lost or old; small objects that have moved since it was current |
 
 mod audit;
 mod chores;
@@ -38,6 +38,7 @@ mod reclaim;
 mod recovery;
 mod repack;
 mod repair;
+mod rescue;
 mod schedule;
 mod scrub;
 mod strays;

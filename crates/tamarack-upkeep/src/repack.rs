@@ -21,6 +21,7 @@ use crate::holds::Holds;
 use crate::loose::{Loose, Reach, Survey, choose};
 use crate::pace::{Pacer, Setback};
 use crate::pages::Pages;
+use crate::rescue::Rescuer;
 use crate::worker::{Progress, REST, Worker};
 
 /// A search reads a record of every pack that has a dead byte, so it rests this many times as long as it took.
@@ -56,18 +57,24 @@ impl Repacker {
         Self { metadata, cluster, host, merger, holds, pacer, turn: Arc::default() }
     }
 
-    /// Takes in the small objects that are in no pack, and rewrites every loose pack. The inner failure says why
-    /// some were left as they are.
-    pub(crate) async fn repack_everything(&self) -> Result<Option<Failure>> {
-        let topology = self.cluster.refresh_map().await?;
-        if topology.map.format < 2 || self.holds.is_frozen().await? {
-            return Ok(None);
-        }
-        for &group in topology.map.groups.keys() {
+    /// Makes a thin pack of every small object that has a stripe to itself.
+    pub(crate) async fn take_in(&self) -> Result<()> {
+        let map = self.cluster.refresh_map().await?.map;
+        for &group in map.groups.keys().filter(|_| map.format >= 2) {
             let mut pages = Pages::of(group);
             while let Some(page) = pages.next(&self.metadata).await? {
                 self.merger.take_in(&page.stripes).await?;
             }
+        }
+        Ok(())
+    }
+
+    /// Rewrites every loose pack. The inner failure says why some were left as they are.
+    pub(crate) async fn merge_everything(&self) -> Result<Option<Failure>> {
+        if self.holds.is_frozen().await? {
+            return Ok(Some(
+                ErrorKind::Unavailable.because("nothing is deleted after a forced recovery, until `tamarack purge`"),
+            ));
         }
         loop {
             let pass = self.pass(Reach::All, &|_, _| {}).await?;
@@ -138,10 +145,12 @@ impl Repacker {
         pass: &mut Pass,
     ) -> Result<usize, Setback> {
         if !movers.is_empty() {
+            // Before the rate limit is paid, since there may be none.
+            let group = self.merger.choose_group(pool)?;
             // Each byte comes to the coordinator, and goes back coded for every rack.
             let bytes: usize = movers.iter().map(|it| it.member.length as usize).sum();
             let cross_rack_bytes = bytes + bytes * profile.racks() / profile.data_racks();
-            if let Some(unread) = self.pacer.run(cross_rack_bytes, self.merger.merge(pool, movers)).await? {
+            if let Some(unread) = self.pacer.run(cross_rack_bytes, self.merger.merge(group, movers)).await? {
                 pass.setback = Some(Setback::Failed(unread));
             }
         }
@@ -162,18 +171,21 @@ impl Repacker {
     }
 }
 
-/// Gives the [`Repacker`] its turns.
+/// Gives the [`Repacker`] its turns, and after a forced recovery the [`Rescuer`] its own.
 pub(crate) struct PackKeeper {
     repacker: Repacker,
+    rescuer: Rescuer,
+    /// The epoch at which the last rescue began. A node that returns changes it, and may bring more to be found.
+    rescued_at: u64,
     episodes: Episodes,
     next_search: Instant,
     next_merge: Instant,
 }
 
 impl PackKeeper {
-    pub(crate) fn new(repacker: Repacker, episodes: Episodes) -> Self {
+    pub(crate) fn new(repacker: Repacker, rescuer: Rescuer, episodes: Episodes) -> Self {
         let next_merge = Instant::now() + repacker.host.sizes().merge_interval;
-        Self { repacker, episodes, next_search: Instant::now(), next_merge }
+        Self { repacker, rescuer, rescued_at: 0, episodes, next_search: Instant::now(), next_merge }
     }
 }
 
@@ -182,7 +194,14 @@ impl Worker for PackKeeper {
     const UNIT: &str = "pack";
 
     async fn step(&mut self, progress: &Progress) -> Result<Duration> {
-        if Instant::now() < self.next_search || self.repacker.holds.is_frozen().await? {
+        if self.repacker.holds.is_frozen().await? {
+            let epoch = self.repacker.cluster.serving()?.map.epoch;
+            if epoch != self.rescued_at {
+                self.rescuer.rescue().await?;
+                self.rescued_at = epoch;
+            }
+            return Ok(REST);
+        } else if Instant::now() < self.next_search {
             return Ok(REST);
         }
         // Repair has the first call on the rate limit.

@@ -26,6 +26,7 @@ use crate::reclaim::Reclaimer;
 use crate::recovery::Recoverer;
 use crate::repack::{PackKeeper, Repacker};
 use crate::repair::Repairer;
+use crate::rescue::Rescuer;
 use crate::scrub::{Scrubber, Scrubs};
 use crate::strays::Clearer;
 use crate::transfer::Moving;
@@ -61,6 +62,7 @@ pub struct Upkeep {
     ledger: Arc<Ledger>,
     collector: Collector,
     repacker: Repacker,
+    rescuer: Rescuer,
     compact_interval: Duration,
     pacer: Arc<Pacer>,
     moving: Moving,
@@ -86,6 +88,7 @@ impl Upkeep {
             scrubs: Scrubs::new(below, intervals.scrub),
             compactor: Compactor::new(below, repacker.clone(), collector.clone(), holds.clone(), moving.clone()),
             recoverer: Recoverer::new(below),
+            rescuer: Rescuer::new(below, store.merger.clone()),
             compact_interval: intervals.compact,
             retry_repairs: Arc::default(),
             below: below.clone(),
@@ -129,6 +132,15 @@ impl Upkeep {
         self.below.registry.register_nodes().await?;
         self.retry_repairs.store(true, Relaxed);
         Ok(())
+    }
+
+    /// Lets the deletion that is held back go ahead, and returns the number of stripes in it. Any object's bytes
+    /// among them are saved first.
+    pub async fn purge(&self) -> Result<u64> {
+        if self.holds.current().await?.is_some() {
+            self.rescuer.rescue().await?;
+        }
+        self.holds.purge().await
     }
 
     /// Saves the meters, and lets another coordinator take over at once.
@@ -175,7 +187,7 @@ impl Upkeep {
                 .run(Mover::new(below, lease, copier, Clearer::new(below, lease, holds.clone()), moving.clone()))
                 .boxed(),
             board.run(self.collector.clone()).boxed(),
-            board.run(PackKeeper::new(self.repacker.clone(), self.episodes.clone())).boxed(),
+            board.run(PackKeeper::new(self.repacker.clone(), self.rescuer.clone(), self.episodes.clone())).boxed(),
             board.run(Eraser::new(self.compactor.clone(), self.compact_interval)).boxed(),
             board.run(Scrubber::new(below, lease, self.scrubs.clone())).boxed(),
         ]

@@ -57,7 +57,7 @@ impl admin_server::Admin for Grpc {
     }
 
     async fn purge(&self, _: Request<PurgeRequest>) -> Reply<PurgeResponse> {
-        Ok(Response::new(PurgeResponse { stripes: self.0.upkeep.holds.purge().await? }))
+        Ok(Response::new(PurgeResponse { stripes: self.0.upkeep.purge().await? }))
     }
 
     async fn drain(&self, request: Request<DrainRequest>) -> Reply<DrainResponse> {

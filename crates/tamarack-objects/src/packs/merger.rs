@@ -3,7 +3,9 @@
 //! A member moves by compare-and-swap of its object's record, so a put or a delete that races with it always wins.
 //! Nothing else in the record changes. The old pack stays until it has no members and no readers.
 
+use std::collections::btree_map::{BTreeMap, Entry};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
 use futures::stream::{self, StreamExt};
@@ -20,12 +22,14 @@ use tamarack_rpc::ids::StripeId;
 use tamarack_rpc::internal::Ailment;
 use tamarack_rpc::store::{Member, MemberRecord, ObjectRecord, Pack};
 
+use super::directory;
 use super::writer::PackWriter;
 use crate::Result;
-use crate::catalog::place_of;
+use crate::catalog::{place_of, retire};
 use crate::foundation::Foundation;
 use crate::gather::Gatherer;
 use crate::load::Load;
+use crate::object::Object;
 use crate::quorum::is_safe;
 use crate::stripes::{Stripe, stripe_ids};
 
@@ -34,7 +38,7 @@ const READS_AT_ONCE: usize = 64;
 
 /// A member, with its object's record as it was last read.
 pub struct Tenant {
-    /// Where it is.
+    /// Where its bytes are.
     pub member: Member,
     name: MemberRecord,
     stored: Stored<ObjectRecord>,
@@ -48,6 +52,8 @@ pub struct Merger {
     gatherer: Arc<Gatherer>,
     writer: Arc<PackWriter>,
     load: Arc<Load>,
+    /// Merged packs take the groups in turn.
+    group_turn: AtomicU64,
 }
 
 impl Tenant {
@@ -60,10 +66,20 @@ impl Tenant {
         (&self.name.bucket, &self.name.key)
     }
 
+    /// Its bytes, out of those of its pack from `start` on, if they match the checksum of its put.
+    fn cut_out(&self, (start, bytes): (usize, &[u8])) -> Result<Bytes> {
+        let (run, (bucket, key)) = (self.member.run(), self.name());
+        let object = bytes.get(run.start - start..run.end - start).filter(|it| crc64(it) == self.stored.record.crc64);
+        object.map(Bytes::copy_from_slice).ok_or_else(|| {
+            ErrorKind::Internal
+                .because(format!("{:?} does not match the checksum of its put", format!("{bucket}/{key}")))
+        })
+    }
+
+    /// `transaction` must depend on the object's record.
     fn settle_at(&self, transaction: &mut Transaction, member: Member) {
-        let (place, record) = (place_of(self.name()), self.stored.record.clone());
-        transaction.check(&place, Some(&self.stored));
-        transaction.put(&place, &ObjectRecord { member: Some(member), blobs: Vec::new(), ..record });
+        let record = ObjectRecord { member: Some(member), blobs: Vec::new(), ..self.stored.record.clone() };
+        transaction.put(&place_of(self.name()), &record);
         super::join(transaction, self.name(), member);
     }
 }
@@ -90,7 +106,7 @@ fn refusal(group: &Group, lacking: SlotSet) -> Failure {
 impl Merger {
     pub(crate) fn new(below: &Foundation, gatherer: Arc<Gatherer>, writer: Arc<PackWriter>, load: Arc<Load>) -> Self {
         let Foundation { metadata, cluster, host, .. } = below.clone();
-        Self { metadata, cluster, host, gatherer, writer, load }
+        Self { group_turn: host.token().into(), metadata, cluster, host, gatherer, writer, load }
     }
 
     /// The members of a pack, in the order of their bytes.
@@ -105,29 +121,60 @@ impl Merger {
         Ok(tenants.collect())
     }
 
-    /// Moves `tenants`, which come pack by pack, into one new pack of `pool`. Those that cannot be read stay where
+    /// Moves `tenants`, which come pack by pack, into one new pack in `group`. Those that cannot be read stay where
     /// they are, and the inner failure says why.
-    pub async fn merge(&self, pool: u32, tenants: &[Tenant]) -> Result<Option<Failure>> {
-        let topology = self.cluster.topology_with(pool).await?;
-        let group = self.choose_group(&topology, pool)?;
+    pub async fn merge(&self, group: u32, tenants: &[Tenant]) -> Result<Option<Failure>> {
         let sources = tenants.chunk_by(|one, other| one.member.pack() == other.member.pack());
-        let reads: Vec<_> = sources.map(|tenants| async move { (tenants, self.read(tenants).await) }).collect();
-        let (mut reads, mut movers, mut objects, mut unread) =
-            (stream::iter(reads).buffer_unordered(READS_AT_ONCE), Vec::new(), Vec::new(), None);
-        while let Some((tenants, read)) = reads.next().await {
-            match read {
-                Ok(read) => {
-                    movers.extend(tenants);
-                    objects.extend(read);
-                }
-                Err(failure) => unread = Some(failure),
+        let reads: Vec<_> = sources.map(|tenants| self.read(tenants)).collect();
+        let (mut reads, mut movers, mut unread) =
+            (stream::iter(reads).buffer_unordered(READS_AT_ONCE), Vec::new(), None);
+        while let Some(read) = reads.next().await {
+            movers.extend(read.into_iter().filter_map(|it| it.map_err(|failure| unread = Some(failure)).ok()));
+        }
+        self.rehouse(group, movers).await.map(|()| unread)
+    }
+
+    /// If `data` is that of a merged pack which no record explains, this gives its bytes to those of its members whose
+    /// own are gone. `is_gone` says that of a stripe. Returns how many they were.
+    pub async fn rescue<F>(&self, (id, data): (StripeId, &[u8]), is_gone: impl Fn(StripeId) -> F) -> Result<usize>
+    where
+        F: Future<Output = bool>,
+    {
+        let (listed, mut tenants, mut gone) = (directory::decode(data), Vec::new(), BTreeMap::new());
+        let places: Vec<_> = listed.iter().map(|(it, _)| place_of((&it.bucket, &it.key))).collect();
+        for ((name, run), stored) in listed.into_iter().zip(self.metadata.get_many(&places).await?) {
+            let Some(stored) = stored else { continue };
+            let object = Object::new(&name.key, stored.record.clone());
+            let [(source, _)] = object.runs().take(2).collect::<Vec<_>>()[..] else { continue };
+            if let Entry::Vacant(unknown) = gone.entry(source) {
+                unknown.insert(is_gone(source).await);
+            }
+            if gone[&source] && object.size == run.len() as u64 && object.record.part_checksums.len() <= 1 {
+                tenants.push(Tenant { member: Member::new(id, run.start, run.len()), name, stored });
             }
         }
-        if movers.is_empty() {
-            return Ok(unread);
+        // One that does not match is a later version than the metadata knows.
+        let movers: Vec<_> = tenants.iter().filter_map(|it| Some((it, it.cut_out((0, data)).ok()?))).collect();
+        let (count, topology) = (movers.len(), self.cluster.serving()?);
+        if let Some(pool) = topology.map.pool_of_group(id.group).filter(|_| count > 0) {
+            self.rehouse(self.choose_group(pool)?, movers).await?;
         }
-        let pack = self.writer.write(group, &objects, movers.iter().map(|it| it.weight()).sum(), CALLER).await?;
-        let lacking = required(&topology, group) - pack.stored();
+        Ok(count)
+    }
+
+    async fn rehouse(&self, group: u32, movers: Vec<(&Tenant, Bytes)>) -> Result<()> {
+        let topology = &self.cluster.serving()?;
+        let group = topology.map.group(group)?;
+        let (movers, objects): (Vec<&Tenant>, Vec<Bytes>) = movers.into_iter().unzip();
+        if movers.is_empty() {
+            return Ok(());
+        }
+        let (lead, weight) = (
+            directory::encode(movers.iter().map(|it| (it.name.clone(), it.member.length))),
+            movers.iter().map(|it| it.weight()).sum(),
+        );
+        let pack = self.writer.write(group, (&lead, &objects), weight, CALLER).await?;
+        let lacking = required(topology, group) - pack.stored();
         if !lacking.is_empty() {
             return Err(refusal(group, lacking));
         }
@@ -136,17 +183,15 @@ impl Merger {
         let now = self.metadata.get_many(&movers.iter().map(|it| place_of(it.name())).collect::<Vec<_>>()).await?;
         let unchanged =
             movers.into_iter().zip(&pack.members).zip(now).filter(|((it, _), now)| now.as_ref() == Some(&it.stored));
-        let moves: Vec<(&Tenant, &Member)> = unchanged.map(|(it, _)| it).collect();
-        let joins = moves.chunks(self.host.sizes().merge_commit_members).map(|moves| {
-            let mut transaction = Transaction::new();
+        let (moves, mut joins): (Vec<(&Tenant, &Member)>, _) = (unchanged.map(|(it, _)| it).collect(), Vec::new());
+        for moves in moves.chunks(self.host.sizes().merge_commit_members) {
+            let transaction = joins.push_mut(Transaction::new());
             for (tenant, to) in moves {
-                super::leave(&mut transaction, tenant.member);
-                tenant.settle_at(&mut transaction, **to);
+                retire(transaction, &place_of(tenant.name()), Some(&tenant.stored))?;
+                tenant.settle_at(transaction, **to);
             }
-            transaction
-        });
-        let joins = joins.collect();
-        self.writer.commit(pack, joins).await.map(|_| unread)
+        }
+        self.writer.commit(pack, joins).await.map(drop)
     }
 
     /// Makes a pack of one of each of these stripes that is the whole of a small object. No byte moves.
@@ -171,41 +216,41 @@ impl Merger {
                 (Pack { bytes: record.length, weight: tenant.weight() as u32 }, Transaction::new());
             stripe.make_pack(&mut transaction, pack);
             super::open(&mut transaction, stripe.id, pack, super::full_weight(profile, sizes));
-            tenant.settle_at(&mut transaction, tenant.member);
+            tenant.settle_at(transaction.check(&place_of(tenant.name()), Some(&tenant.stored)), tenant.member);
             transactions.push(transaction);
         }
         // One that fails has changed meanwhile, and is left for the next time.
         self.metadata.commit_each(transactions).await.map(drop)
     }
 
-    fn choose_group<'a>(&self, topology: &'a Topology, pool: u32) -> Result<&'a Group> {
+    /// The next group of a pool that can take a merged pack now.
+    pub fn choose_group(&self, pool: u32) -> Result<u32> {
+        let topology = &self.cluster.serving()?;
         let mut failure = ErrorKind::Unavailable.because(format!("pool {pool} is not known yet"));
-        for group in self.writer.groups(topology, pool, Errand::Repack)? {
+        let count = topology.map.pool(pool)?.group_count;
+        let first = (self.group_turn.fetch_add(1, Relaxed) % u64::from(count)) as u32;
+        for turn in first..first + count {
+            let group = topology.map.group(pool + turn % count)?;
             let usable = usable(topology, group);
             if is_safe(group, usable) && (required(topology, group) - usable).is_empty() {
-                return Ok(group);
+                return Ok(group.id);
             }
             failure = refusal(group, group.profile().all_slots() - usable);
         }
         Err(failure)
     }
 
-    /// The bytes of some members of one pack, each checked against the checksum of its put.
-    async fn read(&self, tenants: &[Tenant]) -> Result<Vec<Bytes>> {
-        let (Some(first), Some(last)) = (tenants.first(), tenants.last()) else { return Ok(Vec::new()) };
+    /// Some members of one pack, each with its bytes.
+    async fn read<'a>(&self, tenants: &'a [Tenant]) -> Vec<Result<(&'a Tenant, Bytes)>> {
+        let (Some(first), Some(last)) = (tenants.first(), tenants.last()) else { return Vec::new() };
         let (pack, span) = (first.member.pack(), first.member.run().start..last.member.run().end);
-        let _room = self.load.reading.take(span.len()).await?;
-        let cannot_read =
-            |failure: Failure| Failure { message: format!("cannot read pack {pack}: {failure}"), ..failure };
-        let bytes = self.gatherer.read(pack, span.clone(), CALLER).await.map_err(cannot_read)?.concat();
-        let cut_out = |tenant: &Tenant| {
-            let object = bytes.get(tenant.member.run().start - span.start..tenant.member.run().end - span.start);
-            let object = object.filter(|it| crc64(it) == tenant.stored.record.crc64).map(Bytes::copy_from_slice);
-            let name = || format!("{}/{}", tenant.name.bucket, tenant.name.key);
-            object.ok_or_else(|| {
-                ErrorKind::Internal.because(format!("{:?} does not match the checksum of its put", name()))
-            })
+        let read = async {
+            let _room = self.load.reading.take(span.len()).await?;
+            let bytes = self.gatherer.read(pack, span.clone(), CALLER).await?.concat();
+            Ok(tenants.iter().map(|it| Ok((it, it.cut_out((span.start, &bytes))?))).collect())
         };
-        tenants.iter().map(cut_out).collect()
+        read.await.unwrap_or_else(|failure: Failure| {
+            vec![Err(Failure { message: format!("cannot read pack {pack}: {failure}"), ..failure })]
+        })
     }
 }

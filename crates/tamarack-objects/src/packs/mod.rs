@@ -10,7 +10,9 @@
 //! | `writer` | a new pack: its bytes out to the racks, and its commit |
 //! | `queue`, `puts` | which puts share a pack; making them objects |
 //! | `merger` | moving members into a new pack; making packs of small objects that have a stripe to themselves |
+//! | `directory` | the list of members at the start of a merged pack |
 
+mod directory;
 mod merger;
 mod puts;
 mod queue;

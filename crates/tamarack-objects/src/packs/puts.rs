@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use rand::Rng;
 use tamarack_cluster::{Cluster, Errand};
+use tamarack_host::Host;
 use tamarack_metadata::{Metadata, Stored, Transaction};
-use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::guard::RequestId;
 use tamarack_rpc::store::{BucketRecord, Member, ObjectRecord};
 use tokio::sync::oneshot;
@@ -23,6 +24,8 @@ pub(crate) struct SmallPut {
     pub(crate) bucket_name: String,
     pub(crate) bucket: Stored<BucketRecord>,
     pub(crate) key: String,
+    /// The one whose turn it was.
+    pub(crate) group: u32,
     pub(crate) bytes: Bytes,
     /// All of it but its place in a pack.
     pub(crate) record: ObjectRecord,
@@ -40,6 +43,7 @@ pub(super) struct Waiting {
 pub(crate) struct PutCommitter {
     metadata: Metadata,
     cluster: Arc<Cluster>,
+    host: Host,
     writer: Arc<PackWriter>,
 }
 
@@ -65,21 +69,21 @@ impl SmallPut {
 
 impl PutCommitter {
     pub(crate) fn new(below: &Foundation, writer: Arc<PackWriter>) -> Self {
-        let Foundation { metadata, cluster, .. } = below.clone();
-        Self { metadata, cluster, writer }
+        let Foundation { metadata, cluster, host, .. } = below.clone();
+        Self { metadata, cluster, host, writer }
     }
 
-    /// Stores the puts as one pack of `pool`, and answers each.
-    pub(super) async fn answer(&self, pool: u32, puts: Vec<Waiting>) {
-        let outcomes = self.commit(pool, &puts).await.unwrap_or_else(|failure| vec![Err(failure); puts.len()]);
+    /// Stores the puts, of which there must be some, as one pack, and answers each.
+    pub(super) async fn answer(&self, puts: Vec<Waiting>) {
+        let outcomes = self.commit(&puts).await.unwrap_or_else(|failure| vec![Err(failure); puts.len()]);
         // A send fails only if that client has stopped waiting.
         puts.into_iter().zip(outcomes).for_each(|(it, outcome)| drop(it.reply.send(outcome)));
     }
 
-    async fn commit(&self, pool: u32, puts: &[Waiting]) -> Result<Vec<Outcome>> {
-        let topology = self.cluster.topology_with(pool).await?;
-        let group = self.writer.groups(&topology, pool, Errand::Client)?.next();
-        let group = group.ok_or_else(|| ErrorKind::Unavailable.because(format!("pool {pool} is not known yet")))?;
+    async fn commit(&self, puts: &[Waiting]) -> Result<Vec<Outcome>> {
+        // A steady crowd's first puts would keep to a few of the groups, so any of them may choose.
+        let (topology, chooser) = (self.cluster.serving()?, self.host.random(|it| it.random_range(0..puts.len())));
+        let group = topology.map.group(puts[chooser].put.group)?;
         let (objects, weight): (Vec<_>, _) =
             (puts.iter().map(|it| it.put.bytes.clone()).collect(), puts.iter().map(|it| it.put.weight()).sum());
         // The other daemons' logs show the pack under the first of its requests.
@@ -87,7 +91,7 @@ impl PutCommitter {
         puts.iter()
             .skip(1)
             .for_each(|it| tracing::debug!(request = %it.put.request, with = %request, "sharing a pack"));
-        let pack = self.writer.write(group, &objects, weight, (Errand::Client, request)).await?;
+        let pack = self.writer.write(group, (&[], &objects), weight, (Errand::Client, request)).await?;
 
         let places: Vec<_> = puts.iter().map(|it| place_of(it.put.name())).collect();
         let (mut outcomes, mut joins) = (Vec::new(), Vec::new());

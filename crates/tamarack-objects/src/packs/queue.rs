@@ -29,7 +29,6 @@ pub(crate) struct PutQueue {
 /// The puts of one pool.
 struct Lane {
     committer: Arc<PutCommitter>,
-    pool: u32,
     full_weight: usize,
     queue: mpsc::Receiver<Waiting>,
     /// In the order of their arrival.
@@ -47,7 +46,7 @@ impl PutQueue {
         let start = || {
             let (sender, queue) = mpsc::channel(QUEUED_PUTS);
             tokio::spawn(
-                Lane { committer: Arc::clone(&self.committer), pool, full_weight, queue, waiting: Vec::new() }.run(),
+                Lane { committer: Arc::clone(&self.committer), full_weight, queue, waiting: Vec::new() }.run(),
             );
             sender
         };
@@ -72,10 +71,9 @@ impl Lane {
             if puts.is_empty() {
                 continue;
             }
-            let (committer, pool, count, started) =
-                (Arc::clone(&self.committer), self.pool, puts.len(), Instant::now());
+            let (committer, count, started) = (Arc::clone(&self.committer), puts.len(), Instant::now());
             let writing = tokio::spawn(async move {
-                committer.answer(pool, puts).await;
+                committer.answer(puts).await;
                 drop(turn);
             });
             // In a pack of that weight the bytes cost more than the calls and the syncs, so company would gain little.

@@ -1,10 +1,9 @@
 //! Writes a new pack, for puts and merges alike: its bytes go to the racks, and then one batch records it and its members.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::{Bytes, BytesMut};
-use tamarack_cluster::{Cluster, Errand, Group, Pin, Sessions, Topology};
+use tamarack_cluster::{Cluster, Errand, Group, Pin, Sessions};
 use tamarack_code::SlotSet;
 use tamarack_host::Host;
 use tamarack_metadata::tables::EPOCH;
@@ -30,8 +29,6 @@ pub(crate) struct PackWriter {
     host: Host,
     quorum: Quorum,
     scatterer: Scatterer,
-    /// Packs take the groups in turn. Merges have a count of their own, so that the packs that last spread evenly.
-    group_turns: [AtomicU64; 2],
 }
 
 /// A pack that is on the nodes, and not on record.
@@ -54,35 +51,23 @@ struct Draft {
 impl PackWriter {
     pub(crate) fn new(below: &Foundation, quorum: Quorum, scatterer: Scatterer) -> Self {
         let Foundation { metadata, cluster, sessions, host, .. } = below.clone();
-        let group_turns = [(); 2].map(|()| host.token().into());
-        Self { metadata, cluster, sessions, host, quorum, scatterer, group_turns }
+        Self { metadata, cluster, sessions, host, quorum, scatterer }
     }
 
-    /// The groups of a pool, from the one whose turn it is.
-    pub(super) fn groups<'a>(
-        &self,
-        topology: &'a Topology,
-        pool: u32,
-        errand: Errand,
-    ) -> Result<impl Iterator<Item = &'a Group> + use<'a>> {
-        let count = topology.map.pool(pool)?.group_count;
-        let first = (self.group_turns[errand as usize].fetch_add(1, Relaxed) % u64::from(count)) as u32;
-        Ok((first..first + count).filter_map(move |turn| topology.map.groups.get(&(pool + turn % count))))
-    }
-
-    /// Returns once `objects`, which together have `weight`, are safe on the nodes of `group`.
+    /// Returns once `objects`, which together have `weight`, are safe on the nodes of `group`, behind `lead`.
     pub(super) async fn write(
         &self,
         group: &Group,
-        objects: &[Bytes],
+        (lead, objects): (&[u8], &[Bytes]),
         weight: usize,
         caller: (Errand, RequestId),
     ) -> Result<NewPack> {
         let pin = self.sessions.new_blob().await?;
         let id = StripeId { group: group.id, blob: pin.id(), index: 0 };
         let (bytes, longest) = objects.iter().fold((0, 0), |(all, most), it| (all + it.len(), it.len().max(most)));
-        let padded_bytes = bytes.max(longest.min(PADDED_SHARD_BYTES) * group.profile().data_shards());
+        let padded_bytes = (lead.len() + bytes).max(longest.min(PADDED_SHARD_BYTES) * group.profile().data_shards());
         let (mut data, mut members) = (BytesMut::with_capacity(padded_bytes), Vec::new());
+        data.extend_from_slice(lead);
         for object in objects {
             members.push(Member::new(id, data.len(), object.len()));
             data.extend_from_slice(object);

@@ -67,7 +67,7 @@ impl Plan {
             duration: Duration::from_secs(random.random_range(30..=70)),
             scrub_interval: Duration::from_secs(*[20, 3600].choose(random).unwrap()),
             compact_interval: Duration::from_secs(*[8, 3600].choose(random).unwrap()),
-            keys: random.random_range(2..=*[6, 16].choose(random).unwrap()),
+            keys: *[2, 3, 4, 6, 10, 16].choose(random).unwrap(),
             dawdling: random.random_range(0.0..0.4),
         }
     }

@@ -66,7 +66,7 @@ fn a_crash_at_any_step_of_a_merge_loses_nothing_and_leaves_nothing() {
             let (compaction, race) = tokio::join!(biased; coordinator.daemon.upkeep.compactor.compact(), race);
             assert_eq!((compaction.unwrap().unmerged, race), (String::new(), Ok(())));
         };
-        drop(coordinator.life.run(merge).await);
+        coordinator.life.run(merge).await;
         coordinator.life.crash_after(0);
         if world.has_counted("member moved")
             && all(&world.watch.lock().records, GARBAGE.scan()).is_empty()
@@ -82,15 +82,14 @@ fn a_crash_at_any_step_of_a_merge_loses_nothing_and_leaves_nothing() {
         (plan.shared, plan.dawdling, plan.keys) = (SHARED, 0.0, 6);
         (plan.sizes.merge_interval, plan.compact_interval) = (Duration::from_secs(3600), Duration::from_secs(3600));
     }
-    let sweep = |adjust| {
-        for step in 1.. {
-            let outcome = run_script(1, adjust, |world| script(world, step));
-            assert_eq!(outcome.failure, None, "at step {step}");
-            if outcome.counts.contains_key("crash after the end") {
-                println!("{step} steps");
-                return assert!(step > 20, "the merge took only {step} steps");
-            }
-        }
+    let seed = crate::setting("TAMARACK_TEST_SEED").unwrap_or(1);
+    let sweep = move |adjust| {
+        let mut outcomes = (1..).map(|step| (step, run_script(seed, adjust, |world| script(world, step))));
+        outcomes.find(|(_, it)| it.failure.is_some() || it.counts.contains_key("crash after the end")).unwrap()
     };
-    std::thread::scope(|scope| [adjust::<false>, adjust::<true>].map(|it| drop(scope.spawn(move || sweep(it)))));
+    let sweeps = [adjust::<false>, adjust::<true>].map(|adjust| std::thread::spawn(move || sweep(adjust)));
+    for (step, outcome) in sweeps.map(|sweep| sweep.join().unwrap()) {
+        assert_eq!(outcome.failure, None, "at step {step}");
+        assert!(step > 100, "the merge took only {step} steps");
+    }
 }
