@@ -10,7 +10,11 @@ from statistics import quantiles
 
 from local import cluster
 
-LOADS = {"4 MiB": "--size 4MiB --concurrency 8", "4 KiB": "--size 4KiB --concurrency 32"}
+LOADS = {
+    "4 KiB, one at a time": "--size 4KiB --concurrency 1",
+    "4 MiB": "--size 4MiB --concurrency 8",
+    "4 KiB": "--size 4KiB --concurrency 32",
+}
 TURNS = 4
 
 
