@@ -81,7 +81,7 @@ function drawSummary(status, flows) {
     ["Nodes up", `${nodes.filter((node) => node.state === "up").length} of ${nodes.length}`, `in ${status.racks.length} racks`],
     ["Stored", size(sum(nodes, (node) => node.shard_bytes)), `${size(sum(nodes, (node) => node.free_bytes))} free`],
     ["Stripes", status.stripes.total.toLocaleString(), `${status.stripes.degraded} degraded, ${status.stripes.at_risk} at risk`],
-    ["Repair across racks", across(true), `clients and moves ${across(false)}`],
+    ["Repair across racks", across(true), `all else ${across(false)}`],
   ];
   const tile = (/** @type {string[]} */ [name, figure, note]) =>
     element("div", { class: "card" }, quiet(name), element("strong", {}, figure), quiet(note));
@@ -203,8 +203,10 @@ async function locate(name) {
     element("tr", {}, ...[`${index}`, size(stripe.shard_bytes)].map((text) => element("td", {}, text)), element("td", {}, ...stripe.shards.map(shard)));
   const headings = ["Stripe", "Shard", "Nodes: data in bold, missing struck out"].map((text) => element("th", {}, text));
   const shown = found.stripes.length < found.stripe_count ? `; the first ${found.stripes.length} are shown` : "";
+  const holders = found.stripes[0]?.shards.filter((/** @type {any} */ it) => it.object_bytes > 0).map((/** @type {any} */ it) => it.node);
+  const stripes = found.packed ? `in a pack, on ${holders?.join(" and ")}` : `stripes: ${found.stripe_count}${shown}`;
   return [
-    element("p", {}, element("strong", {}, name), `: ${size(found.size)}, profile ${found.profile}, stripes: ${found.stripe_count}${shown}`),
+    element("p", {}, element("strong", {}, name), `: ${size(found.size)}, profile ${found.profile}, ${stripes}`),
     element("div", { class: "scroll" }, element("table", {}, element("tr", {}, ...headings), ...found.stripes.map(row))),
   ];
 }
