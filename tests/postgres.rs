@@ -4,6 +4,7 @@ use std::io::{BufRead, BufReader};
 use std::process::Stdio;
 
 use tamarack_client::ErrorKind;
+use tamarack_client::admin::NodeState;
 
 use crate::harness::database::Database;
 use crate::harness::history::Load;
@@ -228,6 +229,15 @@ async fn a_backup_from_before_a_merge_still_has_every_small_object_that_nobody_c
         assert_eq!(cluster.impatient().get(BUCKET, &key).await.unwrap_err().kind(), ErrorKind::Unavailable);
         client.delete(BUCKET, &key).await.unwrap();
     }
+    cluster.kill("r1 r2");
+    cluster.admin().status().await.unwrap();
+    fails(&mut cluster.command("purge"), "may hold small objects cannot be read yet");
+    cluster.start("r1 r2");
+    cluster
+        .status_when("they are back", |it| {
+            it.racks.iter().flat_map(|it| &it.nodes).all(|it| it.state() == NodeState::Up)
+        })
+        .await;
     cluster.run("purge");
     cluster.run("compact");
     assert_eq!(cluster.healthy().await.stripes.unwrap().total, 1);

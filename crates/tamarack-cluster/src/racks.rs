@@ -196,8 +196,16 @@ impl Racks {
     }
 
     async fn compact(&self, topology: &Topology, node: &str, sled: bool) -> Result<()> {
-        let compact = |it: Arc<dyn NodeCalls>, target| async move { it.compact(CompactRequest { target, sled }).await };
-        while self.call_node(topology, node, Purpose::Control, COMPACT_DEADLINE, compact).await?.more {}
+        let step = |continuing| {
+            let compact = move |it: Arc<dyn NodeCalls>, target| async move {
+                it.compact(CompactRequest { target, sled, continuing }).await
+            };
+            self.call_node(topology, node, Purpose::Control, COMPACT_DEADLINE, compact)
+        };
+        let mut more = step(false).await?.more;
+        while more {
+            more = step(true).await?.more;
+        }
         Ok(())
     }
 

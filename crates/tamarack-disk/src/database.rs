@@ -41,7 +41,7 @@ impl Database {
         // No number is used twice in one run, since sled may go on removing files for a moment after it is dropped.
         self.last_successor += 1;
         let (root, generation) = (&self.root, self.last_successor);
-        self.remove_other_generations().and_then(|()| generations::begin(root, generation)).map_err(at(root))?;
+        generations::begin(root, generation).map_err(at(root))?;
         Self::open_generation(root, generation, self.cache_bytes)
     }
 

@@ -101,9 +101,10 @@ impl NodeCalls for Node {
     }
 
     async fn compact(&self, request: CompactRequest) -> Answer<CompactResponse> {
-        let CompactRequest { target, sled } = request;
+        let CompactRequest { target, sled, continuing } = request;
         self.accept(target)?;
-        let more = if sled { self.store.renew(true).await } else { self.store.compact(REQUESTED_DEAD_SHARE).await };
+        let more =
+            if sled { self.store.renew(!continuing).await } else { self.store.compact(REQUESTED_DEAD_SHARE).await };
         Ok(CompactResponse { more: more? })
     }
 

@@ -68,8 +68,10 @@ impl Compactor {
     /// in rewriting `segments`. In the journal and in sled's files, deleted bytes stay until those are written afresh.
     async fn compact_nodes(&self, segments: bool) -> Result<Vec<String>> {
         let topology: &Topology = &self.cluster.survey().await;
+        // The nodes must be compacted even if this fails, since that may give it the room that it needs.
+        let mut shortened = Ok(());
         if let Some(embedded) = self.metadata.embedded() {
-            embedded.shorten_journal().await?;
+            shortened = embedded.shorten_journal().await;
         }
         let compact = async |node: &String| {
             if segments {
@@ -78,6 +80,11 @@ impl Compactor {
             self.racks.compact_sled(topology, node).await
         };
         let outcomes = join_all(topology.map.nodes.keys().map(compact).collect::<Vec<_>>()).await;
+        if let (Err(failure), Some(embedded)) = (shortened, self.metadata.embedded()) {
+            tracing::warn!(%failure, "could not shorten the journal, and will try once more");
+            self.cluster.survey().await;
+            embedded.shorten_journal().await?;
+        }
         Ok(topology
             .map
             .nodes

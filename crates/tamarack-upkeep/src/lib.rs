@@ -12,7 +12,7 @@
 //! | `reclaim`, `offers` | uses the shards of nodes that have returned after they were given up; what they could do |
 //! | `episodes`, `freshness` | the log of repairs; how long what the nodes have said is trusted |
 //! | `moves`, `transfer`, `copy`, `strays` | draining and rebalancing; the rules of one move; copying shards; clearing the old ones |
-//! | `loose`, `repack` | which packs are thin or have dead bytes; merging them |
+//! | `loose`, `repack`, `pack_keeper` | which packs are thin or have dead bytes; merging them; when |
 //! | `collect`, `compact`, `scrub` | the space of deleted objects; giving all of it back, now and every day; checking every stored byte |
 //! | `pace`, [`rates`] | keeping to the rate limit, and yielding to clients; the limits |
 //! | `recovery`, `rescue` | metadata that is lost or old; small objects that have moved since it was current |
@@ -31,6 +31,7 @@ mod moves;
 mod offers;
 mod orphans;
 mod pace;
+mod pack_keeper;
 mod pages;
 pub mod rates;
 mod rebuild;

@@ -15,9 +15,10 @@ use crate::Result;
 const WORTHWHILE_PACKS: usize = 8;
 
 /// Which packs a pass takes on.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) enum Reach {
     /// Only those with no members, which cost nothing.
+    #[default]
     Empty,
     /// Also those that repay their cost: the half dead, and enough of the thin.
     Worthwhile,

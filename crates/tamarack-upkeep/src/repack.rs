@@ -10,22 +10,19 @@ use tamarack_cluster::Cluster;
 use tamarack_code::Profile;
 use tamarack_host::Host;
 use tamarack_metadata::Metadata;
-use tamarack_objects::Foundation;
 use tamarack_objects::packs::{self, Merger, Tenant};
+use tamarack_objects::{Foundation, stripes};
 use tamarack_rpc::error::{ErrorKind, Failure};
 use tokio::time::Instant;
 
 use crate::Result;
-use crate::episodes::Episodes;
 use crate::holds::Holds;
 use crate::loose::{Loose, Reach, Survey, choose};
 use crate::pace::{Pacer, Setback};
 use crate::pages::Pages;
-use crate::rescue::Rescuer;
-use crate::worker::{Progress, REST, Worker};
 
-/// A search reads a record of every pack that has a dead byte, so it rests this many times as long as it took.
-const RESTS: u32 = 10;
+/// How often a compaction goes back for packs whose members raced with it.
+const RETRIES: u64 = 3;
 
 /// Clones share one lock.
 #[derive(Clone)]
@@ -36,19 +33,26 @@ pub(crate) struct Repacker {
     merger: Arc<Merger>,
     holds: Holds,
     pacer: Arc<Pacer>,
-    /// Held for a pass.
+    /// Held for a pass that merges.
     turn: Arc<tokio::sync::Mutex<()>>,
 }
 
-/// What came of a pass.
+/// What has come of a pass.
 #[derive(Default)]
-struct Pass {
-    dissolved: usize,
+pub(crate) struct Pass {
+    reach: Reach,
+    pub(crate) dissolved: usize,
+    /// Packs that it set out to empty, and that still have members.
+    left: usize,
     /// The last thing that kept a pack from being merged.
-    setback: Option<Setback>,
+    pub(crate) setback: Option<Setback>,
     /// It did not get to all the packs.
-    more: bool,
-    surveyed_in: Duration,
+    pub(crate) more: bool,
+    pub(crate) surveyed_in: Duration,
+}
+
+fn busy() -> Failure {
+    ErrorKind::Overloaded.because("clients kept changing them, or the coordinator was too busy; compact again later")
 }
 
 impl Repacker {
@@ -57,12 +61,15 @@ impl Repacker {
         Self { metadata, cluster, host, merger, holds, pacer, turn: Arc::default() }
     }
 
-    /// Makes a thin pack of every small object that has a stripe to itself.
+    /// Makes a thin pack of every small object that has a stripe to itself, for as long as the metadata has room.
     pub(crate) async fn take_in(&self) -> Result<()> {
         let map = self.cluster.refresh_map().await?.map;
         for &group in map.groups.keys().filter(|_| map.format >= 2) {
             let mut pages = Pages::of(group);
             while let Some(page) = pages.next(&self.metadata).await? {
+                if self.metadata.embedded().is_some_and(|embedded| !embedded.has_room()) {
+                    return Ok(());
+                }
                 self.merger.take_in(&page.stripes).await?;
             }
         }
@@ -76,23 +83,28 @@ impl Repacker {
                 ErrorKind::Unavailable.because("nothing is deleted after a forced recovery, until `tamarack purge`"),
             ));
         }
-        loop {
+        // Clients may make new packs faster than these are merged, so the passes are counted out beforehand.
+        let stripes: u64 = stripes::census(&self.metadata).await?.iter().map(|class| class.stripes).sum();
+        for _ in 0..=stripes / self.host.sizes().merge_pass_packs as u64 + RETRIES {
             let pass = self.pass(Reach::All, &|_, _| {}).await?;
-            match pass.setback {
-                Some(Setback::Postponed) => tokio::time::sleep(REST).await,
-                _ if pass.more && pass.dissolved > 0 => {}
-                setback => return Ok(setback.and_then(Setback::failure)),
+            if !(pass.more && pass.dissolved > 0) && (pass.setback.is_some() || pass.left == 0) {
+                return Ok(pass.setback.map(|it| it.failure().unwrap_or_else(busy)));
             }
         }
+        Ok(Some(busy()))
+    }
+
+    pub(crate) fn is_merging(&self) -> bool {
+        self.turn.try_lock().is_err()
     }
 
     /// It tells `report` how many packs it has just emptied, and how many it has yet to.
-    async fn pass(&self, reach: Reach, report: &(dyn Fn(usize, usize) + Sync)) -> Result<Pass> {
-        let _turn = self.turn.lock().await;
+    pub(crate) async fn pass(&self, reach: Reach, report: &(dyn Fn(usize, usize) + Sync)) -> Result<Pass> {
+        let _turn = if reach == Reach::Empty { None } else { Some(self.turn.lock().await) };
         self.cluster.serving()?;
         let (topology, sizes, started) = (self.cluster.refresh_map().await?, self.host.sizes(), Instant::now());
         let survey = Survey::take(&self.metadata, &topology, reach, sizes.merge_pass_packs).await?;
-        let mut pass = Pass { more: survey.more, surveyed_in: started.elapsed(), ..Pass::default() };
+        let mut pass = Pass { reach, more: survey.more, surveyed_in: started.elapsed(), ..Pass::default() };
         if survey.unreadable > 0 {
             let message = format!("{} packs cannot be read; see `tamarack status`", survey.unreadable);
             pass.setback = Some(Setback::Failed(ErrorKind::Unavailable.because(message)));
@@ -145,17 +157,23 @@ impl Repacker {
         pass: &mut Pass,
     ) -> Result<usize, Setback> {
         if !movers.is_empty() {
-            // Before the rate limit is paid, since there may be none.
-            let group = self.merger.choose_group(pool)?;
-            // Each byte comes to the coordinator, and goes back coded for every rack.
-            let bytes: usize = movers.iter().map(|it| it.member.length as usize).sum();
-            let cross_rack_bytes = bytes + bytes * profile.racks() / profile.data_racks();
-            if let Some(unread) = self.pacer.run(cross_rack_bytes, self.merger.merge(group, movers)).await? {
-                pass.setback = Some(Setback::Failed(unread));
-            }
+            // What is read comes to the coordinator, and what is live goes back coded for every rack.
+            let live_bytes: usize = movers.iter().map(|it| it.member.length as usize).sum();
+            let read_bytes: usize = packs::spans(movers).map(|(span, _)| span.len()).sum();
+            let cross_rack_bytes = read_bytes + live_bytes * profile.racks() / profile.data_racks();
+            let unread = loop {
+                // Before the rate limit is paid, since there may be none.
+                let group = self.merger.choose_group(pool)?;
+                match self.pacer.run(cross_rack_bytes, async { Ok(self.merger.merge(group, movers).await) }).await {
+                    // A compaction waits out the limit.
+                    Err(Setback::Postponed) if pass.reach == Reach::All => {}
+                    outcome => break outcome??,
+                }
+            };
+            pass.setback = unread.map(Setback::Failed).or(pass.setback.take());
         }
         let dissolved = self.dissolve(emptied).await?;
-        pass.dissolved += dissolved;
+        (pass.dissolved, pass.left) = (pass.dissolved + dissolved, pass.left + emptied.len() - dissolved);
         Ok(dissolved)
     }
 
@@ -168,55 +186,5 @@ impl Repacker {
             dissolved += applied.into_iter().filter(|applied| *applied).count();
         }
         Ok(dissolved)
-    }
-}
-
-/// Gives the [`Repacker`] its turns, and after a forced recovery the [`Rescuer`] its own.
-pub(crate) struct PackKeeper {
-    repacker: Repacker,
-    rescuer: Rescuer,
-    /// The epoch at which the last rescue began. A node that returns changes it, and may bring more to be found.
-    rescued_at: u64,
-    episodes: Episodes,
-    next_search: Instant,
-    next_merge: Instant,
-}
-
-impl PackKeeper {
-    pub(crate) fn new(repacker: Repacker, rescuer: Rescuer, episodes: Episodes) -> Self {
-        let next_merge = Instant::now() + repacker.host.sizes().merge_interval;
-        Self { repacker, rescuer, rescued_at: 0, episodes, next_search: Instant::now(), next_merge }
-    }
-}
-
-impl Worker for PackKeeper {
-    const NAME: &str = "merging packs";
-    const UNIT: &str = "pack";
-
-    async fn step(&mut self, progress: &Progress) -> Result<Duration> {
-        if self.repacker.holds.is_frozen().await? {
-            let epoch = self.repacker.cluster.serving()?.map.epoch;
-            if epoch != self.rescued_at {
-                self.rescuer.rescue().await?;
-                self.rescued_at = epoch;
-            }
-            return Ok(REST);
-        } else if Instant::now() < self.next_search {
-            return Ok(REST);
-        }
-        // Repair has the first call on the rate limit.
-        let merging = Instant::now() >= self.next_merge && !self.episodes.is_running().await?;
-        let report = |done: usize, left: usize| {
-            progress.add_done(done as u64);
-            progress.set_left(left as u64);
-        };
-        let pass = self.repacker.pass(if merging { Reach::Worthwhile } else { Reach::Empty }, &report).await?;
-        if !(pass.more && pass.dissolved > 0) {
-            self.next_search = Instant::now() + (2 * REST).max(RESTS * pass.surveyed_in);
-            if merging {
-                self.next_merge = Instant::now() + self.repacker.host.sizes().merge_interval;
-            }
-        }
-        pass.setback.and_then(Setback::failure).map_or(Ok(REST), Err)
     }
 }

@@ -7,18 +7,22 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use futures::future::{join_all, try_join_all};
-use tamarack_cluster::{Cluster, Group, Racks, Topology};
+use tamarack_cluster::{Cluster, Group, Racks, Topology, survivors};
 use tamarack_code::{Shards, SlotSet};
 use tamarack_metadata::Metadata;
 use tamarack_objects::packs::Merger;
 use tamarack_objects::{Foundation, confirm};
+use tamarack_rpc::api::NodeState;
+use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::ids::StripeId;
+use tamarack_rpc::internal::KeyRange;
 
 use crate::Result;
-use crate::orphans::Orphans;
-use crate::pages::Pages;
+use crate::pages::{Page, Pages};
+
+/// By slot, a node that has the shard.
+type Holders<'a> = BTreeMap<usize, &'a String>;
 
 #[derive(Clone)]
 pub(crate) struct Rescuer {
@@ -34,30 +38,64 @@ impl Rescuer {
         Self { metadata, cluster, racks, merger }
     }
 
-    /// Looks through every orphan that can be read. It is safe to repeat.
+    /// Looks through every orphan. It fails if some could not be read and yet may be, once it has done the others.
     pub(crate) async fn rescue(&self) -> Result<()> {
         self.cluster.serving()?;
-        let (topology, mut rescued) = (&self.cluster.refresh_map().await?, 0);
-        for group in topology.map.groups.values().filter(|_| topology.map.format >= 2) {
-            let (mut pages, slots) = (Pages::of(group.id), topology.reachable(group));
+        let (topology, mut rescued, mut unread) = (&self.cluster.refresh_map().await?, 0, 0);
+        if topology.map.format < 2 {
+            let has_packs = topology.highest_stamp(topology.map.cluster).format >= 2;
+            let message =
+                "the metadata is of format 1, and the nodes may hold packs; start every daemon, so that it rises";
+            return if has_packs { Err(ErrorKind::Unavailable.because(message)) } else { Ok(()) };
+        }
+        // Slots may have moved since, too.
+        let mut strays = survivors::strays(&self.racks, topology, &KeyRange::default()).await;
+        for group in topology.map.groups.values() {
+            let own = topology.reachable(group).iter().map(|slot| (slot, group.nodes[slot].clone()));
+            let holders: Vec<(usize, String)> = own.chain(strays.remove(&group.id).unwrap_or_default()).collect();
+            let is_awaited =
+                |slot: &usize| ![NodeState::Up, NodeState::Gone].contains(&topology.view.state(&group.nodes[*slot]));
+            let (mut pages, awaited) =
+                (Pages::of(group.id), (0..group.nodes.len()).filter(is_awaited).collect::<SlotSet>());
             while let Some(page) = pages.next(&self.metadata).await? {
-                let lists = slots.iter().map(|slot| page.held_by(&self.racks, topology, &group.nodes[slot], slot));
-                let mut orphans = Orphans::new();
-                for (slot, held) in slots.iter().zip(try_join_all(lists).await?) {
-                    held.sound.into_iter().for_each(|id| orphans.entry(id).or_default().insert(slot));
-                }
-                page.stripes.iter().for_each(|stripe| _ = orphans.remove(&stripe.id));
-                for (id, held) in orphans.into_iter().filter(|(id, held)| id.index == 0 && group.code.decodable(*held))
-                {
-                    let Some(data) = self.read(topology, (group, id), held).await else { continue };
-                    rescued += self.merger.rescue((id, &data), |source| self.is_gone(topology, source)).await?;
+                for (id, holders) in self.orphans(topology, &page, &holders).await? {
+                    let held: SlotSet = holders.keys().copied().collect();
+                    match self.read(topology, (group, id), &holders).await {
+                        Some(data) => {
+                            rescued += self.merger.rescue((id, &data), |it| self.is_gone(topology, it)).await?
+                        }
+                        None if group.code.decodable(held | awaited) => unread += 1,
+                        None => {}
+                    }
                 }
             }
         }
         if rescued > 0 {
             tracing::warn!(objects = rescued, "found small objects in packs that the metadata did not know");
         }
-        Ok(())
+        let message = format!(
+            "{unread} stripes that may hold small objects cannot be read yet; start the nodes that are down, or wait until they count as gone"
+        );
+        if unread == 0 { Ok(()) } else { Err(ErrorKind::Unavailable.because(message)) }
+    }
+
+    /// The stripes in the range of `page` that have no record and could be packs, each with a node for some slots.
+    async fn orphans<'a>(
+        &self,
+        topology: &Topology,
+        page: &Page,
+        holders: &'a [(usize, String)],
+    ) -> Result<BTreeMap<StripeId, Holders<'a>>> {
+        let lists = holders.iter().map(|(slot, node)| page.held_by(&self.racks, topology, node, *slot));
+        let mut orphans: BTreeMap<StripeId, Holders<'a>> = BTreeMap::new();
+        for ((slot, node), held) in holders.iter().zip(try_join_all(lists.collect::<Vec<_>>()).await?) {
+            held.sound
+                .into_iter()
+                .filter(|id| id.index == 0)
+                .for_each(|id| _ = orphans.entry(id).or_default().insert(*slot, node));
+        }
+        page.stripes.iter().for_each(|stripe| _ = orphans.remove(&stripe.id));
+        Ok(orphans)
     }
 
     async fn is_gone(&self, topology: &Topology, id: StripeId) -> bool {
@@ -66,13 +104,16 @@ impl Rescuer {
     }
 
     /// The data of a stripe that has no record, with its padding.
-    async fn read(&self, topology: &Topology, (group, id): (&Group, StripeId), held: SlotSet) -> Option<Vec<u8>> {
-        let read = async |slot: usize| {
-            Some((slot, self.racks.read_whole(topology, &group.nodes[slot], id.shard_key(slot)).await?))
-        };
-        let found: BTreeMap<usize, Bytes> =
-            join_all(held.iter().map(read).collect::<Vec<_>>()).await.into_iter().flatten().collect();
-        let shards: Shards<'_> = found.iter().map(|(slot, shard)| (*slot, &shard[..])).collect();
+    async fn read(
+        &self,
+        topology: &Topology,
+        (group, id): (&Group, StripeId),
+        holders: &Holders<'_>,
+    ) -> Option<Vec<u8>> {
+        let reads = holders.iter().map(|(&slot, node)| self.racks.read_whole(topology, node, id.shard_key(slot)));
+        let found = join_all(reads.collect::<Vec<_>>()).await;
+        let shards: Shards<'_> =
+            holders.keys().zip(&found).filter_map(|(slot, shard)| Some((*slot, shard.as_deref()?))).collect();
         Some(group.code.decode(&shards, group.profile().data_slots(), 0..group.profile().rows()).ok()?.concat())
     }
 }

@@ -21,10 +21,11 @@ use crate::findings::Bookkeeper;
 use crate::holds::Holds;
 use crate::moves::Mover;
 use crate::pace::Pacer;
+use crate::pack_keeper::PackKeeper;
 use crate::rebuild::Rebuilder;
 use crate::reclaim::Reclaimer;
 use crate::recovery::Recoverer;
-use crate::repack::{PackKeeper, Repacker};
+use crate::repack::Repacker;
 use crate::repair::Repairer;
 use crate::rescue::Rescuer;
 use crate::scrub::{Scrubber, Scrubs};
@@ -187,7 +188,15 @@ impl Upkeep {
                 .run(Mover::new(below, lease, copier, Clearer::new(below, lease, holds.clone()), moving.clone()))
                 .boxed(),
             board.run(self.collector.clone()).boxed(),
-            board.run(PackKeeper::new(self.repacker.clone(), self.rescuer.clone(), self.episodes.clone())).boxed(),
+            board
+                .run(PackKeeper::new(
+                    below,
+                    self.repacker.clone(),
+                    self.rescuer.clone(),
+                    holds.clone(),
+                    self.episodes.clone(),
+                ))
+                .boxed(),
             board.run(Eraser::new(self.compactor.clone(), self.compact_interval)).boxed(),
             board.run(Scrubber::new(below, lease, self.scrubs.clone())).boxed(),
         ]

@@ -61,6 +61,11 @@ impl Embedded {
         self.journal.is_well_copied(self.positions.base.load(SeqCst))
     }
 
+    /// Whether changes that can wait may be made. Otherwise they would take the space that is kept for deletes.
+    pub fn has_room(&self) -> bool {
+        self.journal.has_room() && !self.disk.is_full()
+    }
+
     /// Leaves the nodes with a journal that holds only the records as they are now, if they have room for a new copy.
     pub async fn shorten_journal(&self) -> Result<()> {
         let now = self.positions.applied.load(SeqCst);

@@ -18,21 +18,23 @@ pub(super) struct Renewal {
     index: Index,
     /// The next key to copy.
     cursor: Vec<u8>,
+    /// It is given up if puts take the free space below this meanwhile.
+    floor_bytes: u64,
 }
 
 impl Writer {
-    /// Copies some more of the index, and returns whether there is more still. With `begin` it starts a copy if none
-    /// is under way and something has been deleted since the last.
+    /// Copies some more of the index, and returns whether there is more still. With `begin` it starts afresh, if
+    /// something has been deleted since the last copy began.
     pub(super) fn renew(&mut self, begin: bool) -> Result<bool, StoreError> {
-        let Some(mut renewal) = self.renewal.take() else {
-            return if begin && self.has_deleted && self.shared.directory.format() >= 2 {
-                self.begin_renewal()
-            } else {
-                Ok(false)
-            };
-        };
+        if begin && self.has_deleted && self.shared.directory.format() >= 2 {
+            self.renewal = None;
+            return self.begin_renewal();
+        }
+        let Some(mut renewal) = self.renewal.take() else { return self.renewal_failure.clone().map_or(Ok(false), Err) };
         let (edit, next) = self.reader.index.copy_from(&renewal.cursor)?;
-        if let Err(cause) = renewal.apply(edit).and_then(|()| renewal.database.sync().map_err(|it| explain(&it))) {
+        if let Err(cause) =
+            renewal.apply(edit, self.free_bytes).and_then(|()| renewal.database.sync().map_err(|it| explain(&it)))
+        {
             return Err(self.abandon(renewal, &cause));
         }
         if let Some(cursor) = next {
@@ -51,7 +53,7 @@ impl Writer {
     /// Gives the copy, if there is one, a change that the index is getting.
     pub(super) fn mirror(&mut self, edit: &Edit) {
         if let Some(renewal) = self.renewal.take() {
-            match renewal.apply(edit.clone()) {
+            match renewal.apply(edit.clone(), self.free_bytes) {
                 Ok(()) => self.renewal = Some(renewal),
                 Err(cause) => drop(self.abandon(renewal, &cause)),
             }
@@ -59,6 +61,7 @@ impl Writer {
     }
 
     fn begin_renewal(&mut self) -> Result<bool, StoreError> {
+        self.database.remove_other_generations()?;
         // It leaves the room that puts have, and on a full disk most of the room that deletes have.
         let room = self.free_bytes.saturating_sub(self.options.reserve_bytes).max(self.free_bytes / 4);
         let needed_bytes = DISK_FACTOR * self.sled_bytes + LAST_RESERVE_BYTES;
@@ -67,8 +70,9 @@ impl Writer {
             return Err(StoreError::Full);
         }
         let database = self.database.begin_successor().map_err(|error| StoreError::Io(error.to_string()))?;
-        self.renewal = Some(Renewal { index: Index::new(database.sled()), database, cursor: Vec::new() });
-        self.has_deleted = false;
+        let floor_bytes = self.options.reserve_bytes.min(self.free_bytes) / 2;
+        self.renewal = Some(Renewal { index: Index::new(database.sled()), database, cursor: Vec::new(), floor_bytes });
+        (self.has_deleted, self.renewal_failure) = (false, None);
         Ok(true)
     }
 
@@ -78,12 +82,15 @@ impl Writer {
         self.has_deleted = true;
         let leftovers = self.database.remove_other_generations().err();
         tracing::warn!(cause, ?leftovers, "gave up compacting sled's files");
-        StoreError::Io(format!("cannot copy sled's files: {cause}"))
+        self.renewal_failure.insert(StoreError::Io(format!("cannot copy sled's files: {cause}"))).clone()
     }
 }
 
 impl Renewal {
-    fn apply(&self, edit: Edit) -> Result<(), String> {
+    fn apply(&self, edit: Edit, free_bytes: u64) -> Result<(), String> {
+        if free_bytes < self.floor_bytes {
+            return Err("too little free space is left".into());
+        }
         self.index.apply(edit).map_err(|error| error.to_string())
     }
 }

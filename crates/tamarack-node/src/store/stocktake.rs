@@ -29,6 +29,14 @@ pub(crate) fn link_segments(aside: &Path, data: &Path) -> io::Result<()> {
     sync_path(&to)
 }
 
+/// Whether there seems to be a sound entry somewhere in `bytes`. A client's bytes could be full of headers, so only the first few are tried.
+fn hides_an_entry(bytes: &[u8]) -> bool {
+    (0..bytes.len())
+        .filter_map(|at| entry::parse(&bytes[at..]))
+        .take(16)
+        .any(|(_, record, shard)| crc64(shard) == record.checksum)
+}
+
 impl Writer {
     /// `stored` is the seal that was found with the totals.
     pub(super) fn take_stock(&mut self, stored: Option<IndexSeal>) -> Result<(), StoreError> {
@@ -79,9 +87,12 @@ impl Writer {
             let file = File::open(segment::path_of(&self.reader.segments, id));
             let doubt = match file.and_then(|file| Ok((entry::read_at(&file, start, (length - start) as usize)?, file)))
             {
-                // A rest that is no entry is otherwise a write that a crash tore.
-                Ok((bytes, file)) => (!self.salvage(&file, (id, start), &bytes)? && index_damaged)
-                    .then(|| "a header in it is damaged".into()),
+                Ok((bytes, file)) => {
+                    // A rest that is no entry is otherwise a write that a crash tore.
+                    let rest = self.salvage(&file, (id, start), &bytes)?;
+                    let is_damage = rest.iter().any(|byte| *byte != 0) && (index_damaged || hides_an_entry(rest));
+                    is_damage.then(|| "a header in it is damaged".into())
+                }
                 Err(error) if is_limit(&error) => return Err(error.into()),
                 Err(error) => Some(error.to_string()),
             };
@@ -94,9 +105,14 @@ impl Writer {
     }
 
     /// Indexes the sound entries of a file from `start` on, unless a sound copy is on record. After
-    /// a crash they are the latest writes. An audit deletes those that were never acknowledged. Returns whether
-    /// all of `bytes` made sense.
-    fn salvage(&mut self, file: &File, (segment, start): (u64, u64), bytes: &[u8]) -> Result<bool, StoreError> {
+    /// a crash they are the latest writes. An audit deletes those that were never acknowledged. Returns the rest
+    /// of `bytes`, from where they made no sense.
+    fn salvage<'a>(
+        &mut self,
+        file: &File,
+        (segment, start): (u64, u64),
+        bytes: &'a [u8],
+    ) -> Result<&'a [u8], StoreError> {
         let (mut at, mut found) = (0, Vec::new());
         // A deleted entry has left zeros. Anything else that is no header ends the search, since
         // what looks like one further on could be a client's bytes.
@@ -112,9 +128,8 @@ impl Writer {
                 found.push((Shard { key, checksum: record.checksum, bytes: Bytes::new() }, record));
             }
         }
-        let understood = bytes[at..].iter().all(|byte| *byte == 0);
         if found.is_empty() {
-            return Ok(understood);
+            return Ok(&bytes[at..]);
         }
         tracing::info!(segment, shards = found.len(), "found shards that the index lacked");
         if found.iter().any(|(_, record)| record.blocks) {
@@ -127,7 +142,7 @@ impl Writer {
         }
         // The process that wrote them may have died before it synced them.
         file.sync_data().and_then(|()| sync_path(&self.reader.segments))?;
-        self.insert(found.iter().map(|(shard, record)| (shard, *record))).map(|()| understood)
+        self.insert(found.iter().map(|(shard, record)| (shard, *record))).map(|()| &bytes[at..])
     }
 
     /// Gives a file that may hold unindexed shards a second name, which compaction does not remove.

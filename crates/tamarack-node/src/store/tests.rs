@@ -199,6 +199,15 @@ async fn appends_that_sled_has_not_synced_are_found_again_with_the_position_of_t
     copy_folder(&root.path().join("."), crashed.path());
     assert!(!fs::read(crashed.path().join("sled/db")).unwrap().windows(6).any(|it| it == b"second"));
 
+    let damaged = tempfile::tempdir().unwrap();
+    copy_folder(&crashed.path().join("."), damaged.path());
+    let mut segment = fs::read(&segment_files(damaged.path())[0]).unwrap();
+    let key = segment.windows(6).position(|it| it == b"second").unwrap();
+    segment[key - 17] ^= 1;
+    fs::write(&segment_files(damaged.path())[0], segment).unwrap();
+    drop(open(damaged.path(), SPILLING));
+    assert!(segment_files(damaged.path()).iter().any(|it| it.extension().unwrap() == "set-aside"));
+
     let reopened = open(crashed.path(), SPILLING);
     for shard in &later {
         assert_eq!(read(&reopened, shard).await.as_ref(), Some(&shard.bytes));

@@ -66,6 +66,8 @@ pub(super) struct Writer {
     /// The index has a change that the next start could not make again from the segment files.
     dirty: bool,
     pub(super) renewal: Option<Renewal>,
+    /// Why the last one was given up, if it was.
+    pub(super) renewal_failure: Option<StoreError>,
     /// Whether sled's files may hold something that has been deleted.
     pub(super) has_deleted: bool,
     /// About what sled holds.
@@ -105,6 +107,7 @@ impl Writer {
             free_bytes: 0,
             dirty: false,
             renewal: None,
+            renewal_failure: None,
             has_deleted: true,
             sled_bytes: 0,
             shared,

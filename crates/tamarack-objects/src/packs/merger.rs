@@ -4,6 +4,7 @@
 //! Nothing else in the record changes. The old pack stays until it has no members and no readers.
 
 use std::collections::btree_map::{BTreeMap, Entry};
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -35,6 +36,8 @@ use crate::stripes::{Stripe, stripe_ids};
 
 const CALLER: (Errand, RequestId) = (Errand::Repack, RequestId(0));
 const READS_AT_ONCE: usize = 64;
+/// Dead bytes between two members are read with them, unless there are more than this.
+const GAP_BYTES: usize = 16 << 10;
 
 /// A member, with its object's record as it was last read.
 pub struct Tenant {
@@ -84,6 +87,14 @@ impl Tenant {
     }
 }
 
+/// The runs of their packs that are read to merge `tenants`, each with those that it holds.
+pub fn spans(tenants: &[Tenant]) -> impl Iterator<Item = (Range<usize>, &[Tenant])> {
+    let is_near = |Tenant { member: one, .. }: &Tenant, Tenant { member: next, .. }: &Tenant| {
+        one.pack() == next.pack() && next.run().start <= one.run().end + GAP_BYTES
+    };
+    tenants.chunk_by(is_near).map(|near| (near[0].member.run().start..near[near.len() - 1].member.run().end, near))
+}
+
 /// The slots that a merged pack must have. It takes the place of packs that may have every shard, so it may lack
 /// only those of nodes that are not expected back.
 fn required(topology: &Topology, group: &Group) -> SlotSet {
@@ -124,14 +135,14 @@ impl Merger {
     /// Moves `tenants`, which come pack by pack, into one new pack in `group`. Those that cannot be read stay where
     /// they are, and the inner failure says why.
     pub async fn merge(&self, group: u32, tenants: &[Tenant]) -> Result<Option<Failure>> {
-        let sources = tenants.chunk_by(|one, other| one.member.pack() == other.member.pack());
-        let reads: Vec<_> = sources.map(|tenants| self.read(tenants)).collect();
+        let reads: Vec<_> = spans(tenants).map(|(span, tenants)| self.read(span, tenants)).collect();
         let (mut reads, mut movers, mut unread) =
             (stream::iter(reads).buffer_unordered(READS_AT_ONCE), Vec::new(), None);
         while let Some(read) = reads.next().await {
             movers.extend(read.into_iter().filter_map(|it| it.map_err(|failure| unread = Some(failure)).ok()));
         }
-        self.rehouse(group, movers).await.map(|()| unread)
+        // Those that lose a race stay too, and their packs with them.
+        self.rehouse(group, movers).await.map(|_| unread)
     }
 
     /// If `data` is that of a merged pack which no record explains, this gives its bytes to those of its members whose
@@ -157,17 +168,20 @@ impl Merger {
         let movers: Vec<_> = tenants.iter().filter_map(|it| Some((it, it.cut_out((0, data)).ok()?))).collect();
         let (count, topology) = (movers.len(), self.cluster.serving()?);
         if let Some(pool) = topology.map.pool_of_group(id.group).filter(|_| count > 0) {
-            self.rehouse(self.choose_group(pool)?, movers).await?;
+            let raced =
+                || ErrorKind::Unavailable.because("some objects changed while others were being rescued; try again");
+            self.rehouse(self.choose_group(pool)?, movers).await?.then_some(()).ok_or_else(raced)?;
         }
         Ok(count)
     }
 
-    async fn rehouse(&self, group: u32, movers: Vec<(&Tenant, Bytes)>) -> Result<()> {
+    /// Returns whether all that have not changed are in the new pack.
+    async fn rehouse(&self, group: u32, movers: Vec<(&Tenant, Bytes)>) -> Result<bool> {
         let topology = &self.cluster.serving()?;
         let group = topology.map.group(group)?;
         let (movers, objects): (Vec<&Tenant>, Vec<Bytes>) = movers.into_iter().unzip();
         if movers.is_empty() {
-            return Ok(());
+            return Ok(true);
         }
         let (lead, weight) = (
             directory::encode(movers.iter().map(|it| (it.name.clone(), it.member.length))),
@@ -191,7 +205,7 @@ impl Merger {
                 tenant.settle_at(transaction, **to);
             }
         }
-        self.writer.commit(pack, joins).await.map(drop)
+        Ok(self.writer.commit(pack, joins).await?.into_iter().all(|applied| applied))
     }
 
     /// Makes a pack of one of each of these stripes that is the whole of a small object. No byte moves.
@@ -240,10 +254,9 @@ impl Merger {
         Err(failure)
     }
 
-    /// Some members of one pack, each with its bytes.
-    async fn read<'a>(&self, tenants: &'a [Tenant]) -> Vec<Result<(&'a Tenant, Bytes)>> {
-        let (Some(first), Some(last)) = (tenants.first(), tenants.last()) else { return Vec::new() };
-        let (pack, span) = (first.member.pack(), first.member.run().start..last.member.run().end);
+    /// The members in a span of one pack, each with its bytes.
+    async fn read<'a>(&self, span: Range<usize>, tenants: &'a [Tenant]) -> Vec<Result<(&'a Tenant, Bytes)>> {
+        let pack = tenants[0].member.pack();
         let read = async {
             let _room = self.load.reading.take(span.len()).await?;
             let bytes = self.gatherer.read(pack, span.clone(), CALLER).await?.concat();

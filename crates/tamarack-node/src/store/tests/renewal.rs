@@ -23,7 +23,7 @@ async fn a_crash_at_any_step_keeps_every_change_and_the_last_step_erases_what_wa
         store.delete(STAMP, deleted.iter().map(|it| it.key.clone()).collect(), None).await.unwrap();
         live.push(shard(&format!("{}{}", if early { 'a' } else { 'z' }, deleted.len()), 5000));
         store.write(STAMP, live[live.len() - 1..].to_vec(), Reserve::Keep).await.unwrap();
-        more = store.renew(true).await.unwrap();
+        more = store.renew(deleted.len() == 1).await.unwrap();
 
         let crashed = tempfile::tempdir().unwrap();
         copy_folder(&root.path().join("."), crashed.path());
@@ -38,7 +38,13 @@ async fn a_crash_at_any_step_keeps_every_change_and_the_last_step_erases_what_wa
         assert_eq!(crashed.path().join("sled/1").exists(), !more);
     }
     assert!(deleted.len() > 3 && !is_in_files(root.path(), &deleted[0].bytes[..32]));
-    while store.renew(true).await.unwrap() {}
+    // One that is under way, and has copied a shard that is then deleted, starts again when it is next asked for.
+    assert!(store.renew(true).await.unwrap() && store.renew(false).await.unwrap() && store.renew(false).await.unwrap());
+    let first = live.iter().position(|it| it.key == "a1").unwrap();
+    deleted.push(live.remove(first));
+    store.delete(STAMP, vec!["a1".into()], None).await.unwrap();
+    assert!(store.renew(true).await.unwrap());
+    while store.renew(false).await.unwrap() {}
     assert!(is_in_files(root.path(), &live[0].bytes[..32]));
     assert!(deleted.iter().all(|it| !is_in_files(root.path(), &it.bytes[..32])));
     assert_eq!(store.renew(true).await, Ok(false), "nothing has been deleted since");
