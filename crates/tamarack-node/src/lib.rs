@@ -27,6 +27,7 @@ use tonic::service::Routes;
 
 use store::{Store, StoreOptions, link_segments};
 
+pub use store::Spill;
 #[doc(hidden)]
 pub use store::parse_segment_record;
 
@@ -44,8 +45,8 @@ pub struct Config {
     pub data: PathBuf,
     /// The addresses of its rack's relayers.
     pub relayers: Vec<String>,
-    /// Shards longer than this go to segment files. `None` keeps every symbol in sled.
-    pub spill_above_bytes: Option<u64>,
+    /// Which shards go to segment files.
+    pub spill: Spill,
     /// New shards are refused when they would leave less free space than this.
     pub reserve_bytes: u64,
     /// Its weight in placement, if not the size of its file system.
@@ -155,8 +156,8 @@ async fn serve(config: Config, stop: CancellationToken) -> Result<(), NodeError>
 }
 
 fn open_store(config: &Config) -> Result<Store, NodeError> {
-    let Config { spill_above_bytes, reserve_bytes, accept_loss, .. } = *config;
-    let options = StoreOptions { spill_above_bytes, reserve_bytes, accept_loss, salvage: false };
+    let Config { spill, reserve_bytes, accept_loss, .. } = *config;
+    let options = StoreOptions { spill, reserve_bytes, accept_loss, salvage: false };
     let directory = || DataDirectory::open(&config.data, "node", &config.daemon.identity.name);
     match directory().and_then(|directory| Store::open(directory, options)) {
         Err(damage @ DiskError::Damaged { .. }) if config.rejoin_empty => {

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use bytesize::ByteSize;
+use tamarack_node::Spill;
 
 /// Takes out what people put between digits. A comma must be followed by three of them, so that
 /// "1,5 GB" is refused rather than read as fifteen.
@@ -43,15 +44,13 @@ pub(crate) fn parse_duration(text: &str) -> Result<Duration, String> {
         .ok_or_else(|| format!("{text:?} is not a duration; write it like 90s, 5m or 7d"))
 }
 
-/// A size, or `never`.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Spill(pub(crate) Option<u64>);
-
+/// A size, `auto` or `never`.
 pub(crate) fn parse_spill(text: &str) -> Result<Spill, String> {
-    if text.trim().eq_ignore_ascii_case("never") {
-        return Ok(Spill(None));
+    match &*text.trim().to_ascii_lowercase() {
+        "never" => Ok(Spill::Never),
+        "auto" => Ok(Spill::Auto),
+        _ => parse_size(text).map(Spill::Above).map_err(|reason| format!("{reason}, or auto, or never")),
     }
-    parse_size(text).map(|bytes| Spill(Some(bytes))).map_err(|reason| format!("{reason}, or never"))
 }
 
 pub(crate) fn size(bytes: u64) -> String {

@@ -8,7 +8,7 @@ use super::writer::{LAST_RESERVE_BYTES, Writer};
 use super::{Shard, StoreError};
 
 /// Shards are moved this many bytes at a time, to bound memory.
-const STEP_BYTES: usize = 4 << 20;
+const STEP_BYTES: usize = 1 << 20;
 
 impl Writer {
     /// Compacts the emptiest segment that is dead enough and whose shards there is room to copy.

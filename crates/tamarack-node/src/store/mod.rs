@@ -47,9 +47,31 @@ const KEY_BYTES: usize = 64;
 const QUEUED_JOBS: usize = 256;
 const CONCURRENT_READS: usize = 16;
 
+/// Which shards go to segment files rather than into sled.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Spill {
+    /// None.
+    Never,
+    /// Those longer than this many bytes.
+    Above(u64),
+    /// Those above 32 KiB, and once sled holds 1 MiB, those above 1 KiB. Its memory grows with all that it is given,
+    /// and on a busy node that would be every thin pack and the whole journal.
+    Auto,
+}
+
+impl Spill {
+    fn applies(self, shard_bytes: u64, sled_bytes: u64) -> bool {
+        match self {
+            Self::Never => false,
+            Self::Above(limit) => shard_bytes > limit,
+            Self::Auto => shard_bytes > if sled_bytes < 1 << 20 { 32 << 10 } else { 1 << 10 },
+        }
+    }
+}
+
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct StoreOptions {
-    pub(crate) spill_above_bytes: Option<u64>,
+    pub(crate) spill: Spill,
     pub(crate) reserve_bytes: u64,
     /// Go on however many shards are missing or damaged.
     pub(crate) accept_loss: bool,

@@ -184,6 +184,13 @@ impl Segments {
 
     /// Gives back the space of released records. The index must be durable first.
     pub(super) fn reclaim(&mut self) {
+        // Neighbours make one hole, which also frees the block that they share.
+        self.released.sort_unstable();
+        self.released.dedup_by(|(segment, offset, length), before| {
+            let follows = (*segment, *offset) == (before.0, before.1 + before.2);
+            before.2 += if follows { *length } else { 0 };
+            follows
+        });
         for (segment, offset, length) in std::mem::take(&mut self.released) {
             match self.usage.get(&segment) {
                 Some(usage) if usage.live_bytes == 0 => self.remove(segment),

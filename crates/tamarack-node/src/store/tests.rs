@@ -7,9 +7,8 @@ mod doubt;
 mod renewal;
 
 const STAMP: Stamp = Stamp { cluster: 7, position: 1, epoch: 1, format: 2 };
-const SPILLING: StoreOptions = StoreOptions { spill_above_bytes: Some(32 << 10), ..NEVER };
-const NEVER: StoreOptions =
-    StoreOptions { spill_above_bytes: None, reserve_bytes: 0, accept_loss: false, salvage: false };
+const SPILLING: StoreOptions = StoreOptions { spill: Spill::Above(32 << 10), ..NEVER };
+const NEVER: StoreOptions = StoreOptions { spill: Spill::Never, reserve_bytes: 0, accept_loss: false, salvage: false };
 
 fn try_open(path: &Path, options: StoreOptions) -> Result<Store, DiskError> {
     // The last store's threads let go of their locks a moment after it is dropped.
@@ -58,7 +57,20 @@ async fn either_spill_setting_opens_the_others_data() {
             assert_eq!(read(&store, shard).await.as_ref(), Some(&shard.bytes));
         }
         assert_eq!(store.totals().shards, written.len() as u64);
-        assert_eq!(segment_files(root.path()).len() - files, usize::from(options.spill_above_bytes.is_some()));
+        assert_eq!(segment_files(root.path()).len() - files, usize::from(options.spill != Spill::Never));
+    }
+}
+
+#[tokio::test]
+async fn unless_it_is_told_otherwise_a_node_gives_sled_only_its_first_small_shards() {
+    for (spill, files) in [(Spill::Auto, 1), (Spill::Above(32 << 10), 0)] {
+        let root = tempfile::tempdir().unwrap();
+        let store = open(root.path(), StoreOptions { spill, ..NEVER });
+        store.write(STAMP, (0..40).map(|i| shard(&i.to_string(), 32 << 10)).collect(), Reserve::Keep).await.unwrap();
+        store.write(STAMP, vec![shard("tiny", 1 << 10)], Reserve::Keep).await.unwrap();
+        assert!(segment_files(root.path()).is_empty());
+        store.write(STAMP, vec![shard("small", 2 << 10)], Reserve::Keep).await.unwrap();
+        assert_eq!(segment_files(root.path()).len(), files);
     }
 }
 

@@ -190,9 +190,9 @@ impl Writer {
             return Err(StoreError::Full);
         }
         self.free_bytes -= bytes;
-        let place = |shard: &Shard| match self.options.spill_above_bytes {
-            Some(limit) if shard.bytes.len() as u64 > limit => self.append(shard),
-            _ => Ok(self.record_of(shard)),
+        let place = |shard: &Shard| match self.options.spill.applies(shard.bytes.len() as u64, self.sled_bytes) {
+            true => self.append(shard),
+            false => Ok(self.record_of(shard)),
         };
         shards.iter().map(place).collect()
     }

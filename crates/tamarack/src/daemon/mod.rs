@@ -20,7 +20,7 @@ use crate::certs::{check_rack, read_root_key};
 use crate::exports::DEFAULT_PORT;
 use crate::output::{Output, examples};
 use crate::text_file::read;
-use crate::units::{Spill, parse_duration, parse_size, parse_spill};
+use crate::units::{parse_duration, parse_size, parse_spill};
 pub(crate) use process::EXIT_WITH_PID;
 use process::{ProcessArgs, address};
 
@@ -69,9 +69,9 @@ pub(crate) struct NodeArgs {
     /// Its rack's relayers, separated by commas
     #[arg(long, env = "TAMARACK_RELAYER", required = true, value_name = "HOST:PORT", value_delimiter = ',', value_parser = address)]
     relayer: Vec<String>,
-    /// Keep larger shards in segment files; "never" keeps every symbol in sled
-    #[arg(long, env = "TAMARACK_SPILL_ABOVE", default_value = "16KiB", value_name = "SIZE", value_parser = parse_spill)]
-    spill_above: Spill,
+    /// Keep larger shards in segment files; "auto" is 32 KiB while sled is small and then 1 KiB; "never" keeps every symbol in sled
+    #[arg(long, env = "TAMARACK_SPILL_ABOVE", default_value = "auto", value_name = "SIZE", value_parser = parse_spill)]
+    spill_above: tamarack_node::Spill,
     /// Refuse new shards that would leave less free space than this
     #[arg(long, env = "TAMARACK_RESERVE", default_value = "64MiB", value_name = "SIZE", value_parser = parse_size)]
     reserve: u64,
@@ -206,7 +206,7 @@ impl NodeArgs {
             daemon,
             data: self.data,
             relayers: self.relayer,
-            spill_above_bytes: self.spill_above.0,
+            spill: self.spill_above,
             reserve_bytes: self.reserve,
             capacity_bytes: self.capacity,
             rejoin_empty: self.rejoin_empty,
