@@ -52,8 +52,11 @@ impl Checkpointer {
     }
 }
 
-/// It gives up the lock after each run, so that commits go on.
+/// It gives up the lock after each run, so that commits go on. It keeps to the pace of the slowest copy, whose node would
+/// otherwise have to hold the runs that it is behind by in memory.
 pub(super) async fn checkpoint(store: &Embedded) -> Result<()> {
-    while !store.log.lock().await.checkpoint_step().await? {}
+    while !store.log.lock().await.checkpoint_step().await? {
+        store.journal.await_stragglers().await;
+    }
     Ok(())
 }
