@@ -9,9 +9,8 @@ import os
 import subprocess
 import sys
 
-from local import BINARY, MIB, ROOT, Cluster, Figures, cluster, medians
+from local import BINARY, MANY_OBJECTS, MIB, Cluster, Figures, cluster, medians
 
-MANY_OBJECTS = ROOT / "target/release/examples/many_objects"
 DATABASE_URL = "postgres://{PGUSER}:{PGPASSWORD}@127.0.0.1:{PGPORT}/{name}?sslmode=disable"
 
 

@@ -14,6 +14,7 @@ from typing import Any
 
 ROOT = Path(__file__).resolve().parent.parent
 BINARY = os.environ.get("TAMARACK_BINARY", str(ROOT / "target/release/tamarack"))
+MANY_OBJECTS = ROOT / "target/release/examples/many_objects"
 MIB = 1 << 20
 
 Figures = dict[str, float]

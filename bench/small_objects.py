@@ -1,4 +1,4 @@
-"""What small objects cost: python3 bench/small_objects.py [disk] [dense] [churn] [tree FOLDER]
+"""What small objects cost: python3 bench/small_objects.py [disk] [dense] [churn] [memory] [tree FOLDER]
 
 Disk is what the nodes' directories take beyond what they took with no objects, journal included.
 `tree` needs rclone, and a folder of real files.
@@ -11,7 +11,7 @@ import sys
 import time
 from pathlib import Path
 
-from local import MIB, Cluster, cluster
+from local import MANY_OBJECTS, MIB, Cluster, cluster
 
 OBJECTS = 100_000
 CHURNED_OBJECTS = 30_000
@@ -70,6 +70,17 @@ def churn() -> None:
         print(f"all deleted: {(compacted_bytes(it) - empty) / used:.3f} of what they took", flush=True)
 
 
+def memory() -> None:
+    """Each node's peak once the cluster has been filled with objects of 100 bytes, and compacted."""
+    with cluster() as it:
+        for objects in [OBJECTS, 10 * OBJECTS]:
+            subprocess.run([MANY_OBJECTS, str(objects)], env=it.env, check=True, stdout=subprocess.DEVNULL)
+            compacted_bytes(it)
+            peaks = sorted(round(peak) for peak in it.memory_mib("VmHWM", "r*n*"))
+            coordinator = it.memory_mib("VmHWM", "coordinator")[0]
+            print(f"{objects} objects: peaks of {peaks} MiB; the coordinator {coordinator:.0f}", flush=True)
+
+
 def rclone(it: Cluster, words: str, *more: Path | str) -> None:
     env = {**it.env, "RCLONE_CONFIG": "", "RCLONE_S3_PROVIDER": "Other", "RCLONE_S3_ENV_AUTH": "true"}
     env["RCLONE_S3_ENDPOINT"] = env["AWS_ENDPOINT_URL"]
@@ -98,7 +109,7 @@ def tree(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    for benchmark in [disk, dense, churn]:
+    for benchmark in [disk, dense, churn, memory]:
         if benchmark.__name__ in sys.argv or len(sys.argv) == 1:
             benchmark()
     if "tree" in sys.argv[:-1]:
