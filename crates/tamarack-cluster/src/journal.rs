@@ -27,9 +27,6 @@ use crate::topology::Topology;
 const APPEND_DEADLINE: Duration = Duration::from_secs(10);
 const WRITE_DEADLINE: Duration = Duration::from_secs(4);
 
-/// Tasks that each write one copy of an entry, and say whether they did.
-type Writes = FuturesUnordered<JoinHandle<bool>>;
-
 /// The node that keeps a rack's copy.
 #[derive(Debug, Clone, PartialEq)]
 struct Holder {
@@ -47,8 +44,6 @@ pub struct RackJournal {
     data_racks: usize,
     /// By rack.
     holders: Arc<Mutex<BTreeMap<String, Holder>>>,
-    /// What is left of the writes of the last run of a checkpoint.
-    stragglers: Mutex<Writes>,
 }
 
 #[async_trait]
@@ -85,18 +80,13 @@ impl Journal for RackJournal {
             self.check_quorum()?;
             match self.send(entry, true).await {
                 Err(_) if started.elapsed() < APPEND_DEADLINE => tokio::time::sleep(Duration::from_millis(50)).await,
-                outcome => return outcome.map(drop),
+                outcome => return outcome,
             }
         }
     }
 
     async fn append_if_room(&self, entry: &JournalEntry) -> Result<()> {
-        self.send(entry, false).await.map(|writes| *self.stragglers.lock() = writes)
-    }
-
-    async fn await_stragglers(&self) {
-        let writes = std::mem::take(&mut *self.stragglers.lock());
-        writes.count().await;
+        self.send(entry, false).await
     }
 
     fn appoint_holders(&self, next: u64) {
@@ -137,11 +127,11 @@ impl Journal for RackJournal {
 impl RackJournal {
     /// `data_racks` is that of the coordinator's default profile.
     pub fn new(roster: Arc<Roster>, racks: Arc<Racks>, data_racks: usize) -> Self {
-        Self { roster, racks, data_racks, holders: Arc::default(), stragglers: Mutex::default() }
+        Self { roster, racks, data_racks, holders: Arc::default() }
     }
 
-    /// Returns once a quorum of racks has the entry on stable storage. The others follow, and are returned.
-    async fn send(&self, entry: &JournalEntry, use_reserve: bool) -> Result<Writes> {
+    /// Returns once a quorum of racks has the entry on stable storage. The others follow.
+    async fn send(&self, entry: &JournalEntry, use_reserve: bool) -> Result<()> {
         let (bytes, topology) = (record::encode(entry), self.roster.topology());
         let write = |(rack, node): (String, String)| {
             let (racks, holders, topology) = (Arc::clone(&self.racks), Arc::clone(&self.holders), topology.clone());
@@ -155,12 +145,12 @@ impl RackJournal {
                 written.is_ok()
             })
         };
-        let mut writes: Writes = self.choose(&topology, entry.position).into_iter().map(write).collect();
+        let mut writes: FuturesUnordered<_> = self.choose(&topology, entry.position).into_iter().map(write).collect();
         let (mut copies, needed) = (0, quorum(self.data_racks, topology.rack_count()));
         while let Some(written) = writes.next().await {
             copies += usize::from(written.unwrap_or(false));
             if copies >= needed {
-                return Ok(writes);
+                return Ok(());
             }
         }
         Err(ErrorKind::Unavailable.because(format!("the metadata journal reached {copies} racks, and needs {needed}")))

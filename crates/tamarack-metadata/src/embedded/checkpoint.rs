@@ -52,11 +52,8 @@ impl Checkpointer {
     }
 }
 
-/// It gives up the lock after each run, so that commits go on. It keeps to the pace of the slowest copy, whose node would
-/// otherwise have to hold the runs that it is behind by in memory.
+/// It gives up the lock after each run, so that commits go on.
 pub(super) async fn checkpoint(store: &Embedded) -> Result<()> {
-    while !store.log.lock().await.checkpoint_step().await? {
-        store.journal.await_stragglers().await;
-    }
+    while !store.log.lock().await.checkpoint_step().await? {}
     Ok(())
 }

@@ -57,9 +57,6 @@ pub trait Journal: Send + Sync {
     /// As [`append`](Self::append), but it tries once, and leaves alone the space that is kept for deletes.
     async fn append_if_room(&self, entry: &JournalEntry) -> Result<()>;
 
-    /// Returns once the copies that the last such call did not wait for are written, or have failed.
-    async fn await_stragglers(&self);
-
     /// Whether [`append_if_room`](Self::append_if_room) is worth a try.
     fn has_room(&self) -> bool;
 
