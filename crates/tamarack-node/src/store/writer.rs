@@ -26,6 +26,8 @@ use super::{QUEUED_JOBS, Reserve, Shard, Shared, StoreError, StoreOptions, block
 
 /// Even writes that may use the reserve leave this much, for sled to record deletes in.
 pub(super) const LAST_RESERVE_BYTES: u64 = 1 << 20;
+/// sled copies a page for each key that a batch removes, and frees none of the copies until the batch is over.
+const KEYS_PER_REMOVAL: usize = 32;
 
 pub(super) enum Change {
     Write {
@@ -268,11 +270,16 @@ impl Writer {
     }
 
     fn remove(&mut self, keys: &[Bytes]) -> Result<(), StoreError> {
-        let (mut edit, mut changed) = (Edit::default(), false);
-        for key in keys.iter().collect::<BTreeSet<_>>() {
-            changed |= self.unlink(&mut edit, key)?;
+        for keys in Vec::from_iter(BTreeSet::from_iter(keys)).chunks(KEYS_PER_REMOVAL) {
+            let (mut edit, mut changed) = (Edit::default(), false);
+            for key in keys {
+                changed |= self.unlink(&mut edit, key)?;
+            }
+            if changed {
+                self.apply(edit)?;
+            }
         }
-        if changed { self.apply(edit) } else { Ok(()) }
+        Ok(())
     }
 
     fn unlink(&mut self, edit: &mut Edit, key: &[u8]) -> Result<bool, StoreError> {
