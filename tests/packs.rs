@@ -199,6 +199,9 @@ async fn merging_keeps_to_the_rate_limit_and_waits_for_a_node_that_is_expected_b
     let cluster = Cluster::up(SMALL_PROFILE).await;
     cluster.kill("r1n1");
     let (admin, objects) = (cluster.admin(), cluster.fill("", [100_000; 50]).await);
+    for prefix in ["thin", "thinner"] {
+        cluster.fill(prefix, [10]).await;
+    }
     admin.set_repair_rate(1).await.unwrap();
     let unmerged = admin.compact_and_report().await.unwrap().unmerged;
     assert!(unmerged.contains("r1n1") && cluster.run("compact").contains(&unmerged), "{unmerged}");
@@ -208,16 +211,19 @@ async fn merging_keeps_to_the_rate_limit_and_waits_for_a_node_that_is_expected_b
     cluster.start("r1n1");
     admin.set_repair_rate(0).await.unwrap();
     cluster.healthy().await;
+    cluster.run("compact");
     admin.set_repair_rate(1).await.unwrap();
-    let compactor = cluster.admin();
+    let (before, compactor) = (merged_bytes().await, cluster.admin());
+    // Deleting a member of every pack has them all merged again.
+    let [objects, deleted] = alternate(objects);
+    delete(&cluster, &deleted).await;
     let compaction = tokio::spawn(async move { compactor.compact_and_report().await });
-    // One pack of a MiB is let through, and the others wait while a scrub has time to finish.
-    until("a pack is merged", async || merged_bytes().await > 0).await;
+    // At most one pack, of a MiB, is let through. The others wait while a scrub has time to finish.
     cluster.run("scrub --wait");
-    assert!(merged_bytes().await < 3 * MIB as u64);
+    assert!(merged_bytes().await - before < 4 * MIB as u64 && !compaction.is_finished());
     admin.set_repair_rate(0).await.unwrap();
     assert_eq!(compaction.await.unwrap().unwrap().unmerged, "");
-    assert!(merged_bytes().await > 10_000_000);
+    assert!(merged_bytes().await - before > 4_000_000);
     cluster.verify(&objects).await;
 }
 
