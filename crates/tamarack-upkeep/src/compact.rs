@@ -11,7 +11,8 @@ use tamarack_metadata::tables::COMPACTED_AT;
 use tamarack_metadata::{Metadata, Transaction};
 use tamarack_objects::Foundation;
 use tamarack_rpc::api::CompactResponse;
-use tamarack_rpc::error::ErrorKind;
+use tamarack_rpc::error::{ErrorKind, Failure};
+use tamarack_rpc::internal::Ailment;
 use tokio::time::Instant;
 
 use crate::Result;
@@ -57,11 +58,24 @@ impl Compactor {
         self.cluster.serving()?;
         self.cluster.survey().await;
         self.repacker.take_in().await?;
-        let unmerged = self.repacker.merge_everything().await?.map(|failure| failure.message).unwrap_or_default();
-        self.collector.collect(|_, _| {}).await?;
+        let unmerged = self.merge_and_collect().await?.map(|failure| failure.message).unwrap_or_default();
         sweep_everything(&self.metadata, &self.host, &self.cluster.serving()?).await?;
         self.wait_for_sweeps().await?;
         Ok(CompactResponse { skipped_nodes: self.compact_nodes(true).await?, unmerged })
+    }
+
+    /// Full nodes have room for only a few merged packs until the old ones are collected, so there the two take turns.
+    /// The inner failure says why some packs were left as they are.
+    async fn merge_and_collect(&self) -> Result<Option<Failure>> {
+        loop {
+            let (dissolved, unmerged) = self.repacker.merge_everything().await?;
+            let is_full = |topology: Topology| topology.view.up().any(|(_, it)| it.report.ailment() == Ailment::Full);
+            let again = dissolved > 0 && unmerged.is_some() && is_full(self.cluster.survey().await);
+            self.collector.collect(|_, _| {}).await?;
+            if !again {
+                return Ok(unmerged);
+            }
+        }
     }
 
     /// Returns the nodes that failed. A deleted shard leaves a hole in its segment file, so only space is at stake
@@ -147,8 +161,7 @@ impl Worker for Eraser {
         it.repacker.take_in().await?;
         // The first round comes as soon as the format has packs, and is only for the objects of the format before.
         if last != 0 {
-            let unmerged = it.repacker.merge_everything().await?;
-            it.collector.collect(|_, _| {}).await?;
+            let unmerged = it.merge_and_collect().await?;
             let skipped = it.compact_nodes(false).await?;
             if !skipped.is_empty() {
                 tracing::warn!(?skipped, "these nodes keep their deleted bytes until the next compaction");

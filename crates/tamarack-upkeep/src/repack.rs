@@ -76,22 +76,23 @@ impl Repacker {
         Ok(())
     }
 
-    /// Rewrites every loose pack. The inner failure says why some were left as they are.
-    pub(crate) async fn merge_everything(&self) -> Result<Option<Failure>> {
+    /// Rewrites every loose pack. Returns how many it has emptied, and why it has left others as they are.
+    pub(crate) async fn merge_everything(&self) -> Result<(usize, Option<Failure>)> {
         if self.holds.is_frozen().await? {
-            return Ok(Some(
-                ErrorKind::Unavailable.because("nothing is deleted after a forced recovery, until `tamarack purge`"),
-            ));
+            let reason = "nothing is deleted after a forced recovery, until `tamarack purge`";
+            return Ok((0, Some(ErrorKind::Unavailable.because(reason))));
         }
+        let mut dissolved = 0;
         // Clients may make new packs faster than these are merged, so the passes are counted out beforehand.
         let stripes: u64 = stripes::census(&self.metadata).await?.iter().map(|class| class.stripes).sum();
         for _ in 0..=stripes / self.host.sizes().merge_pass_packs as u64 + RETRIES {
             let pass = self.pass(Reach::All, &|_, _| {}).await?;
+            dissolved += pass.dissolved;
             if !(pass.more && pass.dissolved > 0) && (pass.setback.is_some() || pass.left == 0) {
-                return Ok(pass.setback.map(|it| it.failure().unwrap_or_else(busy)));
+                return Ok((dissolved, pass.setback.map(|it| it.failure().unwrap_or_else(busy))));
             }
         }
-        Ok(Some(busy()))
+        Ok((dissolved, Some(busy())))
     }
 
     pub(crate) fn is_merging(&self) -> bool {
