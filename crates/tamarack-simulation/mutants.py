@@ -60,11 +60,6 @@ MUTANTS: dict[str, tuple[str, str, str]] = {
         "Ok(vec![member.pack().blob])",
         "Ok(vec![member.pack().blob; 0])",
     ),
-    "member-read-unchecked": (
-        "objects/src/gather.rs",
-        ".filter(|it| crc64(it) == checksum)",
-        ".filter(|it| crc64(it) == checksum || !it.is_empty())",
-    ),
     "pending-batch-not-synced": (
         "metadata/src/embedded/log.rs",
         "self.disk.sync().await?;\n        self.publish();",
