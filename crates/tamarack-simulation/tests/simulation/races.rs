@@ -4,11 +4,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
+use tamarack_coordinator::Coordinator;
 use tamarack_metadata::tables::GARBAGE;
 use tamarack_objects::Condition;
 use tokio::time::Instant;
 
 use crate::clients::{Client, keys};
+use crate::life::Running;
 use crate::plan::Plan;
 use crate::run::form_cluster;
 use crate::runner::run_script;
@@ -75,6 +77,11 @@ fn a_crash_at_any_step_of_a_merge_loses_nothing_and_leaves_nothing() {
             world.count("crash after the end");
         }
         invariants::check_all(&world);
+        // The last reads go through every coordinator, so the one that crashed must be serving again.
+        let is_serving = |it: &Running<Coordinator>| !it.life.is_over() && it.daemon.below.cluster.serving().is_ok();
+        while !world.coordinators.lock().get(&coordinator.life.name).is_some_and(is_serving) {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+        }
         operator::converge(&world).await;
         invariants::check_all(&world);
     }
