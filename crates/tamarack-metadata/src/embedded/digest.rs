@@ -48,6 +48,10 @@ pub(super) fn holds(tree: &sled::Tree) -> sled::Result<bool> {
 /// Applies `changes` atomically. There must be one writer at a time.
 pub(super) fn apply(tree: &sled::Tree, changes: impl IntoIterator<Item = Change>) -> sled::Result<()> {
     let last: BTreeMap<Bytes, Option<Bytes>> = changes.into_iter().map(|it| (it.key, it.value)).collect();
+    // Every commit begins with this change alone, and as a batch it would cost sled two more writes to the disk.
+    if let (1, Some(Some(state))) = (last.len(), last.get(&JOURNAL_STATE.key)) {
+        return tree.insert(&JOURNAL_STATE.key[..], &state[..]).map(drop);
+    }
     let (mut batch, before) = (sled::Batch::default(), stored(tree)?);
     let mut digest = before;
     for (key, value) in last {

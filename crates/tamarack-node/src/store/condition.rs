@@ -17,7 +17,7 @@ const STALL: Duration = Duration::from_secs(10);
 #[derive(Debug, Clone, Default)]
 pub(super) struct Condition {
     pub(super) totals: NodeTotals,
-    /// The index has changes that sled has not synced.
+    /// There is a backlog, or the index has changes that sled has not synced.
     pub(super) unsynced: bool,
     pub(super) generation: u64,
     changes: VecDeque<(Instant, Bytes)>,

@@ -4,10 +4,11 @@
 //! | Module | Job |
 //! |---|---|
 //! | `index`, `segment`, `entry`, `blocks` | what sled holds; the files; one shard in a file; its checksums by block |
-//! | `reader`, `writer` | checked reads; durable changes |
+//! | `reader`, `writer`, `backlog` | checked reads; durable changes; appends that sled has yet to hear of |
 //! | `compaction`, `renewal` | giving back dead space in the segment files; in sled |
 //! | `stocktake`, `doubt`, `condition` | the checks at each start; shards that fail a check; what heartbeats say |
 
+mod backlog;
 mod blocks;
 mod compaction;
 mod condition;
@@ -35,6 +36,7 @@ use tamarack_rpc::record::RecordError;
 use tamarack_rpc::store::NodeTotals;
 use tokio::sync::{Semaphore, mpsc, oneshot, watch};
 
+use backlog::Backlog;
 use condition::{Condition, Watchdog};
 pub use entry::parse_segment_record;
 use index::{Index, Page};
@@ -160,7 +162,11 @@ impl Store {
         let io_error = |cause| DiskError::Io { path: path.clone(), cause };
         let ballast = Ballast::new(&path).map_err(io_error)?;
         let database = Database::open(&path.join("sled"), CACHE_BYTES)?;
-        let reader = Reader { index: Index::new(database.sled()), segments: path.join("segments").into() };
+        let reader = Reader {
+            index: Index::new(database.sled()),
+            backlog: Backlog::default(),
+            segments: path.join("segments").into(),
+        };
         let shared = Arc::new(Shared {
             directory,
             reader: RwLock::new(reader),
@@ -276,6 +282,8 @@ impl Store {
     }
 
     pub(crate) async fn scrub(&self, start: Bytes, max_bytes: u64) -> Result<ScrubResponse, StoreError> {
+        // A scrub goes by sled's keys, so the backlog must be among them.
+        self.submit(None, Change::Nothing).await?;
         let (page, news) = self.with_reader(move |reader| reader.scrub(start, max_bytes)).await?;
         self.judge(news).await?;
         Ok(page)

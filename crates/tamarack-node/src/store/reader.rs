@@ -15,12 +15,14 @@ use tamarack_rpc::internal::{KeyRange, ScrubResponse, ShardRead};
 use tamarack_rpc::limits::DAEMON_MESSAGE_BYTES;
 use tamarack_rpc::store::ShardRecord;
 
+use super::backlog::Backlog;
 use super::index::Index;
 use super::{StoreError, blocks, entry, segment};
 
 #[derive(Clone)]
 pub(super) struct Reader {
     pub(super) index: Index,
+    pub(super) backlog: Backlog,
     pub(super) segments: Arc<Path>,
 }
 
@@ -56,9 +58,14 @@ impl Finding {
 type Run = (Bytes, u64);
 
 impl Reader {
+    /// The backlog is asked first, since records go from there to sled.
+    pub(super) fn record(&self, key: &[u8]) -> Result<Option<ShardRecord>, StoreError> {
+        self.backlog.record(key).map_or_else(|| self.index.record(key), |record| Ok(Some(record)))
+    }
+
     /// A whole shard, if it is sound, and what was learnt of it. `None` if it is not on record.
     pub(super) fn check(&self, key: &Bytes, from_disk: bool) -> Result<Option<(Option<Bytes>, Finding)>, StoreError> {
-        let mut next = self.index.record(key)?;
+        let mut next = self.record(key)?;
         while let Some(record) = next {
             let finding = |flaw| Finding { key: key.clone(), record, flaw };
             let flaw = match self.load(key, record, from_disk)? {
@@ -67,7 +74,7 @@ impl Reader {
                 Err(flaw) => flaw,
             };
             // If the shard has moved or gone meanwhile, the failure means nothing.
-            next = self.index.record(key)?;
+            next = self.record(key)?;
             if next == Some(record) {
                 return Ok(Some((None, finding(Some(flaw)))));
             }
@@ -94,7 +101,7 @@ impl Reader {
     fn read_blocks(&self, read: &ShardRead) -> Result<Option<Run>, StoreError> {
         let (key, Some(run)) = (&read.key, asked_run(read)) else { return Ok(None) };
         let fits = |it: &ShardRecord| run.end <= it.length as usize && run.len() < it.length as usize;
-        let record = self.index.record(key)?.filter(|it| it.blocks && fits(it) && is_wanted(read, *it));
+        let record = self.record(key)?.filter(|it| it.blocks && fits(it) && is_wanted(read, *it));
         let Some(record) = record else { return Ok(None) };
         let span = blocks::span(record, &run);
         let loaded = match record.segment {

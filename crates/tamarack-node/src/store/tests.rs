@@ -229,3 +229,42 @@ async fn appends_that_sled_has_not_synced_are_found_again_with_the_position_of_t
     store.write(Stamp { epoch: 2, ..STAMP }, vec![shard("third", 50_000)], Reserve::Keep).await.unwrap();
     assert!(!store.shared.condition.lock().unsynced);
 }
+
+#[tokio::test]
+async fn shards_in_the_backlog_are_read_replaced_deleted_and_counted_like_any_others() {
+    let root = tempfile::tempdir().unwrap();
+    let options = StoreOptions { spill: Spill::Above(10), ..NEVER };
+    let (store, mut shards) = (open(root.path(), options), Vec::new());
+    let check = async |shards: &[Shard], backlog: usize| {
+        let waiting = |it: &&Shard| store.shared.reader.read().backlog.record(&it.key).is_some();
+        assert_eq!(shards.iter().filter(waiting).count(), backlog);
+        let crashed = tempfile::tempdir().unwrap();
+        copy_folder(&root.path().join("."), crashed.path());
+        for store in [&store, &open(crashed.path(), options)] {
+            for shard in shards {
+                assert_eq!(read(store, shard).await.as_ref(), Some(&shard.bytes));
+            }
+            assert_eq!(store.totals().shards, shards.len() as u64);
+        }
+    };
+    let write = async |shards: &mut Vec<Shard>, name: &str| {
+        shards.retain(|it| it.key != name);
+        store.write(STAMP, vec![shards.push_mut(shard(name, 100)).clone()], Reserve::Keep).await.unwrap();
+    };
+    // The first makes a file, which sled must hear of, and one later finds the backlog full.
+    for name in 0..1 + backlog::BACKLOG_SHARDS + 1 + 2 {
+        write(&mut shards, &name.to_string()).await;
+    }
+    check(&shards, 2).await;
+    let newest = String::from_utf8(shards.last().unwrap().key.to_vec()).unwrap();
+    write(&mut shards, &newest).await;
+    check(&shards, 0).await;
+    write(&mut shards, "deleted").await;
+    store.delete(STAMP, vec![shards.pop().unwrap().key], None).await.unwrap();
+    check(&shards, 0).await;
+    write(&mut shards, "scrubbed").await;
+    assert_eq!(store.scrub(Bytes::new(), u64::MAX).await.unwrap().shards, shards.len() as u64);
+    write(&mut shards, "listed").await;
+    assert_eq!(store.list(STAMP, KeyRange::default(), 0).await.unwrap().keys.len(), shards.len());
+    assert_eq!(store.shared.reader.read().index.digest().unwrap(), store.totals().seal.unwrap().digest);
+}

@@ -3,8 +3,7 @@
 //! For each batch of jobs, in this order: append large shards to a segment, sync it, update the
 //! index, sync that, answer, and only then give back the space of what was deleted.
 //!
-//! A batch that only appends is answered without the second sync. Its entries lie past the seal, where the next start
-//! looks for them, and the index is synced within a second or two anyway.
+//! A batch that only appends is answered after the first sync, and left in the [backlog](super::backlog) for a second or two.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -65,7 +64,7 @@ pub(super) struct Writer {
     pub(super) options: StoreOptions,
     pub(super) condition: Condition,
     pub(super) free_bytes: u64,
-    /// The index has a change that the next start could not make again from the segment files.
+    /// The batch must end with a sync of the index.
     dirty: bool,
     pub(super) renewal: Option<Renewal>,
     /// Why the last one was given up, if it was.
@@ -221,6 +220,12 @@ impl Writer {
                 self.condition.totals.stamp = Some(known.merge(stamp));
             }
         }
+        if let Change::Write { shards, .. } = &job.change
+            && self.defer(shards, &records)?
+        {
+            return Ok(true);
+        }
+        self.catch_up()?;
         match &job.change {
             Change::Write { shards, .. } => self.insert(shards.iter().zip(records)).map(|()| true),
             Change::Delete { keys, range: None } => self.remove(keys).map(|()| false),
@@ -251,16 +256,21 @@ impl Writer {
         let by_key: BTreeMap<_, _> = shards.map(|(shard, record)| (&shard.key, (shard, record))).collect();
         let mut edit = Edit::default();
         for (key, (shard, record)) in by_key {
-            self.dirty |= self.unlink(&mut edit, key)? || record.segment == 0;
+            self.unlink(&mut edit, key)?;
             edit.link(key, record);
             edit.insert_values(key, record, &shard.bytes);
-            self.segments.retain(key, record);
-            self.count(key, record, 1);
-            if record.segment != 0 {
-                self.advance_seal((record.segment, record.offset + entry::length(key, record)));
-            }
+            self.adopt(key, record);
         }
-        self.change_index(edit)
+        self.apply(edit)
+    }
+
+    /// Counts a shard that is about to be on record.
+    pub(super) fn adopt(&mut self, key: &[u8], record: ShardRecord) {
+        self.segments.retain(key, record);
+        self.count(key, record, 1);
+        if record.segment != 0 {
+            self.advance_seal((record.segment, record.offset + entry::length(key, record)));
+        }
     }
 
     /// Notes that the index has seen the segment files up to this segment and offset.
@@ -305,19 +315,15 @@ impl Writer {
     }
 
     /// Changes the index. The next commit makes that durable.
-    pub(super) fn apply(&mut self, edit: Edit) -> Result<(), StoreError> {
-        self.dirty = true;
-        self.change_index(edit)
-    }
-
-    fn change_index(&mut self, mut edit: Edit) -> Result<(), StoreError> {
-        self.condition.unsynced = true;
+    pub(super) fn apply(&mut self, mut edit: Edit) -> Result<(), StoreError> {
+        (self.dirty, self.condition.unsynced) = (true, true);
         edit.seal(&mut self.condition.totals);
         self.mirror(&edit);
         self.reader.index.apply(edit)
     }
 
     pub(super) fn commit(&mut self) -> Result<(), StoreError> {
+        self.catch_up()?;
         self.dirty = false;
         if std::mem::take(&mut self.condition.unsynced) {
             let failed = |error| StoreError::Failed(format!("cannot sync sled: {}", explain(&error)));

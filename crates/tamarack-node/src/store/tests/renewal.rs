@@ -14,14 +14,15 @@ fn is_in_files(path: &Path, bytes: &[u8]) -> bool {
 async fn a_crash_at_any_step_keeps_every_change_and_the_last_step_erases_what_was_deleted() {
     let root = tempfile::tempdir().unwrap();
     let (store, mut live) =
-        (open(root.path(), NEVER), Vec::from_iter((0..30).map(|i| shard(&format!("m{i:02}"), 30_000))));
+        (open(root.path(), SPILLING), Vec::from_iter((0..30).map(|i| shard(&format!("m{i:02}"), 30_000))));
     store.write(STAMP, live.clone(), Reserve::Keep).await.unwrap();
     let (mut deleted, mut more) = (Vec::new(), true);
     while more {
         let early = deleted.len() % 2 == 0;
         deleted.push(live.remove(if early { 0 } else { live.len() / 2 }));
         store.delete(STAMP, deleted.iter().map(|it| it.key.clone()).collect(), None).await.unwrap();
-        live.push(shard(&format!("{}{}", if early { 'a' } else { 'z' }, deleted.len()), 5000));
+        let (letter, length) = if early { ('a', 5000) } else { ('z', 50_000) };
+        live.push(shard(&format!("{letter}{}", deleted.len()), length));
         store.write(STAMP, live[live.len() - 1..].to_vec(), Reserve::Keep).await.unwrap();
         more = store.renew(deleted.len() == 1).await.unwrap();
 
