@@ -35,9 +35,14 @@ pub(crate) struct SmallPut {
 /// The object's record, or `None` if another change to its key or bucket came first.
 pub(super) type Outcome = Result<Option<ObjectRecord>>;
 
-pub(super) struct Waiting {
+pub(crate) struct Waiting {
     pub(super) put: SmallPut,
     pub(super) reply: oneshot::Sender<Outcome>,
+}
+
+pub(crate) trait Committer: Send + Sync + 'static {
+    /// Stores the puts, of which there must be some, as one pack.
+    fn commit(&self, puts: &[Waiting]) -> impl Future<Output = Result<Vec<Outcome>>> + Send;
 }
 
 pub(crate) struct PutCommitter {
@@ -72,14 +77,9 @@ impl PutCommitter {
         let Foundation { metadata, cluster, host, .. } = below.clone();
         Self { metadata, cluster, host, writer }
     }
+}
 
-    /// Stores the puts, of which there must be some, as one pack, and answers each.
-    pub(super) async fn answer(&self, puts: Vec<Waiting>) {
-        let outcomes = self.commit(&puts).await.unwrap_or_else(|failure| vec![Err(failure); puts.len()]);
-        // A send fails only if that client has stopped waiting.
-        puts.into_iter().zip(outcomes).for_each(|(it, outcome)| drop(it.reply.send(outcome)));
-    }
-
+impl Committer for PutCommitter {
     async fn commit(&self, puts: &[Waiting]) -> Result<Vec<Outcome>> {
         // A steady crowd's first puts would keep to a few of the groups, so any of them may choose.
         let (topology, chooser) = (self.cluster.serving()?, self.host.random(|it| it.random_range(0..puts.len())));

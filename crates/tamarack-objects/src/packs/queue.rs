@@ -5,12 +5,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::FutureExt;
 use parking_lot::Mutex;
 use tamarack_rpc::error::ErrorKind;
 use tokio::sync::{Semaphore, mpsc, oneshot};
+use tokio::task::JoinError;
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::puts::{Outcome, PutCommitter, SmallPut, Waiting};
+use super::puts::{Committer, Outcome, PutCommitter, SmallPut, Waiting};
 
 const QUEUED_PUTS: usize = 256;
 const PACKS_IN_FLIGHT: usize = 8;
@@ -20,23 +22,23 @@ const PATIENCE: Duration = Duration::from_millis(100);
 /// the last one took, and at most this long. Otherwise they would fall into two crowds, which each pay for a pack.
 const LONGEST_WAIT_FOR_CROWD: Duration = Duration::from_millis(10);
 
-pub(crate) struct PutQueue {
-    committer: Arc<PutCommitter>,
+pub(crate) struct PutQueue<C = PutCommitter> {
+    committer: Arc<C>,
     /// By pool.
     lanes: Mutex<BTreeMap<u32, mpsc::Sender<Waiting>>>,
 }
 
 /// The puts of one pool.
-struct Lane {
-    committer: Arc<PutCommitter>,
+struct Lane<C> {
+    committer: Arc<C>,
     full_weight: usize,
     queue: mpsc::Receiver<Waiting>,
     /// In the order of their arrival.
     waiting: Vec<Waiting>,
 }
 
-impl PutQueue {
-    pub(crate) fn new(committer: PutCommitter) -> Self {
+impl<C: Committer> PutQueue<C> {
+    pub(crate) fn new(committer: C) -> Self {
         Self { committer: Arc::new(committer), lanes: Mutex::default() }
     }
 
@@ -59,7 +61,12 @@ impl PutQueue {
     }
 }
 
-impl Lane {
+/// A send fails only if that client has stopped waiting. If the task has failed, the replies went with it.
+fn answer(written: Result<Vec<(Waiting, Outcome)>, JoinError>) {
+    written.into_iter().flatten().for_each(|(it, outcome)| drop(it.reply.send(outcome)));
+}
+
+impl<C: Committer> Lane<C> {
     async fn run(mut self) {
         let turns = Arc::new(Semaphore::new(PACKS_IN_FLIGHT));
         while !self.waiting.is_empty() || self.receive().await {
@@ -72,13 +79,20 @@ impl Lane {
                 continue;
             }
             let (committer, count, started) = (Arc::clone(&self.committer), puts.len(), Instant::now());
-            let writing = tokio::spawn(async move {
-                committer.answer(puts).await;
-                drop(turn);
+            let mut writing = tokio::spawn(async move {
+                let (_turn, outcomes) = (turn, committer.commit(&puts).await);
+                puts.into_iter().zip(outcomes.unwrap_or_else(|failure| vec![Err(failure); count])).collect()
             });
             // In a pack of that weight the bytes cost more than the calls and the syncs, so company would gain little.
-            if weight < self.full_weight / 4 && timeout(PATIENCE, writing).await.is_ok() {
-                self.await_crowd(count, started.elapsed().min(LONGEST_WAIT_FOR_CROWD)).await;
+            if weight < self.full_weight / 4
+                && let Ok(written) = timeout(PATIENCE, &mut writing).await
+            {
+                // Counted before the answers go out, or a client that is back at once would count twice, and be waited for in vain.
+                let crowd = count + self.waiting.len() + self.queue.len();
+                answer(written);
+                self.await_crowd(crowd, started.elapsed().min(LONGEST_WAIT_FOR_CROWD)).await;
+            } else {
+                tokio::spawn(writing.map(answer));
             }
         }
     }
@@ -89,8 +103,8 @@ impl Lane {
         self.queue.recv_many(&mut self.waiting, room).await > 0
     }
 
-    async fn await_crowd(&mut self, answered: usize, patience: Duration) {
-        let (crowd, deadline) = (answered + self.waiting.len() + self.queue.len(), Instant::now() + patience);
+    async fn await_crowd(&mut self, crowd: usize, patience: Duration) {
+        let deadline = Instant::now() + patience;
         while self.waiting.len() < crowd && timeout_at(deadline, self.receive()).await == Ok(true) {}
     }
 
@@ -106,5 +120,55 @@ impl Lane {
         };
         self.waiting.retain(|it| !it.reply.is_closed());
         (self.waiting.extract_if(.., fits).collect(), weight)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tamarack_metadata::Value;
+    use tamarack_rpc::record;
+    use tamarack_rpc::store::BucketRecord;
+
+    use super::*;
+
+    const PACK_TIME: Duration = Duration::from_millis(8);
+
+    /// Notes how many puts each pack has.
+    impl Committer for Mutex<Vec<usize>> {
+        async fn commit(&self, puts: &[Waiting]) -> crate::Result<Vec<Outcome>> {
+            self.lock().push(puts.len());
+            tokio::time::sleep(PACK_TIME).await;
+            Ok(vec![Ok(None); puts.len()])
+        }
+    }
+
+    fn put(client: usize) -> SmallPut {
+        SmallPut {
+            request: Default::default(),
+            bucket_name: "bucket".into(),
+            bucket: BucketRecord::from_stored(record::encode(&BucketRecord::default())).unwrap(),
+            key: client.to_string(),
+            group: 0,
+            bytes: "bytes".into(),
+            record: Default::default(),
+            condition: crate::Condition::Always,
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn clients_that_are_back_at_once_share_each_pack_and_wait_for_nobody() {
+        for clients in [1, 32] {
+            let (queue, started) = (Arc::new(PutQueue::new(Mutex::new(Vec::new()))), Instant::now());
+            let client = |client| {
+                let queue = Arc::clone(&queue);
+                tokio::spawn(async move {
+                    for _ in 0..10 {
+                        queue.put(put(client), 1 << 20).await.unwrap();
+                    }
+                })
+            };
+            futures::future::try_join_all((0..clients).map(client)).await.unwrap();
+            assert_eq!((queue.committer.lock().clone(), started.elapsed()), (vec![clients; 10], 10 * PACK_TIME));
+        }
     }
 }
