@@ -21,8 +21,9 @@ use crate::loose::{Loose, Reach, Survey, choose};
 use crate::pace::{Pacer, Setback};
 use crate::pages::Pages;
 
-/// How often a compaction goes back for packs whose members raced with it.
+/// How often a merge is tried again, and how often a compaction goes back for packs whose members raced with it.
 const RETRIES: u64 = 3;
+const RETRY_REST: Duration = Duration::from_secs(1);
 
 /// Clones share one lock.
 #[derive(Clone)]
@@ -162,12 +163,19 @@ impl Repacker {
             let live_bytes: usize = movers.iter().map(|it| it.member.length as usize).sum();
             let read_bytes: usize = packs::spans(movers).map(|(span, _)| span.len()).sum();
             let cross_rack_bytes = read_bytes + live_bytes * profile.racks() / profile.data_racks();
+            let mut failures = 0;
             let unread = loop {
                 // Before the rate limit is paid, since there may be none.
                 let group = self.merger.choose_group(pool)?;
                 match self.pacer.run(cross_rack_bytes, async { Ok(self.merger.merge(group, movers).await) }).await {
                     // A compaction waits out the limit.
                     Err(Setback::Postponed) if pass.reach == Reach::All => {}
+                    // One slow sync is enough for a node to miss its shard. One that is down soon fails the choice of group.
+                    Ok(Err(failure)) if failures < RETRIES => {
+                        tracing::debug!(%failure, "a merge failed, and will be tried again");
+                        failures += 1;
+                        tokio::time::sleep(RETRY_REST).await;
+                    }
                     outcome => break outcome??,
                 }
             };

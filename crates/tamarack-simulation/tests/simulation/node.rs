@@ -46,6 +46,8 @@ pub struct Node {
     pub generation: u64,
     running: bool,
     pub ailment: Ailment,
+    /// Its disk is not answering, and it has not said so yet.
+    pub slow: bool,
     changed: Vec<Bytes>,
     /// For each shard that a fault has taken and nobody has written since, the last generation that had it.
     pub losses: BTreeMap<Bytes, u64>,
@@ -61,9 +63,9 @@ fn name_of(key: &[u8]) -> Option<String> {
 
 impl Node {
     pub fn new(name: String, disk: u64) -> Self {
-        let (disk, (ailment, changed, losses, old_disk, deletion)) =
+        let (disk, (ailment, slow, changed, losses, old_disk, deletion)) =
             (Disk { id: disk, ..Disk::default() }, Default::default());
-        Self { name, disk, generation: RESTART_STEP, running: true, ailment, changed, losses, old_disk, deletion }
+        Self { name, disk, generation: RESTART_STEP, running: true, ailment, slow, changed, losses, old_disk, deletion }
     }
 
     /// Differs for each start; `None` while it is down.
@@ -72,7 +74,7 @@ impl Node {
     }
 
     pub fn is_hanging(&self) -> bool {
-        self.running && self.ailment == Ailment::Stalled
+        self.running && (self.slow || self.ailment == Ailment::Stalled)
     }
 
     pub fn stop(&mut self) {

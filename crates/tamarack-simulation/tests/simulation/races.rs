@@ -42,6 +42,32 @@ fn a_read_is_spared_when_its_object_was_garbage_during_its_upload_too() {
     assert_eq!(outcome.failure, None);
 }
 
+#[test]
+fn a_compaction_outwaits_a_disk_that_is_slow_for_a_few_seconds() {
+    async fn script(world: Arc<World>) {
+        form_cluster(&world).await;
+        tokio::time::sleep(Duration::from_secs(2)).await;
+        let coordinator = world.coordinators.lock().values().next().unwrap().clone();
+        let (client, nodes) = (Client::new(&world, &coordinator), Vec::from_iter(world.nodes.lock().keys().cloned()));
+        for node in nodes {
+            for key in keys(&world).take(2) {
+                client.put_with_pause(&key, client.small_content(), &Condition::Always, Duration::ZERO).await.unwrap();
+            }
+            let hiccup = async {
+                for slow in [true, false] {
+                    world.nodes.lock().get_mut(&node).unwrap().slow = slow;
+                    tokio::time::sleep(Duration::from_secs(4)).await;
+                }
+            };
+            let ((), compaction) = tokio::join!(biased; hiccup, coordinator.daemon.upkeep.compactor.compact());
+            assert_eq!(compaction.unwrap().unmerged, "");
+        }
+        operator::converge(&world).await;
+        invariants::check_all(&world);
+    }
+    assert_eq!(run_script(1, |plan| plan.dawdling = 0.0, script).failure, None);
+}
+
 /// A run follows from its seed, so each of these is the same up to its crash, and that comes one step later each time.
 #[test]
 fn a_crash_at_any_step_of_a_merge_loses_nothing_and_leaves_nothing() {
