@@ -96,10 +96,9 @@ fn a_crash_at_any_step_of_a_merge_loses_nothing_and_leaves_nothing() {
         };
         coordinator.life.run(merge).await;
         coordinator.life.crash_after(0);
-        if world.has_counted("member moved")
-            && all(&world.watch.lock().records, GARBAGE.scan()).is_empty()
-            && world.has_counted("stripe collected")
-        {
+        // A pack that the race has emptied may be left for a later collection, so a run with no crash is the end too.
+        let is_done = all(&world.watch.lock().records, GARBAGE.scan()).is_empty() || !coordinator.life.is_over();
+        if is_done && world.has_counted("member moved") && world.has_counted("stripe collected") {
             world.count("crash after the end");
         }
         invariants::check_all(&world);
