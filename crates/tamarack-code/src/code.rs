@@ -1,12 +1,14 @@
 //! The entry point, and the cache that keeps matrix inversion off the hot path.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use crate::transform::{Block, Transform};
+use crate::circuit::{Circuit, Symbols};
+use crate::transform::Transform;
 use crate::{CodeError, Kernel, Profile, SlotSet};
 
 const CACHE_BYTES: usize = 64 << 20;
@@ -29,13 +31,14 @@ pub struct Code {
 /// What a cached transform does.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(crate) enum Operation {
-    Decode { sources: Vec<usize>, targets: SlotSet },
+    Encode,
+    Decode { sources: Vec<usize>, targets: SlotSet, rows: Range<usize> },
     Residues { sources: SlotSet, columns: Vec<usize> },
     WeightedSums { sources: SlotSet, target: usize, helpers: Vec<usize>, columns: Vec<usize> },
     FoldedSums { sources: SlotSet, target: usize, helpers: Vec<usize>, columns: Vec<usize> },
-    Regenerate { target: usize, helpers: Vec<usize> },
-    Interpolate { target: usize, racks: Vec<usize> },
-    Rebuild { survivors: SlotSet, targets: SlotSet },
+    Regenerate { target: usize, helpers: Vec<usize>, columns: Vec<usize> },
+    Interpolate { racks: Vec<usize>, columns: Vec<usize>, wanted: Vec<(usize, usize)> },
+    Rebuild { survivors: SlotSet, targets: SlotSet, helpers: Vec<usize>, regenerated: Vec<usize> },
 }
 
 struct Transforms {
@@ -61,16 +64,19 @@ impl Code {
         self.profile
     }
 
+    /// The first time, `build` describes the operation, and returns its output buffers.
     pub(crate) fn transform(
         &self,
         operation: Operation,
-        build: impl FnOnce() -> Result<Vec<Block>, CodeError>,
+        build: impl FnOnce(&mut Circuit) -> Result<Vec<Symbols>, CodeError>,
     ) -> Result<Arc<Transform>, CodeError> {
         if let Some(transform) = self.transforms.lock().entries.get(&operation) {
             return Ok(Arc::clone(transform));
         }
         // Built outside the lock: two threads may race to the same result, but none waits.
-        let transform = Arc::new(Transform::new(self.kernel, build()?));
+        let mut circuit = Circuit::default();
+        let outputs = build(&mut circuit)?;
+        let transform = Arc::new(Transform::new(self.kernel, circuit, &outputs));
         let mut cache = self.transforms.lock();
         if cache.entries.put(operation, Arc::clone(&transform)).is_none() {
             cache.bytes += transform.bytes;

@@ -1,10 +1,10 @@
-//! Systematic encoding, in two stages that run a row at a time so that the second finds its
-//! inputs in cache: the parity racks' leading shards from the data, then each rack's other shards
-//! from its leading ones.
+//! Systematic encoding, in two stages: the parity racks' leading shards from the data, then each
+//! rack's other shards from its leading ones.
 
+use crate::code::Operation;
 use crate::error::ensure;
 use crate::transform::symbol_bytes;
-use crate::{Code, CodeError, Layout, SlotSet};
+use crate::{Code, CodeError, Layout};
 
 impl Code {
     /// Pads `data` and returns every shard of its stripe, by slot.
@@ -26,38 +26,28 @@ impl Code {
     /// Fills the `parity` shards from the `data` shards. Both are in slot order.
     pub fn encode_parity(&self, data: &[&[u8]], parity: &mut [&mut [u8]]) -> Result<(), CodeError> {
         let profile = &self.profile;
-        let (width, locality) = (profile.width(), profile.locality());
         ensure(data.len() == profile.data_shards(), "wrong number of data shards")?;
         ensure(data.len() + parity.len() == profile.shards(), "wrong number of parity shards")?;
         let symbol_bytes = symbol_bytes(data, profile.rows())?;
         ensure(parity.iter().all(|shard| shard.len() == data[0].len()), "buffers differ in length")?;
-
-        let parity_racks = profile.data_racks()..profile.racks();
-        let leading: SlotSet = parity_racks.flat_map(|rack| profile.leading_slots(rack).iter()).collect();
-        let across = self.decoder(profile.data_slots().iter().collect(), leading)?;
-        let within = (0..profile.racks()).map(|rack| {
-            let leading = profile.leading_slots(rack);
-            self.decoder(leading.iter().collect(), profile.rack_slots(rack) - leading)
-        });
-        let within = within.collect::<Result<Vec<_>, _>>()?;
-
-        let (mut firsts, mut seconds) = (Vec::new(), Vec::new());
-        for (slot, shard) in (profile.all_slots() - profile.data_slots()).iter().zip(parity) {
-            let stage = if leading.contains(slot) { &mut firsts } else { &mut seconds };
-            stage.push(shard.chunks_mut(symbol_bytes));
-        }
-        for row in 0..profile.rows() {
-            let mut first: Vec<&mut [u8]> = firsts.iter_mut().filter_map(Iterator::next).collect();
-            let mut second: Vec<&mut [u8]> = seconds.iter_mut().filter_map(Iterator::next).collect();
-            let mut known = Vec::with_capacity(profile.racks() * locality);
-            known.extend(data.iter().map(|shard| &shard[row * symbol_bytes..][..symbol_bytes]));
-            across.apply_symbols(row, &known, &mut first);
-            known.extend(first.iter().map(|symbol| &**symbol));
-            let racks = known.chunks(locality).zip(second.chunks_mut(width - locality));
-            for (transform, (inputs, outputs)) in within.iter().zip(racks) {
-                transform.apply_symbols(row, inputs, outputs);
+        let encoder = self.transform(Operation::Encode, |circuit| {
+            let (rows, sources) = (0..profile.rows(), Vec::from_iter(profile.data_slots().iter()));
+            let targets = (profile.data_racks()..profile.racks()).flat_map(|it| profile.leading_slots(it).iter());
+            let mut leading = circuit.inputs(sources.len(), rows.len());
+            leading.extend(profile.decode(circuit, (&sources, leading.clone()), targets.collect(), rows.clone())?);
+            let mut parity = Vec::new();
+            for (rack, shards) in leading.chunks(profile.locality()).enumerate() {
+                let sources = profile.leading_slots(rack);
+                parity.extend(shards.iter().filter(|_| rack >= profile.data_racks()).cloned());
+                parity.extend(profile.evaluate(
+                    circuit,
+                    (sources, shards),
+                    profile.rack_slots(rack) - sources,
+                    rows.clone(),
+                ));
             }
-        }
-        Ok(())
+            Ok(parity)
+        })?;
+        encoder.fill(symbol_bytes, |buffer, row| data[buffer].get(row * symbol_bytes..), parity)
     }
 }

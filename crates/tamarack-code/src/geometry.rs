@@ -1,4 +1,4 @@
-//! Where the code's polynomials are evaluated.
+//! Where the polynomials of the paper's code are evaluated.
 //!
 //! Each row of a stripe is a polynomial f(x) = Σ a·h(x)ᵗ·xʲ with t < k̄ and j < r, where the good
 //! polynomial h is constant on each rack's points. So on one rack f is a *residue* polynomial of
@@ -11,8 +11,8 @@ use crate::field::{inv, mul, power, powers, product};
 
 /// A set of points on which the good polynomial is constant.
 pub(crate) struct Fibre {
-    level: u8,
-    points: Vec<u8>,
+    pub(crate) level: u8,
+    pub(crate) points: Vec<u8>,
 }
 
 /// h(x) = (x(x+1)…(x+a−1))ᵐ, where u = a·m, a is a power of two and m is odd.
@@ -47,9 +47,9 @@ fn find_fibres(width: usize) -> Vec<Fibre> {
 }
 
 impl Profile {
-    /// The digit of `row`, in base s̄, that selects this rack's fibre.
-    pub(crate) fn digit(&self, rack: usize, row: usize) -> usize {
-        row / self.base().pow(rack as u32) % self.base()
+    /// One digit of `row`, in base s̄. In the paper's code each rack has one, which selects its fibre.
+    pub(crate) fn digit(&self, place: usize, row: usize) -> usize {
+        row / self.base().pow(place as u32) % self.base()
     }
 
     fn fibre(&self, rack: usize, row: usize) -> &'static Fibre {
@@ -68,10 +68,11 @@ impl Profile {
         inv(product(others.map(|other| self.level(rack, row) ^ self.level(other, row))))
     }
 
-    /// A slot's symbol as a linear form in its rack's residue coefficients.
+    /// A slot's symbol as a linear form in its rack's residue coefficients. The coupled code writes every
+    /// residue on the first fibre.
     pub(crate) fn residue_form(&self, slot: usize, row: usize) -> Vec<u8> {
-        let point = self.fibre(self.rack_of(slot), row).points[slot % self.width()];
-        powers(point, self.locality())
+        let fibre = if self.is_coupled() { &fibres(self.width())[0] } else { self.fibre(self.rack_of(slot), row) };
+        powers(fibre.points[slot % self.width()], self.locality())
     }
 
     /// A slot's symbol as a linear form in the coefficients of the row's whole polynomial.

@@ -1,4 +1,5 @@
-//! A rack-aware locally repairable array code, after Yang, Cai and Tang (arXiv 2401.15308).
+//! A rack-aware locally repairable array code, after Yang, Cai and Tang (arXiv 2401.15308), and a coupled
+//! code with the same locality and bound, whose helpers also read less. A [`Profile`] chooses between them.
 //!
 //! Small losses are repaired inside their rack, and larger ones with the least cross-rack traffic
 //! that the cut-set bound allows. This crate does arithmetic and planning only: no I/O, no async.
@@ -25,12 +26,14 @@
 //! |---|---|
 //! | `field`, `matrix` | GF(2⁸) scalars and small matrices |
 //! | `profile`, `slots`, `layout` | the code's parameters, sets of slots, and where bytes sit in a stripe |
-//! | `geometry` | evaluation points, levels and multipliers |
-//! | `kernel`, `transform` | matrices applied to buffers |
+//! | `geometry`, `coupled` | the points, levels and multipliers of the paper's code; all that is the coupled code's own |
+//! | `circuit`, `transform`, `kernel` | an operation, symbol by symbol; running it on buffers; one matrix times buffers |
 //! | `code`, `encode`, `decode` | the entry point and its cache; systematic encoding; decoding any rows |
 //! | `repair` | the paper's three steps, the planner, the bound, and an in-memory run of a plan |
 
+mod circuit;
 mod code;
+mod coupled;
 mod decode;
 mod encode;
 mod error;
@@ -45,6 +48,7 @@ mod slots;
 mod transform;
 
 pub use code::{Code, Shards};
+pub use decode::Decoding;
 pub use error::CodeError;
 pub use kernel::Kernel;
 pub use layout::{Layout, Piece};

@@ -53,14 +53,16 @@ impl Span {
     }
 }
 
-/// The matrix that maps the values of the `known` linear forms to those of the `wanted` ones.
-/// Callers pass a basis, such as a Vandermonde matrix on distinct points.
+/// The matrix that maps the values of the `known` linear forms to those of the `wanted` ones, if the
+/// known ones are independent and determine them.
+pub(crate) fn express_all(known: &[Vec<u8>], wanted: &[Vec<u8>]) -> Option<Matrix> {
+    let mut span = Span::new(known.first()?.len());
+    known.iter().all(|form| span.insert(form)).then(|| wanted.iter().map(|form| span.express(form)).collect())?
+}
+
+/// The same for a basis, such as a Vandermonde matrix on distinct points.
 pub(crate) fn change_basis(known: &[Vec<u8>], wanted: &[Vec<u8>]) -> Matrix {
-    let mut span = Span::new(known.len());
-    for form in known {
-        assert!(span.insert(form), "the known forms are a basis");
-    }
-    wanted.iter().map(|form| span.express(form).expect("a basis spans every form")).collect()
+    express_all(known, wanted).expect("the known forms are a basis")
 }
 
 /// The form that picks out one coordinate.

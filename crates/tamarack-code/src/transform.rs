@@ -1,123 +1,137 @@
 //! A linear map from buffers of symbols to buffers of symbols, prepared once and applied to any
 //! number of stripes. Every operation of the code is one of these.
 
-use std::collections::HashMap;
-use std::ops::Range;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
+use crate::circuit::{Block, Circuit, Symbols, Wire, made};
 use crate::error::ensure;
 use crate::matrix::Matrix;
 use crate::{CodeError, Kernel};
 
-/// One symbol: which buffer, and which symbol of it.
-pub(crate) type Cell = (usize, usize);
-
-/// One small matrix, with the symbols that it reads and writes.
-pub(crate) struct Block {
-    pub(crate) matrix: Matrix,
-    pub(crate) inputs: Vec<Cell>,
-    pub(crate) outputs: Vec<Cell>,
+/// Where a block finds a symbol.
+#[derive(Clone, Copy)]
+enum Place {
+    /// Among those that the transform reads.
+    Read(usize),
+    /// Among those that it writes: the outputs, and then scratch space.
+    Written(usize),
 }
 
-impl Block {
-    /// A block that reads `row` of the given buffers and writes `row` of every output buffer.
-    pub(crate) fn in_row(row: usize, inputs: impl Iterator<Item = usize>, matrix: Matrix) -> Self {
-        let outputs = (0..matrix.len()).map(|buffer| (buffer, row)).collect();
-        Self { matrix, inputs: inputs.map(|buffer| (buffer, row)).collect(), outputs }
-    }
-}
-
-struct PreparedBlock {
+struct Step {
     tables: Arc<[u8]>,
-    inputs: Vec<Cell>,
-    outputs: Vec<Cell>,
+    inputs: Vec<Place>,
+    outputs: Vec<usize>,
 }
 
 pub(crate) struct Transform {
     kernel: Kernel,
-    blocks: Vec<PreparedBlock>,
+    steps: Vec<Step>,
+    /// Each input symbol that it reads, as a buffer and a symbol of that, in order.
+    pub(crate) reads: Vec<(usize, usize)>,
+    /// The output buffers, and the symbols in each.
+    shape: (usize, usize),
+    scratch_symbols: usize,
     /// Roughly the memory held, for the cache.
     pub(crate) bytes: usize,
 }
 
 impl Transform {
-    /// Blocks must write each output symbol exactly once, and fill every output buffer alike.
-    pub(crate) fn new(kernel: Kernel, blocks: Vec<Block>) -> Self {
-        // In-rack matrices depend on one digit of the row, so most blocks share their tables.
-        let mut shared: HashMap<Matrix, Arc<[u8]>> = HashMap::new();
-        let mut bytes = 0;
-        let prepare = |Block { matrix, inputs, outputs }| {
-            bytes += size_of::<PreparedBlock>() + size_of::<Cell>() * (inputs.len() + outputs.len());
-            let tables = shared.entry(matrix).or_insert_with_key(|matrix| {
+    /// The `outputs` must all have one length.
+    pub(crate) fn new(kernel: Kernel, circuit: Circuit, outputs: &[Symbols]) -> Self {
+        let (blocks, output_wires) = circuit.finish(outputs);
+        let read = |wire: &Wire| if let Wire::Input(buffer, symbol) = *wire { Some((buffer, symbol)) } else { None };
+        let reads = Vec::from_iter(BTreeSet::from_iter(blocks.iter().flat_map(|it| &it.inputs).filter_map(read)));
+        let last_readers: HashMap<usize, usize> =
+            blocks.iter().enumerate().flat_map(|(index, it)| made(it).map(move |wire| (wire, index))).collect();
+        let mut places: HashMap<usize, usize> = output_wires.iter().copied().zip(0..).collect();
+        let (first_scratch, mut scratch_symbols, mut free) = (output_wires.len(), 0, Vec::new());
+        // Most blocks have the same matrix as some other, and share its tables.
+        let (mut shared, mut bytes) = (HashMap::<Matrix, Arc<[u8]>>::new(), size_of_val(&reads[..]));
+        let prepare = |(index, block): (usize, Block)| {
+            for &wire in &block.outputs {
+                places.entry(wire).or_insert_with(|| {
+                    scratch_symbols += usize::from(free.is_empty());
+                    free.pop().unwrap_or(first_scratch + scratch_symbols - 1)
+                });
+            }
+            let place = |wire: &Wire| match *wire {
+                Wire::Input(buffer, symbol) => Place::Read(reads.partition_point(|it| *it < (buffer, symbol))),
+                Wire::Made(wire) => Place::Written(places[&wire]),
+            };
+            let inputs: Vec<Place> = block.inputs.iter().map(place).collect();
+            let outputs: Vec<usize> = block.outputs.iter().map(|wire| places[wire]).collect();
+            let spent = BTreeSet::from_iter(made(&block).filter(|wire| last_readers[wire] == index));
+            free.extend(spent.iter().map(|wire| places[wire]).filter(|place| *place >= first_scratch));
+            bytes += size_of::<Step>() + size_of_val(&inputs[..]) + size_of_val(&outputs[..]);
+            let tables = shared.entry(block.matrix).or_insert_with_key(|matrix| {
                 let tables = kernel.prepare(matrix);
                 bytes += tables.len();
                 tables.into()
             });
-            PreparedBlock { tables: Arc::clone(tables), inputs, outputs }
+            Step { tables: Arc::clone(tables), inputs, outputs }
         };
-        let blocks = blocks.into_iter().map(prepare).collect();
-        Self { kernel, blocks, bytes }
-    }
-
-    pub(crate) fn block_count(&self) -> usize {
-        self.blocks.len()
+        let steps = blocks.into_iter().enumerate().map(prepare).collect();
+        let shape = (outputs.len(), outputs.first().map_or(0, Vec::len));
+        Self { kernel, steps, reads, shape, scratch_symbols, bytes }
     }
 
     /// The symbols of one input buffer that the transform reads.
-    pub(crate) fn symbols_read(&self, buffer: usize) -> Vec<usize> {
-        let cells = self.blocks.iter().flat_map(|block| &block.inputs);
-        cells.filter(|cell| cell.0 == buffer).map(|cell| cell.1).collect()
+    pub(crate) fn symbols_read(&self, buffer: usize) -> impl Iterator<Item = usize> {
+        let reads = &self.reads[self.reads.partition_point(|it| it.0 < buffer)..];
+        reads.iter().take_while(move |it| it.0 == buffer).map(|it| it.1)
     }
 
-    /// Runs every block, into `buffers` new buffers.
-    pub(crate) fn apply(
-        &self,
-        inputs: &[&[u8]],
-        symbol_bytes: usize,
-        buffers: usize,
-    ) -> Result<Vec<Vec<u8>>, CodeError> {
-        self.apply_rows(0..self.blocks.len(), inputs, symbol_bytes, buffers)
+    /// Runs it on whole input buffers, into new ones.
+    pub(crate) fn apply(&self, inputs: &[&[u8]], symbol_bytes: usize) -> Result<Vec<Vec<u8>>, CodeError> {
+        self.apply_with(symbol_bytes, |buffer, symbol| inputs.get(buffer)?.get(symbol * symbol_bytes..))
     }
 
-    /// Runs some blocks of a transform that has one for each row. Buffers hold only those rows.
-    pub(crate) fn apply_rows(
+    /// The same, for inputs in which `find` gives the start of each symbol.
+    pub(crate) fn apply_with<'a>(
         &self,
-        rows: Range<usize>,
-        inputs: &[&[u8]],
         symbol_bytes: usize,
-        buffers: usize,
+        find: impl Fn(usize, usize) -> Option<&'a [u8]>,
     ) -> Result<Vec<Vec<u8>>, CodeError> {
-        let first = rows.start;
-        let blocks = self.blocks.get(rows).ok_or(CodeError::Malformed("no such rows"))?;
-        ensure(symbol_bytes > 0, "symbols are empty")?;
-        if buffers == 0 {
-            return Ok(Vec::new());
-        }
-        let symbols = blocks.iter().map(|block| block.outputs.len()).sum::<usize>() / buffers;
-        let mut results: Vec<Vec<u8>> = (0..buffers).map(|_| vec![0; symbols * symbol_bytes]).collect();
-        let mut unwritten: Vec<&mut [u8]> =
-            results.iter_mut().flat_map(|buffer| buffer.chunks_mut(symbol_bytes)).collect();
-        let (mut sources, mut targets) = (Vec::new(), Vec::new());
-        for block in blocks {
-            sources.clear();
-            for &(buffer, symbol) in &block.inputs {
-                let start = (symbol - first) * symbol_bytes;
-                let source = inputs[buffer].get(start..start + symbol_bytes);
-                sources.push(source.ok_or(CodeError::Malformed("a buffer is too short"))?);
-            }
-            targets.clear();
-            for &(buffer, symbol) in &block.outputs {
-                targets.push(std::mem::take(&mut unwritten[buffer * symbols + symbol - first]));
-            }
-            self.kernel.multiply(&block.tables, &sources, &mut targets);
-        }
+        let mut results: Vec<Vec<u8>> = (0..self.shape.0).map(|_| vec![0; self.shape.1 * symbol_bytes]).collect();
+        self.fill(symbol_bytes, find, &mut results.iter_mut().map(Vec::as_mut_slice).collect::<Vec<_>>())?;
         Ok(results)
     }
 
-    /// Runs one row of a transform that has one block for each row and reads every input in order.
-    pub(crate) fn apply_symbols(&self, row: usize, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
-        self.kernel.multiply(&self.blocks[row].tables, inputs, outputs);
+    /// The same, into buffers of the right number and length.
+    pub(crate) fn fill<'a>(
+        &self,
+        symbol_bytes: usize,
+        find: impl Fn(usize, usize) -> Option<&'a [u8]>,
+        outputs: &mut [&mut [u8]],
+    ) -> Result<(), CodeError> {
+        ensure(symbol_bytes > 0, "symbols are empty")?;
+        let read = self.reads.iter().map(|&(buffer, symbol)| find(buffer, symbol)?.get(..symbol_bytes));
+        let read = read.collect::<Option<Vec<_>>>().ok_or(CodeError::Malformed("a buffer is too short"))?;
+        // Working through long symbols in tiles would shrink this, and is slower.
+        let mut scratch = vec![0; self.scratch_symbols * symbol_bytes];
+        let buffers = outputs.iter_mut().map(|buffer| &mut **buffer).chain([&mut scratch[..]]);
+        let mut written: Vec<&mut [u8]> = buffers.flat_map(|buffer| buffer.chunks_mut(symbol_bytes)).collect();
+        let (mut spare, mut targets) = (Vec::new(), Vec::new());
+        for step in &self.steps {
+            targets.extend(step.outputs.iter().map(|&place| std::mem::take(&mut written[place])));
+            let mut sources = emptied(spare);
+            sources.extend(step.inputs.iter().map(|place| match *place {
+                Place::Read(place) => read[place],
+                Place::Written(place) => &*written[place],
+            }));
+            self.kernel.multiply(&step.tables, &sources, &mut targets);
+            spare = emptied(sources);
+            step.outputs.iter().zip(targets.drain(..)).for_each(|(&place, symbol)| written[place] = symbol);
+        }
+        Ok(())
     }
+}
+
+/// The same allocation, free to borrow from something else.
+fn emptied<'a>(mut symbols: Vec<&[u8]>) -> Vec<&'a [u8]> {
+    symbols.clear();
+    symbols.into_iter().map(|_| &[][..]).collect()
 }
 
 /// The length of the symbols in `buffers`, each of which must hold `symbols` of them.

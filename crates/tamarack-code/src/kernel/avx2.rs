@@ -8,7 +8,8 @@ use super::Kernel;
 use super::lookup::{self, Table};
 
 const VECTOR_BYTES: usize = 32;
-/// A wide stripe has more shards than the hardware's prefetcher follows at once.
+/// A wide stripe has more shards than the hardware's prefetcher follows at once. Up to this many, it does better alone.
+const FOLLOWED_INPUTS: usize = 4;
 const PREFETCH_BYTES: usize = 256;
 
 pub(super) fn kernel() -> Option<Kernel> {
@@ -28,34 +29,50 @@ unsafe fn pass<const N: usize>(tables: &[Table], inputs: &[&[u8]], outputs: &mut
     let Some(last) = length.checked_sub(VECTOR_BYTES) else { return bytewise(tables, inputs, outputs) };
     let outputs: [*mut u8; N] = std::array::from_fn(|index| outputs[index].as_mut_ptr());
     let paired = length - length % (2 * VECTOR_BYTES);
+    // Evaluating a polynomial adds its constant term to every output, which takes no look-up.
+    let adds_first = tables.iter().step_by(inputs.len()).all(|table| table[1] == 1);
     for offset in (0..paired).step_by(2 * VECTOR_BYTES) {
         // SAFETY: both vectors end at or before `paired`.
-        unsafe { step::<N, 2>(tables, inputs, outputs, offset) };
+        unsafe {
+            match adds_first {
+                true => step::<N, 2, true>(tables, inputs, outputs, offset),
+                false => step::<N, 2, false>(tables, inputs, outputs, offset),
+            }
+        }
     }
     for offset in (paired..length).step_by(VECTOR_BYTES) {
         // SAFETY: a vector that would pass the end is moved back, and writes some bytes a second time.
-        unsafe { step::<N, 1>(tables, inputs, outputs, offset.min(last)) };
+        unsafe { step::<N, 1, false>(tables, inputs, outputs, offset.min(last)) };
     }
 }
 
-/// Computes `V` vectors of each of `N` outputs.
+/// Computes `V` vectors of each of `N` outputs. `ADDS_FIRST` says that the first input has the weight 1 in all.
 ///
 /// # Safety
 /// As for [`pass`], and the vectors must be inside every buffer.
 #[inline]
 #[target_feature(enable = "avx2")]
-unsafe fn step<const N: usize, const V: usize>(
+unsafe fn step<const N: usize, const V: usize, const ADDS_FIRST: bool>(
     tables: &[Table],
     inputs: &[&[u8]],
     outputs: [*mut u8; N],
     offset: usize,
 ) {
-    let (mut sums, low) = ([[_mm256_setzero_si256(); V]; N], _mm256_set1_epi8(15));
-    for (column, input) in inputs.iter().enumerate() {
+    let prefetch = |at: *const u8| {
+        if inputs.len() > FOLLOWED_INPUTS {
+            _mm_prefetch::<_MM_HINT_T1>(at.wrapping_add(PREFETCH_BYTES).cast());
+        }
+    };
+    let load = |input: &[u8]| {
         let at = input.as_ptr().wrapping_add(offset);
-        _mm_prefetch::<_MM_HINT_T1>(at.wrapping_add(PREFETCH_BYTES).cast());
+        prefetch(at);
         // SAFETY: the caller vouches for these bytes.
-        let vectors = unsafe { at.cast::<[__m256i; V]>().read_unaligned() };
+        unsafe { at.cast::<[__m256i; V]>().read_unaligned() }
+    };
+    let (mut sums, low) =
+        ([if ADDS_FIRST { load(inputs[0]) } else { [_mm256_setzero_si256(); V] }; N], _mm256_set1_epi8(15));
+    for column in usize::from(ADDS_FIRST)..inputs.len() {
+        let vectors = load(inputs[column]);
         let halves: [_; V] = std::array::from_fn(|index| {
             (_mm256_and_si256(vectors[index], low), _mm256_and_si256(_mm256_srli_epi16::<4>(vectors[index]), low))
         });
@@ -72,7 +89,7 @@ unsafe fn step<const N: usize, const V: usize>(
     }
     for (output, sums) in outputs.into_iter().zip(sums) {
         let at = output.wrapping_add(offset);
-        _mm_prefetch::<_MM_HINT_T1>(at.wrapping_add(PREFETCH_BYTES).cast());
+        prefetch(at);
         // SAFETY: as for the inputs.
         unsafe { at.cast::<[__m256i; V]>().write_unaligned(sums) };
     }

@@ -49,7 +49,10 @@ impl Kernel {
 
     /// Overwrites `outputs` with the matrix times `inputs`. All buffers have one length.
     pub(crate) fn multiply(&self, tables: &[u8], inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
-        (self.multiply)(tables, inputs, outputs);
+        match inputs {
+            [] => outputs.iter_mut().for_each(|output| output.fill(0)),
+            _ => (self.multiply)(tables, inputs, outputs),
+        }
     }
 }
 
@@ -58,7 +61,7 @@ mod tests {
     use rand::{Rng, SeedableRng, rngs::StdRng};
 
     use super::Kernel;
-    use crate::field::add_scaled;
+    use crate::field::mul;
 
     #[test]
     fn every_kernel_matches_scalar_arithmetic_at_every_length_and_height() {
@@ -67,10 +70,13 @@ mod tests {
             (0..count).map(|_| (0..length).map(|_| random.random()).collect()).collect()
         };
         for length in 1..400 {
-            let (matrix, inputs) = (buffers(1 + length % 19, 1 + length % 7), buffers(1 + length % 7, length));
+            let (mut matrix, inputs) = (buffers(1 + length % 19, 1 + length % 7), buffers(1 + length % 7, length));
+            matrix.iter_mut().take(length % 5 * 3).for_each(|row| row[0] = 1);
             let mut expected = vec![vec![0; length]; matrix.len()];
             for (sum, row) in expected.iter_mut().zip(&matrix) {
-                row.iter().zip(&inputs).for_each(|(factor, input)| add_scaled(sum, *factor, input));
+                for (factor, input) in row.iter().zip(&inputs) {
+                    sum.iter_mut().zip(input).for_each(|(sum, term)| *sum ^= mul(*factor, *term));
+                }
             }
             for kernel in Kernel::available() {
                 let (sources, mut outputs): (Vec<_>, _) =

@@ -33,6 +33,11 @@ impl Damage {
         self.damaged_racks(profile).iter().map(fetched).sum::<usize>() * profile.rows()
     }
 
+    /// Symbols that such a repair would read from disk.
+    pub fn conventional_read_symbols(&self, profile: Profile) -> usize {
+        self.damaged_racks(profile).len() * profile.data_shards() * profile.rows()
+    }
+
     fn damaged_racks(&self, profile: Profile) -> Vec<DamagedRack> {
         (0..profile.racks())
             .map(|rack| DamagedRack {

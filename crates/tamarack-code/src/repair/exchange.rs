@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::code::select;
+use super::regenerate::joined;
+use crate::code::{Operation, select};
 use crate::error::ensure;
 use crate::transform::{Transform, symbol_bytes};
 use crate::{Code, CodeError, Columns, Plan, RackRepair, Shards, Shared, SlotSet};
@@ -68,10 +69,11 @@ impl Code {
 
     /// A turn's regenerated columns, from the answers to [`RackRepair::requests`].
     pub fn regenerated_columns(&self, turn: &RackRepair, answers: &[Vec<&[u8]>]) -> Result<Columns, CodeError> {
-        let column = |(index, &column): (usize, &usize)| {
-            Ok((column, self.regenerate_column(turn.rack, &turn.helpers, &nth_of_each(answers, index)?)?))
-        };
-        turn.regenerated.iter().enumerate().map(column).collect()
+        if turn.regenerated.is_empty() {
+            return Ok(Columns::new());
+        }
+        let columns = self.regenerate(turn.rack, &turn.helpers, &turn.regenerated, answers)?;
+        Ok(turn.regenerated.iter().copied().zip(columns).collect())
     }
 
     /// What the lead asks for before the turns begin.
@@ -85,8 +87,10 @@ impl Code {
                 let (decoder, _) = self.global_decoder(plan, sources)?;
                 let mut by_rack: BTreeMap<usize, Vec<_>> = BTreeMap::new();
                 for (index, &slot) in sources.iter().enumerate() {
-                    let rack = by_rack.entry(self.profile.rack_of(slot)).or_default();
-                    rack.push((slot, decoder.symbols_read(index)));
+                    let rows: Vec<usize> = decoder.symbols_read(index).collect();
+                    if !rows.is_empty() {
+                        by_rack.entry(self.profile.rack_of(slot)).or_default().push((slot, rows));
+                    }
                 }
                 by_rack.retain(|rack, _| plan.lead().is_some_and(|lead| lead.rack != *rack));
                 let request = |(rack, rows)| Request { rack, ask: Ask::Symbols(rows) };
@@ -107,24 +111,26 @@ impl Code {
         match plan.shared() {
             None => Ok(turns.map(|_| Columns::new()).collect()),
             Some(Shared::Columns { racks, columns }) => {
-                ensure(answers.len() == racks.len(), "one answer is needed from each rack")?;
-                let for_turn = |turn: &RackRepair| {
-                    let needed = columns.iter().enumerate().filter(|(_, c)| turn.forwarded.contains(c));
-                    let column = |(index, &column): (usize, &usize)| {
-                        Ok((column, self.interpolate_column(turn.rack, racks, &nth_of_each(answers, index)?)?))
-                    };
-                    needed.map(column).collect()
-                };
-                turns.map(for_turn).collect()
+                let inputs = joined(answers, racks.len(), columns.len())?;
+                let wanted: Vec<_> =
+                    turns.clone().flat_map(|turn| turn.forwarded.iter().map(|&column| (turn.rack, column))).collect();
+                let operation =
+                    Operation::Interpolate { racks: racks.clone(), columns: columns.clone(), wanted: wanted.clone() };
+                let transform =
+                    self.transform(operation, |circuit| self.profile.interpolate(circuit, (racks, columns), &wanted))?;
+                let mut made = transform.apply(&inputs, symbol_bytes(&inputs, self.profile.rows())?)?.into_iter();
+                Ok(turns.map(|turn| turn.forwarded.iter().copied().zip(&mut made).collect()).collect())
             }
             Some(Shared::Symbols { sources }) => {
                 let fetched = self.scatter_symbols(&self.shared_requests(plan)?, answers)?;
                 let mut known = own.clone();
                 known.extend(fetched.iter().map(|(slot, shard)| (*slot, &shard[..])));
-                let inputs = select(&known, sources.iter().copied())?;
                 let (decoder, targets) = self.global_decoder(plan, sources)?;
+                let is_read = |(index, _): &(usize, _)| decoder.symbols_read(*index).next().is_some();
+                let inputs = select(&known, sources.iter().enumerate().filter(is_read).map(|(_, slot)| *slot))?;
                 let symbol_bytes = symbol_bytes(&inputs, self.profile.rows())?;
-                let decoded = decoder.apply(&inputs, symbol_bytes, targets.len())?;
+                let decoded =
+                    decoder.apply_with(symbol_bytes, |index, row| known[&sources[index]].get(row * symbol_bytes..))?;
                 let decoded: Shards<'_> = targets.iter().zip(decoded.iter().map(Vec::as_slice)).collect();
                 let for_turn = |turn: &RackRepair| {
                     let columns = self.residue_columns(turn.rack, &decoded, &turn.forwarded)?;
@@ -139,7 +145,7 @@ impl Code {
     fn global_decoder(&self, plan: &Plan, sources: &[usize]) -> Result<(Arc<Transform>, SlotSet), CodeError> {
         let leading = |turn: &RackRepair| self.profile.leading_slots(turn.rack).iter();
         let targets = plan.turns().iter().flat_map(leading).collect();
-        Ok((self.decoder(sources.to_vec(), targets)?, targets))
+        Ok((self.decoder(sources, targets, 0..self.profile.rows())?, targets))
     }
 
     /// Puts fetched symbols back in their rows. The other rows stay zero and are never read.
@@ -162,9 +168,4 @@ impl Code {
         }
         Ok(shards)
     }
-}
-
-fn nth_of_each<'a>(answers: &[Vec<&'a [u8]>], index: usize) -> Result<Vec<&'a [u8]>, CodeError> {
-    let short = CodeError::Malformed("an answer lacks a column");
-    answers.iter().map(|answer| answer.get(index).copied().ok_or(short.clone())).collect()
 }

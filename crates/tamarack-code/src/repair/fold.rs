@@ -1,12 +1,16 @@
 //! The part of a helper's work that each of its nodes can do alone.
 //!
 //! The rows that one weighted sum adds up are all interpolated alike, so the adding can come first.
-//! A node then sends its relayer one symbol for each sum, and not one for each row.
+//! A node then sends its relayer one symbol for each sum, and not one for each row. With the coupled
+//! code each sum is one row, so the node need not even read the others.
 
+use std::ops::Range;
+
+use crate::circuit::{Circuit, Sum, Symbols};
 use crate::code::{Operation, select};
 use crate::error::ensure;
-use crate::transform::{Block, Transform, symbol_bytes};
-use crate::{Ask, Code, CodeError, Kernel, Request, Shards};
+use crate::transform::{Transform, symbol_bytes};
+use crate::{Ask, Code, CodeError, Kernel, Profile, Request, Shards, SlotSet};
 
 /// Weighted sums of one shard's rows. Applying it takes no knowledge of the code.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -22,14 +26,27 @@ impl Fold {
     pub fn apply(&self, shard: &[u8]) -> Result<Vec<u8>, CodeError> {
         let symbol_bytes = symbol_bytes(&[shard], self.rows)?;
         ensure((1..=self.rows).contains(&self.sums.iter().map(Vec::len).sum()), "a fold reads too many rows, or none")?;
-        let block = |(index, terms): (usize, &Vec<(usize, u8)>)| {
+        for terms in &self.sums {
             ensure((1..=u8::MAX.into()).contains(&terms.len()), "a sum has too many terms, or none")?;
             ensure(terms.iter().all(|(row, _)| *row < self.rows), "no such row")?;
-            let (inputs, weights) = terms.iter().map(|&(row, weight)| ((0, row), weight)).unzip();
-            Ok(Block { matrix: vec![weights], inputs, outputs: vec![(0, index)] })
-        };
-        let blocks = self.sums.iter().enumerate().map(block).collect::<Result<_, CodeError>>()?;
-        Ok(Transform::new(Kernel::best(), blocks).apply(&[shard], symbol_bytes, 1)?.remove(0))
+        }
+        let mut circuit = Circuit::default();
+        let rows = circuit.input(self.rows);
+        Ok(Transform::new(Kernel::best(), circuit, &[self.of(&rows)]).apply(&[shard], symbol_bytes)?.remove(0))
+    }
+
+    /// If it only picks rows out, in order, the runs of a shard of this length that make up the result.
+    pub fn picked_runs(&self, shard_bytes: usize) -> Option<Vec<Range<usize>>> {
+        let symbol_bytes = shard_bytes.checked_div(self.rows).filter(|bytes| bytes * self.rows == shard_bytes)?;
+        let row = |terms: &Vec<(usize, u8)>| if let [(row, 1)] = terms[..] { Some(row) } else { None };
+        let rows: Vec<usize> = self.sums.iter().map(row).collect::<Option<_>>()?;
+        let run = |rows: &[usize]| rows[0] * symbol_bytes..(rows[0] + rows.len()) * symbol_bytes;
+        let is_in_order = rows.is_sorted_by(|one, next| one < next) && *rows.last()? < self.rows;
+        is_in_order.then(|| rows.chunk_by(|one, next| one + 1 == *next).map(run).collect())
+    }
+
+    pub(super) fn of(&self, shard: &[Sum]) -> Symbols {
+        self.sums.iter().map(|terms| Sum::weighted(terms.iter().map(|&(row, weight)| (&shard[row], weight)))).collect()
     }
 }
 
@@ -39,9 +56,7 @@ impl Code {
         let Ask::Sums { target, helpers, .. } = &request.ask else { return Ok(None) };
         let (profile, rack) = (&self.profile, request.rack);
         profile.check_helper(rack, *target, helpers)?;
-        let weigh = |group: Vec<usize>| group.into_iter().map(|row| (row, profile.multiplier(rack, row))).collect();
-        let sums: Vec<_> = profile.groups_asked_of(rack, *target, helpers).into_iter().map(weigh).collect();
-        Ok((sums.len() < profile.rows()).then_some(Fold { rows: profile.rows(), sums }))
+        Ok(Some(profile.fold(rack, *target, helpers)).filter(|fold| fold.sums.len() < fold.rows))
     }
 
     /// The same bytes as [`answer`](Self::answer), from shards that have been through the request's
@@ -54,13 +69,26 @@ impl Code {
         let sources = self.helper_sources(rack, folded, columns)?;
         profile.check_helper(rack, target, helpers)?;
         let operation = Operation::FoldedSums { sources, target, helpers: helpers.clone(), columns: columns.clone() };
-        let transform = self.transform(operation, || {
-            let block = |(index, group): (usize, &Vec<usize>)| {
-                Block::in_row(index, 0..sources.len(), profile.interpolation(sources, columns, group[0]))
-            };
-            Ok(profile.groups_asked_of(rack, target, helpers).iter().enumerate().map(block).collect())
+        let transform = self.transform(operation, |circuit| {
+            let fold = profile.fold(rack, target, helpers);
+            let folded = circuit.inputs(sources.len(), fold.sums.len());
+            Ok(profile.columns_of_folded(circuit, &fold, (sources, &folded), columns))
         })?;
         let inputs = select(folded, sources.iter())?;
-        transform.apply(&inputs, symbol_bytes(&inputs, transform.block_count())?, columns.len())
+        transform.apply(&inputs, symbol_bytes(&inputs, transform.symbols_read(0).count().max(1))?)
+    }
+}
+
+impl Profile {
+    /// The rows of one sum differ only in the target's digit, so this rack's points are the same in all of them.
+    pub(super) fn columns_of_folded(
+        &self,
+        circuit: &mut Circuit,
+        fold: &Fold,
+        (sources, folded): (SlotSet, &[Symbols]),
+        columns: &[usize],
+    ) -> Vec<Symbols> {
+        let matrix = |sum: usize| self.interpolation(sources, columns, fold.sums[sum][0].0);
+        circuit.by_row(folded, 0..fold.sums.len(), columns.len(), matrix)
     }
 }

@@ -7,6 +7,7 @@ mod bound;
 mod exchange;
 mod fold;
 mod plan;
+mod regenerate;
 mod run;
 mod steps;
 

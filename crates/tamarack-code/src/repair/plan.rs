@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 
 use crate::error::ensure;
-use crate::{Code, CodeError, Profile, SlotSet};
+use crate::{Ask, Code, CodeError, Profile, SlotSet};
 
 /// What a stripe has and what it should get back. A slot in neither set is out of reach for now.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -39,6 +39,13 @@ pub struct RackRepair {
     pub helpers: Vec<usize>,
 }
 
+impl RackRepair {
+    /// With no help planned yet.
+    pub(super) fn alone(rack: usize, survivors: SlotSet, targets: SlotSet) -> Self {
+        Self { rack, survivors, targets, forwarded: Vec::new(), regenerated: Vec::new(), helpers: Vec::new() }
+    }
+}
+
 /// What the lead rack fetches once, for every rack that is forwarded columns.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
@@ -66,6 +73,8 @@ pub struct Plan {
     local: Vec<RackRepair>,
     shared: Option<Shared>,
     turns: Vec<RackRepair>,
+    /// What the lead fetches: the shards that are read for it, and the symbols that are sent.
+    fetched: (usize, usize),
 }
 
 impl Plan {
@@ -91,17 +100,22 @@ impl Plan {
 
     /// Symbols that cross racks when the plan runs on one stripe.
     pub fn cross_rack_symbols(&self) -> usize {
-        let Some((lead, followers)) = self.turns.split_last() else { return 0 };
+        let Some((_, followers)) = self.turns.split_last() else { return 0 };
         let profile = &self.profile;
-        let fetched = match &self.shared {
-            None => 0,
-            Some(Shared::Columns { racks, columns }) => racks.len() * columns.len(),
-            Some(Shared::Symbols { .. }) => profile.data_shards() - lead.survivors.len(),
-        };
         let forwarded: usize = followers.iter().map(|turn| turn.forwarded.len()).sum();
         let regenerating = self.turns.iter().filter(|turn| !turn.regenerated.is_empty());
         let sums = regenerating.map(|turn| turn.regenerated.len() * profile.column_cost(turn.helpers.len()));
-        (fetched + forwarded) * profile.rows() + sums.sum::<usize>()
+        self.fetched.1 + forwarded * profile.rows() + sums.sum::<usize>()
+    }
+
+    /// Symbols that nodes read from their disks when it does.
+    pub fn read_symbols(&self) -> usize {
+        let profile = &self.profile;
+        let own: usize =
+            self.local.iter().chain(&self.turns).map(|it| it.survivors.len().min(profile.locality())).sum();
+        let helping: usize = self.turns.iter().map(|turn| turn.helpers.len() * profile.locality()).sum();
+        let helper_rows = if profile.is_coupled() { profile.rows() / profile.base() } else { profile.rows() };
+        (own + self.fetched.0) * profile.rows() + helping * helper_rows
     }
 }
 
@@ -116,14 +130,9 @@ impl Code {
         ensure(((present | wanted) - profile.all_slots()).is_empty(), "no such slot")?;
         ensure((present & wanted).is_empty(), "a shard is both present and wanted")?;
 
-        let repairs = (0..profile.racks()).map(|rack| RackRepair {
-            rack,
-            survivors: present & profile.rack_slots(rack),
-            targets: wanted & profile.rack_slots(rack),
-            forwarded: Vec::new(),
-            regenerated: Vec::new(),
-            helpers: Vec::new(),
-        });
+        let within = |slots: SlotSet, rack: usize| slots & profile.rack_slots(rack);
+        let repairs =
+            (0..profile.racks()).map(|rack| RackRepair::alone(rack, within(present, rack), within(wanted, rack)));
         let (local, mut turns): (Vec<_>, Vec<_>) = repairs
             .filter(|repair| !repair.targets.is_empty())
             .partition(|repair| repair.survivors.len() >= profile.locality());
@@ -132,12 +141,31 @@ impl Code {
         let intact = profile.determined_racks(present);
         let shared = if turns.is_empty() {
             None
-        } else if intact.len() >= profile.data_racks() {
-            schedule_columns(&profile, intact, &mut turns)
-        } else {
+        } else if intact.len() < profile.data_racks() {
             Some(self.schedule_global(present, &mut turns)?)
+        } else if profile.is_coupled() {
+            schedule_coupled(&profile, intact, &mut turns)
+        } else {
+            schedule_columns(&profile, intact, &mut turns)
         };
-        Ok(Plan { profile, local, shared, turns })
+        let plan = Plan { profile, local, shared, turns, fetched: (0, 0) };
+        Ok(Plan { fetched: self.fetched(&plan)?, ..plan })
+    }
+
+    fn fetched(&self, plan: &Plan) -> Result<(usize, usize), CodeError> {
+        let (k, rows) = (self.profile.data_shards(), self.profile.rows());
+        let own = plan.lead().map_or(0, |lead| lead.survivors.len());
+        Ok(match &plan.shared {
+            None => (0, 0),
+            Some(Shared::Columns { racks, columns }) => (k, racks.len() * columns.len() * rows),
+            // Each row takes k symbols, and the lead's own are among them.
+            Some(Shared::Symbols { sources }) if !self.profile.is_coupled() => (sources.len() - own, (k - own) * rows),
+            Some(Shared::Symbols { .. }) => {
+                let asks = self.shared_requests(plan)?.into_iter().map(|request| request.ask);
+                let slots = asks.flat_map(|ask| if let Ask::Symbols(slots) = ask { slots } else { Vec::new() });
+                slots.fold((0, 0), |(shards, symbols), (_, rows)| (shards + 1, symbols + rows.len()))
+            }
+        })
     }
 
     /// The lead solves every row, and forwards each other rack just the columns that it lacks.
@@ -175,4 +203,23 @@ fn schedule_columns(profile: &Profile, intact: Vec<usize>, turns: &mut [RackRepa
     }
     turns.iter_mut().filter(|turn| turn.regenerated.is_empty()).for_each(|turn| turn.helpers.clear());
     (!columns.is_empty()).then_some(Shared::Columns { racks, columns })
+}
+
+/// The coupled code regenerates only with the help of every other rack, so only the lead can, once the others are
+/// whole. It decodes from k̄ racks the columns that they need, and its own too if regenerating is no cheaper.
+fn schedule_coupled(profile: &Profile, intact: Vec<usize>, turns: &mut [RackRepair]) -> Option<Shared> {
+    turns.iter_mut().for_each(|turn| turn.forwarded = profile.columns_needed(turn.survivors.len()).collect());
+    let (lead, followers) = turns.split_last_mut()?;
+    let restored = followers.iter().filter(|turn| (turn.survivors | turn.targets).len() >= profile.locality());
+    let helpers: Vec<usize> = intact.iter().copied().chain(restored.map(|turn| turn.rack)).collect();
+    let shared = followers.last().map_or(Vec::new(), |turn| turn.forwarded.clone());
+    let own_alone = lead.forwarded.len() - shared.len();
+    let regenerated = if profile.has_separate_columns() { own_alone } else { lead.forwarded.len() };
+    let is_cheaper =
+        regenerated * profile.column_cost(profile.helpers()) <= own_alone * profile.data_racks() * profile.rows();
+    let mut columns = lead.forwarded.clone();
+    if helpers.len() == profile.helpers() && own_alone > 0 && is_cheaper {
+        (lead.regenerated, lead.helpers, columns) = (lead.forwarded.drain(..regenerated).collect(), helpers, shared);
+    }
+    (!columns.is_empty()).then(|| Shared::Columns { racks: intact[..profile.data_racks()].to_vec(), columns })
 }

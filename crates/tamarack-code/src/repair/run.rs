@@ -58,10 +58,9 @@ impl Run<'_> {
         Ok(answers)
     }
 
-    fn rebuild(&mut self, repair: &RackRepair, mut columns: Columns) -> Result<(), CodeError> {
+    fn rebuild(&mut self, repair: &RackRepair, columns: Columns) -> Result<(), CodeError> {
         let answers = self.gather(&repair.requests())?;
-        columns.extend(self.code.regenerated_columns(repair, &borrow(&answers))?);
-        let shards = self.code.rebuild_rack(&self.rack(repair.rack), &columns, repair.targets)?;
+        let shards = self.code.rebuild_turn(repair, &self.rack(repair.rack), &columns, &borrow(&answers))?;
         self.repaired.shards.extend(repair.targets.iter().zip(shards));
         Ok(())
     }

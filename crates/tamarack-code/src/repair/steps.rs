@@ -1,13 +1,13 @@
-//! The paper's three steps, with its parity checks corrected.
+//! The paper's three steps, which both codes take. `regenerate` has what differs between them.
 
 use std::ops::Range;
 
+use crate::circuit::{Circuit, Symbols};
 use crate::code::{Operation, select};
 use crate::error::ensure;
-use crate::field::{inv, mul, powers};
 use crate::matrix::{Matrix, change_basis, unit};
-use crate::transform::{Block, symbol_bytes};
-use crate::{Code, CodeError, Columns, Profile, Shards, SlotSet};
+use crate::transform::symbol_bytes;
+use crate::{Code, CodeError, Columns, Profile, RackRepair, Shards, SlotSet};
 
 impl Code {
     /// **Step 1.** Some columns of a rack's residue polynomials, from any `locality` of its shards.
@@ -19,17 +19,17 @@ impl Code {
     ) -> Result<Vec<Vec<u8>>, CodeError> {
         let profile = &self.profile;
         let sources = self.helper_sources(rack, shards, columns)?;
-        let operation = Operation::Residues { sources, columns: columns.to_vec() };
-        let transform = self.transform(operation, || {
-            let block = |row| Block::in_row(row, 0..sources.len(), profile.interpolation(sources, columns, row));
-            Ok((0..profile.rows()).map(block).collect())
+        let transform = self.transform(Operation::Residues { sources, columns: columns.to_vec() }, |circuit| {
+            let (shards, rows) = (circuit.inputs(sources.len(), profile.rows()), 0..profile.rows());
+            Ok(circuit.by_row(&shards, rows, columns.len(), |row| profile.interpolation(sources, columns, row)))
         })?;
         let inputs = select(shards, sources.iter())?;
-        transform.apply(&inputs, symbol_bytes(&inputs, profile.rows())?, columns.len())
+        transform.apply(&inputs, symbol_bytes(&inputs, profile.rows())?)
     }
 
     /// **Step 2, in a helper rack.** For each column, Σ ν·e over each group of rows that this
-    /// helper is asked about. Step 1 is folded into the same pass over the shards.
+    /// helper is asked about. Step 1 is folded into the same pass over the shards. With the coupled
+    /// code each group is one row, and most rows are in none.
     pub fn weighted_sums(
         &self,
         rack: usize,
@@ -43,67 +43,35 @@ impl Code {
         profile.check_helper(rack, target, helpers)?;
         let operation =
             Operation::WeightedSums { sources, target, helpers: helpers.to_vec(), columns: columns.to_vec() };
-        let transform = self.transform(operation, || {
-            let block = |(index, group): (usize, &Vec<usize>)| {
-                // The rows differ only in the target's digit, so this rack's points are fixed.
-                let weigh = |form: Vec<u8>| {
-                    let weights = group.iter().map(|&row| profile.multiplier(rack, row));
-                    weights.flat_map(|weight| form.iter().map(move |&x| mul(weight, x))).collect()
-                };
-                let forms = profile.interpolation(sources, columns, group[0]);
-                let cells = |&row: &usize| (0..sources.len()).map(move |buffer| (buffer, row));
-                Block {
-                    matrix: forms.into_iter().map(weigh).collect(),
-                    inputs: group.iter().flat_map(cells).collect(),
-                    outputs: (0..columns.len()).map(|buffer| (buffer, index)).collect(),
-                }
-            };
-            Ok(profile.groups_asked_of(rack, target, helpers).iter().enumerate().map(block).collect())
+        let transform = self.transform(operation, |circuit| {
+            let fold = profile.fold(rack, target, helpers);
+            let shards = circuit.inputs(sources.len(), profile.rows());
+            let folded: Vec<Symbols> = shards.iter().map(|shard| fold.of(shard)).collect();
+            Ok(profile.columns_of_folded(circuit, &fold, (sources, &folded), columns))
         })?;
         let inputs = select(shards, sources.iter())?;
-        transform.apply(&inputs, symbol_bytes(&inputs, profile.rows())?, columns.len())
+        transform.apply(&inputs, symbol_bytes(&inputs, profile.rows())?)
     }
 
-    /// **Step 2, in the damaged rack.** One column, from each helper's sums for it.
+    /// **Step 2, in the damaged rack.** One column, from each helper's sums for it. The coupled code
+    /// must know which, so for that use [`regenerated_columns`](Self::regenerated_columns).
     pub fn regenerate_column(&self, target: usize, helpers: &[usize], sums: &[&[u8]]) -> Result<Vec<u8>, CodeError> {
-        let profile = &self.profile;
-        profile.check_helpers(target, helpers)?;
-        ensure(sums.len() == helpers.len(), "one message is needed from each helper")?;
-        let operation = Operation::Regenerate { target, helpers: helpers.to_vec() };
-        let transform = self.transform(operation, || {
-            let mut read = vec![0; helpers.len()];
-            let block = |group: &Vec<usize>| {
-                let asked = profile.asked(helpers, group);
-                let inputs = (0..asked.len()).map(|helper| (helper, read[helper])).collect();
-                read[..asked.len()].iter_mut().for_each(|count| *count += 1);
-                let outputs = group.iter().map(|&row| (0, row)).collect();
-                Block { matrix: profile.regeneration(target, asked, group), inputs, outputs }
-            };
-            Ok(profile.row_groups(target, helpers.len()).iter().map(block).collect())
-        })?;
-        // The first helper is asked about every group.
-        let symbol_bytes = symbol_bytes(&sums[..1], profile.group_count(helpers.len()))?;
-        Ok(transform.apply(sums, symbol_bytes, 1)?.remove(0))
+        ensure(!self.profile.is_coupled(), "the coupled code regenerates its columns together")?;
+        let answers: Vec<_> = sums.iter().map(|&sums| vec![sums]).collect();
+        Ok(self.regenerate(target, helpers, &[0], &answers)?.remove(0))
     }
 
-    /// **Step 2, for several damaged racks.** One column of `target`, from the same column of
-    /// `data_racks` other racks.
-    pub(crate) fn interpolate_column(
+    pub(super) fn regenerate(
         &self,
         target: usize,
-        racks: &[usize],
-        columns: &[&[u8]],
-    ) -> Result<Vec<u8>, CodeError> {
-        let profile = &self.profile;
-        let transform = self.transform(Operation::Interpolate { target, racks: racks.to_vec() }, || {
-            let block = |row| {
-                let form = |&rack: &usize| powers(profile.level(rack, row), racks.len());
-                let known: Matrix = racks.iter().map(form).collect();
-                Block::in_row(row, 0..racks.len(), change_basis(&known, &[form(&target)]))
-            };
-            Ok((0..profile.rows()).map(block).collect())
-        })?;
-        Ok(transform.apply(columns, symbol_bytes(columns, profile.rows())?, 1)?.remove(0))
+        helpers: &[usize],
+        columns: &[usize],
+        answers: &[Vec<&[u8]>],
+    ) -> Result<Vec<Vec<u8>>, CodeError> {
+        let (inputs, symbol_bytes) = self.profile.sums_sent(target, helpers, columns, answers)?;
+        let operation = Operation::Regenerate { target, helpers: helpers.to_vec(), columns: columns.to_vec() };
+        self.transform(operation, |circuit| self.profile.regenerate(circuit, target, helpers, columns))?
+            .apply(&inputs, symbol_bytes)
     }
 
     /// **Step 3.** The `targets` of one rack, in slot order, from its survivors and its top
@@ -114,26 +82,48 @@ impl Code {
         columns: &Columns,
         targets: SlotSet,
     ) -> Result<Vec<Vec<u8>>, CodeError> {
-        let profile = &self.profile;
-        let rack = profile.rack_of(targets.iter().next().unwrap_or(0));
+        let rack = self.profile.rack_of(targets.iter().next().unwrap_or(0));
+        self.rebuild_turn(&RackRepair::alone(rack, SlotSet::EMPTY, targets), survivors, columns, &[])
+    }
+
+    /// **Steps 2 and 3 in one pass**, so that the regenerated columns never leave the cache: a turn's targets, from
+    /// its survivors, its `forwarded` columns and the answers to [`RackRepair::requests`].
+    pub fn rebuild_turn(
+        &self,
+        turn: &RackRepair,
+        survivors: &Shards<'_>,
+        forwarded: &Columns,
+        answers: &[Vec<&[u8]>],
+    ) -> Result<Vec<Vec<u8>>, CodeError> {
+        let (profile, &RackRepair { rack, targets, ref helpers, ref regenerated, .. }) = (&self.profile, turn);
         ensure((targets - profile.rack_slots(rack)).is_empty(), "the targets span racks")?;
         let sources = profile.local_sources(rack, survivors);
-        let needed = profile.columns_needed(sources.len());
-        let mut inputs = select(survivors, sources.iter())?;
-        for column in needed.clone() {
-            inputs.push(columns.get(&column).ok_or(CodeError::Unrecoverable)?);
+        let (needed, mut whole) = (profile.columns_needed(sources.len()), select(survivors, sources.iter())?);
+        for column in needed.clone().filter(|column| !regenerated.contains(column)) {
+            whole.push(forwarded.get(&column).ok_or(CodeError::Unrecoverable)?);
         }
-        let transform = self.transform(Operation::Rebuild { survivors: sources, targets }, || {
-            let block = |row| {
-                let form = |slot| profile.residue_form(slot, row);
-                let top = needed.clone().map(|column| unit(column, profile.locality()));
-                let known: Matrix = sources.iter().map(form).chain(top).collect();
-                let wanted: Matrix = targets.iter().map(form).collect();
-                Block::in_row(row, 0..known.len(), change_basis(&known, &wanted))
-            };
-            Ok((0..profile.rows()).map(block).collect())
+        let (mut inputs, symbol_bytes) = match regenerated[..] {
+            [] => (Vec::new(), symbol_bytes(&whole, profile.rows())?),
+            _ => profile.sums_sent(rack, helpers, regenerated, answers)?,
+        };
+        ensure(whole.iter().all(|it| it.len() == symbol_bytes * profile.rows()), "buffers differ in length")?;
+        inputs.extend(whole);
+        let operation = Operation::Rebuild {
+            survivors: sources,
+            targets,
+            helpers: helpers.clone(),
+            regenerated: regenerated.clone(),
+        };
+        let transform = self.transform(operation, |circuit| {
+            let made = profile.regenerate(circuit, rack, helpers, regenerated)?;
+            let mut known = circuit.inputs(sources.len(), profile.rows());
+            known.extend(needed.map(|column| match regenerated.iter().position(|it| *it == column) {
+                Some(index) => made[index].clone(),
+                None => circuit.input(profile.rows()),
+            }));
+            Ok(profile.evaluate(circuit, (sources, &known), targets, 0..profile.rows()))
         })?;
-        transform.apply(&inputs, symbol_bytes(&inputs, profile.rows())?, targets.len())
+        transform.apply(&inputs, symbol_bytes)
     }
 
     pub(super) fn helper_sources(
@@ -168,66 +158,19 @@ impl Profile {
         change_basis(&known, &wanted)
     }
 
-    pub(super) fn check_helper(&self, rack: usize, target: usize, helpers: &[usize]) -> Result<(), CodeError> {
-        self.check_helpers(target, helpers)?;
-        ensure(helpers.contains(&rack), "the rack is not one of the helpers")
-    }
-
-    fn check_helpers(&self, target: usize, helpers: &[usize]) -> Result<(), CodeError> {
-        let counts = self.data_racks()..=self.helpers();
-        ensure(counts.contains(&helpers.len()), "wrong number of helpers")?;
-        let racks = || helpers.iter().copied().chain([target]);
-        ensure(racks().all(|rack| rack < self.racks()), "no such rack")?;
-        ensure(racks().collect::<SlotSet>().len() > helpers.len(), "a rack is named twice")
-    }
-
-    /// Rows that differ only in the target's digit, as many together as `helpers` racks can
-    /// separate. With all the helpers that is s̄ rows a group.
-    fn row_groups(&self, target: usize, helpers: usize) -> Vec<Vec<usize>> {
-        let step = self.base().pow(target as u32);
-        let mut groups = Vec::new();
-        for first in (0..self.rows()).filter(|&row| self.digit(target, row) == 0) {
-            let rows: Vec<usize> = (0..self.base()).map(|digit| first + digit * step).collect();
-            groups.extend(rows.chunks(helpers - self.data_racks() + 1).map(<[usize]>::to_vec));
-        }
-        groups
-    }
-
-    /// The groups of rows that one of the helpers sends a sum for.
-    pub(super) fn groups_asked_of(&self, rack: usize, target: usize, helpers: &[usize]) -> Vec<Vec<usize>> {
-        let mut groups = self.row_groups(target, helpers.len());
-        groups.retain(|group| self.asked(helpers, group).contains(&rack));
-        groups
-    }
-
-    fn group_count(&self, helpers: usize) -> usize {
-        self.rows() / self.base() * self.base().div_ceil(helpers - self.data_racks() + 1)
-    }
-
-    /// Symbols that cross racks to regenerate one column: a group of g rows asks k̄ + g − 1 racks.
-    pub(crate) fn column_cost(&self, helpers: usize) -> usize {
-        self.rows() + self.group_count(helpers) * (self.data_racks() - 1)
-    }
-
-    fn asked<'a>(&self, helpers: &'a [usize], group: &[usize]) -> &'a [usize] {
-        &helpers[..self.data_racks() + group.len() - 1]
-    }
-
-    /// The group's symbols of the target's column, in terms of the sums of the `asked` racks.
-    ///
-    /// Adding the checks Σ ν·yᵗ·e = 0 (t < n̄ − k̄) over the group leaves n̄ − k̄ unknowns on
-    /// distinct levels: ν·e for each row of the target, and one sum for each silent rack.
-    fn regeneration(&self, target: usize, asked: &[usize], group: &[usize]) -> Matrix {
-        let check = |rack, row| powers(self.level(rack, row), self.racks() - self.data_racks());
-        let silent = (0..self.racks()).filter(|rack| *rack != target && !asked.contains(rack));
-        let lost = group.iter().map(|&row| check(target, row));
-        let unknown: Matrix = lost.chain(silent.map(|rack| check(rack, group[0]))).collect();
-        let sent: Matrix = asked.iter().map(|&rack| check(rack, group[0])).collect();
-        let by_helper = change_basis(&unknown, &sent);
-        let unweigh = |(index, &row): (usize, &usize)| {
-            let scale = inv(self.multiplier(target, row));
-            by_helper.iter().map(|shares| mul(shares[index], scale)).collect()
-        };
-        group.iter().enumerate().map(unweigh).collect()
+    /// Some rows of the `targets` of one rack. `known` has the shards of `sources`, and then the columns that those leave open.
+    pub(crate) fn evaluate(
+        &self,
+        circuit: &mut Circuit,
+        (sources, known): (SlotSet, &[Symbols]),
+        targets: SlotSet,
+        rows: Range<usize>,
+    ) -> Vec<Symbols> {
+        circuit.by_row(known, rows, targets.len(), |row| {
+            let form = |slot| self.residue_form(slot, row);
+            let top = self.columns_needed(sources.len()).map(|column| unit(column, self.locality()));
+            let known: Matrix = sources.iter().map(form).chain(top).collect();
+            change_basis(&known, &targets.iter().map(form).collect::<Matrix>())
+        })
     }
 }

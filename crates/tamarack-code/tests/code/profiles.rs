@@ -19,9 +19,43 @@ fn named_profiles_repair_a_rack_at_the_bound() {
 }
 
 #[test]
+fn named_coupled_profiles_repair_any_rack_at_the_bound_and_read_no_more() {
+    let expected = [(8, 7, 32), (8, 5, 80), (16, 5, 224), (32, 5, 1008), (27, 7, 288), (81, 7, 2079)];
+    assert_eq!(Profile::NAMED_COUPLED.len(), expected.len());
+    for (&(name, profile), (rows, survives, symbols)) in Profile::NAMED_COUPLED.iter().zip(expected) {
+        assert_eq!((name.parse(), format!("{profile:#}").parse()), (Ok(profile), Ok(profile)));
+        assert_eq!((profile.to_string(), profile.rows(), profile.survives_any()), (name.into(), rows, survives));
+        let code = Code::new(profile);
+        let shards = code.encode(&random_bytes(2, 100_001));
+        for rack in 0..profile.racks() {
+            let damage = Damage::new(profile, profile.rack_slots(rack));
+            let plan = code.plan(&damage).unwrap();
+            assert_eq!([plan.cross_rack_symbols(), plan.read_symbols(), damage.bound_symbols(profile)], [symbols; 3]);
+            check_plan(&code, &shards, &damage, &plan);
+        }
+    }
+}
+
+/// One rack of each section but the last lacks a few shards, and so many others lack two that no equation is spare.
+#[test]
+fn a_loss_that_ties_every_row_of_the_largest_profile_is_repaired() {
+    let profile: Profile = "triple-dense-coupled".parse().unwrap();
+    let code = Code::new(profile);
+    let lost =
+        (0..12).flat_map(|rack| profile.rack_slots(rack).iter().skip(rack % 3).take(if rack < 9 { 3 } else { 2 }));
+    let damage = Damage::new(profile, lost.collect());
+    assert_eq!(damage.present.len(), profile.data_shards());
+    check_plan(&code, &code.encode(&random_bytes(3, 20_000)), &damage, &code.plan(&damage).unwrap());
+}
+
+#[test]
 fn profiles_parse_as_people_type_them() {
     for text in [" Laptop\r\n", "helpers=4, data_racks = 3, Racks=5, width=3, locality=2,"] {
         assert_eq!(text.parse(), Ok(Profile::LAPTOP));
+    }
+    assert_eq!("racks=5,width=3,locality=2,data-racks=3,helpers=4,coupled=false".parse(), Ok(Profile::LAPTOP));
+    for text in ["Laptop_Coupled ", "Coupled = True, racks=5, width=3, locality=2, data_racks=3"] {
+        assert_eq!(text.parse(), Profile::coupled(5, 3, 2, 3));
     }
 }
 
@@ -36,6 +70,26 @@ fn a_refused_profile_names_the_reason_and_the_nearest_choice() {
         ),
         ("racks=5,width=7,locality=6,data-racks=3,helpers=4", "0 point sets of width 7", "width=8,locality=6"),
         ("racks=12,width=3,locality=2,data-racks=9,helpers=10", "2^12 rows is over the limit of 1024", "helpers=9"),
+        (
+            "racks=5,width=6,locality=4,data-racks=3,coupled=true",
+            "not 6",
+            "width=5,locality=4,data-racks=3,helpers=4,coupled",
+        ),
+        (
+            "racks=5,width=3,locality=2,data-racks=4,coupled=true",
+            "two fewer",
+            "racks=5,width=3,locality=2,data-racks=3",
+        ),
+        ("racks=6,width=3,locality=2,data-racks=3,helpers=4,coupled=true", "must be 5", "helpers=5,coupled=true"),
+        (
+            "racks=22,width=3,locality=2,data-racks=20,coupled=true",
+            "2^11 rows",
+            "racks=20,width=3,locality=2,data-racks=18",
+        ),
+        ("racks=16,width=17,locality=2,data-racks=14,coupled=true", "15 point sets", "racks=16,width=16"),
+        ("racks=16,width=8,locality=7,data-racks=14,coupled=true", "ties 3072 symbols", "coupled=true"),
+        ("racks=5,width=3,locality=2,data-racks=3,coupled=maybe", "not true or false", "laptop"),
+        ("coupled=true,coupled=false", "twice", "laptop"),
         ("racks=5,width=3", "locality is missing", "laptop"),
         ("racks=five", "not a count", "laptop"),
         ("racks=5,racks=6", "twice", "laptop"),

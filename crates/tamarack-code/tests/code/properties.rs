@@ -6,11 +6,16 @@ use tamarack_code::{Code, Damage, Fold, Kernel, Layout, Profile, ProfileError, S
 use crate::{check_plan, only, random_bytes};
 
 fn profiles() -> impl Strategy<Value = Profile> {
-    (2..8usize, 2..9usize, any::<[usize; 3]>()).prop_filter_map("valid", |(racks, width, [a, b, c])| {
+    let papers = (2..8usize, 2..9usize, any::<[usize; 3]>()).prop_filter_map("valid", |(racks, width, [a, b, c])| {
         let helpers = 1 + a % (racks - 1);
         let profile = Profile::new(racks, width, 1 + b % (width - 1), 1 + c % helpers, helpers);
         profile.ok().filter(|profile| profile.rows() <= 256)
-    })
+    });
+    let widths = prop::sample::select(vec![2, 3, 4, 5, 8, 15, 16, 17]);
+    let coupled = (3..9usize, widths, any::<[usize; 2]>()).prop_filter_map("valid", |(racks, width, [a, b])| {
+        Profile::coupled(racks, width, 1 + a % (width - 1), 1 + b % (racks - 2)).ok()
+    });
+    prop_oneof![papers, coupled]
 }
 
 fn some_slots(profile: Profile, count: usize, rng: &mut StdRng) -> SlotSet {
@@ -20,7 +25,7 @@ fn some_slots(profile: Profile, count: usize, rng: &mut StdRng) -> SlotSet {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(7), failure_persistence: None, ..ProptestConfig::with_cases(300) })]
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(7), failure_persistence: None, ..ProptestConfig::with_cases(600) })]
 
     #[test]
     fn any_damage_within_the_distance_is_repaired(profile in profiles(), length in 0..20_000usize, seed: u64) {
@@ -32,6 +37,18 @@ proptest! {
         for wanted in [lost, some_lost] {
             let damage = Damage { present: profile.all_slots() - lost, wanted };
             check_plan(&code, &shards, &damage, &code.plan(&damage).unwrap());
+        }
+    }
+
+    #[test]
+    fn damage_beyond_it_is_repaired_or_refused(profile in profiles(), seed: u64) {
+        let mut rng = StdRng::seed_from_u64(seed);
+        let code = Code::new(profile);
+        let lost = some_slots(profile, rng.random_range(1..=profile.shards() - profile.data_shards()), &mut rng);
+        let damage = Damage::new(profile, lost);
+        prop_assert_eq!(code.plan(&damage).is_ok(), code.decodable(damage.present));
+        if let Ok(plan) = code.plan(&damage) {
+            check_plan(&code, &code.encode(&random_bytes(seed, 3_001)), &damage, &plan);
         }
     }
 
@@ -53,6 +70,9 @@ proptest! {
             prop_assert_eq!(fold.is_some(), count > profile.data_racks());
             let Some(fold) = fold else { continue };
             let folded: Vec<_> = shards.iter().map(|shard| fold.apply(shard).unwrap()).collect();
+            let picked = fold.picked_runs(shards[0].len());
+            prop_assert_eq!(picked.is_some(), profile.is_coupled());
+            prop_assert!(picked.is_none_or(|runs| runs.into_iter().flat_map(|run| &shards[0][run]).eq(&folded[0])));
             let answer = code.answer(&request, &only(&shards, present)).unwrap();
             prop_assert_eq!(folded[0].len(), answer[0].len());
             prop_assert!(code.answer_folded(&request, &only(&folded, present)).unwrap() == answer);
@@ -75,6 +95,15 @@ proptest! {
         let range = start..rng.random_range(start..=length);
         let mut read: Vec<u8> = Vec::new();
         for piece in layout.pieces(range.clone()) {
+            let (target, candidates) = ([piece.slot].into_iter().collect(), Vec::from_iter(present.iter()));
+            let decoding = code.decoding(&layout, (target, &piece.bytes), &candidates).unwrap();
+            let inputs: Vec<_> = decoding.sources().iter().map(|it| &shards[it.slot][it.bytes.clone()]).collect();
+            prop_assert!(decoding.run(&inputs).unwrap() == [&shards[piece.slot][decoding.window()]]);
+            if profile.is_coupled() {
+                read.extend(&decoding.run(&inputs).unwrap()[0][piece.bytes.start - decoding.window().start..][..piece.bytes.len()]);
+                continue;
+            }
+            prop_assert!(decoding.sources().iter().all(|it| it.bytes == decoding.window()));
             let rows = layout.rows_of(&piece.bytes);
             let span = layout.bytes_of(&rows);
             let sources: Shards = only(&shards, present).into_iter().map(|(slot, shard)| (slot, &shard[span.clone()])).collect();
@@ -104,10 +133,13 @@ proptest! {
     #[test]
     fn the_nearest_profile_is_always_valid(values in prop::array::uniform5(prop_oneof![0..20usize, any::<usize>()])) {
         let [racks, width, locality, data_racks, helpers] = values;
-        let profile = match Profile::new(racks, width, locality, data_racks, helpers) {
-            Err(ProfileError::Invalid { nearest, .. }) => nearest,
-            other => other.unwrap(),
-        };
-        prop_assert_eq!(profile.to_string().parse(), Ok(profile));
+        let both = [Profile::new(racks, width, locality, data_racks, helpers), Profile::coupled(racks, width, locality, data_racks)];
+        for (outcome, coupled) in both.into_iter().zip([false, true]) {
+            let profile = match outcome {
+                Err(ProfileError::Invalid { nearest, .. }) => nearest,
+                other => other.unwrap(),
+            };
+            prop_assert_eq!((profile.to_string().parse(), profile.is_coupled()), (Ok(profile), coupled));
+        }
     }
 }

@@ -48,6 +48,23 @@ fn shards_equal_the_vectors_on_every_kernel() {
 }
 
 #[test]
+fn coupled_shards_equal_the_vectors_on_every_kernel() {
+    let vectors: Vec<Value> = serde_json::from_str(include_str!("coupled-vectors.json")).unwrap();
+    assert_eq!(vectors.len(), 5);
+    for (vector, kernel) in vectors.iter().flat_map(|it| Kernel::available().into_iter().map(move |k| (it, k))) {
+        let [racks, width, locality, data_racks] =
+            ["racks", "width", "locality", "data_racks"].map(|name| number(&vector["profile"][name]));
+        let code = Code::with_kernel(Profile::coupled(racks, width, locality, data_racks).unwrap(), kernel);
+        for symbol_bytes in [1, SYMBOL_BYTES] {
+            let shards: Vec<_> =
+                vector["shards"].as_array().unwrap().iter().map(|it| widen(it, symbol_bytes)).collect();
+            let data: Vec<u8> = code.profile().data_slots().iter().flat_map(|slot| shards[slot].clone()).collect();
+            assert!(code.encode(&data) == shards, "{code:?}");
+        }
+    }
+}
+
+#[test]
 fn helper_messages_equal_the_vectors_on_every_kernel() {
     for_each_vector(|code, vector, shards, symbol_bytes| {
         let profile = code.profile();
