@@ -136,6 +136,50 @@ fn the_demo_meets_the_bound_and_leaves_nothing_behind_even_on_ctrl_c() {
 }
 
 #[test]
+fn the_demo_of_the_coupled_code_saves_disk_reads_too() {
+    let report = succeeds(tamarack().args("demo --profile laptop-coupled --json".split(' ')));
+    let rack = &serde_json::from_str::<serde_json::Value>(&report).unwrap()["losses"][2];
+    let figure = |name: &str| rack[name].as_f64().unwrap();
+    assert_eq!(
+        (figure("cross_rack_shards_per_stripe"), figure("conventional_read_bytes")),
+        (4.0, 1.5 * figure("bound_bytes"))
+    );
+    assert!((4.0..4.2).contains(&figure("read_shards_per_stripe")), "{rack}");
+}
+
+#[test]
+fn plan_and_simulate_set_each_code_beside_the_other() {
+    let json = |words: &str| {
+        serde_json::from_str::<serde_json::Value>(&succeeds(tamarack().args(words.split(' ')).arg("--json"))).unwrap()
+    };
+    for (profile, other, expected) in [
+        ("balanced", "balanced-coupled", [(11, 20.0), (5, 10.0)]),
+        ("laptop-coupled", "laptop", [(7, 4.0), (7, 8.0)]),
+        ("triple-coupled", "racks=9,width=5,locality=4,data-racks=6,helpers=7", [(7, 32.0 / 3.0), (16, 28.0)]),
+    ] {
+        let schemes = &json(&format!("plan --profile {profile}"))[0]["schemes"];
+        let row = |it: &serde_json::Value| {
+            (it["survives_nodes"].as_u64().unwrap(), it["repairs"]["one_rack"]["read_shards"].as_f64().unwrap())
+        };
+        let rounded = |(nodes, shards): (u64, f64)| (nodes, (shards * 100.0).round());
+        assert_eq!([row(&schemes[0]), row(&schemes[4])].map(rounded), expected.map(rounded));
+        assert_eq!(schemes[4]["profile"], other);
+    }
+    assert!(
+        json("plan --racks 9 --nodes-per-rack 5")
+            .as_array()
+            .unwrap()
+            .iter()
+            .any(|it| it["profile"] == "triple-coupled")
+    );
+    let schemes = &json("simulate --lost r2 --data 600")["schemes"];
+    assert_eq!(
+        ["tamarack", "coupled", "reed_solomon"].map(|it| schemes[it]["read_bytes"].as_u64().unwrap()),
+        [800, 400, 600]
+    );
+}
+
+#[test]
 fn a_simulated_year_repeats_and_ranks_the_codes() {
     let year = || succeeds(tamarack().args("simulate --racks 100 --rack-failures 5% --json".split(' ')));
     let (first, second) = (year(), year());

@@ -20,16 +20,19 @@ fn flip_a_bit(file: &File) {
     file.write_all_at(&[byte[0] ^ 1], 5000).unwrap();
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn a_scrub_finds_flipped_bits_and_short_or_missing_files_without_crossing_racks() {
-    let cluster = Cluster::up("").await;
+both_codes! {
+    a_scrub_finds_flipped_bits_and_short_or_missing_files_without_crossing_racks,
+    a_read_or_a_repair_that_meets_rot_goes_on_and_has_it_repaired,
+}
+
+async fn a_scrub_finds_flipped_bits_and_short_or_missing_files_without_crossing_racks(cluster: &Cluster) {
     let objects = cluster.fill("", [STRIPE; 2]).await;
     let traffic = cluster.repair_after(async || {
-        flip_a_bit(&segment(&cluster, "r1n1").0);
-        let (file, _) = segment(&cluster, "r2n2");
+        flip_a_bit(&segment(cluster, "r1n1").0);
+        let (file, _) = segment(cluster, "r2n2");
         file.set_len(file.metadata().unwrap().len() - 1).unwrap();
-        segment(&cluster, "r3n3").0.set_len(0).unwrap();
-        fs::remove_file(segment(&cluster, "r4n1").1).unwrap();
+        segment(cluster, "r3n3").0.set_len(0).unwrap();
+        fs::remove_file(segment(cluster, "r4n1").1).unwrap();
         assert_eq!(cluster.json("scrub --wait")["damaged_shards"], 6);
     });
     assert_eq!(traffic.await.rebuilt_bytes as usize, STRIPE);
@@ -55,19 +58,18 @@ async fn a_scrub_runs_unasked() {
     until("the shard is rebuilt", async || cluster.repaired().await.rebuilt_bytes > 0).await;
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn a_read_or_a_repair_that_meets_rot_goes_on_and_has_it_repaired() {
-    let cluster = Cluster::up("").await;
+async fn a_read_or_a_repair_that_meets_rot_goes_on_and_has_it_repaired(cluster: &Cluster) {
     let objects = cluster.fill("", [STRIPE]).await;
     let shards = cluster.admin().locate("test", "0").await.unwrap().stripes.remove(0).shards;
     let read = cluster.repair_after(async || {
-        flip_a_bit(&segment(&cluster, &shards[0].node).0);
+        flip_a_bit(&segment(cluster, &shards[0].node).0);
         cluster.verify(&objects).await;
     });
     assert_eq!(read.await.rebuilt_bytes as usize, STRIPE / 6);
     let repair = cluster.repair_after(async || {
-        flip_a_bit(&segment(&cluster, &shards[3].node).0);
-        cluster.wipe(&shards[14].rack);
+        flip_a_bit(&segment(cluster, &shards[3].node).0);
+        // The rot is in the first row, which both codes read to rebuild this rack.
+        cluster.wipe(&shards[9].rack);
     });
     assert_eq!(repair.await.rebuilt_bytes as usize, 4 * STRIPE / 6);
     assert!(cluster.log(&shards[3].node).contains("dropping a damaged shard"));
@@ -93,7 +95,16 @@ async fn corrupt(client: TcpStream, server: String) -> std::io::Result<()> {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_rack_that_sends_wrong_bytes_is_gone_round() {
-    let (cluster, liar) = (Cluster::up("--no-tls").await, TcpListener::bind("127.0.0.1:0").await.unwrap());
+    go_round_a_liar("--no-tls").await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_rack_that_sends_wrong_bytes_is_gone_round_by_the_coupled_code_too() {
+    go_round_a_liar("--no-tls --profile laptop-coupled").await;
+}
+
+async fn go_round_a_liar(flags: &str) {
+    let (cluster, liar) = (Cluster::up(flags).await, TcpListener::bind("127.0.0.1:0").await.unwrap());
     let objects = cluster.fill("", [STRIPE; 4]).await;
     let (address, relayer) = (liar.local_addr().unwrap(), cluster.config("r4-relayer", "listen"));
     tokio::spawn(async move {

@@ -8,6 +8,7 @@
 //! | `repair`, `healing` | traffic at the bound; what each kind of absence leads to |
 //! | `chaos`, `compose` | scripted and random faults under load; the same on containers |
 //! | `damage`, `recovery`, `power`, `space`, `formats` | rot, a lost coordinator, power cuts, full disks, stored formats |
+//! | `recode` | buckets that change their profile |
 //! | `growth`, `postgres`, `security` | more racks, more coordinators, and who may call what |
 //! | `sickness`, `survivors` | nodes that are up and unwell; nodes that return, and uploads that lose their shards |
 //! | `connections`, `crowds` | more connections than a daemon has room for; slow clients beside prompt ones |
@@ -15,19 +16,34 @@
 //! | `released` | that what was written against a release still works |
 //! | `clients` | S3 tools, a browser, Prometheus and Python |
 
-/// Runs each promise on a cluster of its own, and defines `all` to run them on a given one.
+/// A module of tests that each run one function on a cluster of its own, started with these flags.
+macro_rules! on_clusters {
+    ($module:ident, $flags:literal: $($check:ident),*) => {
+        mod $module {
+            $(#[tokio::test(flavor = "multi_thread")]
+            async fn $check() {
+                super::$check(&crate::harness::Cluster::up($flags).await).await;
+            })*
+        }
+    };
+}
+
+/// The same with the paper's code and with the coupled one.
+macro_rules! both_codes {
+    ($($check:ident),* $(,)?) => {
+        on_clusters!(local, "": $($check),*);
+        on_clusters!(coupled, "--profile laptop-coupled": $($check),*);
+    };
+}
+
+/// Runs each promise with both codes, and defines `all` to run them on a given cluster.
 macro_rules! promises {
     ($($promise:ident),* $(,)?) => {
         pub async fn all(cluster: &crate::harness::Cluster) {
             $(eprintln!("checking that {}", stringify!($promise)); $promise(cluster).await;)*
         }
 
-        mod local {
-            $(#[tokio::test(flavor = "multi_thread")]
-            async fn $promise() {
-                super::$promise(&crate::harness::Cluster::up("").await).await;
-            })*
-        }
+        both_codes!($($promise),*);
     };
 }
 
@@ -46,6 +62,7 @@ mod objects;
 mod packs;
 mod postgres;
 mod power;
+mod recode;
 mod recovery;
 mod released;
 mod repair;

@@ -125,13 +125,23 @@ async fn a_healthy_get_reads_only_the_one_or_two_nodes_that_locate_names() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_degraded_get_of_a_member_decodes_little_more_than_the_member() {
-    let cluster = Cluster::up("").await;
+    get_members_degraded("", 20).await;
+}
+
+/// It needs the same bytes of other rows too, and all of two rows for a member that lies in both. Whole shards would be 200 times.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_degraded_get_of_a_member_takes_no_whole_shards_of_the_coupled_code_either() {
+    get_members_degraded("--profile laptop-coupled", 50).await;
+}
+
+async fn get_members_degraded(flags: &str, most_times: u64) {
+    let cluster = Cluster::up(flags).await;
     let objects = cluster.fill("", [5000; 500]).await;
     cluster.run("compact");
     let bytes = 500 * 5000;
     // With a node down nothing more crosses racks. With racks down, six shards' worth of each run that they held does.
     for (down, most_crossing, most_inside) in
-        [("r1n1 r2n2 r3n3 r4n1 r5n2", bytes, 8 * bytes), ("r1 r2", 20 * bytes, 20 * bytes)]
+        [("r1n1 r2n2 r3n3 r4n1 r5n2", bytes, 8 * bytes), ("r1 r2", most_times * bytes, most_times * bytes)]
     {
         cluster.kill(down);
         let before = cluster.admin().traffic().await.unwrap().get.unwrap();

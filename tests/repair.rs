@@ -5,13 +5,20 @@ use tamarack_client::{ByteRange, GetOptions};
 use crate::harness::{BUCKET, Cluster, MIB, STRIPE, binary};
 use crate::objects::awkward_sizes;
 
+both_codes! {
+    seven_dead_nodes_stop_no_get_and_are_rebuilt,
+    rebuilt_shards_alone_give_every_size_back_and_repair_then_rests,
+    a_rack_is_rebuilt_from_fewer_helpers_while_another_is_away,
+}
+
 /// The four losses, with the shards of each stripe that cross racks, that would in a conventional
-/// repair, that nodes read, and that they send their relayers.
+/// repair, that nodes read with the paper's code, and that they send their relayers. The coupled code reads only those.
 const LOSSES: [(&str, [u64; 4]); 4] =
     [("r2n1", [0, 4, 2, 2]), ("r2n1,r2n2", [2, 5, 9, 5]), ("r3", [4, 6, 8, 4]), ("r4,r5", [8, 12, 6, 6])];
 
-async fn check_losses(flags: &str, least_bytes: usize) {
-    let (cluster, program) = (Cluster::up(flags).await, std::fs::read(binary()).unwrap());
+async fn check_losses(profile: &str, flags: &str, least_bytes: usize) {
+    let (cluster, program) =
+        (Cluster::up(&format!("--profile {profile} {flags}")).await, std::fs::read(binary()).unwrap());
     let mut file = program.repeat(least_bytes.div_ceil(program.len()));
     file.truncate(least_bytes.next_multiple_of(STRIPE));
     let (bytes, objects) = (file.len() as u64, [("program".to_owned(), file.into())]);
@@ -27,10 +34,18 @@ async fn check_losses(flags: &str, least_bytes: usize) {
             (traffic.cross_rack_bytes..=traffic.cross_rack_bytes * 102 / 100).contains(&traffic.cross_rack_wire_bytes)
         );
 
-        let plan = cluster.json(&format!("plan --lost {lost}"));
-        assert_eq!(plan["cross_rack_shards"], shards as f64);
-        let simulated =
-            &cluster.json(&format!("simulate --lost {lost} --data {}", 6 * shard_bytes))["schemes"]["tamarack"];
+        let read = if profile == "laptop" { read } else { sent };
+        let conventional_read = if lost == "r4,r5" { 12 } else { 6 };
+        assert_eq!(
+            [traffic.read_bytes, traffic.conventional_read_bytes],
+            [read, conventional_read].map(|it| it * shard_bytes),
+            "{lost}"
+        );
+
+        let plan = cluster.json(&format!("plan --profile {profile} --lost {lost}"));
+        assert_eq!([&plan["cross_rack_shards"], &plan["read_shards"]], [shards as f64, read as f64].each_ref());
+        let simulated = &cluster
+            .json(&format!("simulate --profile {profile} --lost {lost} --data {}", 6 * shard_bytes))["schemes"]["tamarack"];
         assert_eq!(simulated["cross_rack_bytes"], traffic.cross_rack_bytes);
         assert_eq!(simulated["rebuilt_bytes"], traffic.rebuilt_bytes);
         assert_eq!(simulated["read_bytes"], read * shard_bytes);
@@ -43,17 +58,20 @@ async fn check_losses(flags: &str, least_bytes: usize) {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_meter_plan_and_simulation_agree_on_0_2_4_and_8_shards() {
-    check_losses("", 100 * MIB).await;
+    check_losses("laptop", "", 100 * MIB).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_coupled_code_moves_as_little_and_reads_only_what_it_sends() {
+    check_losses("laptop-coupled", "", 30 * MIB).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_same_holds_with_every_symbol_in_sled() {
-    check_losses("--spill-above never", 9 * MIB).await;
+    check_losses("laptop", "--spill-above never", 9 * MIB).await;
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn seven_dead_nodes_stop_no_get_and_are_rebuilt() {
-    let cluster = Cluster::up("").await;
+async fn seven_dead_nodes_stop_no_get_and_are_rebuilt(cluster: &Cluster) {
     let objects = cluster.fill("", [1, 5000, 700_001, 2 * STRIPE + 5].repeat(4)).await;
     for dead in ["r1 r2n1 r2n2 r3n2 r3n3", "r1n1 r1n3 r2n1 r2n2 r4n2 r4n3 r5n1"] {
         cluster.kill(dead);
@@ -69,9 +87,7 @@ async fn seven_dead_nodes_stop_no_get_and_are_rebuilt() {
     cluster.verify(&objects).await;
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn rebuilt_shards_alone_give_every_size_back_and_repair_then_rests() {
-    let cluster = Cluster::up("").await;
+async fn rebuilt_shards_alone_give_every_size_back_and_repair_then_rests(cluster: &Cluster) {
     let objects = cluster.fill("", awkward_sizes()).await;
     for lost in ["r1", "r2n1 r2n3 r3"] {
         assert!(cluster.repair_after(async || cluster.wipe(lost)).await.rebuilt_bytes > 0);
@@ -81,9 +97,7 @@ async fn rebuilt_shards_alone_give_every_size_back_and_repair_then_rests() {
     cluster.verify(&objects).await;
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn a_rack_is_rebuilt_from_fewer_helpers_while_another_is_away() {
-    let cluster = Cluster::up("").await;
+async fn a_rack_is_rebuilt_from_fewer_helpers_while_another_is_away(cluster: &Cluster) {
     let objects = cluster.fill("", [STRIPE; 2]).await;
     cluster.kill("r5-relayer");
     cluster.wipe("r1");

@@ -69,7 +69,7 @@ async fn get(cluster: &Cluster, path: &str) -> S3Response {
 }
 
 /// Uploads parts, and returns the request line and the XML that complete them.
-async fn upload_parts(cluster: &Cluster, path: &str, parts: &[&[u8]]) -> (String, String) {
+pub async fn upload_parts(cluster: &Cluster, path: &str, parts: &[&[u8]]) -> (String, String) {
     let id = cluster.s3(&format!("POST {path}?uploads")).send("").await.element("UploadId");
     let mut xml = String::new();
     for (part, number) in parts.iter().zip(1..) {

@@ -16,7 +16,7 @@ const RECORDS: &str = "tamarack/store/v1/records.proto";
 
 /// Messages that the command line and the dashboard print as JSON.
 const REPORTS: &str = "ClusterStatus RackStatus RelayerStatus NodeStatus StripeCounts RepairStatus \
-    ScrubStatus WorkerStatus Settings CompactResponse TrafficReport Flow RepairTraffic RepairEpisode RackPair \
+    ScrubStatus RecodeStatus WorkerStatus Settings CompactResponse TrafficReport Flow RepairTraffic RepairEpisode RackPair \
     Location StripeLocation ShardLocation Recovery Grant Key NewKey";
 const ENUM_FIELDS: [(&str, &str); 3] =
     [("ClusterStatus.health", "health"), ("NodeStatus.state", "node_state"), ("Grant.access", "access")];

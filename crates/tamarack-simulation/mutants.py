@@ -60,6 +60,16 @@ MUTANTS: dict[str, tuple[str, str, str]] = {
         "Ok(vec![member.pack().blob])",
         "Ok(vec![member.pack().blob; 0])",
     ),
+    "late-upload-is-not-recoded": (
+        "objects/src/recode/mod.rs",
+        "if has_blob_outside(bucket.pool, record) {",
+        "if has_blob_outside(bucket.pool, record) && key.is_empty() {",
+    ),
+    "recoded-blobs-collected-by-version": (
+        "objects/src/object.rs",
+        "if record.recoded_as.is_empty() {",
+        "if !record.version.is_empty() {",
+    ),
     "pending-batch-not-synced": (
         "metadata/src/embedded/log.rs",
         "self.disk.sync().await?;\n        self.publish();",

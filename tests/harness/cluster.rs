@@ -175,6 +175,8 @@ impl Cluster {
             rebuilt_bytes: after.rebuilt_bytes - before.rebuilt_bytes,
             bound_bytes: after.bound_bytes - before.bound_bytes,
             conventional_bytes: after.conventional_bytes - before.conventional_bytes,
+            read_bytes: after.read_bytes - before.read_bytes,
+            conventional_read_bytes: after.conventional_read_bytes - before.conventional_read_bytes,
         }
     }
 

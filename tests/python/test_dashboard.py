@@ -65,7 +65,8 @@ def test_a_lost_rack_shows_as_degraded_then_repairing_then_healthy(page):
     assert traffic["repairs"][0]["traffic"]["cross_rack_bytes"] == 32 << 20
     rows = page.locator(".repair-row")
     for row, figures in [(rows.first, traffic["repairs"][0]["traffic"]), (rows.last, traffic["repair"])]:
-        for bar, field in [("measured", "cross_rack"), ("bound", "bound"), ("conventional", "conventional")]:
+        across = [("measured", "cross_rack"), ("bound", "bound"), ("conventional", "conventional")]
+        for bar, field in [*across, ("read-measured", "read"), ("read-conventional", "conventional_read")]:
             expect(row.locator(f"output[name={bar}]")).to_have_attribute("title", f"{figures[field + '_bytes']} bytes")
 
 

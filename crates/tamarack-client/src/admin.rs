@@ -9,8 +9,8 @@ use tamarack_rpc::api;
 use tamarack_rpc::api::admin_client::AdminClient;
 pub use tamarack_rpc::api::{
     Access, ClusterStatus, CompactResponse, Flow, Grant, Health, Key, Location, NewKey, NodeState, NodeStatus,
-    RackPair, RackStatus, Recovery, RelayerStatus, RepairEpisode, RepairStatus, RepairTraffic, ScrubStatus, Settings,
-    ShardLocation, StripeCounts, StripeLocation, TrafficReport, WorkerStatus,
+    RackPair, RackStatus, RecodeStatus, Recovery, RelayerStatus, RepairEpisode, RepairStatus, RepairTraffic,
+    ScrubStatus, Settings, ShardLocation, StripeCounts, StripeLocation, TrafficReport, WorkerStatus,
 };
 use tamarack_rpc::limits::DAEMON_MESSAGE_BYTES;
 
@@ -82,6 +82,13 @@ impl Admin {
     /// As [`compact`](Self::compact), and it also says if some packs could not be merged.
     pub async fn compact_and_report(&self) -> Result<CompactResponse, Error> {
         call!(self.compact(api::CompactRequest {}), Repeatable, LONG_DEADLINE)
+    }
+
+    /// Sends a bucket's new writes to `profile` now, and starts to move its objects there. Follow that with
+    /// [`status`](Self::status). With no profile it keeps its own, and moves if the cluster has outgrown its groups.
+    pub async fn recode(&self, bucket: &str, profile: Option<&str>) -> Result<RecodeStatus, Error> {
+        let request = api::RecodeRequest { bucket: bucket.into(), profile: profile.unwrap_or_default().into() };
+        call!(self.recode(request), Repeatable, LONG_DEADLINE)
     }
 
     /// The bytes moved since the cluster was made.

@@ -215,7 +215,7 @@ async fn write_entry(
     (position, bytes): (u64, Bytes),
     use_reserve: bool,
 ) -> Result<()> {
-    let shard = ShardWrite { key: entry_key(position), checksum: crc64(&bytes), request: 0 };
+    let shard = ShardWrite { key: entry_key(position), checksum: crc64(&bytes), ..ShardWrite::default() };
     let write = |client: Arc<dyn NodeCalls>, mut target: Option<Target>| {
         // A node that holds an entry must be able to expose a coordinator that has not reached it.
         target.get_or_insert_default().stamp.get_or_insert_default().position = position;

@@ -13,7 +13,7 @@
 //! | `journal`, `copies` | the metadata's journal on the nodes; searching it for a recovery |
 //! | `cluster`, `ledger` | takes heartbeats and follows the stored map; adds up the daemons' meters |
 //! | `placement`, `balance` | pure functions: the nodes of new groups; the moves that existing ones need |
-//! | `registry`, `upgrade` | records nodes, pools and drains; raises the format once every daemon reads it |
+//! | `registry`, `pools`, `upgrade` | records nodes and drains; places pools; raises the format once every daemon reads it |
 //! | `marks` | the slots whose shards must be counted |
 //! | `sessions`, `pins` | which coordinators run, and which leads; the blobs that they are using |
 
@@ -28,6 +28,7 @@ mod marks;
 mod membership;
 mod pins;
 mod placement;
+mod pools;
 mod racks;
 mod registry;
 mod roster;
@@ -46,6 +47,7 @@ pub use marks::{Marks, Reason};
 pub use membership::{Grace, Moment, NodeView, RelayerView, View};
 pub use pins::{Pin, Usage};
 pub use placement::{Site, Standing, TooFewRacks, place};
+pub use pools::{Pools, Proposal};
 pub use racks::{Errand, Fetched, Racks};
 pub use registry::Registry;
 pub use roster::Roster;

@@ -11,7 +11,7 @@ use tamarack_rpc::store::{GroupRecord, NodeRecord, PoolRecord};
 
 use crate::Result;
 
-/// The groups of one profile. They are numbered from the pool's own number.
+/// Groups of one profile. They are numbered from the pool's own number.
 #[derive(Debug, Clone)]
 pub struct Pool {
     /// The code of its stripes.
@@ -91,14 +91,20 @@ impl ClusterMap {
         }
     }
 
-    /// A profile's pool, with its number.
+    /// A profile's pool, with its number. A recode may have added larger ones, and this is the largest.
     pub fn pool_of(&self, profile: Profile) -> Option<(u32, &Pool)> {
-        self.pools.iter().find(|(_, pool)| pool.code.profile() == profile).map(|(id, pool)| (*id, pool))
+        let pools = self.pools.iter().filter(|(_, pool)| pool.code.profile() == profile);
+        pools.max_by_key(|(_, pool)| pool.group_count).map(|(id, pool)| (*id, pool))
     }
 
     /// A pool, which another coordinator may have made since this map was read.
     pub fn pool(&self, id: u32) -> Result<&Pool> {
         self.pools.get(&id).ok_or_else(|| ErrorKind::Unavailable.because(format!("pool {id} is not known yet")))
+    }
+
+    /// The groups of a pool.
+    pub fn groups_of_pool(&self, id: u32) -> Result<impl Iterator<Item = &Group>> {
+        Ok(self.groups.range(id..id + self.pool(id)?.group_count).map(|(_, group)| group))
     }
 
     /// The number of a group's pool.

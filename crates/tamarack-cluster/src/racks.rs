@@ -44,6 +44,19 @@ pub enum Errand {
     Client,
     /// A merge of packs.
     Repack,
+    /// The move of a bucket to another pool.
+    Recode,
+}
+
+impl Errand {
+    /// Unspecified for a client, whose calls are metered as puts and gets.
+    fn purpose(self) -> Purpose {
+        match self {
+            Self::Client => Purpose::Unspecified,
+            Self::Repack => Purpose::Repack,
+            Self::Recode => Purpose::Recode,
+        }
+    }
 }
 
 /// The calls of one errand to one relayer.
@@ -267,16 +280,16 @@ impl Racks {
 
     fn line(&self, errand: Errand, rack: &str, relayer: &str, address: &str) -> Answer<Arc<Line>> {
         let mut by_errand = self.lines.lock();
-        let (lines, repacking) = (by_errand.entry(errand).or_default(), errand == Errand::Repack);
+        let (lines, purpose) = (by_errand.entry(errand).or_default(), errand.purpose());
         if let Some(line) = lines.get(relayer).filter(|line| line.address == address) {
             return Ok(Arc::clone(line));
         }
-        let connect = |purpose| self.network.relayer(address, rack, if repacking { Purpose::Repack } else { purpose });
+        let connect = |usual| self.network.relayer(address, rack, purpose.or(usual));
         let (storer, fetcher) = (connect(Purpose::Put)?, connect(Purpose::Get)?);
         let line = Arc::new(Line {
             address: address.to_owned(),
-            stores: Batcher::new(LONGEST_REST, move |items| store_batch(Arc::clone(&storer), repacking, items)),
-            fetches: Batcher::new(Duration::ZERO, move |items| fetch_batch(Arc::clone(&fetcher), repacking, items)),
+            stores: Batcher::new(LONGEST_REST, move |items| store_batch(Arc::clone(&storer), purpose, items)),
+            fetches: Batcher::new(Duration::ZERO, move |items| fetch_batch(Arc::clone(&fetcher), purpose, items)),
         });
         lines.insert(relayer.to_owned(), Arc::clone(&line));
         Ok(line)
@@ -285,18 +298,22 @@ impl Racks {
 
 async fn store_batch(
     relayer: Arc<dyn RelayerCalls>,
-    repacking: bool,
+    purpose: Purpose,
     items: Vec<(Share, Vec<Bytes>)>,
 ) -> Answer<Vec<Stored>> {
     let (shares, payload): (Vec<_>, Vec<_>) = items.into_iter().unzip();
-    Ok(in_time(CALL_DEADLINE, relayer.store(StoreRequest { shares, repacking, payload: payload.concat() }))
-        .await?
-        .stored)
+    Ok(in_time(
+        CALL_DEADLINE,
+        relayer.store(StoreRequest { shares, purpose: purpose.into(), payload: payload.concat() }),
+    )
+    .await?
+    .stored)
 }
 
-async fn fetch_batch(relayer: Arc<dyn RelayerCalls>, repacking: bool, fetches: Vec<Fetch>) -> Answer<Vec<Fetched>> {
+async fn fetch_batch(relayer: Arc<dyn RelayerCalls>, purpose: Purpose, fetches: Vec<Fetch>) -> Answer<Vec<Fetched>> {
     let counts: Vec<usize> = fetches.iter().map(|fetch| fetch.runs.len()).collect();
-    let response = in_time(CALL_DEADLINE, relayer.fetch(FetchRequest { fetches, moving: false, repacking })).await?;
+    let response =
+        in_time(CALL_DEADLINE, relayer.fetch(FetchRequest { fetches, moving: false, purpose: purpose.into() })).await?;
     let mut runs = response.payload.into_iter().zip(response.checksums);
     Ok(counts.into_iter().map(|count| runs.by_ref().take(count).collect()).collect())
 }

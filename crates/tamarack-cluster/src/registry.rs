@@ -1,25 +1,21 @@
-//! Adds to the stored map: nodes as they report, a pool for each profile, and operators' drains.
+//! Changes the stored map: nodes as they report, and operators' drains.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::time::Duration;
 
-use tamarack_code::{Profile, SlotSet};
+use tamarack_code::SlotSet;
 use tamarack_host::Host;
-use tamarack_metadata::tables::{NODES, POOLS};
+use tamarack_metadata::tables::NODES;
 use tamarack_metadata::{Metadata, Retries, Transaction};
 use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::ids::parse_slot_prefix;
 use tamarack_rpc::internal::NodeReport;
-use tamarack_rpc::store::{NodeRecord, PoolRecord};
+use tamarack_rpc::store::NodeRecord;
 
 use crate::Result;
 use crate::cluster::Cluster;
 use crate::marks::Reason;
 use crate::placement::{Standing, place_sized};
-
-/// Until the nodes have been steady for this long, more of them may be about to report.
-const JOINING: Duration = Duration::from_secs(5);
 
 /// Changes the map. Each change is safe whoever makes it, so none needs the lease.
 pub struct Registry {
@@ -73,34 +69,6 @@ impl Registry {
         // If another change came first, the nodes are still unrecorded, and are recorded next time.
         self.metadata.attempt(transaction).await?;
         self.cluster.refresh_map().await.map(|_| changed.len())
-    }
-
-    /// The pool of a profile, which is placed now if it has none.
-    pub async fn pool_for(&self, profile: Profile) -> Result<u32> {
-        let retries = Retries::start();
-        loop {
-            if let Some((pool, _)) = self.cluster.refresh_map().await?.map.pool_of(profile) {
-                return Ok(pool);
-            }
-            self.register_nodes().await?;
-            let topology = self.cluster.roster().topology();
-            let (map, sites) = (&topology.map, topology.sites());
-            let joining = self.cluster.roster().now() < topology.view.changed + JOINING;
-            let kind = if joining { ErrorKind::Unavailable } else { ErrorKind::Invalid };
-            let groups = place_sized(profile, &sites, self.host.sizes())
-                .map_err(|short| kind.because(format!("{short}; add nodes or choose a smaller profile")))?;
-            let pool = map.groups.last_key_value().map_or(1, |(last, _)| last + 1);
-            let record = PoolRecord { profile: Some(profile.into()), group_count: groups.len() as u32 };
-            let mut transaction = Transaction::new();
-            map.advance(&mut transaction).put(&POOLS.at(&pool), &record);
-            for (id, slots) in (pool..).zip(groups) {
-                map.put_group(&mut transaction, id, slots.into_iter().map(|site| sites[site].name.clone()).collect());
-            }
-            if map.pool_of(profile).is_none() {
-                self.metadata.attempt(transaction).await?;
-            }
-            retries.again()?;
-        }
     }
 
     /// Starts or cancels emptying a node or a rack, and returns the nodes concerned.

@@ -144,15 +144,20 @@ function drawSpine(flows) {
 
 /** @param {string} name @param {string} note @param {any} traffic */
 function drawRepair(name, note, traffic) {
-  const bars = { measured: traffic.cross_rack_bytes, bound: traffic.bound_bytes, conventional: traffic.conventional_bytes };
-  const longest = Math.max(...Object.values(bars));
-  const line = (/** @type {[string, number]} */ [kind, bytes]) =>
-    [element("span", {}, kind), bar(bytes / longest, kind), element("output", { name: kind, title: `${bytes} bytes` }, size(bytes))];
+  const across = { measured: traffic.cross_rack_bytes, bound: traffic.bound_bytes, conventional: traffic.conventional_bytes };
+  const read = { measured: traffic.read_bytes, conventional: traffic.conventional_read_bytes };
+  const longest = Math.max(...Object.values(across), ...Object.values(read));
+  const bars = (/** @type {string} */ title, /** @type {Record<string, number>} */ figures, prefix = "") => {
+    const line = (/** @type {[string, number]} */ [kind, bytes]) =>
+      [element("span", {}, kind), bar(bytes / longest, kind), element("output", { name: prefix + kind, title: `${bytes} bytes` }, size(bytes))];
+    return element("div", {}, quiet(title), element("div", { class: "bars" }, ...Object.entries(figures).flatMap(line)));
+  };
   return element(
     "div",
     { class: "repair-row" },
     element("div", {}, element("p", {}, element("strong", {}, name)), quiet(`${size(traffic.rebuilt_bytes)} rebuilt${note}`)),
-    element("div", { class: "bars" }, ...Object.entries(bars).flatMap(line)),
+    bars("Across racks", across),
+    bars("Read from disk", read, "read-"),
   );
 }
 
@@ -173,6 +178,15 @@ function drawRepairs(status, traffic) {
   $("#repairs").replaceChildren(...(rows.length ? [...rows, ...all] : [element("p", {}, "Nothing has needed repair.")]));
 }
 
+/** @param {any[]} recodes */
+function drawRecodes(recodes) {
+  const running = recodes.filter((it) => it.running);
+  const row = (/** @type {any} */ it) =>
+    element("p", {}, element("strong", {}, it.bucket), ` to ${it.profile}: ${size(it.moved_bytes)} of ${size(it.total_bytes)} `, quiet(it.obstacle), bar(it.moved_bytes / it.total_bytes));
+  $("#recoding").hidden = running.length === 0;
+  $("#recodes").replaceChildren(...running.map(row));
+}
+
 async function refresh() {
   try {
     const { status, traffic } = await ask("api/cluster");
@@ -183,6 +197,7 @@ async function refresh() {
     $("#racks").replaceChildren(...status.racks.map((/** @type {any} */ rack) => drawRack(rack, flows)));
     drawSpine(flows);
     drawRepairs(status, traffic);
+    drawRecodes(status.recodes);
   } catch (/** @type {any} */ error) {
     const locked = error.status === 401 || error.status === 403;
     const textContent = error.status ? error.message : "The coordinator does not answer, so these figures are old.";

@@ -5,7 +5,7 @@ use tamarack_rpc::api::{self, Settings};
 use tamarack_rpc::ids::{BlobId, StripeId};
 use tamarack_rpc::store::{
     BucketRecord, GarbageRecord, GroupRecord, JournalState, MemberRecord, MultipartRecord, NodeRecord, ObjectRecord,
-    OrphanRecord, PoolRecord, RepairLog, ScrubRecord, SessionRecord, StripeRecord, TrafficRecord,
+    OrphanRecord, PoolRecord, RecodeRecord, RepairLog, ScrubRecord, SessionRecord, StripeRecord, TrafficRecord,
 };
 
 use crate::key::{Id, Name, UploadKey};
@@ -88,6 +88,14 @@ pub static SETTINGS: Place<Settings, Journalled> = Place::new(b"Csettings");
 pub static HOLD: Place<Number, Journalled> = Place::new(b"Chold");
 /// When the last scheduled compaction began, in Unix milliseconds.
 pub static COMPACTED_AT: Place<Number, Journalled> = Place::new(b"Ccompacted");
+/// The latest recode of each bucket.
+pub static RECODES: Table<String, RecodeRecord, Journalled> = Table::new(b"R");
+/// What it has moved.
+pub static RECODED_OBJECTS: Table<String, Number, Journalled> = Table::new(b"Mo");
+/// The bytes of those.
+pub static RECODED_BYTES: Table<String, Number, Journalled> = Table::new(b"Mb");
+/// Above 0 for each object that may be outside its bucket's pool, and that the recode's cursor may have passed.
+pub static LAGGARDS: Table<(Name, String), Number, Journalled> = Table::new(b"L");
 /// Whole stripes that no record explains, by group.
 pub static ORPHANS: Table<u32, OrphanRecord, Local> = Table::new(b"o");
 /// When every slot was last marked for an audit, in Unix milliseconds.
@@ -106,6 +114,8 @@ pub static REBUILT_BYTES: Place<Number, Local> = Place::new(b"nrebuilt");
 pub static BOUND_BYTES: Place<Number, Local> = Place::new(b"nbound");
 /// What a conventional code would have sent.
 pub static CONVENTIONAL_BYTES: Place<Number, Local> = Place::new(b"nconventional");
+/// What it would have read from disk.
+pub static CONVENTIONAL_READ_BYTES: Place<Number, Local> = Place::new(b"nconventional-read");
 
 // ---- The embedded store's own ----
 

@@ -57,7 +57,7 @@ impl NodeCalls for Node {
         }
         let shards = shards.into_iter().zip(payload).map(|(shard, bytes)| {
             tracing::debug!(request = %RequestId(shard.request), bytes = bytes.len(), "writing a shard");
-            Shard { key: shard.key, checksum: shard.checksum, bytes }
+            Shard { key: shard.key, checksum: shard.checksum, bytes, aligned: shard.aligned }
         });
         let reserve = match (use_reserve, use_half_reserve) {
             (true, _) => Reserve::Use,
@@ -74,9 +74,7 @@ impl NodeCalls for Node {
         for shard in &shards {
             tracing::debug!(request = %RequestId(shard.request), "reading a shard");
         }
-        let runs = self.store.read(shards).await?;
-        let (payload, checksums) = runs.into_iter().map(Option::unwrap_or_default).unzip();
-        Ok(ReadResponse { checksums, payload })
+        Ok(self.store.read(shards).await?)
     }
 
     async fn list(&self, request: ListRequest) -> Answer<ListResponse> {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use rand::Rng;
-use tamarack_cluster::{Cluster, Registry};
+use tamarack_cluster::{Cluster, Pools};
 use tamarack_code::Profile;
 use tamarack_host::Host;
 use tamarack_metadata::tables::{BUCKETS, OBJECTS};
@@ -12,14 +12,14 @@ use tamarack_rpc::api::Bucket;
 use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::store::BucketRecord;
 
-use crate::Result;
 use crate::limits::check_bucket_name;
+use crate::{Result, recode};
 
 /// The buckets.
 pub struct Buckets {
     metadata: Metadata,
     cluster: Arc<Cluster>,
-    registry: Arc<Registry>,
+    pools: Arc<Pools>,
     host: Host,
     default_profile: Profile,
 }
@@ -28,11 +28,11 @@ impl Buckets {
     pub(crate) fn new(
         metadata: Metadata,
         cluster: Arc<Cluster>,
-        registry: Arc<Registry>,
+        pools: Arc<Pools>,
         host: Host,
         default_profile: Profile,
     ) -> Self {
-        Self { metadata, cluster, registry, host, default_profile }
+        Self { metadata, cluster, pools, host, default_profile }
     }
 
     /// Makes a bucket, with the coordinator's default profile unless one is given.
@@ -45,7 +45,7 @@ impl Buckets {
             return Err(exists());
         }
         let (id, pool) =
-            (self.host.random(|it| it.random::<Id>()).to_vec().into(), self.registry.pool_for(profile).await?);
+            (self.host.random(|it| it.random::<Id>()).to_vec().into(), self.pools.pool_for(profile).await?);
         let record = BucketRecord { id, pool, created_unix_ms: self.host.unix_ms(), closing: 0 };
         let mut transaction = Transaction::new();
         transaction.check(&key, None).put(&key, &record);
@@ -71,7 +71,7 @@ impl Buckets {
             let (closed, mut transaction) = (bucket.record.closing != 0, Transaction::new());
             transaction.check(&key, Some(&bucket));
             if closed {
-                transaction.delete(&key);
+                recode::forget(transaction.delete(&key), name);
             } else {
                 transaction.put(&key, &BucketRecord { closing: self.host.token(), ..bucket.record });
             }

@@ -11,7 +11,7 @@ use tamarack_rpc::store::{GarbageRecord, ObjectRecord};
 use crate::buckets::Buckets;
 use crate::limits::{check_bucket_name, check_key};
 use crate::listing::{self, ListQuery, Listing};
-use crate::object::{Condition, Object, version_id};
+use crate::object::{Condition, Object, blobs_id};
 use crate::{Result, packs};
 
 /// Makes `transaction` depend on the record at `address`, and gives up that record's bytes: its blobs go to the
@@ -27,7 +27,7 @@ pub(crate) fn retire(
     }
     if let Some(Stored { record, .. }) = old.filter(|old| old.record.blobs.iter().any(|blob| blob.size > 0)) {
         transaction
-            .put(&GARBAGE.at(&version_id(record)?), &GarbageRecord { blobs: record.blobs.clone(), unfinished: false });
+            .put(&GARBAGE.at(&blobs_id(record)?), &GarbageRecord { blobs: record.blobs.clone(), unfinished: false });
     }
     Ok(())
 }
@@ -107,6 +107,20 @@ impl Catalog {
         condition: &Condition,
     ) -> Result<()> {
         supersede(transaction, (bucket, key), self.record(bucket, key).await?.as_ref(), record, condition)
+    }
+
+    /// Adds to `transaction` the step that gives an object's bytes the place in `record`, if its record is still `old`.
+    pub(crate) async fn relocate(
+        &self,
+        transaction: &mut Transaction,
+        (bucket, key): (&str, &str),
+        old: &Stored<ObjectRecord>,
+        record: &ObjectRecord,
+    ) -> Result<()> {
+        if self.record(bucket, key).await?.as_ref() != Some(old) {
+            return Err(ErrorKind::ConditionFailed.because("it has changed meanwhile"));
+        }
+        supersede(transaction, (bucket, key), Some(old), record, &Condition::Always)
     }
 
     /// Fails unless `condition` holds now.

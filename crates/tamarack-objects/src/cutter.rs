@@ -8,6 +8,7 @@ use std::time::Duration;
 use bytes::{Bytes, BytesMut};
 use tamarack_code::Profile;
 use tamarack_rpc::ids::StripeId;
+use tamarack_rpc::limits::BLOCK_BYTES;
 use tamarack_rpc::store::Blob;
 use tokio::sync::OwnedSemaphorePermit;
 
@@ -16,6 +17,8 @@ use crate::load::Load;
 use crate::stripes::{stripe_count, stripe_id};
 
 const STRIPE_BYTES: usize = 8 << 20;
+/// What a profile with many symbols may take, to make each a block.
+const LONGEST_STRIPE_BYTES: usize = 24 << 20;
 /// The kernels' widest vector.
 const VECTOR_BYTES: usize = 64;
 /// A client is slow once it has kept one stripe waiting for this long, and prompt again once it has
@@ -31,13 +34,19 @@ const MOST_BLOBS: usize = 4;
 /// An upload of known size is cut evenly, since a short last stripe costs as many calls and syncs as
 /// a full one.
 pub(crate) fn stripe_bytes(profile: Profile, shard_bytes: usize, expected_bytes: Option<u64>) -> u64 {
-    let unit = (profile.data_shards() * profile.rows() * VECTOR_BYTES) as u64;
-    let usual = ((shard_bytes * profile.data_shards()).min(STRIPE_BYTES) as u64 / unit).max(1) * unit;
+    let symbols = profile.data_shards() * profile.rows();
+    let aim = (shard_bytes * profile.data_shards()).min(STRIPE_BYTES);
+    // A repair of the coupled code reads some rows and not others, so each should be whole blocks.
+    let in_blocks = profile.is_coupled()
+        && profile.rows() * BLOCK_BYTES <= shard_bytes
+        && symbols * BLOCK_BYTES <= LONGEST_STRIPE_BYTES;
+    let unit = symbols * if in_blocks { BLOCK_BYTES } else { VECTOR_BYTES };
+    let usual = (if in_blocks { aim.div_ceil(unit) } else { (aim / unit).max(1) } * unit) as u64;
     let even = |bytes: u64| {
         let stripes = ((bytes + usual / 2) / usual).max(1);
-        bytes.div_ceil(stripes).max(1).next_multiple_of(unit)
+        bytes.div_ceil(stripes).max(1).next_multiple_of(unit as u64)
     };
-    expected_bytes.map_or(usual, even)
+    expected_bytes.map(even).filter(|bytes| *bytes <= 2 * STRIPE_BYTES as u64).unwrap_or(usual)
 }
 
 /// One stripe's bytes, and the share of a budget that pays for them.
@@ -128,7 +137,12 @@ impl Cutter {
         Some(Cut { id, data, room: self.room.take() })
     }
 
-    pub(crate) fn next_stripe(&self) -> StripeId {
+    /// The blob that is being cut.
+    pub(crate) fn blob(&self) -> &Blob {
+        &self.blob
+    }
+
+    fn next_stripe(&self) -> StripeId {
         stripe_id(&self.blob, stripe_count(&self.blob))
     }
 
@@ -173,6 +187,18 @@ mod tests {
 
     use super::*;
     use crate::stripes::stripe_ids;
+
+    #[test]
+    fn every_full_stripe_of_a_named_coupled_profile_has_symbols_of_whole_blocks() {
+        for (name, profile) in Profile::NAMED_COUPLED {
+            for expected_bytes in (1..200).map(|it| Some(it * 777_777)).chain([None]) {
+                let bytes = stripe_bytes(*profile, 512 << 10, expected_bytes) as usize;
+                let layout = tamarack_code::Layout::new(*profile, bytes);
+                assert!(layout.symbol_bytes().is_multiple_of(BLOCK_BYTES) && layout.padded_bytes() == bytes, "{name}");
+                assert!(bytes <= LONGEST_STRIPE_BYTES, "{name}: {bytes}");
+            }
+        }
+    }
 
     #[tokio::test]
     async fn however_the_client_dawdles_the_blobs_describe_the_stripes_that_were_cut() {

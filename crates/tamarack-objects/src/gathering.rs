@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use tamarack_cluster::{Group, Topology};
-use tamarack_code::{Layout, Piece, Shards, SlotSet};
+use tamarack_code::{Layout, Piece, SlotSet};
 use tamarack_rpc::checksum::crc64;
 use tamarack_rpc::error::{ErrorKind, Failure};
 
@@ -51,8 +51,11 @@ impl<'a> Gathering<'a> {
         let short = self.pieces.iter().map(|piece| piece.bytes.len()).sum::<usize>() * 2 < self.layout.padded_bytes();
         let lost =
             self.pieces.iter().filter(|it| !(self.available - self.slow).contains(it.slot) && self.find(it).is_none());
-        let window_bytes = lost.map(|piece| self.window(piece).1.len()).max().filter(|_| short)?;
-        Some(window_bytes * self.group.profile().data_shards())
+        let (profile, window_bytes) =
+            (self.group.profile(), lost.map(|it| self.window(it).len()).max().filter(|_| short)?);
+        // The coupled code takes the same bytes of other rows too.
+        let rows = if profile.is_coupled() { profile.rows() } else { 1 };
+        Some((window_bytes * rows).min(self.layout.shard_bytes()) * profile.data_shards())
     }
 
     /// The run's bytes, once they are all here.
@@ -65,9 +68,9 @@ impl<'a> Gathering<'a> {
         self.slow = self.slow | self.asked.iter().map(|piece| piece.slot).collect();
     }
 
-    /// The rows to decode for a piece, and the bytes of each shard that they take.
-    fn window(&self, piece: &Piece) -> (Range<usize>, Range<usize>) {
-        self.layout.window(&if self.narrow { piece.bytes.clone() } else { 0..self.layout.shard_bytes() })
+    /// The bytes of its shard that are decoded for a piece.
+    fn window(&self, piece: &Piece) -> Range<usize> {
+        if self.narrow { self.layout.window(&piece.bytes).1 } else { 0..self.layout.shard_bytes() }
     }
 
     fn find(&self, wanted: &Piece) -> Option<Bytes> {
@@ -99,8 +102,7 @@ impl<'a> Gathering<'a> {
 
     /// Decodes the `lost` pieces, which share a window, if their sources are all here. Otherwise it returns the sources.
     fn decode_or_sources(&mut self, lost: &[Piece]) -> Vec<Piece> {
-        let (targets, (rows, window)) =
-            (lost.iter().map(|piece| piece.slot).collect::<SlotSet>(), self.window(&lost[0]));
+        let (targets, window) = (lost.iter().map(|piece| piece.slot).collect::<SlotSet>(), self.window(&lost[0]));
         let span = |slot: usize| Piece { slot, bytes: window.clone() };
         // What is here, then what is prompt, then what is being read anyway, then what needs no decoding.
         let mut candidates: Vec<usize> = (self.available - targets).iter().collect();
@@ -108,13 +110,14 @@ impl<'a> Gathering<'a> {
             let wanted = self.pieces.iter().any(|piece| piece.slot == slot) || self.is_asked(&span(slot));
             (self.find(&span(slot)).is_none(), self.slow.contains(slot), !wanted, !self.present.contains(slot))
         });
-        let sources: Vec<Piece> =
-            self.group.code.sources(targets, &candidates).unwrap_or_default().into_iter().map(span).collect();
-        let Some(inputs) = sources.iter().map(|piece| self.find(piece)).collect::<Option<Vec<Bytes>>>() else {
-            return sources;
+        let Ok(decoding) = self.group.code.decoding(&self.layout, (targets, &window), &candidates) else {
+            return Vec::new();
         };
-        let shards: Shards<'_> = sources.iter().zip(&inputs).map(|(piece, bytes)| (piece.slot, &bytes[..])).collect();
-        let decoded = self.group.code.decode(&shards, targets, rows).unwrap_or_default();
+        let Some(inputs) = decoding.sources().iter().map(|piece| self.find(piece)).collect::<Option<Vec<Bytes>>>()
+        else {
+            return decoding.sources().to_vec();
+        };
+        let decoded = decoding.run(&inputs.iter().map(|bytes| &bytes[..]).collect::<Vec<_>>()).unwrap_or_default();
         let decoded: Vec<_> = targets.iter().map(span).zip(decoded.into_iter().map(Bytes::from)).collect();
         for (piece, bytes) in decoded {
             if self.narrow || self.is_sound(&piece, &bytes, None) {

@@ -9,6 +9,7 @@
 //! | `object`, `buckets`, `catalog`, `listing` | one version, and conditions on it; buckets; looking up, replacing and deleting; pages of keys |
 //! | `upload`, `cutter`, `scatter` | one put and its commit; its bytes into stripes; one stripe out to its racks |
 //! | [`packs`] | small objects, which share stripes |
+//! | [`recode`] | moving a bucket to another profile |
 //! | `quorum` | what must be stored when a commit is made |
 //! | `multipart` | uploads in parts |
 //! | `download`, `pump`, `reader` | a range as a stream; at the client's pace; stripe by stripe |
@@ -34,6 +35,7 @@ pub mod packs;
 mod pump;
 mod quorum;
 mod reader;
+pub mod recode;
 mod scatter;
 mod store;
 pub mod stripes;

@@ -33,16 +33,18 @@ impl Activity {
 /// Bytes that requests take turns to hold.
 pub(crate) struct Budget {
     free: Arc<Semaphore>,
+    bytes: usize,
     small_bytes: usize,
 }
 
 impl Budget {
-    /// A small request needs no share, and gets `None`.
+    /// A small request needs no share, and gets `None`. One that is larger than the budget gets all of it.
     pub(crate) async fn take(&self, bytes: usize) -> Result<Option<OwnedSemaphorePermit>> {
         if bytes <= self.small_bytes {
             return Ok(None);
         }
-        let permit = tokio::time::timeout(BUDGET_WAIT, Arc::clone(&self.free).acquire_many_owned(bytes as u32)).await;
+        let share = Arc::clone(&self.free).acquire_many_owned(bytes.min(self.bytes) as u32);
+        let permit = tokio::time::timeout(BUDGET_WAIT, share).await;
         let permit = permit.ok().and_then(Result::ok);
         permit
             .map(Some)
@@ -76,7 +78,8 @@ pub(crate) struct Load {
 
 impl Load {
     pub(crate) fn new(sizes: &Sizes) -> Self {
-        let budget = |bytes: usize| Budget { free: Arc::new(Semaphore::new(bytes)), small_bytes: sizes.small_bytes };
+        let budget =
+            |bytes: usize| Budget { free: Arc::new(Semaphore::new(bytes)), bytes, small_bytes: sizes.small_bytes };
         Self {
             uploads: Arc::new(Semaphore::new(UPLOADS)),
             downloads: Arc::new(Semaphore::new(DOWNLOADS)),

@@ -20,6 +20,7 @@ use crate::foundation::Foundation;
 use crate::limits::{check_attributes, check_key, check_size};
 use crate::object::{Condition, Object};
 use crate::quorum::Quorum;
+use crate::recode::note_if_laggard;
 
 /// An upload's parts, by number.
 type StoredParts = BTreeMap<u32, Stored<ObjectRecord>>;
@@ -211,7 +212,9 @@ impl Multiparts {
             check_size(object.size)?;
             let safe_under = self.quorum.await_safety(&object.record.blobs).await?;
             transaction.check_number(&EPOCH, safe_under.map.epoch);
-            write_into(&mut transaction, bucket, &self.buckets.record(bucket).await?);
+            let home = self.buckets.record(bucket).await?;
+            write_into(&mut transaction, bucket, &home);
+            note_if_laggard(&mut transaction, (bucket, &object.key), &home.record, &object.record);
             self.catalog.replace(&mut transaction, (bucket, &object.key), &object.record, condition).await?;
             if self.metadata.commit(transaction).await?.applied() {
                 return Ok(object);

@@ -37,6 +37,8 @@ impl Object {
     pub fn part_sizes(&self) -> impl Iterator<Item = u64> {
         let uploads = self.record.blobs.chunk_by(|_, next| next.first_index > 0);
         let sizes = uploads.map(|blobs| blobs.iter().map(|blob| blob.size).sum());
+        // A recode joins the parts' blobs, and writes down what they were.
+        let sizes = self.record.part_sizes.iter().copied().chain(sizes);
         sizes.chain(self.record.member.map(|it| it.length.into())).take(self.record.part_checksums.len())
     }
 
@@ -102,9 +104,11 @@ fn no_such_key(key: &str) -> Failure {
     ErrorKind::NoSuchKey.because(format!("there is no key {key:?}"))
 }
 
-/// The id under which the blobs of a version are collected.
-pub(crate) fn version_id(record: &ObjectRecord) -> Result<BlobId> {
-    Ok(BlobId::from_bytes(&record.version).ok_or(RecordError::Damaged)?)
+/// The id under which a record's blobs are pinned and collected. A recode gives the same version other blobs, and
+/// those need an id of their own, or their record of garbage could overwrite that of the old ones.
+pub(crate) fn blobs_id(record: &ObjectRecord) -> Result<BlobId> {
+    let id = if record.recoded_as.is_empty() { &record.version } else { &record.recoded_as };
+    Ok(BlobId::from_bytes(id).ok_or(RecordError::Damaged)?)
 }
 
 /// What a read of `record` must pin: each id under which its bytes could become garbage. A small object's one blob
@@ -114,5 +118,5 @@ pub(crate) fn ids_to_pin(record: &ObjectRecord) -> Result<Vec<BlobId>> {
         return Ok(vec![member.pack().blob]);
     }
     let first_blob = record.blobs.first().and_then(|blob| BlobId::from_bytes(&blob.id));
-    Ok([version_id(record)?].into_iter().chain(first_blob).collect())
+    Ok([blobs_id(record)?].into_iter().chain(first_blob).collect())
 }

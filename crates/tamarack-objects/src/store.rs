@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use tamarack_cluster::Pools;
 use tamarack_code::Profile;
 
 use crate::access::{AccessKeys, RootKey};
@@ -14,6 +15,7 @@ use crate::load::{Activity, Load};
 use crate::multipart::Multiparts;
 use crate::packs::{Merger, PackWriter, PutCommitter, PutQueue};
 use crate::quorum::Quorum;
+use crate::recode::{Recodes, Rewriter};
 use crate::scatter::Scatterer;
 use crate::upload::Uploads;
 
@@ -33,6 +35,10 @@ pub struct Store {
     pub downloads: Downloads,
     /// Merging packs.
     pub merger: Arc<Merger>,
+    /// Beginning recodes, and their progress.
+    pub recodes: Arc<Recodes>,
+    /// Moving objects for those.
+    pub rewriter: Arc<Rewriter>,
     /// How busy the clients are.
     pub activity: Activity,
 }
@@ -42,26 +48,29 @@ impl Store {
     pub fn new(below: &Foundation, profile: Profile, root_key: Option<RootKey>) -> Self {
         let Foundation { host, metadata, cluster, racks, registry, sessions } = below;
         let load = Arc::new(Load::new(host.sizes()));
-        let buckets =
-            Arc::new(Buckets::new(metadata.clone(), cluster.clone(), registry.clone(), host.clone(), profile));
+        let pools = Arc::new(Pools::new(cluster.clone(), registry.clone(), metadata.clone(), host.clone()));
+        let buckets = Arc::new(Buckets::new(metadata.clone(), cluster.clone(), pools.clone(), host.clone(), profile));
         let catalog = Arc::new(Catalog::new(metadata.clone(), cluster.clone(), buckets.clone()));
         let quorum = Quorum::new(metadata.clone(), cluster.clone(), racks.clone());
         let scatterer = Scatterer::new(cluster.clone(), racks.clone(), load.clone());
         let gatherer = Arc::new(Gatherer::new(metadata.clone(), cluster.clone(), racks.clone(), load.clone()));
         let pack_writer = Arc::new(PackWriter::new(below, quorum.clone(), scatterer.clone()));
         let small_puts = PutQueue::new(PutCommitter::new(below, pack_writer.clone()));
+        let uploads = Arc::new(Uploads::new(
+            below,
+            buckets.clone(),
+            catalog.clone(),
+            quorum.clone(),
+            scatterer,
+            small_puts,
+            load.clone(),
+        ));
         Self {
             keys: AccessKeys::new(root_key, metadata.clone(), cluster.clone(), host.clone()),
-            multiparts: Arc::new(Multiparts::new(below, buckets.clone(), catalog.clone(), quorum.clone())),
-            uploads: Arc::new(Uploads::new(
-                below,
-                buckets.clone(),
-                catalog.clone(),
-                quorum,
-                scatterer,
-                small_puts,
-                load.clone(),
-            )),
+            multiparts: Arc::new(Multiparts::new(below, buckets.clone(), catalog.clone(), quorum)),
+            recodes: Arc::new(Recodes::new(below, pools, buckets.clone())),
+            rewriter: Arc::new(Rewriter::new(metadata.clone(), buckets.clone(), uploads.clone(), gatherer.clone())),
+            uploads,
             merger: Arc::new(Merger::new(below, gatherer.clone(), pack_writer, load.clone())),
             activity: load.activity.clone(),
             downloads: Downloads::new(catalog.clone(), sessions.clone(), gatherer, load),

@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
 use rand::Rng;
-use tamarack_cluster::{Cluster, Errand, Pin, Sessions};
+use tamarack_cluster::{Cluster, Errand, Pin, Pool, Sessions};
 use tamarack_host::Host;
 use tamarack_metadata::tables::{EPOCH, GARBAGE};
 use tamarack_metadata::{Commit, Metadata, Retries, Stored, Transaction};
@@ -34,7 +34,7 @@ use crate::object::{Condition, Object};
 use crate::packs::{self, PutQueue, SmallPut};
 use crate::quorum::{Quorum, Scattered};
 use crate::scatter::Scatterer;
-use crate::{Result, joined};
+use crate::{Result, joined, recode};
 
 const STRIPES_IN_FLIGHT: usize = 3;
 
@@ -44,19 +44,22 @@ enum Outcome<'a> {
     Unfinished,
     Object(&'a ObjectRecord, &'a Condition),
     Part(&'a ObjectRecord, &'a Multipart, u32),
+    /// The same object as the second record, in other stripes.
+    Recoded(&'a ObjectRecord, &'a Stored<ObjectRecord>),
 }
 
 /// An upload under way. Dropping it stores nothing, and gives its space back.
 pub struct Upload {
     uploads: Arc<Uploads>,
     request: RequestId,
+    errand: Errand,
     bucket_name: String,
     bucket: Stored<BucketRecord>,
     key: String,
     pin: Arc<Pin>,
     cutter: Cutter,
-    /// `None` while the cluster's format has no packs.
-    full_pack_weight: Option<usize>,
+    /// Whether the cluster's format has packs.
+    may_pack: bool,
     expected_bytes: Option<u64>,
     tally: Tally,
     sending: VecDeque<AbortOnDropHandle<Result<Scattered>>>,
@@ -135,12 +138,13 @@ impl Uploads {
         Ok(Upload {
             uploads: Arc::clone(self),
             request,
+            errand: Errand::Client,
             bucket_name: bucket_name.to_owned(),
             bucket,
             key: key.to_owned(),
             pin,
             cutter: Cutter::new(blob, expected_bytes, topology.map.format),
-            full_pack_weight: (topology.map.format >= 2).then(|| packs::full_weight(profile, sizes)),
+            may_pack: topology.map.format >= 2,
             expected_bytes,
             tally: Tally::default(),
             sending: VecDeque::new(),
@@ -163,6 +167,21 @@ impl Upload {
     /// The length and checksum of the bytes so far.
     pub fn tally(&self) -> &Tally {
         &self.tally
+    }
+
+    /// The pool that its stripes go to, which was its bucket's at the start.
+    pub(crate) fn pool(&self) -> u32 {
+        self.cutter.blob().pool
+    }
+
+    pub(crate) fn stripe_bytes(&self) -> u64 {
+        self.cutter.blob().stripe_bytes.into()
+    }
+
+    /// Makes it someone's other than a client's.
+    pub(crate) fn on(mut self, errand: Errand) -> Self {
+        self.errand = errand;
+        self
     }
 
     /// Awaits the client's next bytes. All such waiting must go through here, so that the upload can
@@ -207,32 +226,30 @@ impl Upload {
 
     /// Makes the bytes an object, if `condition` holds.
     pub async fn commit(mut self, attributes: Attributes, condition: &Condition) -> Result<Object> {
-        if let Some(full_weight) = self.full_pack_weight
+        if self.may_pack
             && let Some(bytes) = self.cutter.take_whole(self.uploads.host.sizes().member_bytes)
         {
-            return self.commit_to_pack(bytes, attributes, condition, full_weight).await;
+            return self.commit_to_pack(bytes, attributes, condition).await;
         }
         let record = self.finish(attributes).await?;
         self.record(Outcome::Object(&record, condition)).await?;
         Ok(Object::new(&self.key, record))
     }
 
-    async fn commit_to_pack(
-        &mut self,
-        bytes: Bytes,
-        attributes: Attributes,
-        condition: &Condition,
-        full_weight: usize,
-    ) -> Result<Object> {
+    async fn commit_to_pack(&mut self, bytes: Bytes, attributes: Attributes, condition: &Condition) -> Result<Object> {
         let (record, retries) =
             (ObjectRecord { blobs: Vec::new(), ..self.finish(attributes).await? }, Retries::start());
         loop {
+            // A recode may have given the bucket another pool since the start, and a pack is in that of all its members.
+            let pool = self.bucket.record.pool;
+            let Pool { code, group_count } = self.uploads.cluster.topology_with(pool).await?.map.pool(pool)?.clone();
+            let full_weight = packs::full_weight(code.profile(), self.uploads.host.sizes());
             let put = SmallPut {
                 request: self.request,
                 bucket_name: self.bucket_name.clone(),
                 bucket: self.bucket.clone(),
                 key: self.key.clone(),
-                group: self.cutter.next_stripe().group,
+                group: pool + self.cutter.blob().first_group % group_count,
                 bytes: bytes.clone(),
                 record: record.clone(),
                 condition: condition.clone(),
@@ -250,6 +267,14 @@ impl Upload {
         let record = self.finish(attributes).await?;
         self.record(Outcome::Part(&record, multipart, number)).await?;
         Ok(Object::new(&self.key, record))
+    }
+
+    /// Makes the bytes those of the object whose record is still `old`, and changes nothing else about it.
+    pub(crate) async fn commit_in_place_of(&mut self, old: &Stored<ObjectRecord>) -> Result<()> {
+        let ObjectRecord { version, blobs, .. } = self.finish(Attributes::default()).await?;
+        let part_sizes = Object::new(&self.key, old.record.clone()).part_sizes().collect();
+        let record = ObjectRecord { blobs, recoded_as: version, part_sizes, ..old.record.clone() };
+        self.record(Outcome::Recoded(&record, old)).await
     }
 
     async fn finish(&mut self, attributes: Attributes) -> Result<ObjectRecord> {
@@ -275,10 +300,10 @@ impl Upload {
         let Some(Cut { id, data, room }) = cut else { return };
         let record =
             StripeRecord { bucket: self.bucket_name.clone(), key: self.key.clone(), ..StripeRecord::default() };
-        let (uploads, request) = (Arc::clone(&self.uploads), self.request);
+        let (uploads, caller) = (Arc::clone(&self.uploads), (self.errand, self.request));
         self.sending.push_back(AbortOnDropHandle::new(tokio::spawn(async move {
             let _room = room;
-            uploads.scatterer.scatter(id, record, data, (Errand::Client, request)).await
+            uploads.scatterer.scatter(id, record, data, caller).await
         })));
     }
 
@@ -309,19 +334,24 @@ impl Upload {
             self.pin.guard(&mut transaction).check_number(&EPOCH, topology.map.epoch);
             write_into(&mut transaction, &self.bucket_name, &self.bucket);
             uploads.quorum.insert_scattered(&mut transaction, &topology, &self.sent).await?;
+            let name = (&*self.bucket_name, &*self.key);
             match outcome {
                 Outcome::Unfinished => {
                     transaction.put(&garbage, &GarbageRecord { blobs: self.cutter.blobs(), unfinished: true });
                 }
                 Outcome::Object(record, condition) => {
-                    uploads
-                        .catalog
-                        .replace(&mut transaction, (&self.bucket_name, &self.key), record, condition)
-                        .await?;
+                    uploads.catalog.replace(&mut transaction, name, record, condition).await?
                 }
                 Outcome::Part(record, multipart, number) => {
                     multipart.replace_part(&uploads.metadata, &mut transaction, number, record).await?
                 }
+                Outcome::Recoded(record, old) => {
+                    uploads.catalog.relocate(&mut transaction, name, old, record).await?;
+                    recode::count_move(&mut transaction, name.0, self.tally.bytes());
+                }
+            }
+            if let Outcome::Object(record, _) | Outcome::Recoded(record, _) = outcome {
+                recode::note_if_laggard(&mut transaction, name, &self.bucket.record, record);
             }
             // If this future is dropped while it waits, the commit may still land, so the blobs must not become garbage.
             self.kept = last;

@@ -51,7 +51,7 @@ impl Relayer {
             let runs = runs.collect();
             Fetch { runs, share: Some(internal::Share { stripes: vec![stripe], ..share.clone() }), narrow: false }
         });
-        let request = FetchRequest { fetches: fetches.collect(), moving: true, repacking: false };
+        let request = FetchRequest { fetches: fetches.collect(), moving: true, ..FetchRequest::default() };
         let response = in_time(RACK_DEADLINE, self.remote(route, Purpose::Rebalance)?.fetch(request)).await?;
         let held = |shards: &[Bytes]| asked.iter().zip(shards.iter().cloned()).filter(|it| !it.1.is_empty()).collect();
         Ok(response.payload.chunks(asked.len()).map(held).collect())

@@ -18,11 +18,7 @@ use crate::share::{HEDGE_DELAY, Part, Share, Stripe, borrow};
 
 impl Relayer {
     pub(crate) async fn fetch_runs(&self, request: FetchRequest) -> Result<FetchResponse, Status> {
-        let purpose = match request {
-            FetchRequest { moving: true, .. } => Purpose::Rebalance,
-            FetchRequest { repacking: true, .. } => Purpose::Repack,
-            _ => Purpose::Get,
-        };
+        let purpose = if request.moving { Purpose::Rebalance } else { request.purpose().or(Purpose::Get) };
         let share = |fetch: Fetch| Ok((self.share(fetch.share, purpose)?, fetch.runs, fetch.narrow));
         let fetches = request.fetches.into_iter().map(share).collect::<Result<Vec<_>, Status>>()?;
         let (mut reads, mut total_bytes) = (Vec::new(), 0);

@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use tamarack_rpc::calls::in_time;
 use tamarack_rpc::error::describe;
 use tamarack_rpc::internal::{NodeReply, NodeReport, RackReport, Stamp};
+use tamarack_rpc::meter::total;
 use tamarack_rpc::peers::{HEARTBEAT_INTERVAL, HEARTBEAT_TIMEOUT};
 use tamarack_rpc::record::FORMAT;
 use tokio::sync::watch;
@@ -87,7 +88,7 @@ impl Relayer {
             boot: self.reporter.boot,
             sequence: *sequence,
             nodes: self.nodes.up(),
-            counters: self.network.counters(),
+            counters: total([self.network.counters(), self.nodes.counters()].concat()),
             warming: self.reporter.started.elapsed() < 2 * HEARTBEAT_INTERVAL,
             format: FORMAT,
             clashes: clashes.iter().map(|(name, (_, reason))| (name.clone(), reason.clone())).collect(),

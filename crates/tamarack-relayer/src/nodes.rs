@@ -11,7 +11,8 @@ use tamarack_rpc::calls::{Network, NodeCalls, in_time};
 use tamarack_rpc::checksum::crc64;
 use tamarack_rpc::identity::{Identity, Role};
 use tamarack_rpc::internal::{
-    NodeRef, NodeReport, ProbeRequest, Purpose, ReadRequest, ShardRead, ShardWrite, Stamp, Target, WriteRequest,
+    Counter, NodeRef, NodeReport, ProbeRequest, Purpose, ReadRequest, ShardRead, ShardWrite, Stamp, Target,
+    WriteRequest,
 };
 use tamarack_rpc::peers::HEARTBEAT_TIMEOUT;
 use tokio::time::Instant;
@@ -54,11 +55,24 @@ pub(crate) struct Nodes {
     rack: String,
     network: Arc<dyn Network>,
     entries: Mutex<BTreeMap<String, Entry>>,
+    read_bytes: ReadBytes,
 }
+
+/// What the nodes have said that they read from their disks.
+type ReadBytes = Arc<Mutex<BTreeMap<Purpose, u64>>>;
 
 impl Nodes {
     pub(crate) fn new(rack: &str, network: Arc<dyn Network>) -> Self {
-        Self { rack: rack.to_owned(), network, entries: Mutex::default() }
+        Self { rack: rack.to_owned(), network, entries: Mutex::default(), read_bytes: Arc::default() }
+    }
+
+    /// The meter's figures for the disks.
+    pub(crate) fn counters(&self) -> Vec<Counter> {
+        let counter = |(&purpose, &read_bytes): (&Purpose, &u64)| {
+            let (from, to) = (self.rack.clone(), self.rack.clone());
+            Counter { from, to, purpose: purpose.into(), read_bytes, ..Counter::default() }
+        };
+        self.read_bytes.lock().iter().map(counter).collect()
     }
 
     /// Takes a heartbeat, and returns whether the coordinators should hear of it at once.
@@ -145,7 +159,7 @@ impl Nodes {
         if let Some(line) = entry.lines.get(&(purpose, stamp.cluster)) {
             return Ok(Arc::clone(line));
         }
-        let line = Arc::new(Line::new(self.connect(&entry.report, purpose)?, node, purpose));
+        let line = Arc::new(Line::new(self.connect(&entry.report, purpose)?, node, purpose, self.read_bytes.clone()));
         entry.lines.insert((purpose, stamp.cluster), Arc::clone(&line));
         Ok(line)
     }
@@ -171,10 +185,12 @@ impl Entry {
 }
 
 impl Line {
-    fn new(client: Arc<dyn NodeCalls>, node: &NodeRef, purpose: Purpose) -> Self {
+    fn new(client: Arc<dyn NodeCalls>, node: &NodeRef, purpose: Purpose, read_bytes: ReadBytes) -> Self {
         let (reader, read_node, node) = (client.clone(), node.clone(), node.clone());
         Self {
-            reads: Batcher::new(Duration::ZERO, move |items| read_batch(reader.clone(), read_node.clone(), items)),
+            reads: Batcher::new(Duration::ZERO, move |items| {
+                read_batch(reader.clone(), read_node.clone(), (read_bytes.clone(), purpose), items)
+            }),
             writes: Batcher::new(Duration::ZERO, move |items| {
                 write_batch(client.clone(), node.clone(), purpose, items)
             }),
@@ -189,11 +205,13 @@ fn target(node: NodeRef, stamps: impl Iterator<Item = Stamp>) -> Option<Target> 
 async fn read_batch(
     client: Arc<dyn NodeCalls>,
     node: NodeRef,
+    (read_bytes, purpose): (ReadBytes, Purpose),
     items: Vec<(Stamp, ShardRead)>,
 ) -> Result<Vec<Option<Checked>>, Status> {
     let target = target(node, items.iter().map(|item| item.0));
     let request = ReadRequest { target, shards: items.into_iter().map(|item| item.1).collect() };
     let response = in_time(NODE_DEADLINE, client.read(request)).await?;
+    *read_bytes.lock().entry(purpose).or_default() += response.read_bytes;
     let check = |(bytes, checksum): (Bytes, u64)| {
         (!bytes.is_empty() && crc64(&bytes) == checksum).then_some(Checked { bytes, checksum })
     };

@@ -176,9 +176,8 @@ fn rebuilt_shards(
     progress: &mut Progress,
     answers: &Answers,
 ) -> Result<Held, CodeError> {
-    let mut columns = std::mem::take(&mut progress.columns);
-    columns.extend(share.code.regenerated_columns(turn, &slices(answers))?);
-    let shards = share.code.rebuild_rack(&borrow(&progress.survivors), &columns, turn.targets)?;
+    let columns = std::mem::take(&mut progress.columns);
+    let shards = share.code.rebuild_turn(turn, &borrow(&progress.survivors), &columns, &slices(answers))?;
     Ok(turn.targets.iter().zip(shards.into_iter().map(Bytes::from)).collect())
 }
 

@@ -21,6 +21,9 @@ use crate::nodes::{Checked, Nodes};
 /// How long a node may take before its neighbours are asked instead.
 pub(crate) const HEDGE_DELAY: Duration = Duration::from_millis(200);
 
+/// Aligning a shard wastes half a block on average, which from this length on is under 2% of it.
+const ALIGNED_SHARD_BYTES: usize = 128 << 10;
+
 /// Shards or runs of them, by slot.
 pub(crate) type Held = BTreeMap<usize, Bytes>;
 
@@ -131,7 +134,7 @@ impl Share<'_> {
                 (stripe.shard_bytes / fold.rows * fold.sums.len(), ShardRead { fold: Some(fold.into()), ..whole })
             }
         };
-        // A node reads all of a shard to fold it.
+        // A node may read all of a shard to fold it.
         let cost = if read.fold.is_some() { stripe.shard_bytes } else { bytes };
         let result = self.nodes.read(self.node(slot), self.purpose, self.stamp, read, cost).await;
         let found = result.inspect_err(|status| self.log(slot, status)).ok()??;
@@ -160,8 +163,9 @@ impl Share<'_> {
 
     /// Writes one shard. The node refuses it unless it matches the checksum of the put.
     pub(crate) async fn write(&self, stripe: &Stripe, slot: usize, shard: Bytes) -> Result<usize, Status> {
-        let write =
-            ShardWrite { key: stripe.id.shard_key(slot), checksum: self.checksum(stripe, slot), request: self.request };
+        let (key, checksum) = (stripe.id.shard_key(slot), self.checksum(stripe, slot));
+        let aligned = self.profile().is_coupled() && stripe.shard_bytes >= ALIGNED_SHARD_BYTES;
+        let write = ShardWrite { key, checksum, request: self.request, aligned };
         let result = self.nodes.write(self.node(slot), self.purpose, self.stamp, write, shard).await;
         result.inspect_err(|status| self.log(slot, status)).map(|()| slot)
     }

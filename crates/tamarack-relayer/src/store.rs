@@ -18,8 +18,8 @@ const STRAGGLER_WAIT: Duration = Duration::from_secs(1);
 
 impl Relayer {
     pub(crate) async fn store_shares(&self, request: StoreRequest) -> Result<StoreResponse, Status> {
+        let (mut writes, purpose) = (Vec::new(), request.purpose().or(Purpose::Put));
         let mut payload = request.payload.into_iter();
-        let (mut writes, purpose) = (Vec::new(), if request.repacking { Purpose::Repack } else { Purpose::Put });
         for share in request.shares {
             let share = self.share(Some(share), purpose)?;
             let leading: Vec<Bytes> = payload.by_ref().take(share.profile().locality()).collect();

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use tamarack_code::{Ask, Fold, Profile, ProfileError, SlotSet};
 use tonic::Status;
 
-use crate::internal::{self, ColumnsAsk, RowSum, SlotRows, Stamp, SumsAsk, SymbolsAsk, help_request};
+use crate::internal::{self, ColumnsAsk, Purpose, RowSum, SlotRows, Stamp, SumsAsk, SymbolsAsk, help_request};
 
 /// A set of slots as messages and records carry it.
 pub fn slots_to_wire(slots: SlotSet) -> Bytes {
@@ -24,6 +24,7 @@ impl From<Profile> for internal::Profile {
             locality: profile.locality() as u32,
             data_racks: profile.data_racks() as u32,
             helpers: profile.helpers() as u32,
+            coupled: profile.is_coupled(),
         }
     }
 }
@@ -34,7 +35,10 @@ impl TryFrom<internal::Profile> for Profile {
     fn try_from(p: internal::Profile) -> Result<Self, ProfileError> {
         let [racks, width, locality, data_racks, helpers] =
             [p.racks, p.width, p.locality, p.data_racks, p.helpers].map(|value| value as usize);
-        Self::new(racks, width, locality, data_racks, helpers)
+        match p.coupled {
+            true => Self::coupled(racks, width, locality, data_racks),
+            false => Self::new(racks, width, locality, data_racks, helpers),
+        }
     }
 }
 
@@ -89,6 +93,13 @@ impl From<&internal::Fold> for Fold {
     fn from(fold: &internal::Fold) -> Self {
         let terms = |sum: &RowSum| sum.rows.iter().map(|&row| row as usize).zip(sum.weights.iter().copied()).collect();
         Self { rows: fold.rows as usize, sums: fold.sums.iter().map(terms).collect() }
+    }
+}
+
+impl Purpose {
+    /// This one, or `usual` if a message has left it out.
+    pub fn or(self, usual: Self) -> Self {
+        if self == Self::Unspecified { usual } else { self }
     }
 }
 

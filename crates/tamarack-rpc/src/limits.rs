@@ -14,5 +14,7 @@ pub const CLIENT_MESSAGE_BYTES: usize = CHUNK_BYTES + 1024;
 pub const DAEMON_MESSAGE_BYTES: usize = 64 << 20;
 /// One shard or journal entry.
 pub const SHARD_BYTES: usize = 16 << 20;
+/// What a node checks, and its disk reads, at a time.
+pub const BLOCK_BYTES: usize = 4096;
 /// Entries in one page of a listing.
 pub const PAGE_ENTRIES: usize = 1000;

@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use tamarack_cluster::{Cluster, Ledger};
 use tamarack_host::Host;
-use tamarack_metadata::tables::{BOUND_BYTES, CONVENTIONAL_BYTES, REBUILT_BYTES, REPAIR_LOG, REPAIRED_STRIPES};
+use tamarack_metadata::tables::{
+    BOUND_BYTES, CONVENTIONAL_BYTES, CONVENTIONAL_READ_BYTES, REBUILT_BYTES, REPAIR_LOG, REPAIRED_STRIPES,
+};
 use tamarack_metadata::{Address, Metadata, Number, Stored, Transaction};
 use tamarack_objects::Foundation;
 use tamarack_rpc::api::{Flow, RepairEpisode, RepairTraffic};
@@ -22,6 +24,7 @@ pub fn flow(counters: &[Counter], purpose: Purpose) -> Flow {
     for counter in counters.iter().filter(|counter| counter.purpose() == purpose) {
         if counter.from == counter.to {
             flow.in_rack_bytes += counter.payload_bytes;
+            flow.read_bytes += counter.read_bytes;
         } else {
             flow.cross_rack_bytes += counter.payload_bytes;
             flow.cross_rack_wire_bytes += counter.wire_bytes;
@@ -41,6 +44,8 @@ fn subtract_start(episode: &mut RepairEpisode, (stripes, now): (u64, RepairTraff
         rebuilt_bytes: now.rebuilt_bytes.saturating_sub(start.rebuilt_bytes),
         bound_bytes: now.bound_bytes.saturating_sub(start.bound_bytes),
         conventional_bytes: now.conventional_bytes.saturating_sub(start.conventional_bytes),
+        read_bytes: now.read_bytes.saturating_sub(start.read_bytes),
+        conventional_read_bytes: now.conventional_read_bytes.saturating_sub(start.conventional_read_bytes),
     });
 }
 
@@ -71,9 +76,12 @@ impl Episodes {
     }
 
     async fn repair_totals(&self, counters: &[Counter]) -> Result<(u64, RepairTraffic)> {
-        let Flow { cross_rack_bytes, cross_rack_wire_bytes, in_rack_bytes } = flow(counters, Purpose::Repair);
-        let computed: [&Address<Number>; 4] = [&REPAIRED_STRIPES, &REBUILT_BYTES, &BOUND_BYTES, &CONVENTIONAL_BYTES];
-        let [stripes, rebuilt_bytes, bound_bytes, conventional_bytes] = self.metadata.numbers(computed).await?;
+        let Flow { cross_rack_bytes, cross_rack_wire_bytes, in_rack_bytes, read_bytes } =
+            flow(counters, Purpose::Repair);
+        let computed: [&Address<Number>; 5] =
+            [&REPAIRED_STRIPES, &REBUILT_BYTES, &BOUND_BYTES, &CONVENTIONAL_BYTES, &CONVENTIONAL_READ_BYTES];
+        let [stripes, rebuilt_bytes, bound_bytes, conventional_bytes, conventional_read_bytes] =
+            self.metadata.numbers(computed).await?;
         Ok((
             stripes,
             RepairTraffic {
@@ -83,6 +91,8 @@ impl Episodes {
                 rebuilt_bytes,
                 bound_bytes,
                 conventional_bytes,
+                read_bytes,
+                conventional_read_bytes,
             },
         ))
     }

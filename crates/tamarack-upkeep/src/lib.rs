@@ -13,6 +13,7 @@
 //! | `episodes`, `freshness` | the log of repairs; how long what the nodes have said is trusted |
 //! | `moves`, `transfer`, `copy`, `strays` | draining and rebalancing; the rules of one move; copying shards; clearing the old ones |
 //! | `loose`, `repack`, `pack_keeper` | which packs are thin or have dead bytes; merging them; when |
+//! | `recode`, `rehome` | going through a bucket that has changed its profile; moving some of its objects |
 //! | `collect`, `compact`, `scrub` | the space of deleted objects; giving all of it back, now and every day; checking every stored byte |
 //! | `pace`, [`rates`] | keeping to the rate limit, and yielding to clients; the limits |
 //! | `recovery`, `rescue` | metadata that is lost or old; small objects that have moved since it was current |
@@ -36,7 +37,9 @@ mod pages;
 pub mod rates;
 mod rebuild;
 mod reclaim;
+mod recode;
 mod recovery;
+mod rehome;
 mod repack;
 mod repair;
 mod rescue;

@@ -1,7 +1,8 @@
-//! The limit on cross-rack traffic that repairs, moves and merges share, and their deference to clients.
+//! The limit on cross-rack traffic that repairs, moves, recodes and merges share, and their deference to clients.
 
 use std::time::Duration;
 
+use tamarack_code::Profile;
 use tamarack_metadata::Metadata;
 use tamarack_objects::Activity;
 use tamarack_rpc::error::{ErrorKind, Failure};
@@ -18,6 +19,11 @@ const LONGEST_REST: Duration = Duration::from_secs(1);
 const LONGEST_WAIT: Duration = Duration::from_secs(10);
 /// A changed limit takes effect within this time.
 const RECHECK: Duration = Duration::from_millis(200);
+
+/// What the coordinator sends to the racks to store this many bytes.
+pub(crate) fn coded_bytes(profile: Profile, bytes: usize) -> usize {
+    bytes * profile.racks() / profile.data_racks()
+}
 
 /// Bytes that have been moved and not yet paid for with time.
 #[derive(Debug, Default)]

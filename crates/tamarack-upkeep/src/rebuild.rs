@@ -7,7 +7,9 @@ use futures::future::try_join_all;
 use tamarack_cluster::{Group, Racks, Topology};
 use tamarack_code::{Damage, SlotSet};
 use tamarack_host::Host;
-use tamarack_metadata::tables::{BOUND_BYTES, CONVENTIONAL_BYTES, REBUILT_BYTES, REPAIRED_STRIPES};
+use tamarack_metadata::tables::{
+    BOUND_BYTES, CONVENTIONAL_BYTES, CONVENTIONAL_READ_BYTES, REBUILT_BYTES, REPAIRED_STRIPES,
+};
 use tamarack_metadata::{Metadata, Transaction};
 use tamarack_objects::Foundation;
 use tamarack_objects::stripes::{self, Stripe};
@@ -38,6 +40,7 @@ struct Totals {
     rebuilt_bytes: usize,
     bound_bytes: usize,
     conventional_bytes: usize,
+    conventional_read_bytes: usize,
 }
 
 impl Totals {
@@ -48,11 +51,13 @@ impl Totals {
         self.rebuilt_bytes += mended.wanted.len() * shard_bytes;
         self.bound_bytes += mended.bound_symbols(profile) * symbol_bytes;
         self.conventional_bytes += mended.conventional_symbols(profile) * symbol_bytes;
+        self.conventional_read_bytes += mended.conventional_read_symbols(profile) * symbol_bytes;
     }
 
     fn add_to(&self, transaction: &mut Transaction) {
         transaction.add(&REPAIRED_STRIPES, self.stripes as i64).add(&REBUILT_BYTES, self.rebuilt_bytes as i64);
         transaction.add(&BOUND_BYTES, self.bound_bytes as i64).add(&CONVENTIONAL_BYTES, self.conventional_bytes as i64);
+        transaction.add(&CONVENTIONAL_READ_BYTES, self.conventional_read_bytes as i64);
     }
 }
 

@@ -18,7 +18,7 @@ use tokio::time::Instant;
 use crate::Result;
 use crate::holds::Holds;
 use crate::loose::{Loose, Reach, Survey, choose};
-use crate::pace::{Pacer, Setback};
+use crate::pace::{Pacer, Setback, coded_bytes};
 use crate::pages::Pages;
 
 /// How often a merge is tried again, and how often a compaction goes back for packs whose members raced with it.
@@ -159,10 +159,8 @@ impl Repacker {
         pass: &mut Pass,
     ) -> Result<usize, Setback> {
         if !movers.is_empty() {
-            // What is read comes to the coordinator, and what is live goes back coded for every rack.
             let live_bytes: usize = movers.iter().map(|it| it.member.length as usize).sum();
-            let read_bytes: usize = packs::spans(movers).map(|(span, _)| span.len()).sum();
-            let cross_rack_bytes = read_bytes + live_bytes * profile.racks() / profile.data_racks();
+            let cross_rack_bytes = packs::read_bytes(movers) + coded_bytes(profile, live_bytes);
             let mut failures = 0;
             let unread = loop {
                 // Before the rate limit is paid, since there may be none.

@@ -24,7 +24,9 @@ use crate::pace::Pacer;
 use crate::pack_keeper::PackKeeper;
 use crate::rebuild::Rebuilder;
 use crate::reclaim::Reclaimer;
+use crate::recode::Recoder;
 use crate::recovery::Recoverer;
+use crate::rehome::Rehomer;
 use crate::repack::Repacker;
 use crate::repair::Repairer;
 use crate::rescue::Rescuer;
@@ -64,6 +66,7 @@ pub struct Upkeep {
     collector: Collector,
     repacker: Repacker,
     rescuer: Rescuer,
+    rehomer: Rehomer,
     compact_interval: Duration,
     pacer: Arc<Pacer>,
     moving: Moving,
@@ -83,9 +86,11 @@ impl Upkeep {
         let collector = Collector::new(below, store.multiparts.clone(), holds.clone(), intervals.upload_expiry);
         let pacer = Arc::new(Pacer::new(below.metadata.clone(), store.activity.clone()));
         let repacker = Repacker::new(below, store.merger.clone(), holds.clone(), pacer.clone());
+        let episodes = Episodes::new(below, ledger.clone());
         Self {
             board: Arc::new(Board::new(name, roster.clone(), below.host.clone())),
-            episodes: Episodes::new(below, ledger.clone()),
+            rehomer: Rehomer::new(below, store, pacer.clone(), holds.clone(), episodes.clone()),
+            episodes,
             scrubs: Scrubs::new(below, intervals.scrub),
             compactor: Compactor::new(below, repacker.clone(), collector.clone(), holds.clone(), moving.clone()),
             recoverer: Recoverer::new(below),
@@ -197,6 +202,7 @@ impl Upkeep {
                     self.episodes.clone(),
                 ))
                 .boxed(),
+            board.run(Recoder::new(below, lease, self.rehomer.clone())).boxed(),
             board.run(Eraser::new(self.compactor.clone(), self.compact_interval)).boxed(),
             board.run(Scrubber::new(below, lease, self.scrubs.clone())).boxed(),
         ]

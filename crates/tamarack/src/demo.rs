@@ -12,6 +12,7 @@ use tokio::io::AsyncReadExt;
 use crate::client::waiting::until_healthy;
 use crate::interruptible;
 use crate::local::{LocalCluster, Settings};
+use crate::model::figure;
 use crate::output::{Output, table, transfer_progress};
 use crate::units::{counted, size};
 
@@ -37,6 +38,9 @@ struct Loss {
     cross_rack_shards_per_stripe: f64,
     bound_bytes: u64,
     conventional_bytes: u64,
+    read_bytes: u64,
+    read_shards_per_stripe: f64,
+    conventional_read_bytes: u64,
 }
 
 impl Args {
@@ -116,6 +120,9 @@ async fn tour(cluster: &LocalCluster, profile: Profile, file: &Path, bytes: u64,
             cross_rack_shards_per_stripe: (after.cross_rack_bytes - before.cross_rack_bytes) as f64 / node_bytes as f64,
             bound_bytes: after.bound_bytes - before.bound_bytes,
             conventional_bytes: after.conventional_bytes - before.conventional_bytes,
+            read_bytes: after.read_bytes - before.read_bytes,
+            read_shards_per_stripe: (after.read_bytes - before.read_bytes) as f64 / node_bytes as f64,
+            conventional_read_bytes: after.conventional_read_bytes - before.conventional_read_bytes,
             name,
             nodes,
         };
@@ -133,15 +140,32 @@ async fn tour(cluster: &LocalCluster, profile: Profile, file: &Path, bytes: u64,
         );
         results.push(loss);
     }
-    output.report(serde_json::json!({ "profile": profile.to_string(), "file_bytes": bytes, "losses": results }), || {
-        let rows = results.iter().map(|it| {
-            let shards = format!("{}", (it.cross_rack_shards_per_stripe * 100.0).round() / 100.0);
-            [it.name.clone(), size(it.rebuilt_bytes), size(it.cross_rack_bytes), shards, size(it.bound_bytes), size(it.conventional_bytes)]
-        });
-        let table = table(["LOSS", ">REBUILT", ">CROSS-RACK", ">SHARDS/STRIPE", ">BOUND", ">CONVENTIONAL"], rows);
-        format!("\n{table}\n\nCross-rack bytes are measured on the transport. The bound and conventional repair are computed.")
-    });
+    let value = serde_json::json!({ "profile": profile.to_string(), "file_bytes": bytes, "losses": results });
+    output.report(value, || describe(&results, node_bytes));
     Ok(())
+}
+
+fn describe(results: &[Loss], node_bytes: u64) -> String {
+    let shards = |bytes: u64| figure(bytes as f64 / node_bytes as f64);
+    let row = |it: &Loss| {
+        let both = |bytes| format!("{} = {:>2}", size(bytes), shards(bytes));
+        let [bound, conventional, conventional_read] =
+            [it.bound_bytes, it.conventional_bytes, it.conventional_read_bytes].map(shards);
+        [
+            it.name.clone(),
+            size(it.rebuilt_bytes),
+            both(it.cross_rack_bytes),
+            bound,
+            conventional,
+            both(it.read_bytes),
+            conventional_read,
+        ]
+    };
+    let headings = ["LOSS", ">REBUILT", ">CROSS-RACK", ">BOUND", ">CONVENTIONAL", ">DISK READS", ">CONVENTIONAL"];
+    format!(
+        "\n{}\n\nPlain numbers are shards of each stripe. The bound and conventional repair are computed, and all else is measured.",
+        table(headings, results.iter().map(row))
+    )
 }
 
 async fn verify(client: &Client, path: &Path) -> Result<()> {

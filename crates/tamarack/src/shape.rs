@@ -7,7 +7,8 @@ use tamarack_rpc::identity::{Identity, Role};
 
 #[derive(Debug, Clone, Copy, clap::Args)]
 pub(crate) struct ShapeArgs {
-    /// The erasure code: laptop, balanced, wide, dense, or racks=5,width=3,locality=2,data-racks=3,helpers=4 [default: laptop]
+    /// The erasure code: laptop, balanced, wide or dense, each also with -coupled; triple-coupled; triple-dense-coupled; or
+    /// racks=5,width=3,locality=2,data-racks=3,helpers=4, also with coupled=true [default: laptop]
     #[arg(long, value_name = "P")]
     pub(crate) profile: Option<Profile>,
     /// Racks [default: as many as the profile needs]

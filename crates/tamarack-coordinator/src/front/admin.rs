@@ -6,8 +6,8 @@ use tamarack_objects::joined;
 use tamarack_rpc::api::{
     ClusterStatus, CompactRequest, CompactResponse, ConfigureRequest, CreateKeyRequest, DeleteKeyRequest,
     DeleteKeyResponse, DrainRequest, DrainResponse, ListKeysRequest, ListKeysResponse, LocateRequest, Location, NewKey,
-    PurgeRequest, PurgeResponse, RecoverRequest, Recovery, RepairRequest, RepairResponse, ScrubRequest, ScrubResponse,
-    Settings, StatusRequest, TrafficReport, TrafficRequest, admin_server,
+    PurgeRequest, PurgeResponse, RecodeRequest, RecodeStatus, RecoverRequest, Recovery, RepairRequest, RepairResponse,
+    ScrubRequest, ScrubResponse, Settings, StatusRequest, TrafficReport, TrafficRequest, admin_server,
 };
 use tamarack_rpc::guard::Peer;
 use tamarack_rpc::identity::check_name;
@@ -15,7 +15,7 @@ use tamarack_rpc::internal::{RackReply, RackReport, rack_heartbeats_server};
 use tamarack_upkeep::rates;
 use tonic::{Request, Response, Status};
 
-use super::{Grpc, Reply};
+use super::{Grpc, Reply, parse_profile};
 
 #[tonic::async_trait]
 impl admin_server::Admin for Grpc {
@@ -39,6 +39,11 @@ impl admin_server::Admin for Grpc {
 
     async fn compact(&self, _: Request<CompactRequest>) -> Reply<CompactResponse> {
         Ok(Response::new(self.0.upkeep.compactor.compact().await?))
+    }
+
+    async fn recode(&self, request: Request<RecodeRequest>) -> Reply<RecodeStatus> {
+        let RecodeRequest { bucket, profile } = request.get_ref();
+        Ok(Response::new(self.0.store.recodes.start(bucket, parse_profile(profile)?).await?))
     }
 
     async fn traffic(&self, _: Request<TrafficRequest>) -> Reply<TrafficReport> {

@@ -42,6 +42,14 @@ impl Daemon for Grpc {
         let scrub = status.scrub.unwrap_or_default();
         scrape.gauge("scrub_damaged_shards", "Damaged shards found by the latest scrub.", scrub.damaged_shards);
 
+        let running = status.recodes.iter().filter(|it| it.running);
+        scrape.gauges(
+            "recode_left_bytes",
+            "Bytes of objects that a running recode has yet to move.",
+            ["bucket"],
+            running.map(|it| ([it.bucket.clone()], it.total_bytes.saturating_sub(it.moved_bytes))),
+        );
+
         let nodes = || {
             status
                 .racks
@@ -103,6 +111,12 @@ impl Daemon for Grpc {
                     "repair_conventional_bytes_total",
                     "Computed: what decoding from k shards would move.",
                     repair.conventional_bytes,
+                ),
+                ("repair_read_bytes_total", "Measured: what nodes read from disk for repair.", repair.read_bytes),
+                (
+                    "repair_conventional_read_bytes_total",
+                    "Computed: what decoding from k shards would read.",
+                    repair.conventional_read_bytes,
                 ),
                 ("repair_rebuilt_bytes_total", "Shards rebuilt and stored.", repair.rebuilt_bytes),
             ] {

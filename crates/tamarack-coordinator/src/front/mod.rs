@@ -16,10 +16,12 @@ mod objects;
 
 use std::sync::Arc;
 
+use tamarack_code::Profile;
 use tamarack_objects::EVERY_BUCKET;
 use tamarack_rpc::api::Access;
 use tamarack_rpc::api::admin_server::{self, AdminServer};
 use tamarack_rpc::api::objects_server::ObjectsServer;
+use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::guard::{Peer, Policy};
 use tamarack_rpc::identity::Role;
 use tamarack_rpc::internal::rack_heartbeats_server::{self, RackHeartbeatsServer};
@@ -30,6 +32,12 @@ use tonic::service::Routes;
 use crate::layers::Coordinator;
 
 type Reply<T> = Result<tonic::Response<T>, Status>;
+
+/// `None` if a request has left it empty.
+fn parse_profile(text: &str) -> crate::Result<Option<Profile>> {
+    let profile = Some(text).filter(|it| !it.is_empty()).map(str::parse::<Profile>).transpose();
+    profile.map_err(|error| ErrorKind::Invalid.because(error.to_string()))
+}
 
 /// The gRPC services of one coordinator.
 #[derive(Clone)]

@@ -1,7 +1,6 @@
 //! The Objects service.
 
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
-use tamarack_code::Profile;
 use tamarack_objects::{Caller, Condition, IDLE_DEADLINE, ListQuery, resolve_range};
 use tamarack_rpc::api::put_request::Part;
 use tamarack_rpc::api::{
@@ -16,7 +15,7 @@ use tamarack_rpc::limits::PAGE_ENTRIES;
 use tamarack_rpc::store::Attributes;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::{Grpc, Reply};
+use super::{Grpc, Reply, parse_profile};
 use crate::Result;
 
 /// The message, with what the guard learnt about the call.
@@ -51,9 +50,7 @@ impl objects_server::Objects for Grpc {
 
     async fn create_bucket(&self, request: Request<CreateBucketRequest>) -> Reply<Bucket> {
         let (request, _) = allowed(request, Access::Admin, |it| &it.name)?;
-        let profile = Some(&request.profile).filter(|it| !it.is_empty()).map(|it| it.parse::<Profile>()).transpose();
-        let profile = profile.map_err(|error| ErrorKind::Invalid.because(error.to_string()))?;
-        Ok(Response::new(self.0.store.buckets.create(&request.name, profile).await?))
+        Ok(Response::new(self.0.store.buckets.create(&request.name, parse_profile(&request.profile)?).await?))
     }
 
     async fn delete_bucket(&self, request: Request<DeleteBucketRequest>) -> Reply<DeleteBucketResponse> {

@@ -53,12 +53,11 @@ impl Locator {
             });
         }
         let (stripe_count, packed) = (object.runs().count() as u64, object.record.member.is_some());
-        Ok(Location {
-            size: object.size,
-            profile: self.buckets.get(bucket).await?.profile,
-            stripe_count,
-            stripes,
-            packed,
-        })
+        // During a recode it may not have the bucket's yet.
+        let profile = match ids.first() {
+            Some(id) => topology.map.group(id.group)?.profile().to_string(),
+            None => self.buckets.get(bucket).await?.profile,
+        };
+        Ok(Location { size: object.size, profile, stripe_count, stripes, packed })
     }
 }

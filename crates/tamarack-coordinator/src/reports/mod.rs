@@ -43,7 +43,7 @@ impl Reports {
         upkeep: &Upkeep,
     ) -> Self {
         Self {
-            status: Inspector::new(name, profile, below, upkeep),
+            status: Inspector::new(name, profile, below, store, upkeep),
             traffic: Tallier::new(ledger, upkeep.episodes.clone()),
             locator: Locator::new(below, store.buckets.clone(), store.catalog.clone()),
         }

@@ -7,8 +7,9 @@ use tamarack_cluster::{Cluster, Move, Phase, Racks, Sessions, Topology, moves, s
 use tamarack_code::Profile;
 use tamarack_metadata::Metadata;
 use tamarack_metadata::tables::{CLEARED_EPOCH, REPAIRED_STRIPES};
+use tamarack_objects::recode::Recodes;
 use tamarack_objects::stripes::{self, Class};
-use tamarack_objects::{Foundation, Inventory, packs};
+use tamarack_objects::{Foundation, Inventory, Store, packs};
 use tamarack_rpc::api::{ClusterStatus, Health, RepairStatus, StripeCounts};
 use tamarack_rpc::internal::KeyRange;
 use tamarack_rpc::store::{MemberRecord, StripeRecord};
@@ -32,10 +33,17 @@ pub struct Inspector {
     holds: Holds,
     scrubs: Scrubs,
     episodes: Episodes,
+    recodes: Arc<Recodes>,
 }
 
 impl Inspector {
-    pub(crate) fn new(name: &str, default_profile: Profile, below: &Foundation, upkeep: &Upkeep) -> Self {
+    pub(crate) fn new(
+        name: &str,
+        default_profile: Profile,
+        below: &Foundation,
+        store: &Store,
+        upkeep: &Upkeep,
+    ) -> Self {
         let Foundation { metadata, cluster, racks, sessions, .. } = below.clone();
         let (board, holds, scrubs, episodes) =
             (upkeep.board.clone(), upkeep.holds.clone(), upkeep.scrubs.clone(), upkeep.episodes.clone());
@@ -50,6 +58,7 @@ impl Inspector {
             holds,
             scrubs,
             episodes,
+            recodes: store.recodes.clone(),
         }
     }
 
@@ -93,6 +102,7 @@ impl Inspector {
             rate_bytes_per_s: rates::current(&self.metadata).await?.repair_bytes_per_s,
         });
         status.scrub = Some(self.scrubs.status().await?);
+        status.recodes = self.recodes.list().await?;
         if let Some(leader) = self.sessions.leader().await? {
             if leader.name != self.name {
                 status.workers.extend(leader.workers);

@@ -31,10 +31,18 @@ impl Tallier {
             bytes: it.payload_bytes,
             wire_bytes: it.wire_bytes,
         };
-        let [put, get, rebalance, repack, metadata, control] =
-            [Purpose::Put, Purpose::Get, Purpose::Rebalance, Purpose::Repack, Purpose::Metadata, Purpose::Control]
-                .map(|it| Some(flow(&counters, it)));
-        let rack_pairs = counters.iter().map(pair).collect();
-        Ok(TrafficReport { repair: Some(repair), put, get, rebalance, repack, metadata, control, rack_pairs, repairs })
+        let flow = |purpose| Some(flow(&counters, purpose));
+        Ok(TrafficReport {
+            repair: Some(repair),
+            put: flow(Purpose::Put),
+            get: flow(Purpose::Get),
+            rebalance: flow(Purpose::Rebalance),
+            repack: flow(Purpose::Repack),
+            recode: flow(Purpose::Recode),
+            metadata: flow(Purpose::Metadata),
+            control: flow(Purpose::Control),
+            rack_pairs: counters.iter().map(pair).collect(),
+            repairs,
+        })
     }
 }

@@ -6,9 +6,9 @@
 use std::ops::Range;
 
 use tamarack_rpc::checksum::crc64;
+pub(super) use tamarack_rpc::limits::BLOCK_BYTES;
 use tamarack_rpc::store::ShardRecord;
 
-pub(super) const BLOCK_BYTES: usize = 4096;
 /// A shard of up to this length is as quick to read whole.
 pub(super) const UNDIVIDED_BYTES: usize = 4 * BLOCK_BYTES;
 const CHECKSUM_BYTES: usize = 8;
@@ -23,9 +23,13 @@ pub(super) fn table_bytes(record: ShardRecord) -> usize {
     usize::from(record.blocks) * (record.length as usize).div_ceil(BLOCK_BYTES) * CHECKSUM_BYTES
 }
 
-/// The whole blocks that hold `run`.
-pub(super) fn span(record: ShardRecord, run: &Range<usize>) -> Range<usize> {
-    run.start / BLOCK_BYTES * BLOCK_BYTES..run.end.next_multiple_of(BLOCK_BYTES).min(record.length as usize)
+/// The whole blocks that hold `runs`, which are in order. No block is in two spans.
+pub(super) fn spans(record: ShardRecord, runs: &[Range<usize>]) -> Vec<Range<usize>> {
+    let span = |run: &Range<usize>| {
+        run.start / BLOCK_BYTES * BLOCK_BYTES..run.end.next_multiple_of(BLOCK_BYTES).min(record.length as usize)
+    };
+    let near = runs.chunk_by(|one, next| span(next).start <= span(one).end);
+    near.map(|runs| span(&(runs[0].start..runs[runs.len() - 1].end))).collect()
 }
 
 /// Whether `bytes` are the blocks of `span`.

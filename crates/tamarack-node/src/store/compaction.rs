@@ -29,7 +29,7 @@ impl Writer {
             match self.reader.check(&key, false)? {
                 Some((Some(bytes), _)) => {
                     step_bytes += bytes.len();
-                    step.push(Shard { key, checksum: record.checksum, bytes });
+                    step.push(Shard { key, checksum: record.checksum, bytes, aligned: record.padding.is_some() });
                 }
                 failed => self.judge(failed.map(|(_, finding)| finding).as_slice())?,
             }

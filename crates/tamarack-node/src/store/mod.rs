@@ -30,7 +30,7 @@ use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 use tamarack_disk::{Ballast, DataDirectory, Database, DiskError, Space, explain};
 use tamarack_rpc::checksum::crc64;
-use tamarack_rpc::internal::{Ailment, KeyRange, NodeReport, ScrubResponse, ShardRead, Stamp};
+use tamarack_rpc::internal::{Ailment, KeyRange, NodeReport, ReadResponse, ScrubResponse, ShardRead, Stamp};
 use tamarack_rpc::limits::SHARD_BYTES;
 use tamarack_rpc::record::RecordError;
 use tamarack_rpc::store::NodeTotals;
@@ -94,6 +94,8 @@ pub(crate) struct Shard {
     pub(crate) key: Bytes,
     pub(crate) checksum: u64,
     pub(crate) bytes: Bytes,
+    /// In a segment file, its blocks should lie on the disk's.
+    pub(crate) aligned: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -203,13 +205,14 @@ impl Store {
     pub(crate) fn report(&self) -> NodeReport {
         let mut report = self.shared.condition.lock().report();
         let Space { capacity_bytes, free_bytes } = Space::of(self.shared.directory.path()).unwrap_or_default();
+        let reserve_bytes = self.reserve_bytes + LAST_RESERVE_BYTES;
         if let Some(complaint) = self.shared.writing.complaint().or_else(|| self.shared.reading.complaint()) {
             (report.ailment, report.complaint) = (Ailment::Stalled.into(), complaint);
-        } else if report.ailment() == Ailment::Unspecified && free_bytes < self.reserve_bytes + LAST_RESERVE_BYTES {
+        } else if report.ailment() == Ailment::Unspecified && free_bytes < reserve_bytes {
             let complaint = "is down to its reserve of free space; delete objects or add nodes";
             (report.ailment, report.complaint) = (Ailment::Full.into(), complaint.into());
         }
-        NodeReport { disk: self.disk(), capacity_bytes, free_bytes, ..report }
+        NodeReport { disk: self.disk(), capacity_bytes, free_bytes, reserve_bytes, ..report }
     }
 
     /// Resolves once the store cannot go on.
@@ -253,8 +256,8 @@ impl Store {
         self.submit(Some(stamp), Change::Write { shards, reserve }).await.map(drop)
     }
 
-    /// Each run with its checksum, or `None` if its shard is missing or damaged.
-    pub(crate) async fn read(&self, reads: Vec<ShardRead>) -> Result<Vec<Option<(Bytes, u64)>>, StoreError> {
+    /// Each run with its checksum. One is empty if its shard is missing or damaged.
+    pub(crate) async fn read(&self, reads: Vec<ShardRead>) -> Result<ReadResponse, StoreError> {
         let (runs, news) = self.with_reader(move |reader| reader.read_runs(&reads)).await?;
         self.judge(news).await?;
         Ok(runs)

@@ -11,7 +11,7 @@ use tamarack_code::Fold;
 use tamarack_disk::{explain, is_limit};
 use tamarack_rpc::checksum::crc64;
 use tamarack_rpc::ids::successor;
-use tamarack_rpc::internal::{KeyRange, ScrubResponse, ShardRead};
+use tamarack_rpc::internal::{KeyRange, ReadResponse, ScrubResponse, ShardRead};
 use tamarack_rpc::limits::DAEMON_MESSAGE_BYTES;
 use tamarack_rpc::store::ShardRecord;
 
@@ -97,42 +97,58 @@ impl Reader {
         })
     }
 
-    /// A run from only the blocks that hold it, if the shard has such blocks and they are sound.
-    fn read_blocks(&self, read: &ShardRead) -> Result<Option<Run>, StoreError> {
-        let (key, Some(run)) = (&read.key, asked_run(read)) else { return Ok(None) };
-        let fits = |it: &ShardRecord| run.end <= it.length as usize && run.len() < it.length as usize;
-        let record = self.record(key)?.filter(|it| it.blocks && fits(it) && is_wanted(read, *it));
-        let Some(record) = record else { return Ok(None) };
-        let span = blocks::span(record, &run);
+    /// The answer from only the blocks that hold it, if the shard has such blocks and they are sound.
+    fn read_blocks(&self, read: &ShardRead, read_bytes: &mut u64) -> Result<Option<Run>, StoreError> {
+        let key = &read.key;
+        let Some(record) = self.record(key)?.filter(|it| it.blocks && is_wanted(read, *it)) else { return Ok(None) };
+        let Some(runs) = asked_runs(read, record.length as usize) else { return Ok(None) };
+        let spans = blocks::spans(record, &runs);
         let loaded = match record.segment {
-            0 => Ok((self.index.table(key, record)?, self.index.values(key, &span)?)),
-            _ => segment::open(&self.segments, key, record, false)
-                .and_then(|file| Ok((entry::read_table(&file, key, record)?, entry::read(&file, key, record, &span)?))),
+            0 => {
+                let loaded = spans.iter().map(|span| self.index.values(key, span));
+                Ok((self.index.table(key, record)?, loaded.collect::<Result<Vec<_>, _>>()?))
+            }
+            _ => segment::open_for_blocks(&self.segments, record).and_then(|file| {
+                let loaded = spans.iter().map(|span| entry::read(&file, key, record, span));
+                Ok((entry::read_table(&file, key, record)?, loaded.collect::<io::Result<_>>()?))
+            }),
         };
-        let sound = loaded.ok().filter(|(table, bytes)| blocks::matches(table, &span, bytes));
-        let bytes = sound.map(|(_, bytes)| bytes.slice(run.start - span.start..run.end - span.start));
-        Ok(bytes.map(|bytes| (bytes.clone(), crc64(&bytes))))
+        let Ok((table, loaded)) = loaded else { return Ok(None) };
+        *read_bytes += loaded.iter().map(|bytes| bytes.len() as u64).sum::<u64>();
+        if !spans.iter().zip(&loaded).all(|(span, bytes)| blocks::matches(&table, span, bytes)) {
+            return Ok(None);
+        }
+        let cut = |run: &Range<usize>| {
+            let index = spans.partition_point(|span| span.end < run.end);
+            loaded[index].slice(run.start - spans[index].start..run.end - spans[index].start)
+        };
+        let bytes = if let [run] = &runs[..] { cut(run) } else { Vec::from_iter(runs.iter().map(cut)).concat().into() };
+        Ok(Some((bytes.clone(), crc64(&bytes))))
     }
 
     /// The runs asked for, and what the writer should hear of.
-    pub(super) fn read_runs(&self, reads: &[ShardRead]) -> Result<(Vec<Option<Run>>, Vec<Finding>), StoreError> {
-        let (mut runs, mut news, mut held_bytes) = (Vec::new(), Vec::new(), 0);
+    pub(super) fn read_runs(&self, reads: &[ShardRead]) -> Result<(ReadResponse, Vec<Finding>), StoreError> {
+        let (mut response, mut news, mut held_bytes) = (ReadResponse::default(), Vec::new(), 0);
         for read in reads {
-            let mut run = self.read_blocks(read)?;
+            let mut run = self.read_blocks(read, &mut response.read_bytes)?;
             if run.is_none()
                 && let Some((shard, finding)) = self.check(&read.key, false)?
             {
+                let was_read = matches!(finding.flaw, None | Some(Flaw::WrongChecksum));
+                response.read_bytes += u64::from(was_read) * u64::from(finding.record.length);
                 let shard = shard.filter(|_| is_wanted(read, finding.record));
                 run = shard.map(|shard| run_of(shard, finding.record, read)).transpose()?;
                 news.extend(Some(finding).filter(Finding::is_news));
             }
-            held_bytes += run.as_ref().map_or(0, |(bytes, _)| bytes.len());
+            let (bytes, checksum) = run.unwrap_or_default();
+            held_bytes += bytes.len();
             if held_bytes > DAEMON_MESSAGE_BYTES {
                 return Err(StoreError::Invalid("the response would be too long"));
             }
-            runs.push(run);
+            response.payload.push(bytes);
+            response.checksums.push(checksum);
         }
-        Ok((runs, news))
+        Ok((response, news))
     }
 
     /// Checks shards from `start` on, and returns what the writer should hear of.
@@ -163,6 +179,15 @@ fn is_wanted(read: &ShardRead, record: ShardRecord) -> bool {
 fn asked_run(read: &ShardRead) -> Option<Range<usize>> {
     let start = read.offset as usize;
     (read.fold.is_none() && read.length > 0).then_some(start..start + read.length as usize)
+}
+
+/// The runs whose bytes, joined, are the answer, if they are inside a shard of this length and not all of it.
+fn asked_runs(read: &ShardRead, shard_bytes: usize) -> Option<Vec<Range<usize>>> {
+    let runs = read
+        .fold
+        .as_ref()
+        .map_or_else(|| Some(vec![asked_run(read)?]), |it| Fold::from(it).picked_runs(shard_bytes))?;
+    runs.iter().all(|run| run.end <= shard_bytes && run.len() < shard_bytes).then_some(runs)
 }
 
 fn run_of(shard: Bytes, record: ShardRecord, read: &ShardRead) -> Result<Run, StoreError> {

@@ -30,6 +30,11 @@ pub(super) fn open(directory: &Path, key: &[u8], record: ShardRecord, from_disk:
     Ok(file)
 }
 
+/// Opens it to read a few blocks. The system would otherwise read ahead, into the very rows that a repair skips.
+pub(super) fn open_for_blocks(directory: &Path, record: ShardRecord) -> io::Result<File> {
+    File::open(path_of(directory, record.segment)).inspect(system::stop_reading_ahead)
+}
+
 /// What changes when a file is put back, grows again or is made readable: inode, length, mode and owner.
 pub(super) type Appearance = Option<(u64, u64, u32, u32)>;
 
@@ -84,18 +89,19 @@ impl Segments {
     /// Appends a shard. It counts as live only after [`retain`](Self::retain).
     pub(super) fn append(&mut self, shard: &Shard, record: ShardRecord) -> io::Result<ShardRecord> {
         let (segment, mut file) = self.writable_file()?;
-        let header = [entry::header(&shard.key, record), blocks::table(record, &shard.bytes)].concat();
-        let written = file.write_all(&header).and_then(|()| file.write_all(&shard.bytes));
         let usage = self.usage.entry(segment).or_default();
-        let offset = usage.length;
-        usage.length += (header.len() + shard.bytes.len()) as u64;
+        let record = ShardRecord { segment, offset: usage.length, ..record };
+        let record = if shard.aligned && record.blocks { entry::aligned(&shard.key, record) } else { record };
+        let written =
+            file.write_all(&entry::lead(&shard.key, record, &shard.bytes)).and_then(|()| file.write_all(&shard.bytes));
+        usage.length += entry::length(&shard.key, record);
         self.appended = true;
         if written.is_ok() && usage.length < SEGMENT_BYTES {
             self.active = Some((segment, file));
         } else {
             self.sealed.push(file);
         }
-        written.map(|()| ShardRecord { segment, offset, ..record })
+        written.map(|()| record)
     }
 
     fn writable_file(&mut self) -> io::Result<(u64, File)> {
@@ -214,8 +220,8 @@ impl Segments {
     }
 }
 
-/// Calls that only Linux has. Both are hints: without them compaction frees the space, and a scrub
-/// may read from the cache.
+/// Calls that only Linux has. All are hints: without them compaction frees the space, a scrub
+/// may read from the cache, and a repair reads more than it needs.
 #[cfg(target_os = "linux")]
 mod system {
     use std::fs::File;
@@ -225,6 +231,11 @@ mod system {
 
     pub(super) fn drop_cache(file: &File, offset: u64, length: u64) {
         let _ = fadvise(file, offset, length.try_into().ok(), Advice::DontNeed);
+    }
+
+    /// For this descriptor only.
+    pub(super) fn stop_reading_ahead(file: &File) {
+        let _ = fadvise(file, 0, None, Advice::Random);
     }
 
     /// Frees a record's blocks without copying anything, which works even on a full disk.
@@ -238,5 +249,6 @@ mod system {
 #[cfg(not(target_os = "linux"))]
 mod system {
     pub(super) fn drop_cache(_: &std::fs::File, _: u64, _: u64) {}
+    pub(super) fn stop_reading_ahead(_: &std::fs::File) {}
     pub(super) fn punch_hole(_: &std::path::Path, _: u64, _: u64) {}
 }

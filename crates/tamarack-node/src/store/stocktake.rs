@@ -125,7 +125,7 @@ impl Writer {
             // An empty index does not say whose journal this is.
             let wanted = (is_counted(&key) || self.condition.totals.stamp.is_some()) && crc64(shard) == record.checksum;
             if wanted && self.reader.check(&key, false)?.is_none_or(|(sound, _)| sound.is_none()) {
-                found.push((Shard { key, checksum: record.checksum, bytes: Bytes::new() }, record));
+                found.push((Shard { key, checksum: record.checksum, bytes: Bytes::new(), aligned: false }, record));
             }
         }
         if found.is_empty() {

@@ -5,6 +5,7 @@ use super::*;
 
 mod doubt;
 mod renewal;
+mod rows;
 
 const STAMP: Stamp = Stamp { cluster: 7, position: 1, epoch: 1, format: 2 };
 const SPILLING: StoreOptions = StoreOptions { spill: Spill::Above(32 << 10), ..NEVER };
@@ -30,12 +31,12 @@ fn open(path: &Path, options: StoreOptions) -> Store {
 fn shard(name: &str, length: usize) -> Shard {
     let mut bytes = vec![0; length];
     rand::fill(&mut bytes[..]);
-    Shard { key: Bytes::copy_from_slice(name.as_bytes()), checksum: crc64(&bytes), bytes: bytes.into() }
+    Shard { key: Bytes::copy_from_slice(name.as_bytes()), checksum: crc64(&bytes), bytes: bytes.into(), aligned: false }
 }
 
 async fn read(store: &Store, shard: &Shard) -> Option<Bytes> {
     let read = ShardRead { key: shard.key.clone(), checksum: Some(shard.checksum), ..ShardRead::default() };
-    store.read(vec![read]).await.unwrap().remove(0).map(|(bytes, _)| bytes)
+    store.read(vec![read]).await.unwrap().payload.pop().filter(|bytes| !bytes.is_empty())
 }
 
 fn segment_files(path: &Path) -> Vec<PathBuf> {

@@ -13,7 +13,7 @@ use futures::stream::{self, StreamExt};
 use tamarack_cluster::{Cluster, Errand, Group, Topology};
 use tamarack_code::SlotSet;
 use tamarack_host::Host;
-use tamarack_metadata::tables::MEMBERS;
+use tamarack_metadata::tables::{BUCKETS, MEMBERS};
 use tamarack_metadata::{Metadata, Stored, Transaction};
 use tamarack_rpc::api::NodeState;
 use tamarack_rpc::checksum::crc64;
@@ -21,7 +21,7 @@ use tamarack_rpc::error::{ErrorKind, Failure};
 use tamarack_rpc::guard::RequestId;
 use tamarack_rpc::ids::StripeId;
 use tamarack_rpc::internal::Ailment;
-use tamarack_rpc::store::{Member, MemberRecord, ObjectRecord, Pack};
+use tamarack_rpc::store::{BucketRecord, Member, MemberRecord, ObjectRecord, Pack};
 
 use super::directory;
 use super::writer::PackWriter;
@@ -32,9 +32,9 @@ use crate::gather::Gatherer;
 use crate::load::Load;
 use crate::object::Object;
 use crate::quorum::is_safe;
+use crate::recode::count_move;
 use crate::stripes::{Stripe, stripe_ids};
 
-const CALLER: (Errand, RequestId) = (Errand::Repack, RequestId(0));
 const READS_AT_ONCE: usize = 64;
 /// Dead bytes between two members are read with them, unless there are more than this.
 const GAP_BYTES: usize = 16 << 10;
@@ -45,6 +45,20 @@ pub struct Tenant {
     pub member: Member,
     name: MemberRecord,
     stored: Stored<ObjectRecord>,
+}
+
+/// Why members move.
+#[derive(Clone, Copy)]
+enum Reason<'a> {
+    Merge,
+    /// Their bucket, with this record, is in another pool.
+    Recode(&'a Stored<BucketRecord>),
+}
+
+impl Reason<'_> {
+    fn caller(self) -> (Errand, RequestId) {
+        (if let Self::Merge = self { Errand::Repack } else { Errand::Recode }, RequestId(0))
+    }
 }
 
 /// Merges packs.
@@ -65,7 +79,8 @@ impl Tenant {
         super::weight(self.member.length as usize, self.name(), &self.stored.record)
     }
 
-    fn name(&self) -> (&str, &str) {
+    /// Its bucket and key.
+    pub fn name(&self) -> (&str, &str) {
         (&self.name.bucket, &self.name.key)
     }
 
@@ -81,14 +96,24 @@ impl Tenant {
 
     /// `transaction` must depend on the object's record.
     fn settle_at(&self, transaction: &mut Transaction, member: Member) {
-        let record = ObjectRecord { member: Some(member), blobs: Vec::new(), ..self.stored.record.clone() };
+        let record = ObjectRecord {
+            member: Some(member),
+            blobs: Vec::new(),
+            recoded_as: Bytes::new(),
+            ..self.stored.record.clone()
+        };
         transaction.put(&place_of(self.name()), &record);
         super::join(transaction, self.name(), member);
     }
 }
 
-/// The runs of their packs that are read to merge `tenants`, each with those that it holds.
-pub fn spans(tenants: &[Tenant]) -> impl Iterator<Item = (Range<usize>, &[Tenant])> {
+/// The bytes that are read to move `tenants`.
+pub fn read_bytes(tenants: &[Tenant]) -> usize {
+    spans(tenants).map(|(span, _)| span.len()).sum()
+}
+
+/// The runs of their packs that hold them, each with those that it holds.
+fn spans(tenants: &[Tenant]) -> impl Iterator<Item = (Range<usize>, &[Tenant])> {
     let is_near = |Tenant { member: one, .. }: &Tenant, Tenant { member: next, .. }: &Tenant| {
         one.pack() == next.pack() && next.run().start <= one.run().end + GAP_BYTES
     };
@@ -135,14 +160,27 @@ impl Merger {
     /// Moves `tenants`, which come pack by pack, into one new pack in `group`. Those that cannot be read stay where
     /// they are, and the inner failure says why.
     pub async fn merge(&self, group: u32, tenants: &[Tenant]) -> Result<Option<Failure>> {
-        let reads: Vec<_> = spans(tenants).map(|(span, tenants)| self.read(span, tenants)).collect();
+        self.transfer(group, tenants, Reason::Merge).await
+    }
+
+    /// The same for members of one bucket, into a pack of `pool`. None moves unless that is the bucket's.
+    pub async fn recode(&self, pool: u32, tenants: &[Tenant]) -> Result<Option<Failure>> {
+        let Some(first) = tenants.first() else { return Ok(None) };
+        let bucket = self.metadata.get(&BUCKETS.at(&first.name.bucket)).await?;
+        let Some(bucket) = bucket.filter(|it| it.record.pool == pool) else { return Ok(None) };
+        let count = self.cluster.topology_with(pool).await?.map.pool(pool)?.group_count;
+        self.transfer(pool + self.take_turn(count), tenants, Reason::Recode(&bucket)).await
+    }
+
+    async fn transfer(&self, group: u32, tenants: &[Tenant], reason: Reason<'_>) -> Result<Option<Failure>> {
+        let reads: Vec<_> = spans(tenants).map(|(span, tenants)| self.read(span, tenants, reason)).collect();
         let (mut reads, mut movers, mut unread) =
             (stream::iter(reads).buffer_unordered(READS_AT_ONCE), Vec::new(), None);
         while let Some(read) = reads.next().await {
             movers.extend(read.into_iter().filter_map(|it| it.map_err(|failure| unread = Some(failure)).ok()));
         }
         // Those that lose a race stay too, and their packs with them.
-        self.rehouse(group, movers).await.map(|_| unread)
+        self.rehouse(group, movers, reason).await.map(|_| unread)
     }
 
     /// If `data` is that of a merged pack which no record explains, this gives its bytes to those of its members whose
@@ -170,13 +208,13 @@ impl Merger {
         if let Some(pool) = topology.map.pool_of_group(id.group).filter(|_| count > 0) {
             let raced =
                 || ErrorKind::Unavailable.because("some objects changed while others were being rescued; try again");
-            self.rehouse(self.choose_group(pool)?, movers).await?.then_some(()).ok_or_else(raced)?;
+            self.rehouse(self.choose_group(pool)?, movers, Reason::Merge).await?.then_some(()).ok_or_else(raced)?;
         }
         Ok(count)
     }
 
     /// Returns whether all that have not changed are in the new pack.
-    async fn rehouse(&self, group: u32, movers: Vec<(&Tenant, Bytes)>) -> Result<bool> {
+    async fn rehouse(&self, group: u32, movers: Vec<(&Tenant, Bytes)>, reason: Reason<'_>) -> Result<bool> {
         let topology = &self.cluster.serving()?;
         let group = topology.map.group(group)?;
         let (movers, objects): (Vec<&Tenant>, Vec<Bytes>) = movers.into_iter().unzip();
@@ -187,9 +225,9 @@ impl Merger {
             directory::encode(movers.iter().map(|it| (it.name.clone(), it.member.length))),
             movers.iter().map(|it| it.weight()).sum(),
         );
-        let pack = self.writer.write(group, (&lead, &objects), weight, CALLER).await?;
+        let pack = self.writer.write(group, (&lead, &objects), weight, reason.caller()).await?;
         let lacking = required(topology, group) - pack.stored();
-        if !lacking.is_empty() {
+        if !lacking.is_empty() && matches!(reason, Reason::Merge) {
             return Err(refusal(group, lacking));
         }
 
@@ -203,6 +241,11 @@ impl Merger {
             for (tenant, to) in moves {
                 retire(transaction, &place_of(tenant.name()), Some(&tenant.stored))?;
                 tenant.settle_at(transaction, **to);
+                if let Reason::Recode(bucket) = reason {
+                    // A later recode may already have found the member where it wants it.
+                    transaction.check(&BUCKETS.at(&tenant.name.bucket), Some(bucket));
+                    count_move(transaction, &tenant.name.bucket, to.length.into());
+                }
             }
         }
         Ok(self.writer.commit(pack, joins).await?.into_iter().all(|applied| applied))
@@ -242,7 +285,7 @@ impl Merger {
         let topology = &self.cluster.serving()?;
         let mut failure = ErrorKind::Unavailable.because(format!("pool {pool} is not known yet"));
         let count = topology.map.pool(pool)?.group_count;
-        let first = (self.group_turn.fetch_add(1, Relaxed) % u64::from(count)) as u32;
+        let first = self.take_turn(count);
         for turn in first..first + count {
             let group = topology.map.group(pool + turn % count)?;
             let usable = usable(topology, group);
@@ -254,12 +297,21 @@ impl Merger {
         Err(failure)
     }
 
+    fn take_turn(&self, group_count: u32) -> u32 {
+        (self.group_turn.fetch_add(1, Relaxed) % u64::from(group_count)) as u32
+    }
+
     /// The members in a span of one pack, each with its bytes.
-    async fn read<'a>(&self, span: Range<usize>, tenants: &'a [Tenant]) -> Vec<Result<(&'a Tenant, Bytes)>> {
+    async fn read<'a>(
+        &self,
+        span: Range<usize>,
+        tenants: &'a [Tenant],
+        reason: Reason<'_>,
+    ) -> Vec<Result<(&'a Tenant, Bytes)>> {
         let pack = tenants[0].member.pack();
         let read = async {
             let _room = self.load.reading.take(span.len()).await?;
-            let bytes = self.gatherer.read(pack, span.clone(), CALLER).await?.concat();
+            let bytes = self.gatherer.read(pack, span.clone(), reason.caller()).await?.concat();
             Ok(tenants.iter().map(|it| Ok((it, it.cut_out((span.start, &bytes))?))).collect())
         };
         read.await.unwrap_or_else(|failure: Failure| {

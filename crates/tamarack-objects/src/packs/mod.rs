@@ -28,7 +28,7 @@ use tamarack_rpc::store::{Blob, GarbageRecord, Member, MemberRecord, ObjectRecor
 
 use crate::Result;
 use crate::cutter::stripe_bytes;
-pub use merger::{Merger, Tenant, spans};
+pub use merger::{Merger, Tenant, read_bytes};
 pub(crate) use puts::{PutCommitter, SmallPut};
 pub(crate) use queue::PutQueue;
 pub(crate) use writer::PackWriter;

@@ -52,6 +52,7 @@ fn receive<M: Message + Default + 'static>(frames: Vec<Bytes>, limit: usize) -> 
 fn reply(lengths: &[usize]) -> ReadResponse {
     let value = |&length: &usize| (0..length).map(|index| (index % 251) as u8).collect();
     ReadResponse {
+        read_bytes: lengths.len() as u64,
         checksums: lengths.iter().map(|&it| it as u64).collect(),
         payload: lengths.iter().map(value).collect(),
     }

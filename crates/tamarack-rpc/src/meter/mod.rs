@@ -64,6 +64,7 @@ impl Meter {
                     purpose: purpose.into(),
                     payload_bytes: gauge.payload_bytes.load(Relaxed),
                     wire_bytes: gauge.wire_bytes.load(Relaxed),
+                    read_bytes: 0,
                 };
                 counters.push(counter(&self.rack, peer, &layer.sent));
                 counters.push(counter(peer, &self.rack, &layer.received));
@@ -76,12 +77,13 @@ impl Meter {
 /// Adds up counters of the same rack pair and purpose, and drops those at zero.
 pub fn total(counters: impl IntoIterator<Item = Counter>) -> Vec<Counter> {
     let mut totals: BTreeMap<(i32, String, String), Counter> = BTreeMap::new();
-    for counter in counters.into_iter().filter(|counter| counter.wire_bytes > 0) {
+    for counter in counters.into_iter().filter(|counter| counter.wire_bytes + counter.read_bytes > 0) {
         totals
             .entry((counter.purpose, counter.from.clone(), counter.to.clone()))
             .and_modify(|sum| {
                 sum.payload_bytes += counter.payload_bytes;
                 sum.wire_bytes += counter.wire_bytes;
+                sum.read_bytes += counter.read_bytes;
             })
             .or_insert(counter);
     }

@@ -44,7 +44,7 @@ pub fn inflict(world: &World, damage: Damage, victims: &[String]) {
 
     let truth = Truth::new(&records, &after);
     let stripes = truth.stripes().into_iter().map(|stripe| stripe.id);
-    let doomed: Vec<StripeId> = stripes.filter(|id| !world.code.decodable(truth.dependable(*id))).collect();
+    let doomed: Vec<StripeId> = stripes.filter(|id| truth.is_doomed(world, *id)).collect();
     let dooms_an_object = doomed.iter().any(|id| objects.contains(id) && !watch.doomed.contains(id));
     if (dooms_an_object && !world.chance(0.05))
         || truth.journal_gaps(journal.position) != before.journal_gaps(journal.position)

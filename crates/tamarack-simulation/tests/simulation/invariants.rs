@@ -12,9 +12,9 @@ use tamarack_rpc::record;
 use tamarack_rpc::store::{Change, ObjectRecord};
 
 use crate::node::Condition;
-use crate::packs;
 use crate::truth::{Truth, all, journal_state, read, stripes_of};
 use crate::world::World;
+use crate::{packs, recodes};
 
 /// Applies a batch to `records`, and checks it if they are the true ones.
 pub fn apply(world: &World, records: &Arc<Memory>, mut changes: Vec<Change>) {
@@ -39,13 +39,13 @@ pub fn apply(world: &World, records: &Arc<Memory>, mut changes: Vec<Change>) {
             watch.stripe_changed(world, truth.as_ref().unwrap(), id, existed);
         } else if let Some(object) = OBJECTS.parse(&key).and_then(|key| read(records, &OBJECTS.at(&key))) {
             let before: Option<ObjectRecord> = before.map(|bytes| record::decode(&bytes).unwrap());
-            packs::check_change(world, &mut watch.versions, before.as_ref(), &object.record);
+            packs::check_change(world, truth.as_ref().unwrap(), &mut watch.versions, before.as_ref(), &object.record);
             // An object that is only taken into a pack keeps its stripe, however that has fared since its put.
             if before.is_none_or(|before| !stripes_of(&before).eq(stripes_of(&object.record))) {
-                check_write_quorum(world, truth.as_ref().unwrap(), &object.record);
+                check_write_quorum(truth.as_ref().unwrap(), &object.record);
             }
         } else if let Some(part) = PARTS.parse(&key).and_then(|key| read(records, &PARTS.at(&key))) {
-            check_write_quorum(world, truth.as_ref().unwrap(), &part.record);
+            check_write_quorum(truth.as_ref().unwrap(), &part.record);
         } else if let Some(session) = SESSIONS.parse(&key) {
             watch.session_changed(world, session);
         } else if GROUPS.parse(&key).is_some() && existed {
@@ -81,9 +81,9 @@ pub fn check_deletion(world: &World, node: &str, keys: &[Bytes], epoch: Option<u
 
 /// At the commit, each stripe must be on enough racks to lose one more. A shard that was there counts
 /// until its loss is on record, since nothing can know of a loss at once.
-fn check_write_quorum(world: &World, truth: &Truth<'_>, object: &ObjectRecord) {
-    let profile = world.plan.profile;
+fn check_write_quorum(truth: &Truth<'_>, object: &ObjectRecord) {
     for id in stripes_of(object) {
+        let (_, profile) = truth.pool(id);
         assert!(read(truth.records, &STRIPES.at(&id)).is_some(), "stripe {id} was committed without its record");
         let held = truth.slots(id, |it| {
             it.node.vouches_for(&it.key) || it.node.losses.get(&it.key).is_some_and(|last| it.recorded <= *last)
@@ -106,8 +106,7 @@ pub fn recovered(world: &World, records: Arc<Memory>) {
     let nodes = world.nodes.lock();
     let truth = Truth::new(&records, &nodes);
     for stripe in truth.stripes() {
-        if read(&watch.records, &STRIPES.at(&stripe.id)).is_none() && !world.code.decodable(truth.dependable(stripe.id))
-        {
+        if read(&watch.records, &STRIPES.at(&stripe.id)).is_none() && truth.is_doomed(world, stripe.id) {
             watch.doomed.insert(stripe.id);
         }
     }
@@ -136,11 +135,12 @@ pub fn check_all(world: &World) {
         let sound =
             truth.slots(id, |it| it.node.condition(&it.key) == Some(Condition::Sound) || truth.survives(&it.key));
         assert!(
-            watch.doomed.contains(&id) || world.code.decodable(sound),
+            watch.doomed.contains(&id) || world.code(truth.pool(id).1).decodable(sound),
             "stripe {id} is lost: only {sound:?} are left"
         );
     }
     packs::check_records(&truth);
+    recodes::check_records(&truth);
     for ((bucket, key), _) in all(truth.records, OBJECTS.scan()) {
         assert!(read(truth.records, &BUCKETS.at(&bucket.0)).is_some(), "{key} has outlived its bucket");
     }

@@ -10,7 +10,7 @@
 //! | `faults`, `damage` | what goes wrong; the faults that destroy bytes |
 //! | `clients`, `operator` | what users do; recovery, and the checks at the end |
 //! | `truth`, `invariants`, `watch` | the records and shards as they really are; what must hold of them; the same over time |
-//! | `packs` | what must hold of packs and their members |
+//! | `packs`, `recodes` | what must hold of packs and their members; of buckets that change their profile |
 //! | `history`, `races` | what reads may return; scripts for races that few seeds meet |
 
 mod clients;
@@ -26,6 +26,7 @@ mod operator;
 mod packs;
 mod plan;
 mod races;
+mod recodes;
 mod run;
 mod runner;
 mod storage;
@@ -34,7 +35,9 @@ mod watch;
 mod world;
 
 /// Paths that a run of the default length must take, so that it cannot quietly stop testing them.
-const MUST_REACH: [&str; 16] = [
+const MUST_REACH: [&str; 21] = [
+    "paper's code",
+    "coupled code",
     "put",
     "get",
     "copy onto itself",
@@ -43,6 +46,9 @@ const MUST_REACH: [&str; 16] = [
     "put into a shared pack",
     "member moved",
     "object taken in",
+    "member recoded",
+    "object recoded",
+    "object in parts recoded",
     "rebuild",
     "adopt",
     "slot moved",

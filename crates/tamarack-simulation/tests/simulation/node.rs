@@ -196,7 +196,7 @@ impl Node {
             Some((crc64(&bytes), bytes))
         };
         let (checksums, payload) = request.shards.iter().map(|it| read(it).unwrap_or_default()).unzip();
-        Ok(ReadResponse { checksums, payload })
+        Ok(ReadResponse { checksums, payload, ..ReadResponse::default() })
     }
 
     pub fn list(&mut self, request: ListRequest) -> Answer<ListResponse> {

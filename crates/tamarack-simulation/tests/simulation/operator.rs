@@ -17,7 +17,7 @@ use crate::clients::{BUCKET, Client, keys};
 use crate::life::Running;
 use crate::truth::{Truth, all, stripes_of};
 use crate::world::World;
-use crate::{node, packs};
+use crate::{node, packs, recodes};
 
 /// For each thing that is waited for once the faults have stopped.
 const PATIENCE: Duration = Duration::from_secs(600);
@@ -153,7 +153,7 @@ fn discrepancy(world: &World) -> Option<String> {
     if let Some((id, _)) = all(truth.records, GARBAGE.scan()).first() {
         return Some(format!("{id} is not collected"));
     }
-    if let Some(discrepancy) = packs::discrepancy(world, &truth) {
+    if let Some(discrepancy) = packs::discrepancy(world, &truth).or_else(|| recodes::discrepancy(&truth)) {
         return Some(discrepancy);
     }
     if let Some(stripe) = truth.stripes().iter().find(|stripe| !objects.contains(&stripe.id)) {

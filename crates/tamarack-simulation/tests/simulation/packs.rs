@@ -4,14 +4,21 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use tamarack_metadata::tables::{DEAD_BYTES, GARBAGE, MEMBERS, OBJECTS, THIN};
+use tamarack_objects::Object;
 use tamarack_rpc::ids::StripeId;
 use tamarack_rpc::store::{MemberRecord, ObjectRecord};
 
-use crate::truth::{Truth, all, read};
+use crate::truth::{Truth, all, read, stripes_of};
 use crate::world::World;
 
 /// A version that has gone never returns, and one that stays changes in nothing but its place.
-pub fn check_change(world: &World, versions: &mut BTreeSet<Bytes>, before: Option<&ObjectRecord>, now: &ObjectRecord) {
+pub fn check_change(
+    world: &World,
+    truth: &Truth<'_>,
+    versions: &mut BTreeSet<Bytes>,
+    before: Option<&ObjectRecord>,
+    now: &ObjectRecord,
+) {
     let is_new = versions.insert(now.version.clone());
     let Some(before) = before.filter(|before| before.version == now.version) else {
         assert!(is_new, "a version that was deleted or replaced has returned: {now:?}");
@@ -20,8 +27,18 @@ pub fn check_change(world: &World, versions: &mut BTreeSet<Bytes>, before: Optio
         }
         return;
     };
-    world.count(if before.member.is_some() { "member moved" } else { "object taken in" });
-    let placeless = |it: &ObjectRecord| ObjectRecord { blobs: Vec::new(), member: None, ..it.clone() };
+    let pools = |record| stripes_of(record).map(|id| truth.pool(id).0).collect::<BTreeSet<_>>();
+    world.count(match (pools(before) == pools(now), before.member) {
+        (true, Some(_)) => "member moved",
+        (true, None) => "object taken in",
+        (false, Some(_)) => "member recoded",
+        (false, None) if now.part_checksums.len() > 1 => "object in parts recoded",
+        (false, None) => "object recoded",
+    });
+    let placeless = |it: &ObjectRecord| {
+        let part_sizes = Object { key: String::new(), size: 0, record: it.clone() }.part_sizes().collect();
+        ObjectRecord { blobs: Vec::new(), member: None, recoded_as: Bytes::new(), part_sizes, ..it.clone() }
+    };
     assert_eq!(placeless(before), placeless(now), "a move changed more than the place");
 }
 

@@ -12,7 +12,10 @@ use crate::faults::Fault;
 
 #[derive(Debug)]
 pub struct Plan {
+    /// The one that buckets begin with.
     pub profile: Profile,
+    /// The operator recodes a bucket about this often, if at all.
+    pub time_between_recodes: Option<Duration>,
     /// The nodes and the relayers of each rack.
     pub racks: Vec<(usize, usize)>,
     /// Two coordinators on a database, rather than one on its own disk.
@@ -30,9 +33,20 @@ pub struct Plan {
     pub dawdling: f64,
 }
 
+/// Both codes, in two shapes.
+pub fn profiles() -> [Profile; 4] {
+    [
+        "laptop",
+        "laptop-coupled",
+        "racks=4,width=2,locality=1,data-racks=2,helpers=3",
+        "racks=4,width=2,locality=1,data-racks=2,coupled=true",
+    ]
+    .map(|text| text.parse().unwrap())
+}
+
 impl Plan {
     pub fn new(random: &mut impl Rng) -> Self {
-        let profile = *[Profile::LAPTOP, Profile::new(4, 2, 1, 2, 3).unwrap()].choose(random).unwrap();
+        let profile = *profiles().choose(random).unwrap();
         let racks = (0..profile.racks() + random.random_range(0..=2))
             .map(|_| (profile.width() + random.random_range(0..=1), 1 + usize::from(random.random_ratio(1, 10))))
             .collect();
@@ -58,6 +72,7 @@ impl Plan {
         let share = random.random_range(0.15..0.7);
         Self {
             profile,
+            time_between_recodes: [None, None, Some(6), Some(25)].choose(random).unwrap().map(Duration::from_secs),
             racks,
             shared: random.random_ratio(2, 5),
             sizes,

@@ -9,9 +9,9 @@ use tamarack_metadata::tables::GARBAGE;
 use tamarack_objects::Condition;
 use tokio::time::Instant;
 
-use crate::clients::{Client, keys};
+use crate::clients::{BUCKET, Client, keys};
 use crate::life::Running;
-use crate::plan::Plan;
+use crate::plan::{Plan, profiles};
 use crate::run::form_cluster;
 use crate::runner::run_script;
 use crate::truth::all;
@@ -68,7 +68,6 @@ fn a_compaction_outwaits_a_disk_that_is_slow_for_a_few_seconds() {
     assert_eq!(run_script(1, |plan| plan.dawdling = 0.0, script).failure, None);
 }
 
-/// A run follows from its seed, so each of these is the same up to its crash, and that comes one step later each time.
 #[test]
 fn a_crash_at_any_step_of_a_merge_loses_nothing_and_leaves_nothing() {
     async fn script(world: Arc<World>, step: u64) {
@@ -101,15 +100,62 @@ fn a_crash_at_any_step_of_a_merge_loses_nothing_and_leaves_nothing() {
         if is_done && world.has_counted("member moved") && world.has_counted("stripe collected") {
             world.count("crash after the end");
         }
-        invariants::check_all(&world);
-        // The last reads go through every coordinator, so the one that crashed must be serving again.
-        let is_serving = |it: &Running<Coordinator>| !it.life.is_over() && it.daemon.below.cluster.serving().is_ok();
-        while !world.coordinators.lock().get(&coordinator.life.name).is_some_and(is_serving) {
-            tokio::time::sleep(Duration::from_secs(1)).await;
-        }
-        operator::converge(&world).await;
-        invariants::check_all(&world);
+        settle(&world, &coordinator).await;
     }
+    sweep_crashes(script);
+}
+
+#[test]
+fn a_crash_at_any_step_of_a_recode_loses_nothing_and_leaves_nothing() {
+    async fn script(world: Arc<World>, step: u64) {
+        form_cluster(&world).await;
+        tokio::time::sleep(Duration::from_secs(2)).await;
+        let coordinators: Vec<_> = world.coordinators.lock().values().cloned().collect();
+        let coordinator =
+            coordinators.iter().find(|it| it.daemon.below.sessions.watch_lease().borrow().is_some()).unwrap();
+        let (client, large) =
+            (Client::new(&world, coordinator), |key: u64| key << 32 | (2 * world.plan.stripe_bytes() as u64 + 1));
+        for (key, content) in [("k0", client.small_content()), ("k1", large(1)), ("k2", large(2))] {
+            client.put_with_pause(key, content, &Condition::Always, Duration::ZERO).await.unwrap();
+        }
+        let other = profiles().into_iter().rfind(|it| *it != world.plan.profile);
+        // One put begins before the recode and ends after it, and a delete races with a move.
+        let laggard = client.put_with_pause("k3", large(3), &Condition::Always, Duration::from_millis(300));
+        let recode = async {
+            tokio::time::sleep(Duration::from_millis(200)).await;
+            coordinator.life.crash_after(step);
+            coordinator.daemon.store.recodes.start(BUCKET, other).await.unwrap();
+            world.pause(10..30).await;
+            client.delete("k2").await.unwrap();
+        };
+        let finish = async {
+            tokio::join!(biased; laggard, recode).0.unwrap();
+            while coordinator.daemon.store.recodes.list().await.unwrap()[0].running {
+                tokio::time::sleep(Duration::from_millis(500)).await;
+            }
+            assert!(world.has_counted("member recoded") && world.has_counted("object recoded"));
+            world.count("crash after the end");
+        };
+        coordinator.life.run(finish).await;
+        coordinator.life.crash_after(0);
+        settle(&world, coordinator).await;
+    }
+    sweep_crashes(script);
+}
+
+async fn settle(world: &World, crashed: &Running<Coordinator>) {
+    invariants::check_all(world);
+    // The last reads go through every coordinator, so the one that crashed must be serving again.
+    let is_serving = |it: &Running<Coordinator>| !it.life.is_over() && it.daemon.below.cluster.serving().is_ok();
+    while !world.coordinators.lock().get(&crashed.life.name).is_some_and(is_serving) {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+    }
+    operator::converge(world).await;
+    invariants::check_all(world);
+}
+
+/// A run follows from its seed, so each run of `script` is the same up to its crash, and that comes one step later each time.
+fn sweep_crashes<F: Future<Output = ()> + Send + 'static>(script: fn(Arc<World>, u64) -> F) {
     fn adjust<const SHARED: bool>(plan: &mut Plan) {
         (plan.shared, plan.dawdling, plan.keys) = (SHARED, 0.0, 6);
         (plan.sizes.merge_interval, plan.compact_interval) = (Duration::from_secs(3600), Duration::from_secs(3600));
@@ -122,6 +168,6 @@ fn a_crash_at_any_step_of_a_merge_loses_nothing_and_leaves_nothing() {
     let sweeps = [adjust::<false>, adjust::<true>].map(|adjust| std::thread::spawn(move || sweep(adjust)));
     for (step, outcome) in sweeps.map(|sweep| sweep.join().unwrap()) {
         assert_eq!(outcome.failure, None, "at step {step}");
-        assert!(step > 100, "the merge took only {step} steps");
+        assert!(step > 100, "the work took only {step} steps");
     }
 }

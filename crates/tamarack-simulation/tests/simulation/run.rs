@@ -7,7 +7,7 @@ use tamarack_rpc::error::ErrorKind;
 
 use crate::clients::{self, BUCKET};
 use crate::world::World;
-use crate::{daemons, faults, invariants, operator};
+use crate::{daemons, faults, invariants, operator, recodes};
 
 const CLIENTS: usize = 4;
 
@@ -23,12 +23,14 @@ pub async fn form_cluster(world: &Arc<World>) {
 }
 
 pub async fn run(world: Arc<World>) {
+    world.count(if world.plan.profile.is_coupled() { "coupled code" } else { "paper's code" });
     form_cluster(&world).await;
     tokio::spawn(operator::watch(world.clone()));
     tokio::spawn(keep_checking(world.clone()));
 
     let end = world.plan.duration;
-    let clients: Vec<_> = (0..CLIENTS).map(|_| tokio::spawn(clients::work(world.clone(), end))).collect();
+    let mut clients: Vec<_> = (0..CLIENTS).map(|_| tokio::spawn(clients::work(world.clone(), end))).collect();
+    clients.push(tokio::spawn(recodes::ask(world.clone(), end)));
     drop(tokio::time::timeout(end - world.now(), faults::inject(&world)).await);
     faults::calm(&world);
     futures::future::join_all(clients).await;

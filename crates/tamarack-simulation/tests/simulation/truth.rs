@@ -3,14 +3,15 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
-use tamarack_code::SlotSet;
-use tamarack_metadata::tables::{DOUBTS, GROUPS, JOURNAL_STATE, NODES, OBJECTS, PARTS, STRIPES};
+use tamarack_code::{Profile, SlotSet};
+use tamarack_metadata::tables::{DOUBTS, GROUPS, JOURNAL_STATE, NODES, OBJECTS, PARTS, POOLS, STRIPES};
 use tamarack_metadata::{Address, Key, Memory, Records, Scan, Value};
 use tamarack_objects::stripes::{Stripe, stripe_ids};
 use tamarack_rpc::ids::{JOURNAL_GROUP, StripeId, slot_prefix};
-use tamarack_rpc::store::{JournalState, ObjectRecord};
+use tamarack_rpc::store::{JournalState, ObjectRecord, PoolRecord};
 
 use crate::node::{Condition, Node};
+use crate::world::World;
 
 pub type Nodes = BTreeMap<String, Node>;
 
@@ -51,6 +52,7 @@ pub struct Truth<'a> {
     pub nodes: &'a Nodes,
     /// By group and slot, the node and its generation on record.
     groups: BTreeMap<u32, Vec<(&'a Node, u64)>>,
+    pools: BTreeMap<u32, Profile>,
 }
 
 impl<'a> Truth<'a> {
@@ -58,7 +60,19 @@ impl<'a> Truth<'a> {
         let recorded: BTreeMap<_, _> = all(records, NODES.scan()).into_iter().collect();
         let slots = |names: Vec<String>| names.iter().map(|it| (&nodes[it], recorded[it].record.generation)).collect();
         let groups = all(records, GROUPS.scan()).into_iter().map(|(id, it)| (id, slots(it.record.nodes))).collect();
-        Self { records, nodes, groups }
+        let profile = |pool: PoolRecord| pool.profile.unwrap().try_into().unwrap();
+        let pools = all(records, POOLS.scan()).into_iter().map(|(id, it)| (id, profile(it.record))).collect();
+        Self { records, nodes, groups, pools }
+    }
+
+    /// The pool of a stripe, and its profile.
+    pub fn pool(&self, id: StripeId) -> (u32, Profile) {
+        self.pools.range(..=id.group).next_back().map(|(pool, profile)| (*pool, *profile)).unwrap()
+    }
+
+    /// Whether the slots that the coordinator can count on are too few.
+    pub fn is_doomed(&self, world: &World, id: StripeId) -> bool {
+        !world.code(self.pool(id).1).decodable(self.dependable(id))
     }
 
     pub fn stripes(&self) -> Vec<Stripe> {
@@ -92,7 +106,7 @@ impl<'a> Truth<'a> {
 
     /// The slots that the coordinator can count on. It may rightly trade a sound copy for one that has
     /// rotted unnoticed, so a slot that has such a copy anywhere is left out.
-    pub fn dependable(&self, id: StripeId) -> SlotSet {
+    fn dependable(&self, id: StripeId) -> SlotSet {
         let has_rot = |key: &[u8]| self.nodes.values().any(|node| node.condition(key) == Some(Condition::Rotten));
         self.slots(id, |it| it.node.condition(&it.key) == Some(Condition::Sound) && !has_rot(&it.key))
     }

@@ -92,7 +92,7 @@ impl Watch {
             );
         } else if !existed {
             self.recorded_at.insert(id, read(truth.records, &EPOCH).unwrap());
-            if !world.code.decodable(truth.dependable(id)) {
+            if truth.is_doomed(world, id) {
                 self.doomed.insert(id);
             }
             if read(truth.records, &GARBAGE.at(&id.blob)).is_some() {

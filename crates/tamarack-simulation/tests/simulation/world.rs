@@ -11,7 +11,7 @@ use rand::distr::uniform::{SampleRange, SampleUniform};
 use rand::rngs::SmallRng;
 use rand::seq::IteratorRandom;
 use rand::{Rng, SeedableRng};
-use tamarack_code::Code;
+use tamarack_code::{Code, Profile};
 use tamarack_coordinator::Coordinator;
 use tamarack_relayer::Relayer;
 use tokio::time::Instant;
@@ -20,7 +20,7 @@ use crate::history::History;
 use crate::life::Running;
 use crate::network::Weather;
 use crate::node::Node;
-use crate::plan::Plan;
+use crate::plan::{Plan, profiles};
 use crate::runner::Counts;
 use crate::storage::Platter;
 use crate::watch::Watch;
@@ -30,7 +30,7 @@ const MOST_STEPS: u64 = 3_000_000;
 
 pub struct World {
     pub plan: Plan,
-    pub code: Code,
+    codes: [Code; 4],
     /// Each daemon's name is its address too.
     pub nodes: Mutex<BTreeMap<String, Node>>,
     pub relayers: Mutex<BTreeMap<String, Running<Relayer>>>,
@@ -60,7 +60,7 @@ impl World {
         }
         let platter = Platter::default();
         Arc::new(Self {
-            code: Code::new(plan.profile),
+            codes: profiles().map(Code::new),
             plan,
             nodes: Mutex::new(nodes),
             relayers: Mutex::default(),
@@ -74,6 +74,10 @@ impl World {
             trace: Mutex::default(),
             counts: Mutex::default(),
         })
+    }
+
+    pub fn code(&self, profile: Profile) -> &Code {
+        self.codes.iter().find(|code| code.profile() == profile).unwrap()
     }
 
     pub fn now(&self) -> Duration {

@@ -5,8 +5,9 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use serde_json::json;
 use tamarack_client::admin::Admin;
+use tamarack_code::Profile;
 
-use super::objects::{Address, object_address};
+use super::objects::{Address, bucket_name, object_address};
 use super::{reports, waiting};
 use crate::output::{Output, examples};
 use crate::units::{counted, parse_duration, parse_rate, rate};
@@ -38,7 +39,7 @@ pub(crate) enum Command {
     /// Show or change the rate limits of background work
     #[command(after_help = examples(&["limit --repair 20MiB/s", "limit --scrub unlimited"]))]
     Limit {
-        /// Cross-rack bytes of repairs and moves together
+        /// Cross-rack bytes of repairs, moves, recodes and merges together
         #[arg(long, value_name = "RATE", value_parser = parse_rate)]
         repair: Option<u64>,
         /// Bytes that a scrub reads on each node
@@ -55,6 +56,18 @@ pub(crate) enum Command {
     /// Merge packs of small objects, and give back the space of deleted objects now
     #[command(after_help = examples(&["compact"]))]
     Compact,
+    /// Give a bucket another profile: new writes at once, and its objects in the background
+    #[command(after_help = examples(&["recode photos --profile wide-coupled --wait", "recode photos"]))]
+    Recode {
+        /// The bucket
+        #[arg(value_name = "BUCKET", value_parser = bucket_name)]
+        bucket: String,
+        /// The erasure code [default: the bucket's own, spread over the cluster as it is now]
+        #[arg(long, value_name = "P")]
+        profile: Option<Profile>,
+        #[command(flatten)]
+        wait: Wait,
+    },
     /// Move everything off a node or a rack
     #[command(after_help = examples(&["drain r2n3 --wait", "drain r2 --cancel"]))]
     Drain {
@@ -128,6 +141,11 @@ impl Command {
             Self::Compact => {
                 let compaction = admin.compact_and_report().await?;
                 output.report(&compaction, || reports::compaction(&compaction));
+            }
+            Self::Recode { bucket, profile, wait: Wait { wait, timeout } } => {
+                let begun = admin.recode(&bucket, profile.map(|it| it.to_string()).as_deref()).await?;
+                let recode = if wait { waiting::until_recoded(admin, &begun, timeout).await? } else { begun };
+                output.report(&recode, || reports::recode(&recode));
             }
             Self::Drain { name, cancel, wait: Wait { wait, timeout } } => {
                 let nodes = if cancel { admin.cancel_drain(&name).await? } else { admin.drain(&name).await? };

@@ -31,7 +31,7 @@ pub(crate) fn object_address(text: &str) -> Result<Address, String> {
     Some(Address::from(text)).filter(|it| !it.key.is_empty()).ok_or_else(|| "it has no key; write BUCKET/KEY".into())
 }
 
-fn bucket_name(text: &str) -> Result<String, String> {
+pub(super) fn bucket_name(text: &str) -> Result<String, String> {
     Some(Address::from(text))
         .filter(|it| it.key.is_empty())
         .map(|it| it.bucket)

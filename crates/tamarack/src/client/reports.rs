@@ -1,8 +1,8 @@
 //! The cluster's reports, as text for people.
 
 use tamarack_client::admin::{
-    ClusterStatus, CompactResponse, Flow, Location, NodeStatus, RackStatus, ScrubStatus, ShardLocation, TrafficReport,
-    WorkerStatus,
+    ClusterStatus, CompactResponse, Flow, Location, NodeStatus, RackStatus, RecodeStatus, ScrubStatus, ShardLocation,
+    TrafficReport, WorkerStatus,
 };
 
 use crate::output::{printable, table};
@@ -61,6 +61,7 @@ pub(super) fn status(status: &ClusterStatus) -> String {
         ("format", status.format.max(1).to_string()),
         ("leader", if status.leader.is_empty() { "none".into() } else { status.leader.clone() }),
     ];
+    let work = work.into_iter().chain(status.recodes.iter().filter(|it| it.running).map(|it| ("recode", recode(it))));
     let (work, workers) = (table(["", ""], work.map(|(name, text)| [name.into(), text])), workers(&status.workers));
     format!("{}\n\n{nodes}\n\n{workers}{work}", summary(status))
 }
@@ -73,7 +74,8 @@ fn workers(workers: &[WorkerStatus]) -> String {
             (true, error) => format!("failing: {error}"),
             (false, error) => format!("{}: {error}", time(it.last_error_unix_ms)),
         };
-        [it.name.clone(), it.coordinator.clone(), counted(it.done, &it.unit), it.left.to_string(), error]
+        let done = if it.unit == "byte" { size(it.done) } else { counted(it.done, &it.unit) };
+        [it.name.clone(), it.coordinator.clone(), done, it.left.to_string(), error]
     };
     let header = ["BACKGROUND WORK", "ON", "DONE", ">LEFT", "LAST ERROR"];
     if workers.is_empty() { String::new() } else { table(header, workers.iter().map(row)) + "\n\n" }
@@ -93,6 +95,17 @@ pub(super) fn scrub(scrub: &ScrubStatus) -> String {
     }
 }
 
+pub(super) fn recode(recode: &RecodeStatus) -> String {
+    let RecodeStatus { bucket, profile, groups, moved_objects, obstacle, .. } = recode;
+    let (moved, place) = (size(recode.moved_bytes), format!("profile {profile}, in {groups} groups"));
+    if !recode.running {
+        return format!("all of {bucket} is in {place}; {} moved ({moved})", counted(*moved_objects, "object"));
+    }
+    let (objects, bytes) = (counted(recode.total_objects, "object"), size(recode.total_bytes));
+    let obstacle = if obstacle.is_empty() { String::new() } else { format!("; {}", printable(obstacle)) };
+    format!("{bucket} is moving to {place}: {moved_objects} of {objects} ({moved} of {bytes}){obstacle}")
+}
+
 pub(super) fn compaction(CompactResponse { skipped_nodes, unmerged }: &CompactResponse) -> String {
     let nodes = match &skipped_nodes[..] {
         [] => "compacted every node".into(),
@@ -107,6 +120,7 @@ pub(super) fn traffic(report: &TrafficReport) -> String {
         cross_rack_bytes: repair.cross_rack_bytes,
         cross_rack_wire_bytes: repair.cross_rack_wire_bytes,
         in_rack_bytes: repair.in_rack_bytes,
+        read_bytes: repair.read_bytes,
     };
     let flows = [
         ("repair", Some(flow)),
@@ -114,11 +128,18 @@ pub(super) fn traffic(report: &TrafficReport) -> String {
         ("get", report.get),
         ("rebalance", report.rebalance),
         ("repack", report.repack),
+        ("recode", report.recode),
         ("metadata", report.metadata),
         ("control", report.control),
     ];
     let flows = flows.map(|(name, flow)| (name, flow.unwrap_or_default())).map(|(name, it)| {
-        [name.into(), size(it.cross_rack_bytes), size(it.cross_rack_wire_bytes), size(it.in_rack_bytes)]
+        [
+            name.into(),
+            size(it.cross_rack_bytes),
+            size(it.cross_rack_wire_bytes),
+            size(it.in_rack_bytes),
+            size(it.read_bytes),
+        ]
     });
     let episodes = report.repairs.iter().take(REPAIRS_SHOWN).map(|it| {
         let nodes = if it.nodes.len() > 6 { format!("{} nodes", it.nodes.len()) } else { it.nodes.join(" ") };
@@ -136,12 +157,17 @@ pub(super) fn traffic(report: &TrafficReport) -> String {
             size(it.cross_rack_bytes),
             size(it.bound_bytes),
             size(it.conventional_bytes),
+            size(it.read_bytes),
+            size(it.conventional_read_bytes),
         ]
     });
     format!(
         "{}\n\n{}\n\nThe bound and conventional repair are computed from the damage. All else is measured.",
-        table(["PURPOSE", ">CROSS-RACK", ">WITH FRAMING", ">IN-RACK"], flows),
-        table(["REPAIR", "NODES", ">REBUILT", ">CROSS-RACK", ">BOUND", ">CONVENTIONAL"], repairs)
+        table(["PURPOSE", ">CROSS-RACK", ">WITH FRAMING", ">IN-RACK", ">DISK READS"], flows),
+        table(
+            ["REPAIR", "NODES", ">REBUILT", ">CROSS-RACK", ">BOUND", ">CONVENTIONAL", ">DISK READS", ">CONVENTIONAL"],
+            repairs
+        )
     )
 }
 

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
-use tamarack_client::admin::{Admin, ClusterStatus, Health, NodeState, NodeStatus};
+use tamarack_client::admin::{Admin, ClusterStatus, Health, NodeState, NodeStatus, RecodeStatus};
 
 use crate::output::progress;
 
@@ -18,6 +18,10 @@ struct Step {
 
 pub(crate) fn nodes(status: &ClusterStatus) -> impl Iterator<Item = &NodeStatus> {
     status.racks.iter().flat_map(|rack| &rack.nodes)
+}
+
+fn obstacles(status: &ClusterStatus) -> impl Iterator<Item = String> {
+    status.recodes.iter().filter(|it| it.running && !it.obstacle.is_empty()).map(super::reports::recode)
 }
 
 /// Polls until `step` says finished. It outlasts a coordinator that is away for less than `patience`.
@@ -47,6 +51,8 @@ async fn follow(
             left,
             repair.unchecked_slots,
             repair.repaired_stripes,
+            // A large object counts as moved only at its end, and this shows each of its stripes.
+            status.workers.iter().find(|it| it.name == "recoding").map(|it| it.done),
             nodes(&status).filter(|it| it.draining || it.slots == 0).map(|it| it.shards).sum::<u64>(),
         );
         if last.replace(state) != Some(state) {
@@ -56,7 +62,7 @@ async fn follow(
                 "no progress for {}; the cluster is {}:\n{}",
                 humantime::format_duration(patience),
                 status.health().word(),
-                status.problems.join("\n")
+                status.problems.iter().cloned().chain(obstacles(&status)).collect::<Vec<_>>().join("\n")
             );
         }
         tokio::time::sleep(pause).await;
@@ -103,4 +109,21 @@ pub(crate) async fn until_moved(admin: &Admin, drained: &[String], patience: Dur
         Ok(Step { done: most - repair.moving_slots, left: repair.moving_slots, finished })
     })
     .await
+}
+
+/// Until every object of the bucket is in the pool of the recode that has `begun`.
+pub(crate) async fn until_recoded(admin: &Admin, begun: &RecodeStatus, patience: Duration) -> Result<RecodeStatus> {
+    let mut recode = begun.clone();
+    let step = |status: &ClusterStatus| {
+        match status.recodes.iter().find(|it| it.bucket == begun.bucket) {
+            Some(now) => recode = now.clone(),
+            // A coordinator that is starting has no figures yet.
+            None => ensure!(status.health() == Health::Unavailable, "bucket {:?} has been deleted", begun.bucket),
+        }
+        ensure!(recode.profile == begun.profile, "a recode to profile {} has taken this one's place", recode.profile);
+        let left = recode.total_bytes.saturating_sub(recode.moved_bytes);
+        Ok(Step { done: recode.moved_bytes, left, finished: !recode.running })
+    };
+    follow(admin, patience, "{bytes} of {total_bytes} moved, {eta} left", step).await?;
+    Ok(recode)
 }

@@ -83,7 +83,7 @@ fn steps(profile: Profile, plan: &Plan) -> Vec<String> {
             )
         }
         Shared::Symbols { sources, .. } => format!(
-            "Fewer than {} racks can help, so r{lead} solves each row from single symbols of {}.",
+            "Fewer than {} racks can help, so r{lead} solves for the lost symbols from single ones of {}.",
             profile.data_racks(),
             nodes(profile, sources.iter().copied().collect())
         ),
@@ -96,16 +96,28 @@ fn steps(profile: Profile, plan: &Plan) -> Vec<String> {
         }
         if !turn.regenerated.is_empty() {
             let helpers = racks(&turn.helpers);
-            steps.push(format!(
-                "In {helpers}, {} each read a shard, and fold up to {} rows into one weighted sum.",
-                counted(profile.locality() as u64, "node"),
-                profile.base()
-            ));
-            steps.push(format!(
-                "Each of those racks turns its nodes' sums into the sums of {}, and sends them to r{rack}.",
-                columns(turn.regenerated.len())
-            ));
-            steps.push(format!("r{rack} solves the parity checks for {} of its own.", columns(turn.regenerated.len())));
+            let (nodes, count) = (counted(profile.locality() as u64, "node"), columns(turn.regenerated.len()));
+            steps.extend(match profile.is_coupled() {
+                true => [
+                    format!(
+                        "In {helpers}, {nodes} each read only {} of a shard's {} rows.",
+                        profile.rows() / profile.base(),
+                        profile.rows()
+                    ),
+                    format!("Each of those racks turns them into those rows of {count}, and sends them to r{rack}."),
+                    format!("r{rack} uncouples and completes those rows, which gives every row of {count} of its own."),
+                ],
+                false => [
+                    format!(
+                        "In {helpers}, {nodes} each read a shard, and fold up to {} rows into one weighted sum.",
+                        profile.base()
+                    ),
+                    format!(
+                        "Each of those racks turns its nodes' sums into the sums of {count}, and sends them to r{rack}."
+                    ),
+                    format!("r{rack} solves the parity checks for {count} of its own."),
+                ],
+            });
         }
         let survivors =
             if turn.survivors.is_empty() { String::new() } else { format!(" and {}", nodes(profile, turn.survivors)) };

@@ -2,7 +2,7 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `schemes` | the cost of one repair under our code and the three that it is compared with |
+//! | `schemes` | the cost of one repair under our two codes and the three that they are compared with |
 //! | `plan`, `explain` | profiles for a cluster's shape; one repair, step by step |
 //! | `simulate`, `timeline` | the command and its report; one scheme through a year of failures |
 
@@ -35,6 +35,6 @@ fn parse_nodes(names: &[String], racks: usize, width: usize) -> Result<Vec<usize
 }
 
 /// A figure without needless zeros.
-fn figure(value: f64) -> String {
+pub(crate) fn figure(value: f64) -> String {
     format!("{}", (value * 100.0).round() / 100.0)
 }

@@ -36,6 +36,11 @@ pub(crate) struct Args {
 #[derive(Serialize)]
 struct Row {
     scheme: Scheme,
+    #[serde(skip)]
+    name: &'static str,
+    /// What to write to get it, if it is one of ours.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    profile: Option<String>,
     overhead: f64,
     survives_nodes: usize,
     survives_racks: usize,
@@ -66,7 +71,9 @@ impl Args {
         let comparisons: Vec<Comparison> = profiles.into_iter().map(compare).collect();
         output.report(&comparisons, || {
             let note = "Each repair is in shards of one stripe: those that cross racks / those read from disk.\n\
-                        A stripe's data is as large as one replica. A dash marks a loss that is not survived.";
+                        A stripe's data is as large as one replica. A dash marks a loss that is not survived.\n\
+                        What is survived is proved, or counted in full. The coupled code survives nearly all larger losses\n\
+                        that the paper's does, and that is not promised.";
             comparisons.iter().map(describe).chain([note.to_owned()]).collect::<Vec<_>>().join("\n\n")
         });
         Ok(())
@@ -99,20 +106,27 @@ fn sensible(racks: usize, nodes_per_rack: usize) -> Vec<Profile> {
         }
     }
     profiles.truncate(PROFILES_SHOWN);
+    // The other coupled profiles are shown beside the paper's of the same shape.
+    let beyond_the_papers =
+        |it: &Profile| Profile::new(it.racks(), it.width(), it.locality(), it.data_racks(), it.helpers()).is_err();
+    profiles.extend(Profile::NAMED_COUPLED.iter().map(|(_, profile)| *profile).filter(fits).filter(beyond_the_papers));
     profiles.sort_by(|a, b| a.overhead().total_cmp(&b.overhead()));
     profiles
 }
 
 fn compare(profile: Profile) -> Comparison {
-    let (code, rack) = (Code::new(profile), |rack: usize| profile.rack_slots(rack));
+    let rack = |rack: usize| profile.rack_slots(rack);
     let losses: [SlotSet; 4] =
         [rack(0).iter().take(1).collect(), rack(0).iter().take(2).collect(), rack(0), rack(0) | rack(1)];
-    let row = |scheme: Scheme| {
+    let row = |(scheme, profile): (Scheme, Profile)| {
+        let code = Code::new(profile);
         let (held, (survives_nodes, survives_racks)) = (scheme.slots(profile, 0), scheme.survives(profile));
         let costs = losses.map(|lost| scheme.cost(&code, Damage { present: held - lost, wanted: held & lost }));
-        let rows = if scheme == Scheme::Tamarack { profile.rows() } else { 1 };
+        let rows = if scheme.is_ours() { profile.rows() } else { 1 };
         Row {
             scheme,
+            name: scheme.name(profile),
+            profile: scheme.is_ours().then(|| profile.to_string()),
             overhead: scheme.overhead(profile),
             survives_nodes,
             survives_racks,
@@ -123,31 +137,24 @@ fn compare(profile: Profile) -> Comparison {
     Comparison {
         profile: profile.to_string(),
         parameters: format!("{profile:#}"),
-        schemes: Scheme::ALL.map(row).into(),
+        schemes: Scheme::all(profile).into_iter().map(row).collect(),
     }
 }
 
 fn describe(comparison: &Comparison) -> String {
-    let rows = comparison.schemes.iter().map(|it| {
+    let (ours, others): (Vec<_>, Vec<_>) = comparison.schemes.iter().partition(|it| it.scheme.is_ours());
+    let rows = ours.iter().chain(&others).map(|it| {
         let cost = |cost: Cost| format!("{} / {}", figure(cost.cross_rack_shards), figure(cost.read_shards));
         let [node, nodes, rack, racks] = LOSSES.map(|loss| it.repairs[loss].map_or("-".into(), cost));
         let survives =
             format!("{} nodes, {} racks", it.survives_nodes, it.survives_racks).replace(" 1 racks", " 1 rack");
-        [
-            it.scheme.name().into(),
-            format!("{:.2}", it.overhead),
-            survives,
-            it.rows.to_string(),
-            node,
-            nodes,
-            rack,
-            racks,
-        ]
+        [it.name.into(), format!("{:.2}", it.overhead), survives, it.rows.to_string(), node, nodes, rack, racks]
     });
     let name =
         if comparison.profile == comparison.parameters { String::new() } else { format!("{}: ", comparison.profile) };
     let headings = ["CODE", ">OVERHEAD", "SURVIVES ANY", ">ROWS", ">1 NODE", ">2 IN A RACK", ">1 RACK", ">2 RACKS"];
-    format!("{name}{}\n{}", comparison.parameters, table(headings, rows))
+    let other = ours.get(1).and_then(|it| it.profile.as_ref()).map(|it| format!("\nThe second row is --profile {it}"));
+    format!("{name}{}\n{}{}", comparison.parameters, table(headings, rows), other.unwrap_or_default())
 }
 
 #[cfg(test)]

@@ -1,12 +1,16 @@
-//! The cost of one repair of one stripe, under our code and the three that it is compared with.
+//! The cost of one repair of one stripe, under our two codes and the three that they are compared with.
 
 use serde::Serialize;
-use tamarack_code::{Code, Damage, Profile, Shared, SlotSet};
+use tamarack_code::{Code, Damage, Profile, SlotSet};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub(super) enum Scheme {
+    /// The profile that was asked about, whichever of our codes it is.
     Tamarack,
+    /// Our other code, in the same shape: the coupled one beside the paper's, or the paper's beside the coupled one.
+    Coupled,
+    Paper,
     /// The same shards. A rack mends small losses itself, and otherwise decodes from k shards.
     LocallyRepairable,
     /// The same n and k in the same places. Each damaged rack decodes from k shards.
@@ -24,11 +28,28 @@ pub(super) struct Cost {
 }
 
 impl Scheme {
-    pub(super) const ALL: [Self; 4] = [Self::Tamarack, Self::LocallyRepairable, Self::ReedSolomon, Self::Replication];
+    /// Those that `profile` is compared in, each with its own profile. Our other code comes last, if it can be built.
+    pub(super) fn all(profile: Profile) -> Vec<(Self, Profile)> {
+        let (racks, width, locality, data_racks) =
+            (profile.racks(), profile.width(), profile.locality(), profile.data_racks());
+        let papers = |helpers| Profile::new(racks, width, locality, data_racks, helpers).ok();
+        let (plain, other) = match profile.is_coupled() {
+            // With no more helpers than data racks, the paper's code is a plain Tamo-Barg code.
+            true => (papers(data_racks), (data_racks..racks).rev().find_map(papers).map(|it| (Self::Paper, it))),
+            false => (None, Profile::coupled(racks, width, locality, data_racks).ok().map(|it| (Self::Coupled, it))),
+        };
+        let usual = [(Self::Tamarack, profile), (Self::LocallyRepairable, plain.unwrap_or(profile))];
+        usual.into_iter().chain([Self::ReedSolomon, Self::Replication].map(|it| (it, profile))).chain(other).collect()
+    }
 
-    pub(super) fn name(self) -> &'static str {
+    pub(super) fn is_ours(self) -> bool {
+        matches!(self, Self::Tamarack | Self::Coupled | Self::Paper)
+    }
+
+    pub(super) fn name(self, profile: Profile) -> &'static str {
         match self {
-            Self::Tamarack => "Tamarack",
+            Self::Tamarack | Self::Coupled | Self::Paper if profile.is_coupled() => "Tamarack, coupled",
+            Self::Tamarack | Self::Coupled | Self::Paper => "Tamarack, paper's",
             Self::LocallyRepairable => "plain LRC",
             Self::ReedSolomon => "Reed-Solomon",
             Self::Replication => "3 replicas",
@@ -43,7 +64,7 @@ impl Scheme {
     pub(super) fn survives(self, profile: Profile) -> (usize, usize) {
         let parity = profile.shards() - profile.data_shards();
         match self {
-            Self::Tamarack | Self::LocallyRepairable => {
+            Self::Tamarack | Self::Coupled | Self::Paper | Self::LocallyRepairable => {
                 (profile.survives_any(), profile.racks() - profile.data_racks())
             }
             Self::ReedSolomon => (parity, parity / profile.width()),
@@ -62,7 +83,7 @@ impl Scheme {
 
     pub(super) fn is_readable(self, code: &Code, present: SlotSet) -> bool {
         match self {
-            Self::Tamarack | Self::LocallyRepairable => code.decodable(present),
+            Self::Tamarack | Self::Coupled | Self::Paper | Self::LocallyRepairable => code.decodable(present),
             Self::ReedSolomon => present.len() >= code.profile().data_shards(),
             Self::Replication => !present.is_empty(),
         }
@@ -72,7 +93,9 @@ impl Scheme {
     pub(super) fn is_safe(self, profile: Profile, present: SlotSet) -> bool {
         let fullest = (0..profile.racks()).map(|rack| (present & profile.rack_slots(rack)).len()).max().unwrap_or(0);
         match self {
-            Self::Tamarack | Self::LocallyRepairable => profile.determined_racks(present).len() > profile.data_racks(),
+            Self::Tamarack | Self::Coupled | Self::Paper | Self::LocallyRepairable => {
+                profile.determined_racks(present).len() > profile.data_racks()
+            }
             Self::ReedSolomon => present.len() - fullest >= profile.data_shards(),
             Self::Replication => present.len() > fullest,
         }
@@ -91,19 +114,11 @@ impl Scheme {
             survivors.iter().map(|&it| each(it)).fold((0, 0), |all, it| (all.0 + it.0, all.1 + it.1))
         };
         let (cross_rack, read, rebuilt) = match self {
-            Self::Tamarack => {
+            Self::Tamarack | Self::Coupled | Self::Paper => {
                 let plan = code.plan(&damage).ok()?;
-                let fetched = match plan.shared() {
-                    None => 0,
-                    Some(Shared::Symbols { sources, .. }) => {
-                        sources.len() - plan.lead().map_or(0, |lead| lead.survivors.len())
-                    }
-                    Some(_) => k,
-                };
-                let turns = plan.turns().iter().map(|turn| turn.survivors.len() + turn.helpers.len() * locality);
-                let read = plan.local().len() * locality + fetched + turns.sum::<usize>();
-                let cross_rack_shards = plan.cross_rack_symbols() as f64 / profile.rows() as f64;
-                return Some(Cost { cross_rack_shards, read_shards: read as f64, rebuilt_shards: lost as f64 });
+                let [cross_rack_shards, read_shards] =
+                    [plan.cross_rack_symbols(), plan.read_symbols()].map(|it| it as f64 / profile.rows() as f64);
+                return Some(Cost { cross_rack_shards, read_shards, rebuilt_shards: lost as f64 });
             }
             Self::LocallyRepairable => {
                 code.plan(&damage).ok()?;

@@ -1,4 +1,4 @@
-//! `tamarack simulate`: a seeded year of failures, under four codes.
+//! `tamarack simulate`: a seeded year of failures, under each code.
 
 use std::time::Duration;
 
@@ -86,7 +86,6 @@ impl Args {
         let data = self.data.unwrap_or((racks * width) as u64 * DATA_BYTES_PER_NODE);
         let hourly = |bytes_per_s: u64| if bytes_per_s == 0 { f64::INFINITY } else { bytes_per_s as f64 * 3600.0 };
         let world = World {
-            code: Code::new(profile),
             holdings,
             groups: groups.len(),
             nodes_per_rack: width,
@@ -96,7 +95,8 @@ impl Args {
             disk_bytes_per_hour: hourly(self.disk),
         };
         let failures = self.failures(racks, width)?;
-        let results = Scheme::ALL.map(|scheme| (scheme, world.run(scheme, &failures)));
+        let run = |(scheme, profile)| (scheme, world.run(scheme, &Code::new(profile), &failures));
+        let results: Vec<_> = Scheme::all(profile).into_iter().map(run).collect();
 
         let [ours, local, conventional] = [0, 1, 2].map(|index| results[index].1.cross_rack_bytes as f64);
         let locality_share = (conventional > ours).then(|| (conventional - local) / (conventional - ours));
@@ -183,10 +183,12 @@ impl Args {
 }
 
 fn describe(profile: Profile, results: &[(Scheme, Totals)]) -> String {
-    let rows = results.iter().map(|(scheme, it)| {
+    let mut results: Vec<_> = results.iter().zip(Scheme::all(profile)).collect();
+    results.sort_by_key(|((scheme, _), _)| !scheme.is_ours());
+    let rows = results.into_iter().map(|((scheme, it), (_, profile))| {
         let [degraded, at_risk] = [it.degraded_hours, it.at_risk_hours].map(|hours| format!("{hours:.3}"));
         [
-            scheme.name().into(),
+            scheme.name(profile).into(),
             format!("{:.2}", scheme.overhead(profile)),
             size(it.cross_rack_bytes),
             size(it.read_bytes),

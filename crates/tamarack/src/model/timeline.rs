@@ -15,7 +15,6 @@ pub(super) struct Failure {
 }
 
 pub(super) struct World {
-    pub(super) code: Code,
     /// For each node, the groups and slots that it holds.
     pub(super) holdings: Vec<Vec<(usize, usize)>>,
     pub(super) groups: usize,
@@ -51,6 +50,7 @@ enum Event {
 struct Timeline<'a> {
     world: &'a World,
     scheme: Scheme,
+    code: &'a Code,
     /// The missing slots of each group that has some.
     missing: HashMap<usize, SlotSet>,
     at_risk: BTreeSet<usize>,
@@ -62,9 +62,9 @@ struct Timeline<'a> {
 }
 
 impl World {
-    pub(super) fn run(&self, scheme: Scheme, failures: &[Failure]) -> Totals {
+    pub(super) fn run(&self, scheme: Scheme, code: &Code, failures: &[Failure]) -> Totals {
         let (missing, at_risk, lost, down, costs, moved) = Default::default();
-        let mut line = Timeline { world: self, scheme, missing, at_risk, lost, down, costs, moved };
+        let mut line = Timeline { world: self, scheme, code, missing, at_risk, lost, down, costs, moved };
         // The bits of a float that is not negative sort as it does.
         let at = |hour: f64, event: Event, failure: usize| Reverse((hour.to_bits(), event, failure));
         let mut events: BinaryHeap<_> =
@@ -99,7 +99,7 @@ impl World {
 
 impl Timeline<'_> {
     fn held(&self, group: usize) -> SlotSet {
-        self.scheme.slots(self.world.code.profile(), group)
+        self.scheme.slots(self.code.profile(), group)
     }
 
     /// The slots of each group that are on these nodes.
@@ -121,9 +121,9 @@ impl Timeline<'_> {
             let present = self.held(group) - missing;
             self.missing.extend((!missing.is_empty()).then_some((group, missing)));
             self.at_risk.remove(&group);
-            if !self.scheme.is_safe(self.world.code.profile(), present) {
+            if !self.scheme.is_safe(self.code.profile(), present) {
                 self.at_risk.insert(group);
-                self.lost.extend((!self.scheme.is_readable(&self.world.code, present)).then_some(group));
+                self.lost.extend((!self.scheme.is_readable(self.code, present)).then_some(group));
             }
         }
     }
@@ -134,7 +134,7 @@ impl Timeline<'_> {
         let (world, scheme, mut moved) = (self.world, self.scheme, [0.0; 3]);
         for (group, wanted) in self.slots_on(nodes) {
             let damage = Damage { present: self.held(group) - self.missing[&group], wanted };
-            let cost = self.costs.entry(damage).or_insert_with(|| scheme.cost(&world.code, damage)).unwrap_or_default();
+            let cost = self.costs.entry(damage).or_insert_with(|| scheme.cost(self.code, damage)).unwrap_or_default();
             let shards = [cost.cross_rack_shards, cost.read_shards, cost.rebuilt_shards];
             moved.iter_mut().zip(shards).for_each(|(bytes, shards)| *bytes += shards * world.slot_bytes);
         }

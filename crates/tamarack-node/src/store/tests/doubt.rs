@@ -21,7 +21,7 @@ async fn holds_all(store: &Store, shards: &[Shard]) {
 
 async fn read_run(store: &Store, shard: &Shard, offset: u32, length: u32) -> Option<Bytes> {
     let read = ShardRead { key: shard.key.clone(), offset, length, ..ShardRead::default() };
-    store.read(vec![read]).await.unwrap().remove(0).map(|(bytes, _)| bytes)
+    store.read(vec![read]).await.unwrap().payload.pop().filter(|bytes| !bytes.is_empty())
 }
 
 /// Changes the index behind the store's back, as sled does when it skips a part of its log.

@@ -1,0 +1,131 @@
+//! Adds pools to the stored map: one for each profile, and a larger one when a recode finds that the cluster has grown.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tamarack_code::Profile;
+use tamarack_host::Host;
+use tamarack_metadata::tables::POOLS;
+use tamarack_metadata::{Metadata, Retries, Transaction};
+use tamarack_rpc::error::ErrorKind;
+use tamarack_rpc::store::PoolRecord;
+
+use crate::Result;
+use crate::cluster::Cluster;
+use crate::map::ClusterMap;
+use crate::placement::{Site, Standing, place_sized};
+use crate::registry::Registry;
+use crate::topology::Topology;
+use crate::upgrade::raise_format;
+
+/// Until the nodes have been steady for this long, more of them may be about to report.
+const JOINING: Duration = Duration::from_secs(5);
+
+/// A pool with enough groups for the cluster's present size.
+pub struct Proposal {
+    /// Its profile.
+    pub profile: Profile,
+    /// Its number, if it exists.
+    pub pool: Option<u32>,
+    /// The nodes of each group, as they are or would be.
+    pub groups: Vec<Vec<String>>,
+}
+
+/// Finds and places pools. That is safe whoever does it, so it needs no lease.
+pub struct Pools {
+    cluster: Arc<Cluster>,
+    registry: Arc<Registry>,
+    metadata: Metadata,
+    host: Host,
+}
+
+impl Pools {
+    /// For the map that `cluster` follows.
+    pub fn new(cluster: Arc<Cluster>, registry: Arc<Registry>, metadata: Metadata, host: Host) -> Self {
+        Self { cluster, registry, metadata, host }
+    }
+
+    /// The pool of a profile, which is placed now if it has none.
+    pub async fn pool_for(&self, profile: Profile) -> Result<u32> {
+        self.pool_with(profile, 1).await
+    }
+
+    /// What a recode to `profile` would move into. It adds no pool, and fails unless the racks for one are up.
+    pub async fn propose(&self, profile: Profile) -> Result<Proposal> {
+        self.require_format_2("a recode").await?;
+        let (topology, placed) = self.place(profile).await?;
+        let mut racks = BTreeMap::<String, (usize, usize)>::new();
+        for site in topology.sites().into_iter().filter(Site::stays) {
+            let (staying, up) = racks.entry(site.rack).or_default();
+            (*staying, *up) = (*staying + 1, *up + usize::from(site.standing == Standing::Up));
+        }
+        let ready = racks.values().filter(|(staying, up)| *staying >= profile.width() && *up >= profile.locality());
+        if let ready = ready.count()
+            && ready < profile.racks()
+        {
+            let message =
+                format!("profile {profile} needs {} racks, and only {ready} are up; start the others", profile.racks());
+            return Err(ErrorKind::Invalid.because(message));
+        }
+        let pool =
+            topology.map.pool_of(profile).filter(|(_, pool)| pool.group_count as usize >= placed.len()).map(|it| it.0);
+        let groups = match pool {
+            Some(pool) => topology.map.groups_of_pool(pool)?.map(|group| group.nodes.clone()).collect(),
+            None => placed,
+        };
+        Ok(Proposal { profile, pool, groups })
+    }
+
+    /// The pool that was proposed, which is placed now if it does not exist.
+    pub async fn accept(&self, proposal: &Proposal) -> Result<u32> {
+        self.pool_with(proposal.profile, proposal.groups.len()).await
+    }
+
+    async fn pool_with(&self, profile: Profile, least_groups: usize) -> Result<u32> {
+        let retries = Retries::start();
+        let ample = |map: &ClusterMap| {
+            map.pool_of(profile).filter(|it| it.1.group_count as usize >= least_groups).map(|it| it.0)
+        };
+        loop {
+            if let Some(pool) = ample(&self.cluster.refresh_map().await?.map) {
+                return Ok(pool);
+            } else if profile.is_coupled() {
+                self.require_format_2("the coupled code").await?;
+            }
+            let (Topology { map, .. }, groups) = self.place(profile).await?;
+            let pool = map.groups.last_key_value().map_or(1, |(last, _)| last + 1);
+            let record = PoolRecord { profile: Some(profile.into()), group_count: groups.len() as u32 };
+            let mut transaction = Transaction::new();
+            map.advance(&mut transaction).put(&POOLS.at(&pool), &record);
+            (pool..).zip(groups).for_each(|(id, nodes)| map.put_group(&mut transaction, id, nodes));
+            if ample(&map).is_none() {
+                self.metadata.attempt(transaction).await?;
+            }
+            retries.again()?;
+        }
+    }
+
+    /// The nodes of each group of a new pool, and the topology that they were chosen from.
+    async fn place(&self, profile: Profile) -> Result<(Topology, Vec<Vec<String>>)> {
+        self.registry.register_nodes().await?;
+        let topology = self.cluster.roster().topology();
+        let (sites, joining) = (topology.sites(), self.cluster.roster().now() < topology.view.changed + JOINING);
+        let kind = if joining { ErrorKind::Unavailable } else { ErrorKind::Invalid };
+        let groups = place_sized(profile, &sites, self.host.sizes())
+            .map_err(|short| kind.because(format!("{short}; add nodes or choose a smaller profile")))?;
+        let names = |slots: Vec<usize>| slots.into_iter().map(|site| sites[site].name.clone()).collect();
+        Ok((topology, groups.into_iter().map(names).collect()))
+    }
+
+    /// A daemon of format 1 would take a coupled pool for the paper's, and drop what a recode adds to a record.
+    async fn require_format_2(&self, what: &str) -> Result<()> {
+        raise_format(&self.cluster, &self.metadata).await?;
+        if self.cluster.refresh_map().await?.map.format >= 2 {
+            return Ok(());
+        }
+        Err(ErrorKind::Unavailable.because(format!(
+            "{what} needs format 2, which the cluster writes once every daemon is upgraded and has reported"
+        )))
+    }
+}

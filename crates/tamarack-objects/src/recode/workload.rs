@@ -1,0 +1,99 @@
+//! What a recode has to move, and whether the nodes have room for that.
+
+use std::collections::BTreeMap;
+
+use bytesize::ByteSize;
+use tamarack_cluster::{ClusterMap, Proposal, Topology};
+use tamarack_code::Profile;
+use tamarack_metadata::tables::OBJECTS;
+use tamarack_metadata::{Metadata, Name};
+use tamarack_rpc::error::ErrorKind;
+
+use super::OBJECTS_AT_ONCE;
+use crate::Result;
+
+#[derive(Default)]
+pub(super) struct Workload {
+    pub(super) objects: u64,
+    /// Their bytes, by the pool that they are in.
+    pools: BTreeMap<u32, u64>,
+    /// The sizes of the largest, as many as move at a time.
+    largest: Vec<u64>,
+}
+
+impl Workload {
+    /// The objects of a bucket that are outside the pool `target`, which may not exist yet.
+    pub(super) async fn measure(
+        metadata: &Metadata,
+        map: &ClusterMap,
+        bucket: &str,
+        target: Option<u32>,
+    ) -> Result<Self> {
+        let (mut workload, mut scan) = (Self::default(), OBJECTS.under(&Name(bucket.to_owned())));
+        while let page = metadata.page(&mut scan, metadata.page_records()).await?
+            && !page.is_empty()
+        {
+            for (_, object) in page {
+                let member = object.record.member.and_then(|it| Some((map.pool_of_group(it.group)?, it.length.into())));
+                let blobs = object.record.blobs.iter().map(|blob| (blob.pool, blob.size));
+                let runs: Vec<(u32, u64)> = blobs.chain(member).filter(|(_, bytes)| *bytes > 0).collect();
+                if runs.iter().any(|(pool, _)| Some(*pool) != target) {
+                    workload.add(&runs);
+                }
+            }
+        }
+        Ok(workload)
+    }
+
+    fn add(&mut self, runs: &[(u32, u64)]) {
+        self.objects += 1;
+        runs.iter().for_each(|(pool, bytes)| *self.pools.entry(*pool).or_default() += bytes);
+        self.largest.push(runs.iter().map(|(_, bytes)| bytes).sum());
+        self.largest.sort_unstable_by(|one, other| other.cmp(one));
+        self.largest.truncate(OBJECTS_AT_ONCE);
+    }
+
+    pub(super) fn bytes(&self) -> u64 {
+        self.pools.values().sum()
+    }
+
+    /// Old stripes are freed as the recode goes, so a node needs room only for what it gains, and for the objects
+    /// that are in both pools at one time.
+    pub(super) fn check_room(&self, topology: &Topology, proposal: &Proposal) -> Result<()> {
+        let (bytes, moving) = (self.bytes() as f64, self.largest.iter().sum::<u64>() as f64);
+        let mut freed = BTreeMap::<&String, f64>::new();
+        for (&id, &held) in &self.pools {
+            let (profile, groups) = (
+                topology.map.pool(id)?.code.profile(),
+                topology.map.groups_of_pool(id)?.map(|it| &it.nodes[..]).collect(),
+            );
+            shares(profile, groups)
+                .into_iter()
+                .for_each(|(node, it)| *freed.entry(node).or_default() += it * held as f64);
+        }
+        for (node, share) in shares(proposal.profile, proposal.groups.iter().map(Vec::as_slice).collect()) {
+            let Some(report) = topology.view.report(node) else { continue };
+            let freed_in_time = freed.get(node).map_or(0.0, |freed| freed * (1.0 - moving / bytes));
+            let needed = (share * moving).max(share * bytes - freed_in_time) as u64;
+            let room = report.free_bytes.saturating_sub(report.reserve_bytes);
+            if needed > room {
+                return Err(ErrorKind::NoSpace.because(format!(
+                    "too little space to recode {} of objects to profile {}: node {node} would need {} more, and has {} \
+                     free above its reserve; delete objects or add nodes",
+                    ByteSize(self.bytes()),
+                    proposal.profile,
+                    ByteSize(needed),
+                    ByteSize(room)
+                )));
+            }
+        }
+        Ok(())
+    }
+}
+
+/// What each node stores for one byte of objects in a pool with these groups.
+fn shares(profile: Profile, groups: Vec<&[String]>) -> BTreeMap<&String, f64> {
+    let (slot, mut shares) = (1.0 / (groups.len() * profile.data_shards()) as f64, BTreeMap::new());
+    groups.into_iter().flatten().for_each(|node| *shares.entry(node).or_default() += slot);
+    shares
+}

@@ -1,0 +1,172 @@
+//! The worker that drives [recodes](tamarack_objects::recode): a page of each bucket's keys in turn, and then the laggards.
+//!
+//! Whatever a page leaves outside the pool becomes a laggard in the commit that moves the cursor past it. So one object
+//! that cannot be read holds up no other, and a crash only has the page looked at again.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tamarack_cluster::{Cluster, Lease};
+use tamarack_host::Host;
+use tamarack_metadata::tables::{BUCKETS, LAGGARDS, OBJECTS, RECODES};
+use tamarack_metadata::{Metadata, Name, Stored};
+use tamarack_objects::Foundation;
+use tamarack_objects::recode::is_outside;
+use tamarack_rpc::error::Failure;
+use tamarack_rpc::store::RecodeRecord;
+use tokio::time::Instant;
+
+use crate::Result;
+use crate::rehome::{Rehomer, Stray};
+use crate::worker::{Progress, REST, Worker};
+
+/// Laggards that will not move are tried again after as long as they took, and at least this often.
+const LONGEST_REST: Duration = Duration::from_secs(600);
+
+pub(crate) struct Recoder {
+    metadata: Metadata,
+    cluster: Arc<Cluster>,
+    host: Host,
+    lease: Lease,
+    rehomer: Rehomer,
+    next_laggards: Instant,
+}
+
+impl Recoder {
+    pub(crate) fn new(below: &Foundation, lease: Lease, rehomer: Rehomer) -> Self {
+        let Foundation { metadata, cluster, host, .. } = below.clone();
+        Self { metadata, cluster, host, lease, rehomer, next_laggards: Instant::now() }
+    }
+
+    /// Takes the page of keys after `cursor`.
+    async fn advance(
+        &self,
+        bucket: &str,
+        (recode, cursor): (&Stored<RecodeRecord>, &str),
+        progress: &Progress,
+    ) -> Result<()> {
+        let (name, mut scan) = (Name(bucket.to_owned()), OBJECTS.under(&Name(bucket.to_owned())));
+        scan.skip_past(&(name.clone(), cursor.to_owned()));
+        let page = self.metadata.page(&mut scan, self.metadata.page_records()).await?;
+        let keys: Vec<String> = page.into_iter().map(|((_, key), _)| key).collect();
+        let (left, failure) = self.bring_in(bucket, &keys, progress).await?;
+        let (place, mut transaction) = (RECODES.at(&name.0), self.lease.transaction());
+        left.into_iter().for_each(|key| _ = transaction.add(&LAGGARDS.at(&(name.clone(), key)), 1));
+        let record = RecodeRecord { cursor: keys.last().cloned(), ..with_obstacle(&recode.record, failure.as_ref()) };
+        // It fails if another recode has taken this one's place, and that begins at the first key.
+        transaction.check(&place, Some(recode)).put(&place, &record);
+        self.metadata.attempt(transaction).await
+    }
+
+    /// Tries every laggard once, and returns whether none was left behind.
+    async fn catch_up(&self, progress: &Progress) -> Result<bool> {
+        let (mut scan, mut all) = (LAGGARDS.scan(), true);
+        while let page = self.metadata.page(&mut scan, self.metadata.page_records()).await?
+            && !page.is_empty()
+        {
+            for laggards in page.chunk_by(|one, next| one.0.0 == next.0.0) {
+                let (bucket, keys) = (&laggards[0].0.0.0, Vec::from_iter(laggards.iter().map(|it| it.0.1.clone())));
+                let (left, failure) = self
+                    .bring_in(bucket, &keys, progress)
+                    .await
+                    .unwrap_or_else(|it| (keys.into_iter().collect(), Some(it)));
+                // A count that has grown since it was read is that of a later object.
+                let clear = |(key, count): &((Name, String), u64)| {
+                    let mut transaction = self.lease.transaction();
+                    transaction.check_number(&LAGGARDS.at(key), *count).delete(&LAGGARDS.at(key));
+                    transaction
+                };
+                let cleared: Vec<_> = laggards.iter().filter(|it| !left.contains(&it.0.1)).map(clear).collect();
+                if !cleared.is_empty() {
+                    self.metadata.commit_each(cleared).await?;
+                }
+                all &= left.is_empty();
+                self.note_obstacle(bucket, failure.as_ref(), progress).await?;
+            }
+        }
+        Ok(all)
+    }
+
+    /// Moves those of `keys` that are outside their bucket's pool. Returns the ones that still are, and what stopped one.
+    async fn bring_in(
+        &self,
+        bucket: &str,
+        keys: &[String],
+        progress: &Progress,
+    ) -> Result<(BTreeSet<String>, Option<Failure>)> {
+        let strays = self.strays(bucket, keys).await?;
+        if strays.is_empty() {
+            return Ok((BTreeSet::new(), None));
+        }
+        let failure = self.rehomer.rehome(bucket, &strays, progress).await?;
+        let left: BTreeSet<String> = self.strays(bucket, keys).await?.into_iter().map(|it| it.key).collect();
+        let failure = failure.filter(|_| !left.is_empty());
+        Ok((left, failure))
+    }
+
+    async fn strays(&self, bucket: &str, keys: &[String]) -> Result<Vec<Stray>> {
+        let Some(home) = self.metadata.get(&BUCKETS.at(&bucket.to_owned())).await? else { return Ok(Vec::new()) };
+        let places: Vec<_> = keys.iter().map(|key| OBJECTS.at(&(Name(bucket.to_owned()), key.clone()))).collect();
+        let (objects, map) = (self.metadata.get_many(&places).await?, self.cluster.refresh_map().await?.map);
+        let stray = |(key, object): (&String, Option<Stored<_>>)| {
+            let record = object.map(|it| it.record).filter(|it| is_outside(&map, home.record.pool, it))?;
+            Some(Stray { key: key.clone(), pack: record.member.map(|member| member.pack()) })
+        };
+        Ok(keys.iter().zip(objects).filter_map(stray).collect())
+    }
+
+    async fn note_obstacle(&self, bucket: &str, failure: Option<&Failure>, progress: &Progress) -> Result<()> {
+        failure.inspect(|failure| progress.note_failure(failure));
+        let Some(recode) = self.metadata.get(&RECODES.at(&bucket.to_owned())).await? else { return Ok(()) };
+        self.replace(bucket, &recode, with_obstacle(&recode.record, failure)).await
+    }
+
+    async fn finish_if_done(&self, bucket: &str, recode: &Stored<RecodeRecord>) -> Result<()> {
+        if !self.metadata.page(&mut LAGGARDS.under(&Name(bucket.to_owned())), 1).await?.is_empty() {
+            return Ok(());
+        }
+        let mut record = with_obstacle(&recode.record, None);
+        record.status.get_or_insert_default().finished_unix_ms = self.host.unix_ms();
+        self.replace(bucket, recode, record).await
+    }
+
+    async fn replace(&self, bucket: &str, old: &Stored<RecodeRecord>, new: RecodeRecord) -> Result<()> {
+        let (place, mut transaction) = (RECODES.at(&bucket.to_owned()), self.lease.transaction());
+        transaction.check(&place, Some(old)).put(&place, &new);
+        if new == old.record { Ok(()) } else { self.metadata.attempt(transaction).await }
+    }
+}
+
+fn with_obstacle(record: &RecodeRecord, failure: Option<&Failure>) -> RecodeRecord {
+    let mut record = record.clone();
+    record.status.get_or_insert_default().obstacle = failure.map(|it| it.message.clone()).unwrap_or_default();
+    record
+}
+
+impl Worker for Recoder {
+    const NAME: &str = "recoding";
+    const UNIT: &str = "byte";
+
+    async fn step(&mut self, progress: &Progress) -> Result<Duration> {
+        self.cluster.serving()?;
+        let mut rest = REST;
+        if Instant::now() >= self.next_laggards {
+            let started = Instant::now();
+            if !self.catch_up(progress).await? {
+                self.next_laggards = Instant::now() + started.elapsed().clamp(REST, LONGEST_REST);
+            }
+        }
+        for (bucket, recode) in self.metadata.all(RECODES.scan()).await? {
+            match &recode.record.cursor {
+                Some(cursor) => match self.advance(&bucket, (&recode, cursor), progress).await {
+                    Ok(()) => rest = Duration::ZERO,
+                    Err(failure) => self.note_obstacle(&bucket, Some(&failure), progress).await?,
+                },
+                None if recode.record.status.as_ref().is_some_and(|it| it.finished_unix_ms != 0) => {}
+                None => self.finish_if_done(&bucket, &recode).await?,
+            }
+        }
+        Ok(rest)
+    }
+}
