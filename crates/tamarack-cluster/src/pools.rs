@@ -8,7 +8,7 @@ use tamarack_code::Profile;
 use tamarack_host::Host;
 use tamarack_metadata::tables::POOLS;
 use tamarack_metadata::{Metadata, Retries, Transaction};
-use tamarack_rpc::error::ErrorKind;
+use tamarack_rpc::error::{ErrorKind, Failure};
 use tamarack_rpc::store::PoolRecord;
 
 use crate::Result;
@@ -66,7 +66,7 @@ impl Pools {
         {
             let message =
                 format!("profile {profile} needs {} racks, and only {ready} are up; start the others", profile.racks());
-            return Err(ErrorKind::Invalid.because(message));
+            return Err(self.refusal(&topology, message));
         }
         let pool =
             topology.map.pool_of(profile).filter(|(_, pool)| pool.group_count as usize >= placed.len()).map(|it| it.0);
@@ -110,12 +110,17 @@ impl Pools {
     async fn place(&self, profile: Profile) -> Result<(Topology, Vec<Vec<String>>)> {
         self.registry.register_nodes().await?;
         let topology = self.cluster.roster().topology();
-        let (sites, joining) = (topology.sites(), self.cluster.roster().now() < topology.view.changed + JOINING);
-        let kind = if joining { ErrorKind::Unavailable } else { ErrorKind::Invalid };
+        let sites = topology.sites();
         let groups = place_sized(profile, &sites, self.host.sizes())
-            .map_err(|short| kind.because(format!("{short}; add nodes or choose a smaller profile")))?;
+            .map_err(|short| self.refusal(&topology, format!("{short}; add nodes or choose a smaller profile")))?;
         let names = |slots: Vec<usize>| slots.into_iter().map(|site| sites[site].name.clone()).collect();
         Ok((topology, groups.into_iter().map(names).collect()))
+    }
+
+    /// For too few racks. It is worth trying again while nodes are still joining.
+    fn refusal(&self, topology: &Topology, message: String) -> Failure {
+        let joining = self.cluster.roster().now() < topology.view.changed + JOINING;
+        if joining { ErrorKind::Unavailable } else { ErrorKind::Invalid }.because(message)
     }
 
     /// A daemon of format 1 would take a coupled pool for the paper's, and drop what a recode adds to a record.

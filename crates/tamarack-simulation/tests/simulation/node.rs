@@ -126,6 +126,7 @@ impl Node {
             stamp: Some(self.disk.stamp),
             shards: self.disk.shards.iter().filter(counted).count() as u64,
             capacity_bytes: 1 << 30,
+            free_bytes: if self.ailment == Ailment::Full { 0 } else { 1 << 29 },
             format: FORMAT,
             changed: self.changed.clone(),
             ailment: self.ailment.into(),
