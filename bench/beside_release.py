@@ -6,9 +6,12 @@ slows both alike. Each figure is the median of the turns' own ratios, with its q
 
 import sys
 from collections import defaultdict
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from functools import partial
 from statistics import quantiles
 
-from local import cluster
+from local import Cluster, cluster
 
 LOADS = {
     "4 KiB, one at a time": "--size 4KiB --concurrency 1",
@@ -17,11 +20,13 @@ LOADS = {
 }
 TURNS = 4
 
+Start = Callable[[], AbstractContextManager[Cluster]]
 
-def compare(old_binary: str, flags: str, clusters: int) -> dict[str, list[float]]:
+
+def compare(start_old: Start, start_new: Start, clusters: int) -> dict[str, list[float]]:
     ratios: dict[str, list[float]] = defaultdict(list)
     for _ in range(clusters):
-        with cluster(flags, old_binary) as old, cluster(flags) as new:
+        with start_old() as old, start_new() as new:
             for name, load in LOADS.items():
                 for turn in range(TURNS):
                     order = [old, new] if turn % 2 else [new, old]
@@ -33,10 +38,15 @@ def compare(old_binary: str, flags: str, clusters: int) -> dict[str, list[float]
     return ratios
 
 
+def report(title: str, ratios_by_work: dict[str, list[float]]) -> None:
+    for work, ratios in ratios_by_work.items():
+        low, middle, high = quantiles(ratios)
+        print(f"{title}: {work}: {middle:.2f} ({low:.2f} to {high:.2f})", flush=True)
+
+
 if __name__ == "__main__":
     if len(sys.argv) < 2:
         sys.exit(__doc__)
     for title, flags in [("with TLS", ""), ("without", "--no-tls")]:
-        for work, ratios in compare(sys.argv[1], flags, int(sys.argv[2]) if sys.argv[2:] else 4).items():
-            low, middle, high = quantiles(ratios)
-            print(f"{title}: {work}: {middle:.2f} ({low:.2f} to {high:.2f})", flush=True)
+        clusters = int(sys.argv[2]) if sys.argv[2:] else 4
+        report(title, compare(partial(cluster, flags, sys.argv[1]), partial(cluster, flags), clusters))

@@ -49,6 +49,18 @@ class Cluster:
         exports = shlex.split((self.folder / "env").read_text())
         self.env.update(word.partition("=")[::2] for word in exports if word != "export")
 
+    def fill(self, objects: int, size: int) -> str:
+        """Puts that many objects into a new bucket of an empty cluster, and returns its name."""
+        self.run(f"bench --seconds 0 --objects {objects} --size {size} --concurrency {2 if size > MIB else 32} --keep")
+        self.run("repair --wait")
+        return str(self.run("ls")[0]["name"])
+
+    def rebuild(self, names: str) -> Any:
+        """Erases nodes or racks, and returns the record of their repair."""
+        self.run(f"cluster wipe DIR {names}")
+        self.run("repair --wait")
+        return self.run("traffic")["repairs"][0]
+
     def memory_mib(self, field: str, pattern: str = "*") -> list[float]:
         return memory_mib(pids(self.folder, pattern), field)
 
