@@ -32,7 +32,7 @@ def empty_cache() -> None:
 
 
 def reads() -> None:
-    """Shards of each stripe when a rack is lost."""
+    """Shards of each stripe when a rack is lost. None is kept in sled, whose own cache would hide it from the kernel."""
     print(
         "| Profile | Objects | Across racks | Read, by the meter | By the kernel | Conventional |\n" + "|---" * 6 + "|"
     )
@@ -44,7 +44,7 @@ def reads() -> None:
         ("triple-coupled", 4),
     ]
     for profile, mib in loads:
-        with cluster(f"--profile {profile}") as it:
+        with cluster(f"--profile {profile} --spill-above 1KiB") as it:
             it.fill(640 // mib, mib * MIB)
             shard_bytes = it.run("status")["racks"][0]["nodes"][0]["shard_bytes"]
             empty_cache()

@@ -119,7 +119,9 @@ pub fn place(profile: Profile, sites: &[Site]) -> Result<Vec<Vec<usize>>, TooFew
 }
 
 pub(crate) fn place_sized(profile: Profile, sites: &[Site], sizes: &Sizes) -> Result<Vec<Vec<usize>>, TooFewRacks> {
-    let count = sizes.least_groups.max(sites.len() * sizes.slots_per_node / profile.shards());
+    let count = sizes
+        .least_groups
+        .max(sites.iter().filter(|site| site.stays()).count() * sizes.slots_per_node / profile.shards());
     let mut loads = Loads::empty(profile, count, sites);
     if loads.racks.len() < profile.racks() {
         return Err(TooFewRacks { profile, racks: loads.racks.len() });

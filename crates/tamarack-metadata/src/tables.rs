@@ -94,6 +94,8 @@ pub static RECODES: Table<String, RecodeRecord, Journalled> = Table::new(b"R");
 pub static RECODED_OBJECTS: Table<String, Number, Journalled> = Table::new(b"Mo");
 /// The bytes of those.
 pub static RECODED_BYTES: Table<String, Number, Journalled> = Table::new(b"Mb");
+/// What holds it up, for people.
+pub static OBSTACLES: Table<String, String, Local> = Table::new(b"w");
 /// Above 0 for each object that may be outside its bucket's pool, and that the recode's cursor may have passed.
 pub static LAGGARDS: Table<(Name, String), Number, Journalled> = Table::new(b"L");
 /// Whole stripes that no record explains, by group.

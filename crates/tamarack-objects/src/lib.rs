@@ -54,7 +54,7 @@ pub use listing::{ListQuery, Listing};
 pub use load::Activity;
 pub use multipart::{Assembly, Multipart, Multiparts, Part};
 pub use object::{Condition, Object};
-pub use quorum::{confirm, is_safe};
+pub use quorum::{beyond_locality, confirm, is_safe};
 pub use store::Store;
 pub use upload::{Upload, Uploads};
 

@@ -27,6 +27,14 @@ pub fn is_safe(group: &Group, present: SlotSet) -> bool {
     group.profile().determined_racks(present).len() > group.profile().data_racks()
 }
 
+/// The slots that are not `present` in racks that could not rebuild them alone. Without any, a stripe survives as many
+/// lost racks as its code can.
+pub fn beyond_locality(group: &Group, present: SlotSet) -> SlotSet {
+    let profile = group.profile();
+    let determined = profile.determined_racks(present).into_iter().map(|rack| profile.rack_slots(rack));
+    determined.fold(profile.all_slots() - present, |lacking, rack| lacking - rack)
+}
+
 pub(crate) fn check_safe(map: &ClusterMap, group: &Group, stored: SlotSet) -> Result<()> {
     if is_safe(group, stored) {
         return Ok(());

@@ -69,7 +69,7 @@ impl Store {
             keys: AccessKeys::new(root_key, metadata.clone(), cluster.clone(), host.clone()),
             multiparts: Arc::new(Multiparts::new(below, buckets.clone(), catalog.clone(), quorum)),
             recodes: Arc::new(Recodes::new(below, pools, buckets.clone())),
-            rewriter: Arc::new(Rewriter::new(metadata.clone(), buckets.clone(), uploads.clone(), gatherer.clone())),
+            rewriter: Arc::new(Rewriter::new(below, buckets.clone(), uploads.clone(), gatherer.clone())),
             uploads,
             merger: Arc::new(Merger::new(below, gatherer.clone(), pack_writer, load.clone())),
             activity: load.activity.clone(),

@@ -32,7 +32,7 @@ use crate::load::Load;
 use crate::multipart::Multipart;
 use crate::object::{Condition, Object};
 use crate::packs::{self, PutQueue, SmallPut};
-use crate::quorum::{Quorum, Scattered};
+use crate::quorum::{Quorum, Scattered, beyond_locality};
 use crate::scatter::Scatterer;
 use crate::{Result, joined, recode};
 
@@ -267,6 +267,16 @@ impl Upload {
         let record = self.finish(attributes).await?;
         self.record(Outcome::Part(&record, multipart, number)).await?;
         Ok(Object::new(&self.key, record))
+    }
+
+    /// Stores the last bytes, and returns the blobs. Any stripe that a rack has missed is then on record, for repair to find.
+    pub(crate) async fn flush(&mut self) -> Result<Vec<Blob>> {
+        let blobs = self.finish(Attributes::default()).await?.blobs;
+        let is_short = |it: &Scattered| !beyond_locality(&it.under.groups[&it.id.group], it.stored).is_empty();
+        if self.sent.iter().any(is_short) {
+            self.record(Outcome::Unfinished).await?;
+        }
+        Ok(blobs)
     }
 
     /// Makes the bytes those of the object whose record is still `old`, and changes nothing else about it.

@@ -53,10 +53,11 @@ impl Recoder {
         let (left, failure) = self.bring_in(bucket, &keys, progress).await?;
         let (place, mut transaction) = (RECODES.at(&name.0), self.lease.transaction());
         left.into_iter().for_each(|key| _ = transaction.add(&LAGGARDS.at(&(name.clone(), key)), 1));
-        let record = RecodeRecord { cursor: keys.last().cloned(), ..with_obstacle(&recode.record, failure.as_ref()) };
         // It fails if another recode has taken this one's place, and that begins at the first key.
-        transaction.check(&place, Some(recode)).put(&place, &record);
-        self.metadata.attempt(transaction).await
+        transaction.check(&place, Some(recode));
+        transaction.put(&place, &RecodeRecord { cursor: keys.last().cloned(), ..recode.record.clone() });
+        self.metadata.attempt(transaction).await?;
+        self.note_obstacle(bucket, failure.as_ref(), progress).await
     }
 
     /// Tries every laggard once, and returns whether none was left behind.
@@ -118,30 +119,19 @@ impl Recoder {
 
     async fn note_obstacle(&self, bucket: &str, failure: Option<&Failure>, progress: &Progress) -> Result<()> {
         failure.inspect(|failure| progress.note_failure(failure));
-        let Some(recode) = self.metadata.get(&RECODES.at(&bucket.to_owned())).await? else { return Ok(()) };
-        self.replace(bucket, &recode, with_obstacle(&recode.record, failure)).await
+        self.rehomer.show_obstacle(bucket, failure).await
     }
 
     async fn finish_if_done(&self, bucket: &str, recode: &Stored<RecodeRecord>) -> Result<()> {
         if !self.metadata.page(&mut LAGGARDS.under(&Name(bucket.to_owned())), 1).await?.is_empty() {
             return Ok(());
         }
-        let mut record = with_obstacle(&recode.record, None);
+        let (place, mut record, mut transaction) =
+            (RECODES.at(&bucket.to_owned()), recode.record.clone(), self.lease.transaction());
         record.status.get_or_insert_default().finished_unix_ms = self.host.unix_ms();
-        self.replace(bucket, recode, record).await
+        transaction.check(&place, Some(recode)).put(&place, &record);
+        self.metadata.attempt(transaction).await
     }
-
-    async fn replace(&self, bucket: &str, old: &Stored<RecodeRecord>, new: RecodeRecord) -> Result<()> {
-        let (place, mut transaction) = (RECODES.at(&bucket.to_owned()), self.lease.transaction());
-        transaction.check(&place, Some(old)).put(&place, &new);
-        if new == old.record { Ok(()) } else { self.metadata.attempt(transaction).await }
-    }
-}
-
-fn with_obstacle(record: &RecodeRecord, failure: Option<&Failure>) -> RecodeRecord {
-    let mut record = record.clone();
-    record.status.get_or_insert_default().obstacle = failure.map(|it| it.message.clone()).unwrap_or_default();
-    record
 }
 
 impl Worker for Recoder {

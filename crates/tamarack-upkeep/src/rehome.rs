@@ -8,11 +8,11 @@ use futures::stream::{self, StreamExt};
 use tamarack_cluster::Cluster;
 use tamarack_code::Profile;
 use tamarack_host::Host;
-use tamarack_metadata::Metadata;
-use tamarack_metadata::tables::BUCKETS;
+use tamarack_metadata::tables::{BUCKETS, OBSTACLES};
+use tamarack_metadata::{Metadata, Transaction};
 use tamarack_objects::packs::{self, Merger, Tenant};
 use tamarack_objects::recode::{OBJECTS_AT_ONCE, Rewrite, Rewriter};
-use tamarack_objects::{Foundation, Store};
+use tamarack_objects::{Foundation, Store, beyond_locality};
 use tamarack_rpc::error::{ErrorKind, Failure};
 use tamarack_rpc::ids::StripeId;
 use tokio::time::Instant;
@@ -23,6 +23,11 @@ use crate::holds::Holds;
 use crate::pace::{Pacer, Setback, coded_bytes};
 use crate::worker::{Progress, REST};
 
+/// How every failure that is only a wait begins.
+const WAITING: &str = "waiting for ";
+/// An object that is given up must be copied from its start, so it waits for as long as it has worked, or else this long.
+const LEAST_PATIENCE: Duration = Duration::from_secs(30);
+
 /// An object that is outside its bucket's pool, and its pack if it is in one.
 pub(crate) struct Stray {
     pub(crate) key: String,
@@ -31,6 +36,17 @@ pub(crate) struct Stray {
 
 /// An error stops all the work. The failure inside is that of one object, and the others go on.
 type Outcome = Result<Option<Failure>>;
+
+/// What has come of one turn of a rewrite.
+enum Turn {
+    /// A failure here is the end of it.
+    Copied(Result<()>),
+    /// The rate limit has no room yet.
+    Postponed,
+    Complete,
+    /// The object or its bucket has changed.
+    Unwanted,
+}
 
 #[derive(Clone)]
 pub(crate) struct Rehomer {
@@ -53,70 +69,109 @@ impl Rehomer {
 
     /// Those that change meanwhile may stay where they are with no failure, so the caller must look again.
     pub(crate) async fn rehome(&self, bucket: &str, strays: &[Stray], progress: &Progress) -> Outcome {
-        let unread = self.empty_packs(bucket, strays.iter().filter_map(|it| it.pack).collect(), progress).await?;
-        let unpacked = strays.iter().filter(|it| it.pack.is_none());
-        let rewrites: Vec<_> = unpacked.map(|it| self.rewrite((bucket, &it.key), progress)).collect();
-        // All run to their end, or one that cannot begin would undo the work of another that is half done.
+        let Some(pool) = self.pool_of(bucket).await? else { return Ok(None) };
+        self.check_ready((bucket, pool)).await?;
+        let unread =
+            self.empty_packs((bucket, pool), strays.iter().filter_map(|it| it.pack).collect(), progress).await?;
+        let rewrite = async |key: &str| {
+            // Nothing is begun while others wait, and those run to their end, since they may be half done.
+            self.check_ready((bucket, pool)).await?;
+            let blame = |it: Failure| Failure { message: format!("cannot move {key:?}: {it}"), ..it };
+            Ok(self.rewrite((bucket, key), progress).await.err().map(blame))
+        };
+        let rewrites: Vec<_> = strays.iter().filter(|it| it.pack.is_none()).map(|it| rewrite(&it.key)).collect();
         let outcomes: Vec<Outcome> = stream::iter(rewrites).buffer_unordered(OBJECTS_AT_ONCE).collect().await;
         outcomes.into_iter().try_fold(unread, |failure, outcome| Ok(outcome?.or(failure)))
     }
 
-    /// The pool's profile, if stripes may be moved into it now. Those that they replace may survive every loss that
-    /// their code can, so each rack must be able to hold its share. A node that is down is only owed a repair in its rack.
-    async fn check_ready(&self, pool: u32) -> Result<Profile> {
-        let wait = |why: String| Err(ErrorKind::Unavailable.because(format!("waiting for {why}")));
-        if self.holds.is_frozen().await? {
-            return wait("`tamarack purge`, since no space comes back after a forced recovery".into());
-        } else if self.episodes.is_running().await? {
-            return wait("a repair, which comes first".into());
+    /// Shows what holds up a bucket's recode, or that nothing does.
+    pub(crate) async fn show_obstacle(&self, bucket: &str, failure: Option<&Failure>) -> Result<()> {
+        let (place, mut transaction) = (OBSTACLES.at(&bucket.to_owned()), Transaction::new());
+        match (self.metadata.get(&place).await?, failure) {
+            (shown, Some(failure)) if shown.as_ref().is_none_or(|it| it.record != failure.message) => {
+                transaction.put(&place, &failure.message)
+            }
+            (Some(_), None) => transaction.delete(&place),
+            _ => return Ok(()),
+        };
+        self.metadata.require(transaction).await
+    }
+
+    /// The pool's profile, if stripes may be moved into it now. Either way the recode's status says so.
+    async fn check_ready(&self, (bucket, pool): (&str, u32)) -> Result<Profile> {
+        let wait =
+            self.reason_to_wait(pool).await?.map(|why| ErrorKind::Unavailable.because(format!("{WAITING}{why}")));
+        let shown = self.metadata.get(&OBSTACLES.at(&bucket.to_owned())).await?;
+        if wait.is_some() || shown.is_some_and(|it| it.record.starts_with(WAITING)) {
+            self.show_obstacle(bucket, wait.as_ref()).await?;
         }
+        wait.map_or(Ok(self.cluster.serving()?.map.pool(pool)?.code.profile()), Err)
+    }
+
+    /// The old stripes may survive as many lost racks as their code can, so each rack must be able to hold its share
+    /// of the new. A node that is down is only owed a repair inside its rack.
+    async fn reason_to_wait(&self, pool: u32) -> Result<Option<String>> {
         let topology = self.cluster.topology_with(pool).await?;
-        let profile = topology.map.pool(pool)?.code.profile();
-        for group in topology.map.groups_of_pool(pool)? {
-            let ready = profile.determined_racks(topology.writable(group));
-            if let Some(rack) = (0..profile.racks()).find(|rack| !ready.contains(rack)) {
-                let rack = topology.map.rack_name(group, rack);
-                return wait(format!("rack {rack}, where too many nodes are down or full; see `tamarack status`"));
-            }
+        if self.holds.is_frozen().await? {
+            return Ok(Some("`tamarack purge`, since no space comes back after a forced recovery".into()));
+        } else if self.episodes.is_running().await? {
+            return Ok(Some("a repair, which comes first".into()));
         }
-        Ok(profile)
+        Ok(topology.map.groups_of_pool(pool)?.find_map(|group| {
+            let slot = beyond_locality(group, topology.writable(group)).iter().next()?;
+            let rack = topology.map.rack_name(group, group.profile().rack_of(slot));
+            Some(format!("rack {rack}, where too many nodes are down or full; see `tamarack status`"))
+        }))
     }
 
-    async fn rewrite(&self, name: (&str, &str), progress: &Progress) -> Outcome {
-        let blame = |it: Failure| Failure { message: format!("cannot move {:?}: {it}", name.1), ..it };
-        let Some(mut rewrite) = self.rewriter.open(name).await? else { return Ok(None) };
-        let mut worked = Duration::ZERO;
-        while let bytes @ 1.. = rewrite.next_bytes()
-            && let Some(profile) = self.await_ready(&rewrite, worked).await?
-        {
-            let (started, cross_rack_bytes) = (Instant::now(), bytes as usize + coded_bytes(profile, bytes as usize));
-            match self.pacer.run(cross_rack_bytes, async { Ok(rewrite.step().await) }).await {
-                Ok(Ok(())) => progress.add_done(bytes),
-                Ok(Err(failure)) => return Ok(Some(blame(failure))),
-                Err(Setback::Postponed) => {}
-                Err(Setback::Failed(failure)) => return Err(failure),
+    async fn rewrite(&self, name: (&str, &str), progress: &Progress) -> Result<()> {
+        let Some(mut rewrite) = self.rewriter.open(name).await? else { return Ok(()) };
+        let (began, mut moved) = (Instant::now(), Instant::now());
+        loop {
+            let bytes = rewrite.next_bytes();
+            match self.advance(name.0, &mut rewrite).await {
+                Ok(Turn::Copied(written)) => {
+                    moved = written.map(|()| progress.add_done(bytes)).map(|()| Instant::now())?
+                }
+                Ok(Turn::Postponed) => moved = Instant::now(),
+                Ok(Turn::Complete) => return rewrite.commit().await,
+                Ok(Turn::Unwanted) => return Ok(()),
+                Err(failure) if moved.elapsed() > LEAST_PATIENCE.max(moved - began) => return Err(failure),
+                Err(_) => tokio::time::sleep(REST).await,
             }
-            worked += started.elapsed();
         }
-        Ok(None)
     }
 
-    /// An object that is given up must be copied from its start, so it waits for as long as it has `worked`. `None`
-    /// if it is no longer wanted.
-    async fn await_ready(&self, rewrite: &Rewrite<'_>, worked: Duration) -> Result<Option<Profile>> {
-        let deadline = Instant::now() + worked;
-        while rewrite.is_wanted().await? {
-            match self.check_ready(rewrite.pool()).await {
-                Err(_) if Instant::now() < deadline => tokio::time::sleep(REST).await,
-                outcome => return outcome.map(Some),
-            }
+    /// After an error, nothing is lost, and it can be tried again.
+    async fn advance(&self, bucket: &str, rewrite: &mut Rewrite<'_>) -> Result<Turn> {
+        let bytes = rewrite.next_bytes() as usize;
+        if !rewrite.is_wanted().await? {
+            return Ok(Turn::Unwanted);
+        } else if bytes == 0 {
+            return match rewrite.is_on_every_rack().await {
+                Ok(true) => Ok(Turn::Complete),
+                Ok(false) => Err(ErrorKind::Unavailable.because("a rack has missed some of its new stripes")),
+                Err(failure) => Ok(Turn::Copied(Err(failure))),
+            };
         }
-        Ok(None)
+        let cross_rack_bytes = bytes + coded_bytes(self.check_ready((bucket, rewrite.pool())).await?, bytes);
+        let copy = async {
+            let pieces = rewrite.read().await?;
+            Ok(Turn::Copied(rewrite.write(pieces).await))
+        };
+        self.pacer
+            .run(cross_rack_bytes, copy)
+            .await
+            .or_else(|setback| setback.failure().map_or(Ok(Turn::Postponed), Err))
     }
 
     /// All of the bucket's members leave each pack together, so that it is read once and its space comes back at once.
-    async fn empty_packs(&self, bucket: &str, sources: BTreeSet<StripeId>, progress: &Progress) -> Outcome {
-        let Some(pool) = self.pool_of(bucket).await? else { return Ok(None) };
+    async fn empty_packs(
+        &self,
+        (bucket, pool): (&str, u32),
+        sources: BTreeSet<StripeId>,
+        progress: &Progress,
+    ) -> Outcome {
         let (map, mut failure) = (self.cluster.topology_with(pool).await?.map, None);
         let full_weight = packs::full_weight(map.pool(pool)?.code.profile(), self.host.sizes());
         let (mut movers, mut weight) = (Vec::new(), 0);
@@ -136,7 +191,8 @@ impl Rehomer {
     async fn fill_pack(&self, (bucket, pool): (&str, u32), movers: &[Tenant], progress: &Progress) -> Outcome {
         let live_bytes: usize = movers.iter().map(|it| it.member.length as usize).sum();
         while !movers.is_empty() && self.pool_of(bucket).await? == Some(pool) {
-            let cross_rack_bytes = packs::read_bytes(movers) + coded_bytes(self.check_ready(pool).await?, live_bytes);
+            let cross_rack_bytes =
+                packs::read_bytes(movers) + coded_bytes(self.check_ready((bucket, pool)).await?, live_bytes);
             match self.pacer.run(cross_rack_bytes, async { Ok(self.merger.recode(pool, movers).await) }).await {
                 Ok(outcome) => return outcome.inspect(|_| progress.add_done(live_bytes as u64)),
                 Err(Setback::Postponed) => {}

@@ -31,7 +31,7 @@ use crate::foundation::Foundation;
 use crate::gather::Gatherer;
 use crate::load::Load;
 use crate::object::Object;
-use crate::quorum::is_safe;
+use crate::quorum::{beyond_locality, is_safe};
 use crate::recode::count_move;
 use crate::stripes::{Stripe, stripe_ids};
 
@@ -133,10 +133,11 @@ fn usable(topology: &Topology, group: &Group) -> SlotSet {
     topology.writable(group) | topology.reachable(group).iter().filter(is_full).collect()
 }
 
-fn refusal(group: &Group, lacking: SlotSet) -> Failure {
+fn refusal(group: &Group, lacking: SlotSet, reason: Reason<'_>) -> Failure {
     let nodes: Vec<&str> = lacking.iter().map(|slot| &*group.nodes[slot]).collect();
-    ErrorKind::Unavailable
-        .because(format!("a merged pack needs every node of its group, and {} cannot take a shard", nodes.join(", ")))
+    let need =
+        if let Reason::Merge = reason { "a merged pack needs every node" } else { "a recoded pack needs every rack" };
+    ErrorKind::Unavailable.because(format!("{need} of its group, and {} cannot take a shard", nodes.join(", ")))
 }
 
 impl Merger {
@@ -226,9 +227,12 @@ impl Merger {
             movers.iter().map(|it| it.weight()).sum(),
         );
         let pack = self.writer.write(group, (&lead, &objects), weight, reason.caller()).await?;
-        let lacking = required(topology, group) - pack.stored();
-        if !lacking.is_empty() && matches!(reason, Reason::Merge) {
-            return Err(refusal(group, lacking));
+        let lacking = match reason {
+            Reason::Merge => required(topology, group) - pack.stored(),
+            Reason::Recode(_) => beyond_locality(group, pack.stored()),
+        };
+        if !lacking.is_empty() {
+            return Err(refusal(group, lacking, reason));
         }
 
         // Those that have changed by now are left out, so that they do not fail the others of their transaction.
@@ -292,7 +296,7 @@ impl Merger {
             if is_safe(group, usable) && (required(topology, group) - usable).is_empty() {
                 return Ok(group.id);
             }
-            failure = refusal(group, group.profile().all_slots() - usable);
+            failure = refusal(group, group.profile().all_slots() - usable, Reason::Merge);
         }
         Err(failure)
     }

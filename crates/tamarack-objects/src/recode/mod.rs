@@ -19,9 +19,10 @@ use std::sync::Arc;
 use tamarack_cluster::{Cluster, ClusterMap, Pools};
 use tamarack_code::Profile;
 use tamarack_host::Host;
-use tamarack_metadata::tables::{BUCKETS, LAGGARDS, RECODED_BYTES, RECODED_OBJECTS, RECODES};
+use tamarack_metadata::tables::{BUCKETS, LAGGARDS, OBSTACLES, RECODED_BYTES, RECODED_OBJECTS, RECODES};
 use tamarack_metadata::{Metadata, Name, Retries, Transaction};
 use tamarack_rpc::api::RecodeStatus;
+use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::store::{BucketRecord, ObjectRecord, RecodeRecord};
 
 use crate::Result;
@@ -65,6 +66,7 @@ pub(crate) fn count_move(transaction: &mut Transaction, bucket: &str, bytes: u64
 pub(crate) fn forget(transaction: &mut Transaction, bucket: &str) {
     let name = &bucket.to_owned();
     transaction.delete(&RECODES.at(name)).delete(&RECODED_OBJECTS.at(name)).delete(&RECODED_BYTES.at(name));
+    transaction.delete(&OBSTACLES.at(name));
 }
 
 /// Begins recodes, and says how they are doing.
@@ -105,6 +107,11 @@ impl Recodes {
         let retries = Retries::start();
         loop {
             let (bucket, last) = (self.buckets.record(name).await?, self.metadata.get(&place).await?);
+            if ![current, pool].contains(&bucket.record.pool) {
+                return Err(
+                    ErrorKind::Unavailable.because(format!("another recode of {name:?} has just begun; try again"))
+                );
+            }
             // There was nothing to do, or another caller has just begun the same.
             if let Some(last) =
                 last.as_ref().filter(|_| bucket.record.pool == pool && (workload.objects == 0 || current != pool))
@@ -150,6 +157,9 @@ impl Recodes {
         // Read last, so that the figures of a recode that has stopped running are final.
         let [moved_objects, moved_bytes] =
             self.metadata.numbers([&RECODED_OBJECTS.at(&status.bucket), &RECODED_BYTES.at(&status.bucket)]).await?;
-        Ok(RecodeStatus { running: status.finished_unix_ms == 0 || has_laggards, moved_objects, moved_bytes, ..status })
+        let running = status.finished_unix_ms == 0 || has_laggards;
+        let obstacle = self.metadata.get(&OBSTACLES.at(&status.bucket)).await?.filter(|_| running);
+        let obstacle = obstacle.map(|it| it.record).unwrap_or_default();
+        Ok(RecodeStatus { running, moved_objects, moved_bytes, obstacle, ..status })
     }
 }

@@ -4,19 +4,24 @@
 
 use std::sync::Arc;
 
-use tamarack_cluster::Errand;
+use bytes::Bytes;
+use tamarack_cluster::{Cluster, Errand, Group};
+use tamarack_code::SlotSet;
 use tamarack_metadata::{Metadata, Stored};
 use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::guard::RequestId;
-use tamarack_rpc::store::{Attributes, ObjectRecord};
+use tamarack_rpc::store::{Attributes, Blob, ObjectRecord};
 
 use super::has_blob_outside;
 use crate::Result;
 use crate::buckets::Buckets;
 use crate::catalog::place_of;
+use crate::foundation::Foundation;
 use crate::gather::Gatherer;
 use crate::object::{Condition, Object};
+use crate::quorum::beyond_locality;
 use crate::reader::runs;
+use crate::stripes::{self, stripe_ids};
 use crate::upload::{Upload, Uploads};
 
 const REQUEST: RequestId = RequestId(0);
@@ -24,12 +29,13 @@ const REQUEST: RequestId = RequestId(0);
 /// Opens objects for rewriting.
 pub struct Rewriter {
     metadata: Metadata,
+    cluster: Arc<Cluster>,
     buckets: Arc<Buckets>,
     uploads: Arc<Uploads>,
     gatherer: Arc<Gatherer>,
 }
 
-/// One object on its way. Between steps it holds no memory that clients could wait for, so it can be paused for any
+/// One object on its way. Between stripes it holds no memory that clients could wait for, so it can be paused for any
 /// time. Dropping it changes nothing, and gives the copy's space back.
 pub struct Rewrite<'a> {
     rewriter: &'a Rewriter,
@@ -41,22 +47,47 @@ pub struct Rewrite<'a> {
 
 impl Rewriter {
     pub(crate) fn new(
-        metadata: Metadata,
+        below: &Foundation,
         buckets: Arc<Buckets>,
         uploads: Arc<Uploads>,
         gatherer: Arc<Gatherer>,
     ) -> Self {
-        Self { metadata, buckets, uploads, gatherer }
+        let Foundation { metadata, cluster, .. } = below.clone();
+        Self { metadata, cluster, buckets, uploads, gatherer }
     }
 
-    /// `None` unless the object at this bucket and key has stripes of its own outside the bucket's pool.
+    /// Whether `holds` is true of the slots that can be read of each stripe of `blobs` that is on record.
+    async fn every_stripe(&self, blobs: &[Blob], holds: fn(&Group, SlotSet) -> bool) -> Result<bool> {
+        let topology = self.cluster.refresh_map().await?;
+        for blob in blobs {
+            let mut ids = stripe_ids(blob);
+            while let page = Vec::from_iter(ids.by_ref().take(self.metadata.page_records()))
+                && !page.is_empty()
+            {
+                for stripe in stripes::read(&self.metadata, &page).await? {
+                    let group = topology.map.group(stripe.id.group)?;
+                    if !holds(group, topology.reachable(group) - stripe.owed()) {
+                        return Ok(false);
+                    }
+                }
+            }
+        }
+        Ok(true)
+    }
+
+    /// `None` unless the object at this bucket and key has stripes of its own outside the bucket's pool. One that
+    /// is known to be unreadable fails here, and not after most of it has been copied.
     pub async fn open<'a>(&'a self, name: (&'a str, &'a str)) -> Result<Option<Rewrite<'a>>> {
         let Some(old) = self.metadata.get(&place_of(name)).await? else { return Ok(None) };
         let size = Object::new(name.1, old.record.clone()).size;
         let upload =
             self.uploads.start(name, Some(size), (&Attributes::default(), &Condition::Always), REQUEST).await?;
-        let is_due = has_blob_outside(upload.pool(), &old.record);
-        Ok(is_due.then(|| Rewrite { rewriter: self, name, old, size, upload: upload.on(Errand::Recode) }))
+        if !has_blob_outside(upload.pool(), &old.record) {
+            return Ok(None);
+        } else if !self.every_stripe(&old.record.blobs, |group, slots| group.code.decodable(slots)).await? {
+            return Err(ErrorKind::Unavailable.because("too few of its shards can be read; see `tamarack status`"));
+        }
+        Ok(Some(Rewrite { rewriter: self, name, old, size, upload: upload.on(Errand::Recode) }))
     }
 }
 
@@ -66,7 +97,7 @@ impl Rewrite<'_> {
         self.upload.pool()
     }
 
-    /// The bytes that the next step copies, which make one new stripe; 0 once the object has moved.
+    /// The bytes of the next new stripe; 0 once all are written.
     pub fn next_bytes(&self) -> u64 {
         (self.size - self.upload.tally().bytes()).min(self.upload.stripe_bytes())
     }
@@ -78,17 +109,31 @@ impl Rewrite<'_> {
             && buckets.record(self.name.0).await?.record.pool == self.pool())
     }
 
-    /// Copies one stripe. After the last, it checks the whole against the checksum of the put, and moves the object.
-    pub async fn step(&mut self) -> Result<()> {
-        let start = self.upload.tally().bytes();
+    /// Those bytes. After a failure it can be tried again.
+    pub async fn read(&self) -> Result<Vec<Bytes>> {
+        let (start, mut pieces) = (self.upload.tally().bytes(), Vec::new());
         for (id, run) in runs(self.old.record.blobs.clone(), start..start + self.next_bytes()) {
-            for piece in self.rewriter.gatherer.read(id, run, (Errand::Recode, REQUEST)).await? {
-                self.upload.write(&piece).await?;
-            }
+            pieces.extend(self.rewriter.gatherer.read(id, run, (Errand::Recode, REQUEST)).await?);
         }
-        if self.next_bytes() > 0 {
-            return Ok(());
+        Ok(pieces)
+    }
+
+    /// Writes what was [`read`](Self::read). A failure ends the rewrite.
+    pub async fn write(&mut self, pieces: Vec<Bytes>) -> Result<()> {
+        for piece in pieces {
+            self.upload.write(&piece).await?;
         }
+        Ok(())
+    }
+
+    /// Once all is written: whether every rack holds its share of every new stripe. If not, repair will see to that.
+    pub async fn is_on_every_rack(&mut self) -> Result<bool> {
+        let blobs = self.upload.flush().await?;
+        self.rewriter.every_stripe(&blobs, |group, slots| beyond_locality(group, slots).is_empty()).await
+    }
+
+    /// Checks the copy against the checksum of the put, and moves the object.
+    pub async fn commit(mut self) -> Result<()> {
         if self.upload.tally().crc64() != self.old.record.crc64 {
             return Err(ErrorKind::Internal.because("it does not match the checksum of its put"));
         }

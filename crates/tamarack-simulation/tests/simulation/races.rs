@@ -7,6 +7,7 @@ use futures::future::join_all;
 use tamarack_coordinator::Coordinator;
 use tamarack_metadata::tables::GARBAGE;
 use tamarack_objects::Condition;
+use tamarack_rpc::ids::StripeId;
 use tokio::time::Instant;
 
 use crate::clients::{BUCKET, Client, keys};
@@ -16,7 +17,7 @@ use crate::run::form_cluster;
 use crate::runner::run_script;
 use crate::truth::all;
 use crate::world::World;
-use crate::{invariants, operator};
+use crate::{invariants, node, operator};
 
 /// A long put is on record as garbage until its last commit, and the collector may have found it so. If the
 /// object is then opened on another coordinator and deleted, it must get a delay of its own for that pin to be seen.
@@ -141,6 +142,76 @@ fn a_crash_at_any_step_of_a_recode_loses_nothing_and_leaves_nothing() {
         settle(&world, coordinator).await;
     }
     sweep_crashes(script);
+}
+
+/// The old stripes survive two lost racks, and those that replace them must too.
+#[test]
+fn a_recode_gives_up_no_stripe_for_one_that_a_slow_rack_has_missed() {
+    async fn script(world: Arc<World>, (bytes, path): (u64, &str)) {
+        let coordinator = recoding(&world, &[("k", bytes)]).await;
+        let set_slow = |slow| {
+            world
+                .nodes
+                .lock()
+                .iter_mut()
+                .filter(|(name, _)| name.starts_with("r2n"))
+                .for_each(|(_, it)| it.slow = slow);
+        };
+        set_slow(true);
+        tokio::time::sleep(Duration::from_secs(25)).await;
+        assert!(!world.has_counted(path));
+        set_slow(false);
+        operator::converge(&world).await;
+        assert!(world.has_counted(path) && !coordinator.daemon.store.recodes.list().await.unwrap()[0].running);
+    }
+    for case in [(500, "member recoded"), (40_000, "object recoded")] {
+        assert_eq!(run_script(1, calm_laptop, |world| script(world, case)).failure, None);
+    }
+}
+
+#[test]
+fn an_object_that_cannot_be_read_is_named_holds_up_no_other_and_is_not_copied_again_and_again() {
+    async fn script(world: Arc<World>) {
+        let large = 6 * world.plan.stripe_bytes() as u64;
+        let coordinator = recoding(&world, &[("k0", large), ("k1", large + 1), ("k2", 500)]).await;
+        let store = &coordinator.daemon.store;
+        let (lost, _) = store.catalog.stat(BUCKET, "k0").await.unwrap().runs().last().unwrap();
+        world.watch.lock().doomed.insert(lost);
+        for node in world.nodes.lock().values_mut() {
+            let shards = node.disk.shards.iter_mut().filter(|(key, _)| StripeId::from_shard_key(key) == Some(lost));
+            shards.for_each(|(_, shard)| shard.condition = node::Condition::Rotten);
+        }
+        let copied =
+            || coordinator.daemon.upkeep.board.report().into_iter().find(|it| it.name == "recoding").unwrap().done;
+        tokio::time::sleep(Duration::from_secs(120)).await;
+        let before = copied();
+        tokio::time::sleep(Duration::from_secs(120)).await;
+        let recode = store.recodes.list().await.unwrap().remove(0);
+        assert_eq!((recode.running, recode.moved_objects, copied()), (true, 2, before));
+        assert!(recode.obstacle.contains("cannot move \"k0\""), "{recode:?}");
+        operator::converge(&world).await;
+    }
+    assert_eq!(run_script(1, calm_laptop, script).failure, None);
+}
+
+fn calm_laptop(plan: &mut Plan) {
+    (plan.profile, plan.racks, plan.shared, plan.dawdling) = (profiles()[0], vec![(3, 1); 5], false, 0.0);
+    plan.sizes.member_bytes = 1500;
+}
+
+/// Puts these contents, and returns as a recode of them begins.
+async fn recoding(world: &Arc<World>, objects: &[(&str, u64)]) -> Running<Coordinator> {
+    form_cluster(world).await;
+    tokio::time::sleep(Duration::from_secs(2)).await;
+    let coordinator = world.coordinators.lock().values().next().unwrap().clone();
+    for (key, content) in objects {
+        Client::new(world, &coordinator)
+            .put_with_pause(key, *content, &Condition::Always, Duration::ZERO)
+            .await
+            .unwrap();
+    }
+    coordinator.daemon.store.recodes.start(BUCKET, Some(profiles()[1])).await.unwrap();
+    coordinator
 }
 
 async fn settle(world: &World, crashed: &Running<Coordinator>) {

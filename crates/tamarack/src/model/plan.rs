@@ -81,7 +81,7 @@ impl Args {
 }
 
 /// The named profiles that fit, and the widest others, by overhead. Where there are racks enough,
-/// each survives the loss of two, and so takes writes with one down.
+/// each survives the loss of two, and so takes writes with one down. Those that only the coupled code can build come last.
 fn sensible(racks: usize, nodes_per_rack: usize) -> Vec<Profile> {
     let fits = |profile: &Profile| profile.racks() <= racks && profile.width() <= nodes_per_rack;
     let mut profiles: Vec<Profile> = Profile::NAMED.iter().map(|(_, profile)| *profile).filter(fits).collect();
@@ -106,11 +106,11 @@ fn sensible(racks: usize, nodes_per_rack: usize) -> Vec<Profile> {
         }
     }
     profiles.truncate(PROFILES_SHOWN);
+    profiles.sort_by(|a, b| a.overhead().total_cmp(&b.overhead()));
     // The other coupled profiles are shown beside the paper's of the same shape.
     let beyond_the_papers =
         |it: &Profile| Profile::new(it.racks(), it.width(), it.locality(), it.data_racks(), it.helpers()).is_err();
     profiles.extend(Profile::NAMED_COUPLED.iter().map(|(_, profile)| *profile).filter(fits).filter(beyond_the_papers));
-    profiles.sort_by(|a, b| a.overhead().total_cmp(&b.overhead()));
     profiles
 }
 
