@@ -5,11 +5,16 @@
 mod measure;
 
 use erasure_isa_l_sys::{ec_encode_data, ec_init_tables, gf_gen_cauchy1_matrix};
-use measure::{measure, rate, shard_bytes, stripe};
+use measure::{measure, median, rate, shard_bytes, stripe};
 use tamarack_code::{Kernel, Profile};
 
-/// GB/s of `counted` shards, while ISA-L computes `outputs` shards from k.
-fn peer(profile: Profile, outputs: usize, counted: usize) -> f64 {
+/// The daemons' allocator. Our repairs are timed with the making of their outputs, and ISA-L is given its own.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// Our GB/s, and ISA-L's of `counted` shards while it computes `outputs` shards from k. They take short turns, so that a
+/// machine whose speed drifts slows both alike, and this is the pair with the median ratio.
+fn beside_peer(profile: Profile, (outputs, counted): (usize, usize), ours: &mut dyn FnMut() -> f64) -> (f64, f64) {
     let (n, k, mut buffer) = (profile.shards(), profile.data_shards(), Vec::new());
     let ((data, parity), shard_bytes) = (stripe(profile, &mut buffer), shard_bytes(profile));
     let pointers = |shards: &mut [u8]| shards.chunks_mut(shard_bytes).map(<[u8]>::as_mut_ptr).collect::<Vec<_>>();
@@ -21,8 +26,9 @@ fn peer(profile: Profile, outputs: usize, counted: usize) -> f64 {
     unsafe {
         gf_gen_cauchy1_matrix(matrix.as_mut_ptr(), n, k);
         ec_init_tables(k, outputs, matrix.as_mut_ptr().add((k * k) as usize), tables.as_mut_ptr());
-        let encode = || ec_encode_data(length, k, outputs, tables.as_mut_ptr(), data.as_mut_ptr(), parity.as_mut_ptr());
-        rate(counted * shard_bytes, encode)
+        let mut encode =
+            || ec_encode_data(length, k, outputs, tables.as_mut_ptr(), data.as_mut_ptr(), parity.as_mut_ptr());
+        median(|| (ours(), rate(counted * shard_bytes, &mut encode)), |(ours, peer)| ours / peer)
     }
 }
 
@@ -33,17 +39,9 @@ fn main() {
     let named = Profile::NAMED.iter().chain(Profile::NAMED_COUPLED);
     for &(name, profile) in named.filter(|(name, _)| asked.is_empty() || asked.iter().any(|it| it == name)) {
         let (k, width) = (profile.data_shards(), profile.width());
-        let round = |_| {
-            let peers = [peer(profile, profile.shards() - k, k), peer(profile, 1, 1), peer(profile, width, width)];
-            let [encode, local, help, rack] = measure(profile, Kernel::best());
-            [(encode, peers[0]), (local, peers[1]), (rack, peers[2]), (help, 1.0)]
-        };
-        let rounds: [_; 3] = std::array::from_fn(round);
-        let [encode, local, rack, (help, _)] = std::array::from_fn(|column| {
-            let mut pairs = rounds.map(|round| round[column]);
-            pairs.sort_by(|a, b| (a.0 / a.1).total_cmp(&(b.0 / b.1)));
-            pairs[1]
-        });
+        let peers = [(profile.shards() - k, k), (1, 1), (1, 1), (width, width)];
+        let [encode, local, (help, _), rack] =
+            measure(profile, Kernel::best(), |work, ours| beside_peer(profile, peers[work], ours));
         let cells = [encode, local, rack].map(|(ours, peer)| format!("{ours:.1} / {peer:.1} = {:.2}×", ours / peer));
         println!("| `{name}` | {} | {help:.1} |", cells.join(" | "));
     }

@@ -149,7 +149,8 @@ impl Circuit {
             made(block).filter(|_| !block.outputs.is_empty()).for_each(|wire| needed[wire] = true);
         }
         let symbols = outputs.first().map_or(0, Vec::len);
-        let by_row = (0..symbols).flat_map(|symbol| wires.iter().skip(symbol).step_by(symbols));
+        // The last buffers first: in an encoding those read all of the data, and so bring it into cache for the rest.
+        let by_row = (0..symbols).flat_map(|symbol| wires[symbol..].iter().step_by(symbols).rev());
         let order = self.order(by_row.map(|&wire| self.makers[wire]).collect());
         let mut blocks: Vec<_> = self.blocks.into_iter().map(Some).collect();
         (order.into_iter().filter_map(|block| blocks[block].take()).collect(), wires)

@@ -1,7 +1,7 @@
 //! A linear map from buffers of symbols to buffers of symbols, prepared once and applied to any
 //! number of stripes. Every operation of the code is one of these.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use crate::circuit::{Block, Circuit, Symbols, Wire, made};
@@ -12,23 +12,26 @@ use crate::{CodeError, Kernel};
 /// Where a block finds a symbol.
 #[derive(Clone, Copy)]
 enum Place {
-    /// Among those that the transform reads.
-    Read(usize),
-    /// Among those that it writes: the outputs, and then scratch space.
-    Written(usize),
+    /// An input buffer, and a symbol of it.
+    Read(u16, u32),
+    /// Among the symbols that the transform writes: the outputs, and then scratch space.
+    Written(u32),
 }
 
+/// One block. Its places follow those of the step before in two lists, which is quicker where symbols are short.
 struct Step {
     tables: Arc<[u8]>,
-    inputs: Vec<Place>,
-    outputs: Vec<usize>,
+    inputs: usize,
+    outputs: usize,
 }
 
 pub(crate) struct Transform {
     kernel: Kernel,
     steps: Vec<Step>,
+    inputs: Vec<Place>,
+    outputs: Vec<u32>,
     /// Each input symbol that it reads, as a buffer and a symbol of that, in order.
-    pub(crate) reads: Vec<(usize, usize)>,
+    reads: Vec<(usize, usize)>,
     /// The output buffers, and the symbols in each.
     shape: (usize, usize),
     scratch_symbols: usize,
@@ -41,39 +44,52 @@ impl Transform {
     pub(crate) fn new(kernel: Kernel, circuit: Circuit, outputs: &[Symbols]) -> Self {
         let (blocks, output_wires) = circuit.finish(outputs);
         let read = |wire: &Wire| if let Wire::Input(buffer, symbol) = *wire { Some((buffer, symbol)) } else { None };
-        let reads = Vec::from_iter(BTreeSet::from_iter(blocks.iter().flat_map(|it| &it.inputs).filter_map(read)));
-        let last_readers: HashMap<usize, usize> =
-            blocks.iter().enumerate().flat_map(|(index, it)| made(it).map(move |wire| (wire, index))).collect();
-        let mut places: HashMap<usize, usize> = output_wires.iter().copied().zip(0..).collect();
-        let (first_scratch, mut scratch_symbols, mut free) = (output_wires.len(), 0, Vec::new());
+        let mut reads: Vec<_> = blocks.iter().flat_map(|it| &it.inputs).filter_map(read).collect();
+        reads.sort_unstable();
+        reads.dedup();
+        let wires = blocks.iter().flat_map(|it| &it.outputs).max().map_or(0, |last| last + 1);
+        let (mut last_readers, mut places) = (vec![0; wires], vec![None; wires]);
+        blocks.iter().enumerate().for_each(|(index, it)| made(it).for_each(|wire| last_readers[wire] = index));
+        output_wires.iter().zip(0..).for_each(|(&wire, place)| places[wire] = Some(place));
+        let (first_scratch, mut scratch_symbols, mut free) = (output_wires.len() as u32, 0, Vec::new());
         // Most blocks have the same matrix as some other, and share its tables.
         let (mut shared, mut bytes) = (HashMap::<Matrix, Arc<[u8]>>::new(), size_of_val(&reads[..]));
+        let (mut all_inputs, mut all_outputs) = (Vec::new(), Vec::new());
         let prepare = |(index, block): (usize, Block)| {
-            for &wire in &block.outputs {
-                places.entry(wire).or_insert_with(|| {
-                    scratch_symbols += usize::from(free.is_empty());
+            all_outputs.extend(block.outputs.iter().map(|&wire| {
+                *places[wire].get_or_insert_with(|| {
+                    scratch_symbols += u32::from(free.is_empty());
                     free.pop().unwrap_or(first_scratch + scratch_symbols - 1)
+                })
+            }));
+            for wire in &block.inputs {
+                all_inputs.push(match *wire {
+                    Wire::Input(buffer, symbol) => Place::Read(buffer as u16, symbol as u32),
+                    Wire::Made(wire) => Place::Written(places[wire].expect("a block comes after those that it reads")),
                 });
             }
-            let place = |wire: &Wire| match *wire {
-                Wire::Input(buffer, symbol) => Place::Read(reads.partition_point(|it| *it < (buffer, symbol))),
-                Wire::Made(wire) => Place::Written(places[&wire]),
-            };
-            let inputs: Vec<Place> = block.inputs.iter().map(place).collect();
-            let outputs: Vec<usize> = block.outputs.iter().map(|wire| places[wire]).collect();
-            let spent = BTreeSet::from_iter(made(&block).filter(|wire| last_readers[wire] == index));
-            free.extend(spent.iter().map(|wire| places[wire]).filter(|place| *place >= first_scratch));
-            bytes += size_of::<Step>() + size_of_val(&inputs[..]) + size_of_val(&outputs[..]);
+            let spent = made(&block).filter(|&wire| last_readers[wire] == index);
+            free.extend(spent.filter_map(|wire| places[wire].take_if(|place| *place >= first_scratch)));
+            bytes += size_of::<Step>() + size_of::<Place>() * (block.inputs.len() + block.outputs.len());
             let tables = shared.entry(block.matrix).or_insert_with_key(|matrix| {
                 let tables = kernel.prepare(matrix);
                 bytes += tables.len();
                 tables.into()
             });
-            Step { tables: Arc::clone(tables), inputs, outputs }
+            Step { tables: Arc::clone(tables), inputs: block.inputs.len(), outputs: block.outputs.len() }
         };
         let steps = blocks.into_iter().enumerate().map(prepare).collect();
         let shape = (outputs.len(), outputs.first().map_or(0, Vec::len));
-        Self { kernel, steps, reads, shape, scratch_symbols, bytes }
+        Self {
+            kernel,
+            steps,
+            inputs: all_inputs,
+            outputs: all_outputs,
+            reads,
+            shape,
+            scratch_symbols: scratch_symbols as usize,
+            bytes,
+        }
     }
 
     /// The symbols of one input buffer that the transform reads.
@@ -106,23 +122,29 @@ impl Transform {
         outputs: &mut [&mut [u8]],
     ) -> Result<(), CodeError> {
         ensure(symbol_bytes > 0, "symbols are empty")?;
-        let read = self.reads.iter().map(|&(buffer, symbol)| find(buffer, symbol)?.get(..symbol_bytes));
-        let read = read.collect::<Option<Vec<_>>>().ok_or(CodeError::Malformed("a buffer is too short"))?;
         // Working through long symbols in tiles would shrink this, and is slower.
         let mut scratch = vec![0; self.scratch_symbols * symbol_bytes];
         let buffers = outputs.iter_mut().map(|buffer| &mut **buffer).chain([&mut scratch[..]]);
-        let mut written: Vec<&mut [u8]> = buffers.flat_map(|buffer| buffer.chunks_mut(symbol_bytes)).collect();
-        let (mut spare, mut targets) = (Vec::new(), Vec::new());
+        let mut written: Vec<&mut [u8]> = Vec::with_capacity(self.shape.0 * self.shape.1 + self.scratch_symbols);
+        buffers.for_each(|buffer| written.extend(buffer.chunks_exact_mut(symbol_bytes)));
+        let (mut spare, mut targets, mut inputs, mut outputs) =
+            (Vec::new(), Vec::new(), &self.inputs[..], &self.outputs[..]);
         for step in &self.steps {
-            targets.extend(step.outputs.iter().map(|&place| std::mem::take(&mut written[place])));
+            let (from, to);
+            ((from, inputs), (to, outputs)) = (inputs.split_at(step.inputs), outputs.split_at(step.outputs));
+            targets.extend(to.iter().map(|&place| std::mem::take(&mut written[place as usize])));
             let mut sources = emptied(spare);
-            sources.extend(step.inputs.iter().map(|place| match *place {
-                Place::Read(place) => read[place],
-                Place::Written(place) => &*written[place],
-            }));
+            for place in from {
+                sources.push(match *place {
+                    Place::Written(place) => &*written[place as usize],
+                    Place::Read(buffer, symbol) => find(buffer.into(), symbol as usize)
+                        .and_then(|rest| rest.get(..symbol_bytes))
+                        .ok_or(CodeError::Malformed("a buffer is too short"))?,
+                });
+            }
             self.kernel.multiply(&step.tables, &sources, &mut targets);
             spare = emptied(sources);
-            step.outputs.iter().zip(targets.drain(..)).for_each(|(&place, symbol)| written[place] = symbol);
+            to.iter().zip(targets.drain(..)).for_each(|(&place, symbol)| written[place as usize] = symbol);
         }
         Ok(())
     }

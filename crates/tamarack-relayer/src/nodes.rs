@@ -48,7 +48,7 @@ pub(crate) enum Claim {
     /// The last holder may be frozen or may be dead, which its heartbeats will soon tell.
     Undecided,
     /// This other node has it, and is running.
-    Taken(NodeReport),
+    Taken(Box<NodeReport>),
 }
 
 pub(crate) struct Nodes {
@@ -93,7 +93,7 @@ impl Nodes {
             return Claim::Granted;
         }
         match self.probe(&report.name).await {
-            Ok(other) if is_rival(&other) && other.generation != report.generation => Claim::Taken(other),
+            Ok(other) if is_rival(&other) && other.generation != report.generation => Claim::Taken(other.into()),
             Err(status) if status.code() == tonic::Code::DeadlineExceeded => Claim::Undecided,
             _ => Claim::Granted,
         }

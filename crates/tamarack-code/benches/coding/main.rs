@@ -2,7 +2,7 @@
 
 mod measure;
 
-use measure::measure;
+use measure::{measure, median};
 use tamarack_code::{Kernel, Profile};
 
 fn main() {
@@ -12,7 +12,8 @@ fn main() {
     let others =
         Profile::NAMED[1..].iter().chain(Profile::NAMED_COUPLED).map(|&(_, profile)| (profile, Kernel::best()));
     for (profile, kernel) in laptop.chain(others) {
-        let rates = measure(profile, kernel).map(|rate| format!("{rate:>10.1}")).concat();
+        let rates =
+            measure(profile, kernel, |_, rate| median(rate, |it| *it)).map(|rate| format!("{rate:>10.1}")).concat();
         println!("{:<22}{:<19}{rates}", profile.to_string(), kernel.name());
     }
 }

@@ -6,29 +6,37 @@ use std::time::{Duration, Instant};
 use rand::RngCore;
 use tamarack_code::{Code, Columns, Damage, Kernel, Profile, Shards};
 
+const TURNS: usize = 101;
+
 /// 256 KiB, or the most below that which makes every symbol whole cache lines.
 pub fn shard_bytes(profile: Profile) -> usize {
     (256 << 10) / (64 * profile.rows()) * (64 * profile.rows())
 }
 
-/// The median of five runs, in GB/s.
+/// The GB/s of a few milliseconds of `work`, which does that many bytes.
 pub fn rate(bytes: usize, mut work: impl FnMut()) -> f64 {
     work();
-    let mut run = || {
-        let (start, mut rounds) = (Instant::now(), 0);
-        while start.elapsed() < Duration::from_millis(200) {
-            work();
-            rounds += 1;
-        }
-        (rounds * bytes) as f64 / start.elapsed().as_secs_f64() / 1e9
-    };
-    let mut rates = [run(), run(), run(), run(), run()];
-    rates.sort_by(f64::total_cmp);
-    rates[2]
+    let (start, mut rounds) = (Instant::now(), 0);
+    while start.elapsed() < Duration::from_millis(10) {
+        work();
+        rounds += 1;
+    }
+    (rounds * bytes) as f64 / start.elapsed().as_secs_f64() / 1e9
 }
 
-/// Encode, in-rack repair, helper message and rack rebuild.
-pub fn measure(profile: Profile, kernel: Kernel) -> [f64; 4] {
+/// The one of many `turns` whose `figure` is the median.
+pub fn median<T>(turn: impl FnMut() -> T, figure: impl Fn(&T) -> f64) -> T {
+    let mut turns: Vec<T> = std::iter::repeat_with(turn).take(TURNS).collect();
+    turns.sort_by(|one, other| figure(one).total_cmp(&figure(other)));
+    turns.swap_remove(TURNS / 2)
+}
+
+/// Encode, in-rack repair, helper message and rack rebuild. `time` is given the number of each, and a way to take its rate.
+pub fn measure<T>(
+    profile: Profile,
+    kernel: Kernel,
+    mut time: impl FnMut(usize, &mut dyn FnMut() -> f64) -> T,
+) -> [T; 4] {
     let (code, shard_bytes) = (Code::with_kernel(profile, kernel), shard_bytes(profile));
     let mut buffer = Vec::new();
     let (data, parity) = stripe(profile, &mut buffer);
@@ -36,23 +44,23 @@ pub fn measure(profile: Profile, kernel: Kernel) -> [f64; 4] {
 
     let inputs: Vec<&[u8]> = data.chunks(shard_bytes).collect();
     let mut outputs: Vec<&mut [u8]> = parity.chunks_mut(shard_bytes).collect();
-    let encode = rate(data.len(), || code.encode_parity(&inputs, black_box(&mut outputs)).unwrap());
+    let encode = time(0, &mut || rate(data.len(), || code.encode_parity(&inputs, black_box(&mut outputs)).unwrap()));
 
     let others: Shards = shards.iter().map(Vec::as_slice).enumerate().skip(1).collect();
     let first = (0..1).collect();
-    let local = rate(shard_bytes, || drop(black_box(code.rebuild_rack(&others, &Columns::new(), first))));
+    let mend = || drop(black_box(code.rebuild_rack(&others, &Columns::new(), first)));
+    let local = time(1, &mut || rate(shard_bytes, mend));
 
     let plan = code.plan(&Damage::new(profile, profile.rack_slots(0))).unwrap();
     let turn = &plan.turns()[0];
     let requests = turn.requests();
     let read_bytes = plan.read_symbols() * shard_bytes / profile.rows() / requests.len();
-    let help = rate(read_bytes, || drop(black_box(code.answer(&requests[0], &others))));
+    let help = time(2, &mut || rate(read_bytes, || drop(black_box(code.answer(&requests[0], &others)))));
 
     let answers: Vec<_> = requests.iter().map(|request| code.answer(request, &others).unwrap()).collect();
     let answers: Vec<Vec<&[u8]>> = answers.iter().map(|sums| sums.iter().map(Vec::as_slice).collect()).collect();
-    let rebuild = rate(profile.width() * shard_bytes, || {
-        black_box(code.rebuild_turn(turn, &Shards::new(), &Columns::new(), &answers).unwrap());
-    });
+    let rebuild = || drop(black_box(code.rebuild_turn(turn, &Shards::new(), &Columns::new(), &answers).unwrap()));
+    let rebuild = time(3, &mut || rate(profile.width() * shard_bytes, rebuild));
     [encode, local, help, rebuild]
 }
 
