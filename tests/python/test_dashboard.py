@@ -70,6 +70,18 @@ def test_a_lost_rack_shows_as_degraded_then_repairing_then_healthy(page):
             expect(row.locator(f"output[name={bar}]")).to_have_attribute("title", f"{figures[field + '_bytes']} bytes")
 
 
+def test_a_recode_shows_while_it_runs(page):
+    open_link(page)
+    tamarack("mb", "recoded")
+    tamarack("put", os.environ["TAMARACK_BINARY"], "recoded/program")
+    tamarack("limit", "--repair", "1KiB/s")
+    tamarack("recode", "recoded", "--profile", "laptop-coupled")
+    expect(page.locator("#recodes")).to_contain_text("recoded to laptop-coupled: 0 B of")
+    expect(page.locator("#recodes .track")).to_be_visible()
+    tamarack("limit", "--repair", "unlimited")
+    expect(page.locator("#recoding")).to_be_hidden()
+
+
 def test_markup_in_a_key_shows_as_text_on_any_screen(page):
     name = "test/<img src=x onerror=alert(1)><b>bold</b> & more"
     tamarack("put", "-", name)

@@ -58,6 +58,7 @@ async fn roll(steps: [&str; 6]) {
     .await;
     load.check(&cluster).await;
     assert_eq!(cluster.json("scrub --wait")["damaged_shards"], 0);
+    assert_eq!(cluster.json("recode test --profile laptop-coupled --wait --timeout 5m")["running"], false);
 
     cluster.kill("r1-relayer");
     succeeds(&mut released(&cluster, "cluster start cluster r1-relayer"));
@@ -100,6 +101,10 @@ async fn an_old_coordinator_on_postgres_is_waited_for_and_then_shut_out() {
     cluster.start("coordinator");
     objects.extend(cluster.fill("mixed", [10; 4]).await);
     assert_eq!(format(), "1");
+    let endpoint = cluster.env["TAMARACK_ENDPOINT"].split(',').next().unwrap();
+    for words in ["recode test", "mb new --profile racks=3,width=2,locality=1,data-racks=1,coupled=true"] {
+        fails(&mut cluster.command(&format!("{words} --endpoint {endpoint}")), "needs format 2");
+    }
 
     // Frozen, it is taken for dead, and still has its connections when it thaws.
     cluster.freeze("coordinator2");

@@ -131,7 +131,9 @@ impl Rehomer {
             let bytes = rewrite.next_bytes();
             match self.advance(name.0, &mut rewrite).await {
                 Ok(Turn::Copied(written)) => {
-                    moved = written.map(|()| progress.add_done(bytes)).map(|()| Instant::now())?
+                    written?;
+                    progress.add_done(bytes);
+                    moved = Instant::now();
                 }
                 Ok(Turn::Postponed) => moved = Instant::now(),
                 Ok(Turn::Complete) => return rewrite.commit().await,
