@@ -128,7 +128,7 @@ async fn a_degraded_get_of_a_member_decodes_little_more_than_the_member() {
     get_members_degraded("", 20).await;
 }
 
-/// It needs the same bytes of other rows too, and all of two rows for a member that lies in both. Whole shards would be 200 times.
+/// It needs the same bytes of other rows too, and all of two rows for a member that lies in both.
 #[tokio::test(flavor = "multi_thread")]
 async fn a_degraded_get_of_a_member_takes_no_whole_shards_of_the_coupled_code_either() {
     get_members_degraded("--profile laptop-coupled", 50).await;
