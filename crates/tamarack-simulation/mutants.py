@@ -16,9 +16,9 @@ SEEDS = 3000
 # The file, the text in it, and what takes its place.
 MUTANTS: dict[str, tuple[str, str, str]] = {
     "weaker-write-quorum": (
-        "objects/src/quorum.rs",
-        "determined_racks(present).len() > group",
-        "determined_racks(present).len() >= group",
+        "objects/src/write_quorum.rs",
+        "needed.max(data_racks + 1)",
+        "data_racks",
     ),
     "collector-ignores-pins": (
         "upkeep/src/collect.rs",

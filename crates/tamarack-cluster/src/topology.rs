@@ -122,7 +122,7 @@ impl Topology {
             rack: rack as u32,
             nodes: profile.rack_slots(rack).iter().map(node).collect(),
             stripes: stripes.into_iter().map(stripe).collect(),
-            request: 0,
+            ..Share::default()
         }
     }
 

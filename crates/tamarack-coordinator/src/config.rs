@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use tamarack_cluster::Grace;
 use tamarack_code::Profile;
-use tamarack_objects::RootKey;
+use tamarack_objects::{RootKey, WriteQuorum};
 use tamarack_rpc::server::DaemonOptions;
 
 /// Where the metadata is kept.
@@ -40,6 +40,8 @@ pub struct Config {
     pub profile: Profile,
     /// With this, every client needs an access key.
     pub root_key: Option<RootKey>,
+    /// The racks that a put needs.
+    pub write_quorum: WriteQuorum,
     /// How long silent nodes and racks are waited for.
     pub grace: Grace,
     /// The time from one scrub to the next.

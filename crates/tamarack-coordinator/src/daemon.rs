@@ -10,6 +10,7 @@ use tamarack_host::Host;
 use tamarack_metadata::Postgres;
 use tamarack_metadata::embedded::SledDisk;
 use tamarack_objects::Store;
+use tamarack_rpc::direct::Services;
 use tamarack_rpc::port::Protocol;
 use tamarack_rpc::server::{Listener, check_exposure};
 use tamarack_upkeep::Intervals;
@@ -57,12 +58,13 @@ impl Starting {
     /// Binds the ports and opens the metadata.
     pub async fn new(config: Config) -> Result<Self, CoordinatorError> {
         let listener = Listener::bind(config.daemon.clone()).await?;
-        check_exposure(config.daemon.listen, config.daemon.insecure || config.root_key.is_some(), "--root-key")?;
+        let allowed = config.daemon.insecure || config.root_key.is_some();
+        config.daemon.listen.map_or(Ok(()), |address| check_exposure(address, allowed, "--root-key"))?;
         let dashboard = match config.dashboard_listen {
             Some(address) => Some(HttpListener::bind(address, Protocol::Dashboard, &config).await?),
             None => None,
         };
-        let name = config.daemon.identity.name;
+        let (network, name) = (Arc::new(config.daemon.peers()), config.daemon.identity.name);
         let (storage, disk) = match &config.metadata {
             MetadataStore::Embedded(path) => {
                 let disk = SledDisk::open(path, &name).map_err(|error| match error {
@@ -81,9 +83,9 @@ impl Starting {
             upload_expiry: config.upload_expiry,
             lifecycle_day: config.lifecycle_day,
         };
-        let options =
-            Options { name, profile: config.profile, root_key: config.root_key, grace: config.grace, intervals };
-        let coordinator = Coordinator::assemble(options, Host::real(), Arc::new(listener.peers()), storage).await;
+        let Config { profile, root_key, grace, write_quorum, .. } = config;
+        let options = Options { name, profile, root_key, grace, write_quorum, intervals };
+        let coordinator = Coordinator::assemble(options, Host::real(), network, storage).await;
         let coordinator = Arc::new(coordinator.map_err(|failure| CoordinatorError::Metadata(failure.message))?);
         Ok(Self { coordinator, disk, listener, dashboard })
     }
@@ -104,14 +106,17 @@ impl Starting {
         if let Some(dashboard) = dashboard {
             tokio::spawn(dashboard.serve(dashboard::router(Arc::clone(&coordinator)), stop.clone()));
         }
-        let grpc = Grpc(Arc::clone(&coordinator));
+        let grpc = Arc::new(Grpc(Arc::clone(&coordinator)));
+        let services = Services { coordinator: Some(grpc.clone()), ..Services::of(grpc.clone()) };
         tokio::select! {
-            served = listener.serve(grpc.routes(), Arc::new(grpc.clone()), stop) => served?,
+            served = listener.serve(grpc.routes(), services, stop) => served?,
             Some(reason) = OptionFuture::from(disk.as_ref().map(SledDisk::failure)) => return Err(CoordinatorError::Failed(reason)),
             reason = Arc::clone(&coordinator.upkeep).run() => {
                 return Err(CoordinatorError::Metadata(format!("background work stopped: {reason}")));
             }
         }
+        // Relayers of this process stop after it, so their meters are read now.
+        drop(tokio::time::timeout(FAREWELL / 10, coordinator.below.cluster.survey()).await);
         if !matches!(tokio::time::timeout(FAREWELL, coordinator.upkeep.hand_over()).await, Ok(Ok(()))) {
             tracing::warn!("stopping without closing the session");
         }

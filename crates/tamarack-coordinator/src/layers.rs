@@ -7,7 +7,7 @@ use tamarack_code::Profile;
 use tamarack_host::Host;
 use tamarack_metadata::embedded::{Disk, Embedded};
 use tamarack_metadata::{Metadata, Shared};
-use tamarack_objects::{Foundation, RootKey, Store};
+use tamarack_objects::{Foundation, RootKey, Store, WriteQuorum};
 use tamarack_rpc::calls::Network;
 use tamarack_upkeep::{Intervals, Upkeep};
 
@@ -22,6 +22,8 @@ pub struct Options {
     pub profile: Profile,
     /// With this, every client needs an access key.
     pub root_key: Option<RootKey>,
+    /// The racks that a put needs.
+    pub write_quorum: WriteQuorum,
     /// How long silent nodes and racks are waited for.
     pub grace: Grace,
     /// How often to scrub, and when to give up on an upload.
@@ -51,7 +53,7 @@ pub struct Coordinator {
 impl Coordinator {
     /// Builds the layers, and reads the placement.
     pub async fn assemble(options: Options, host: Host, network: Arc<dyn Network>, storage: Storage) -> Result<Self> {
-        let Options { name, profile, root_key, grace, intervals } = options;
+        let Options { name, profile, root_key, grace, write_quorum, intervals } = options;
         let roster = Arc::new(Roster::new(profile, grace));
         let racks = Arc::new(Racks::new(network.clone(), roster.clone()));
         let store = match storage {
@@ -70,7 +72,7 @@ impl Coordinator {
         cluster.refresh_map().await?;
 
         let below = Foundation { host, metadata, cluster, racks, registry, sessions };
-        let store = Arc::new(Store::new(&below, profile, root_key, intervals.lifecycle_day));
+        let store = Arc::new(Store::new(&below, profile, write_quorum, root_key, intervals.lifecycle_day));
         let upkeep = Arc::new(Upkeep::new(&name, &below, (roster, ledger.clone()), &store, intervals));
         let reports = Reports::new(&name, profile, &below, ledger, &store, &upkeep);
         Ok(Self { below, store, upkeep, reports })

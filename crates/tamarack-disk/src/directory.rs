@@ -2,6 +2,7 @@
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use std::time::{SystemTime, UNIX_EPOCH};
@@ -37,7 +38,7 @@ pub struct DataDirectory {
     path: PathBuf,
     identity: Identity,
     format: AtomicU32,
-    _lock: File,
+    lock: File,
 }
 
 impl DataDirectory {
@@ -65,7 +66,7 @@ impl DataDirectory {
         if (identity.role.as_str(), identity.name.as_str()) != (role, name) {
             return Err(refuse(format!("it belongs to {} {}, not {role} {name}", identity.role, identity.name)));
         }
-        Ok(Self { path: path.to_owned(), format: identity.format.into(), identity, _lock: lock })
+        Ok(Self { path: path.to_owned(), format: identity.format.into(), identity, lock })
     }
 
     /// Moves everything into a new subdirectory, which it returns. Nothing is deleted, and the
@@ -85,6 +86,18 @@ impl DataDirectory {
     /// Where the directory is.
     pub fn path(&self) -> &Path {
         &self.path
+    }
+
+    /// Fails if its path no longer leads to it, or it has been emptied. What was then written by that path would go
+    /// to another disk, and what was written to the files that are open would be lost.
+    pub fn check_in_place(&self) -> io::Result<()> {
+        let (opened, found) = (self.lock.metadata()?, fs::metadata(&self.path)?);
+        if (opened.dev(), opened.ino()) != (found.dev(), found.ino()) {
+            return Err(io::Error::other("it has been unmounted or replaced"));
+        }
+        fs::metadata(self.path.join(IDENTITY_FILE))
+            .map(drop)
+            .map_err(|error| io::Error::other(format!("cannot find {IDENTITY_FILE}: {error}")))
     }
 
     /// The id that the directory was given when it was first used. Never 0.

@@ -1,53 +1,61 @@
-//! Tells each of the rack's relayers that this node is up, and where.
+//! Tells each of the rack's relayers that this node is up, and where, or why it is not.
 
 use futures::future::{FutureExt, join_all, select_all};
+use tamarack_rpc::calls::{Answer, Network, in_time};
 use tamarack_rpc::error::describe;
-use tamarack_rpc::identity::{Identity, Role};
-use tamarack_rpc::internal::node_heartbeats_client::NodeHeartbeatsClient;
 use tamarack_rpc::internal::{Ailment, NodeReply, NodeReport, Purpose};
-use tamarack_rpc::peers::{HEARTBEAT_INTERVAL, HEARTBEAT_TIMEOUT, Peers, within};
-use tonic::Status;
+use tamarack_rpc::peers::{HEARTBEAT_INTERVAL, HEARTBEAT_TIMEOUT, Peers};
 
-use crate::Node;
+use crate::{Config, Node};
 
-/// Runs until a coordinator turns the node away, and returns its reason.
-pub(crate) async fn run(node: &Node, peers: &Peers, relayers: &[String]) -> String {
-    let loops = relayers.iter().map(|address| report_to(node, peers, address).boxed());
-    select_all(loops.chain([std::future::pending().boxed()])).await.0
+pub(crate) struct Heart<'a> {
+    config: &'a Config,
+    peers: Peers,
 }
 
-async fn report_to(node: &Node, peers: &Peers, address: &str) -> String {
-    let mut reached = None;
-    loop {
-        let result = beat(node, peers, address, node.report()).await;
-        if reached.replace(result.is_ok()) != Some(result.is_ok()) {
-            match &result {
-                Ok(_) => tracing::info!(address, "reporting to the relayer"),
-                Err(status) => tracing::warn!(address, error = describe(status), "cannot reach the relayer"),
-            }
-        }
-        let pause = match result {
-            Ok(reply) if !reply.refusal.is_empty() => return reply.refusal,
-            Ok(reply) => {
-                node.store.note_stamp(reply.stamp.unwrap_or_default());
-                HEARTBEAT_INTERVAL
-            }
-            // A restarted relayer knows no node until it hears from them.
-            Err(_) => HEARTBEAT_INTERVAL / 5,
-        };
-        tokio::time::sleep(pause).await;
+impl<'a> Heart<'a> {
+    pub(crate) fn new(config: &'a Config) -> Self {
+        Self { config, peers: config.daemon.peers() }
     }
-}
 
-/// Tells the relayers why the node is stopping, so that `status` can say.
-pub(crate) async fn say_last_words(node: &Node, peers: &Peers, relayers: &[String], failure: &str) {
-    let report =
-        NodeReport { ailment: Ailment::Stalled.into(), complaint: format!("stopped: {failure}"), ..node.report() };
-    join_all(relayers.iter().map(|address| beat(node, peers, address, report.clone()))).await;
-}
+    /// Runs until a coordinator turns the node away, and returns its reason.
+    pub(crate) async fn run(&self, node: &Node) -> String {
+        let loops = self.config.relayers.iter().map(|address| self.report_to(node, address).boxed());
+        select_all(loops.chain([std::future::pending().boxed()])).await.0
+    }
 
-async fn beat(node: &Node, peers: &Peers, address: &str, report: NodeReport) -> Result<NodeReply, Status> {
-    let relayer = Identity::new(Role::Relayer, &node.identity.rack, "");
-    let mut client = NodeHeartbeatsClient::new(peers.link(address, &relayer, Purpose::Control)?);
-    within(HEARTBEAT_TIMEOUT, client.beat(report)).await
+    async fn report_to(&self, node: &Node, address: &str) -> String {
+        let mut reached = None;
+        loop {
+            node.store.look().await;
+            let result = self.beat(address, node.report()).await;
+            if reached.replace(result.is_ok()) != Some(result.is_ok()) {
+                match &result {
+                    Ok(_) => tracing::info!(address, "reporting to the relayer"),
+                    Err(status) => tracing::warn!(address, error = describe(status), "cannot reach the relayer"),
+                }
+            }
+            let pause = match result {
+                Ok(reply) if !reply.refusal.is_empty() => return reply.refusal,
+                Ok(reply) => {
+                    node.store.note_stamp(reply.stamp.unwrap_or_default());
+                    HEARTBEAT_INTERVAL
+                }
+                // A restarted relayer knows no node until it hears from them.
+                Err(_) => HEARTBEAT_INTERVAL / 5,
+            };
+            tokio::time::sleep(pause).await;
+        }
+    }
+
+    /// Tells the relayers why the node does not serve, so that `status` can say.
+    pub(crate) async fn complain(&self, report: NodeReport, complaint: String) {
+        let report = NodeReport { ailment: Ailment::Stalled.into(), complaint, ..report };
+        join_all(self.config.relayers.iter().map(|address| self.beat(address, report.clone()))).await;
+    }
+
+    async fn beat(&self, address: &str, report: NodeReport) -> Answer<NodeReply> {
+        let relayer = self.peers.relayer(address, &self.config.daemon.identity.rack, Purpose::Control)?;
+        in_time(HEARTBEAT_TIMEOUT, relayer.beat(report)).await
+    }
 }

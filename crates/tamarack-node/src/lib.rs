@@ -5,8 +5,10 @@
 //! | `store` | shards on disk: sled for the index and small shards, segment files for large ones |
 //! | `service` | the calls that it answers |
 //! | `heartbeat` | reports to the rack's relayers |
+//! | `keeper` | starting it again, in a process that it shares |
 
 mod heartbeat;
+mod keeper;
 mod service;
 mod store;
 
@@ -17,16 +19,20 @@ use std::time::Duration;
 
 use futures::future::LocalBoxFuture;
 use tamarack_disk::{DataDirectory, DiskError};
+use tamarack_rpc::direct::Services;
 use tamarack_rpc::grpc_services;
 use tamarack_rpc::identity::Identity;
 use tamarack_rpc::internal::{Ailment, NodeReport};
 use tamarack_rpc::record::FORMAT;
 use tamarack_rpc::server::{DaemonOptions, Listener};
-use tokio_util::sync::CancellationToken;
+use tokio_util::sync::{CancellationToken, DropGuard};
 use tonic::service::Routes;
+use tracing::Span;
 
+use heartbeat::Heart;
 use store::{Store, StoreOptions, link_segments};
 
+pub use keeper::keep;
 pub use store::Spill;
 #[doc(hidden)]
 pub use store::parse_segment_record;
@@ -130,36 +136,40 @@ impl Node {
 /// Runs a node until `stop`.
 pub fn run(config: Config, stop: CancellationToken) -> LocalBoxFuture<'static, Result<(), NodeError>> {
     // Boxed, so that it is compiled here and not in the crate that awaits it.
-    Box::pin(serve(config, stop))
+    Box::pin(async move { serve(&config, stop, None).await })
 }
 
-async fn serve(config: Config, stop: CancellationToken) -> Result<(), NodeError> {
+/// `open` is dropped once the node has let go of its directory, which can be long after this has returned.
+async fn serve(config: &Config, stop: CancellationToken, open: Option<Arc<DropGuard>>) -> Result<(), NodeError> {
     let listener = Listener::bind(config.daemon.clone()).await?;
+    let (to_open, span) = (config.clone(), Span::current());
+    let opening = tokio::task::spawn_blocking(move || span.in_scope(|| open_store(&to_open, open)));
     let node = Arc::new(Node {
         identity: config.daemon.identity.clone(),
         address: listener.address().to_owned(),
         capacity_bytes: config.capacity_bytes,
-        store: open_store(&config)?,
+        store: opening.await.map_err(|panic| NodeError::Failed(panic.to_string()))??,
     });
-    let peers = listener.peers();
-    let service = grpc_services::node(node.clone());
+    let (heart, routes) = (Heart::new(config), Routes::new(grpc_services::node(node.clone())));
+    let services = Services { node: Some(node.clone()), ..Services::of(node.clone()) };
     tokio::select! {
-        result = listener.serve(Routes::new(service), node.clone(), stop) => Ok(result?),
-        refusal = heartbeat::run(&node, &peers, &config.relayers) => Err(NodeError::Refused(refusal)),
+        biased;
+        result = listener.serve(routes, services, stop) => Ok(result?),
         failure = node.store.failure() => {
-            heartbeat::say_last_words(&node, &peers, &config.relayers, &failure).await;
+            heart.complain(node.report(), format!("stopped: {failure}")).await;
             Err(NodeError::Failed(failure))
         }
+        refusal = heart.run(&node) => Err(NodeError::Refused(refusal)),
         never = node.watch_over_store() => never,
         never = node.compact_in_background() => never,
     }
 }
 
-fn open_store(config: &Config) -> Result<Store, NodeError> {
+fn open_store(config: &Config, open: Option<Arc<DropGuard>>) -> Result<Store, NodeError> {
     let Config { spill, reserve_bytes, accept_loss, .. } = *config;
     let options = StoreOptions { spill, reserve_bytes, accept_loss, salvage: false };
     let directory = || DataDirectory::open(&config.data, "node", &config.daemon.identity.name);
-    match directory().and_then(|directory| Store::open(directory, options)) {
+    match directory().and_then(|directory| Store::open(directory, options, open.clone())) {
         Err(damage @ DiskError::Damaged { .. }) if config.rejoin_empty => {
             let aside = DataDirectory::set_aside(&config.data).map_err(NodeError::Disk)?;
             tracing::warn!(%damage, aside = %aside.display(), "rejoining with a new database");
@@ -167,7 +177,7 @@ fn open_store(config: &Config) -> Result<Store, NodeError> {
             if let Err(error) = link_segments(&aside, &config.data) {
                 tracing::warn!(%error, "cannot use the segment files that were set aside");
             }
-            Store::open(directory, StoreOptions { salvage: true, ..options }).map_err(NodeError::Disk)
+            Store::open(directory, StoreOptions { salvage: true, ..options }, open).map_err(NodeError::Disk)
         }
         Err(damage @ DiskError::Damaged { .. }) => Err(NodeError::Damaged(damage)),
         other => other.map_err(NodeError::Disk),

@@ -107,6 +107,7 @@ impl NodeCalls for Node {
     }
 
     async fn probe(&self, _: ProbeRequest) -> Answer<NodeReport> {
+        self.store.look().await;
         Ok(self.report())
     }
 }

@@ -9,17 +9,18 @@ use tamarack_rpc::error::ErrorKind;
 
 use crate::Result;
 use crate::foundation::Foundation;
-use crate::quorum::is_safe;
+use crate::write_quorum::WriteQuorum;
 
 /// Each answer costs one read of the metadata, and no call to a rack.
 pub struct Health {
     metadata: Metadata,
     cluster: Arc<Cluster>,
+    rule: WriteQuorum,
 }
 
 impl Health {
-    pub(crate) fn new(below: &Foundation) -> Self {
-        Self { metadata: below.metadata.clone(), cluster: below.cluster.clone() }
+    pub(crate) fn new(below: &Foundation, rule: WriteQuorum) -> Self {
+        Self { metadata: below.metadata.clone(), cluster: below.cluster.clone(), rule }
     }
 
     /// Fails unless this coordinator serves, and reaches its metadata.
@@ -34,10 +35,10 @@ impl Health {
 
     /// Also fails if too few can take a put in some group.
     pub async fn writable(&self) -> Result<()> {
-        self.every_group(|topology, group| is_safe(group, topology.writable(group))).await
+        self.every_group(|topology, group| self.rule.is_met(group.profile(), topology.writable(group))).await
     }
 
-    async fn every_group(&self, holds: fn(&Topology, &Group) -> bool) -> Result<()> {
+    async fn every_group(&self, holds: impl Fn(&Topology, &Group) -> bool) -> Result<()> {
         let topology = self.cluster.serving()?;
         self.metadata.number(&EPOCH).await?;
         let all = topology.map.groups.values().all(|group| holds(&topology, group));

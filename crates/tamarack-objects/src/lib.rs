@@ -12,7 +12,7 @@
 //! | `upload`, `cutter`, `scatter` | one put and its commit; its bytes into stripes; one stripe out to its racks |
 //! | [`packs`] | small objects, which share stripes |
 //! | [`recode`] | moving a bucket to another profile |
-//! | `quorum` | what must be stored when a commit is made |
+//! | `write_quorum`, `quorum` | how many racks a put needs; checking that when its commit is made |
 //! | `multipart` | uploads in parts |
 //! | `download`, `pump`, `reader` | a range as a stream; at the client's pace; stripe by stripe |
 //! | `gather`, `gathering` | fetching one stripe's bytes; state machine: what to ask for, and what to decode |
@@ -46,6 +46,7 @@ mod store;
 pub mod stripes;
 mod upload;
 pub mod versions;
+mod write_quorum;
 
 use tamarack_rpc::error::{ErrorKind, Failure};
 
@@ -61,12 +62,13 @@ pub use listing::{ListQuery, Listing};
 pub use load::Activity;
 pub use multipart::{Assembly, Multipart, Multiparts, Part};
 pub use object::{Condition, Object};
-pub use quorum::{beyond_locality, confirm, is_safe};
+pub use quorum::{beyond_locality, confirm};
 pub use settings::Settings;
 pub use store::Store;
 pub use upload::{Upload, Uploads};
 pub use versions::VersionId;
 pub use versions::lock::DAY_MS;
+pub use write_quorum::{WriteQuorum, is_safe};
 
 type Result<T, E = Failure> = std::result::Result<T, E>;
 

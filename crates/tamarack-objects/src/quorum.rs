@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use futures::stream::{FuturesUnordered, TryStreamExt};
-use tamarack_cluster::{Cluster, ClusterMap, Group, Racks, Topology};
+use tamarack_cluster::{Cluster, ClusterMap, Errand, Group, Racks, Topology};
 use tamarack_code::SlotSet;
 use tamarack_metadata::{Metadata, Retries, Transaction};
 use tamarack_rpc::error::ErrorKind;
@@ -19,13 +19,9 @@ use tamarack_rpc::store::{Blob, StripeRecord};
 use crate::Result;
 use crate::inventory::Inventory;
 use crate::stripes::{self, Stripe, stripe_ids};
+use crate::write_quorum::WriteQuorum;
 
 const STRIPES_AT_ONCE: usize = 8;
-
-/// A put is acknowledged only if it would survive the loss of one more rack.
-pub fn is_safe(group: &Group, present: SlotSet) -> bool {
-    group.profile().determined_racks(present).len() > group.profile().data_racks()
-}
 
 /// The slots that are not `present` in racks that could not rebuild them alone. Without any, a stripe survives as many
 /// lost racks as its code can.
@@ -35,29 +31,11 @@ pub fn beyond_locality(group: &Group, present: SlotSet) -> SlotSet {
     determined.fold(profile.all_slots() - present, |lacking, rack| lacking - rack)
 }
 
-pub(crate) fn check_safe(map: &ClusterMap, group: &Group, stored: SlotSet) -> Result<()> {
-    if is_safe(group, stored) {
-        return Ok(());
-    }
-    let profile = group.profile();
-    let counts =
-        (0..profile.racks()).map(|rack| (map.rack_name(group, rack), (stored & profile.rack_slots(rack)).len()));
-    let mut short: Vec<String> =
-        counts.filter(|it| it.1 < profile.locality()).map(|(rack, count)| format!("{rack} has {count}")).collect();
-    short.sort();
-    Err(ErrorKind::Unavailable.because(format!(
-        "cannot store safely: a put needs {} racks with {} working nodes each, and {}",
-        profile.data_racks() + 1,
-        profile.locality(),
-        short.join(", ")
-    )))
-}
-
 /// The shards `held` by nodes that are only down count towards safety, provided that the nodes which are
 /// up can supply the stripe. A client must be able to read what it has just been told is stored.
-fn check_acknowledgeable(topology: &Topology, group: &Group, held: SlotSet) -> Result<()> {
+fn check_acknowledgeable(rule: WriteQuorum, topology: &Topology, group: &Group, held: SlotSet) -> Result<()> {
     let readable = held & topology.reachable(group);
-    check_safe(&topology.map, group, if group.code.decodable(readable) { held } else { readable })
+    rule.check(&topology.map, group, if group.code.decodable(readable) { held } else { readable })
 }
 
 /// Those of `slots` whose node says that it holds the shard.
@@ -73,6 +51,8 @@ pub(crate) struct Scattered {
     /// The slots that were acknowledged, and the placement at that time.
     pub(crate) stored: SlotSet,
     pub(crate) under: Arc<ClusterMap>,
+    /// What it must still meet at the commit.
+    pub(crate) rule: WriteQuorum,
 }
 
 impl Scattered {
@@ -92,11 +72,16 @@ pub(crate) struct Quorum {
     metadata: Metadata,
     cluster: Arc<Cluster>,
     racks: Arc<Racks>,
+    rule: WriteQuorum,
 }
 
 impl Quorum {
-    pub(crate) fn new(metadata: Metadata, cluster: Arc<Cluster>, racks: Arc<Racks>) -> Self {
-        Self { metadata, cluster, racks }
+    pub(crate) fn new(metadata: Metadata, cluster: Arc<Cluster>, racks: Arc<Racks>, rule: WriteQuorum) -> Self {
+        Self { metadata, cluster, racks, rule }
+    }
+
+    pub(crate) fn on(&self, errand: Errand) -> Self {
+        Self { rule: self.rule.on(errand), ..self.clone() }
     }
 
     /// Adds the stripes to `transaction`, with what each is owed under `topology`, if all are safe.
@@ -110,7 +95,7 @@ impl Quorum {
             let group = topology.map.group(stripe.id.group)?;
             let unsure = stripe.unsure(topology, group);
             let held = (stripe.stored - unsure) | confirm(&self.racks, topology, (group, stripe.id), unsure).await;
-            check_acknowledgeable(topology, group, held)?;
+            check_acknowledgeable(stripe.rule, topology, group, held)?;
             Stripe::insert(transaction, stripe.id, &stripe.record, group.profile().all_slots() - held);
         }
         Ok(())
@@ -138,7 +123,9 @@ impl Quorum {
             // Its pool is newer than the map, and so than these blobs.
             let Some(group) = topology.map.groups.get(&class.group) else { continue };
             let unsure = inventory.uncounted(group);
-            if check_acknowledgeable(topology, group, group.profile().all_slots() - class.owed - unsure).is_err() {
+            if check_acknowledgeable(self.rule, topology, group, group.profile().all_slots() - class.owed - unsure)
+                .is_err()
+            {
                 exposed.insert(group.id, (group, unsure));
             }
         }
@@ -166,7 +153,7 @@ impl Quorum {
             return Err(ErrorKind::BadUpload
                 .because("the nodes have lost some of the upload's bytes since they were stored; send them again"));
         }
-        check_acknowledgeable(topology, group, held)
+        check_acknowledgeable(self.rule, topology, group, held)
     }
 }
 
@@ -184,7 +171,7 @@ mod tests {
             Arc::new(ClusterMap { groups: [(1, Group { id: 1, code, epoch, nodes })].into(), ..ClusterMap::default() })
         };
         let (id, record, stored) = (StripeId::default(), StripeRecord::default(), Profile::LAPTOP.all_slots());
-        let stripe = Scattered { id, record, stored, under: map(1) };
+        let stripe = Scattered { id, record, stored, under: map(1), rule: WriteQuorum::default() };
         for (epoch, unsure) in [(1, SlotSet::EMPTY), (3, stored)] {
             let topology = Topology { map: map(epoch), view: Arc::default(), phase: Phase::Serving, position: 0 };
             assert_eq!(stripe.unsure(&topology, &topology.map.groups[&1]), unsure);

@@ -16,7 +16,8 @@ use tamarack_rpc::store::StripeRecord;
 
 use crate::Result;
 use crate::load::Load;
-use crate::quorum::{Scattered, check_safe, is_safe};
+use crate::quorum::Scattered;
+use crate::write_quorum::{WriteQuorum, is_safe};
 
 /// Once a stripe is safe, how long each further rack is waited for. It is above the time that a
 /// relayer gives its own last node. What is not waited for is recorded as owed.
@@ -27,11 +28,12 @@ pub(crate) struct Scatterer {
     cluster: Arc<Cluster>,
     racks: Arc<Racks>,
     load: Arc<Load>,
+    rule: WriteQuorum,
 }
 
 impl Scatterer {
-    pub(crate) fn new(cluster: Arc<Cluster>, racks: Arc<Racks>, load: Arc<Load>) -> Self {
-        Self { cluster, racks, load }
+    pub(crate) fn new(cluster: Arc<Cluster>, racks: Arc<Racks>, load: Arc<Load>, rule: WriteQuorum) -> Self {
+        Self { cluster, racks, load, rule }
     }
 
     /// Returns once the stripe is safe on the nodes. It records nothing.
@@ -47,14 +49,15 @@ impl Scatterer {
         let topology = self.cluster.serving()?;
         let (map, group) = (&topology.map, topology.map.group(id.group)?);
         let (profile, reachable) = (group.profile(), topology.reachable(group));
-        check_safe(map, group, reachable)?;
+        let (rule, whole) = (self.rule.on(errand), !is_safe(group, reachable));
+        rule.check(map, group, reachable)?;
         record.length = data.len() as u32;
         let leading;
         (leading, record.checksums) = encode(&group.code, data)?;
 
         let racks = (0..profile.racks()).filter(|&rack| !(reachable & profile.rack_slots(rack)).is_empty());
         let send = |rack: usize| {
-            let share = Share { request: request.0, ..topology.share(group, rack, reachable, [(id, &record)]) };
+            let share = Share { request: request.0, whole, ..topology.share(group, rack, reachable, [(id, &record)]) };
             let shards = leading[rack * profile.locality()..][..profile.locality()].to_vec();
             let sent = self.racks.store(&topology, map.rack_name(group, rack), errand, share, shards);
             async move { (rack, sent.await) }
@@ -62,7 +65,7 @@ impl Scatterer {
         let (mut sends, mut stored, mut full) =
             (racks.map(send).collect::<FuturesUnordered<_>>(), SlotSet::EMPTY, false);
         loop {
-            let patience = if is_safe(group, stored) { STRAGGLER_WAIT } else { Duration::MAX };
+            let patience = if rule.is_met(profile, stored) { STRAGGLER_WAIT } else { Duration::MAX };
             match tokio::time::timeout(patience, sends.next()).await {
                 Ok(Some((rack, Ok(reply)))) => {
                     stored = stored | SlotSet::from_bytes(&reply.slots).unwrap_or_default() & profile.rack_slots(rack);
@@ -76,8 +79,8 @@ impl Scatterer {
         let no_space = |Failure { message, .. }| {
             ErrorKind::NoSpace.because(format!("nodes are out of space; delete objects or add nodes ({message})"))
         };
-        check_safe(map, group, stored).map_err(|failure| if full { no_space(failure) } else { failure })?;
-        Ok(Scattered { id, record, stored, under: Arc::clone(map) })
+        rule.check(map, group, stored).map_err(|failure| if full { no_space(failure) } else { failure })?;
+        Ok(Scattered { id, record, stored, under: Arc::clone(map), rule })
     }
 }
 

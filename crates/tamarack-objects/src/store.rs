@@ -23,6 +23,7 @@ use crate::scatter::Scatterer;
 use crate::settings::SettingsCache;
 use crate::upload::Uploads;
 use crate::versions::Editor;
+use crate::write_quorum::WriteQuorum;
 
 /// All that a front end may use.
 pub struct Store {
@@ -52,11 +53,19 @@ pub struct Store {
     pub health: Health,
     /// How busy the clients are.
     pub activity: Activity,
+    /// The racks that a put needs.
+    pub write_quorum: WriteQuorum,
 }
 
 impl Store {
     /// `profile` is that of buckets that name none. Without a `root_key`, anyone may do anything.
-    pub fn new(below: &Foundation, profile: Profile, root_key: Option<RootKey>, lifecycle_day: Duration) -> Self {
+    pub fn new(
+        below: &Foundation,
+        profile: Profile,
+        write_quorum: WriteQuorum,
+        root_key: Option<RootKey>,
+        lifecycle_day: Duration,
+    ) -> Self {
         let Foundation { host, metadata, cluster, racks, registry, sessions } = below;
         let load = Arc::new(Load::new(host.sizes()));
         let pools = Arc::new(Pools::new(cluster.clone(), registry.clone(), metadata.clone(), host.clone()));
@@ -64,8 +73,8 @@ impl Store {
         let editor = Editor::new(below, settings.clone());
         let buckets = Arc::new(Buckets::new(below, pools.clone(), profile, settings.clone()));
         let catalog = Arc::new(Catalog::new(metadata.clone(), cluster.clone(), buckets.clone(), editor.clone()));
-        let quorum = Quorum::new(metadata.clone(), cluster.clone(), racks.clone());
-        let scatterer = Scatterer::new(cluster.clone(), racks.clone(), load.clone());
+        let quorum = Quorum::new(metadata.clone(), cluster.clone(), racks.clone(), write_quorum);
+        let scatterer = Scatterer::new(cluster.clone(), racks.clone(), load.clone(), write_quorum);
         let gatherer = Arc::new(Gatherer::new(metadata.clone(), cluster.clone(), racks.clone(), load.clone()));
         let pack_writer = Arc::new(PackWriter::new(below, quorum.clone(), scatterer.clone()));
         let small_puts = PutQueue::new(PutCommitter::new(below, pack_writer.clone(), editor.clone()));
@@ -82,7 +91,8 @@ impl Store {
             keys: AccessKeys::new(root_key, metadata.clone(), cluster.clone(), host.clone()),
             gate: Gate::new(buckets.clone(), catalog.clone(), host.clone()),
             expiry: Arc::new(Expiry::new(below, settings, catalog.clone(), editor)),
-            health: Health::new(below),
+            health: Health::new(below, write_quorum),
+            write_quorum,
             multiparts: Arc::new(Multiparts::new(below, buckets.clone(), catalog.clone(), quorum)),
             recodes: Arc::new(Recodes::new(below, pools, buckets.clone())),
             rewriter: Arc::new(Rewriter::new(below, buckets.clone(), uploads.clone(), gatherer.clone())),

@@ -339,7 +339,8 @@ impl Upload {
             if last && self.recorded {
                 // The client has only to send it all again, so this counts as a failure that a retry can mend.
                 let retryable = |failure: Failure| Failure { kind: ErrorKind::Unavailable, ..failure };
-                topology = uploads.quorum.await_safety(&self.cutter.blobs()).await.map_err(retryable)?;
+                topology =
+                    uploads.quorum.on(self.errand).await_safety(&self.cutter.blobs()).await.map_err(retryable)?;
                 transaction.delete(&garbage);
             }
             self.pin.guard(&mut transaction).check_number(&EPOCH, topology.map.epoch);

@@ -33,12 +33,13 @@ use futures::future::LocalBoxFuture;
 use parking_lot::Mutex;
 use tamarack_code::{Code, Profile};
 use tamarack_rpc::calls::{Answer, Network, RelayerCalls};
+use tamarack_rpc::direct::Services;
 use tamarack_rpc::grpc_services;
 use tamarack_rpc::identity::Identity;
 use tamarack_rpc::internal::node_heartbeats_server::NodeHeartbeatsServer;
 use tamarack_rpc::internal::{
-    AdoptRequest, AdoptResponse, FetchRequest, FetchResponse, HelpRequest, HelpResponse, Purpose, RackReport,
-    RebuildRequest, RebuildResponse, Route, StoreRequest, StoreResponse, SurveyRequest,
+    AdoptRequest, AdoptResponse, FetchRequest, FetchResponse, HelpRequest, HelpResponse, NodeReply, NodeReport,
+    Purpose, RackReport, RebuildRequest, RebuildResponse, Route, StoreRequest, StoreResponse, SurveyRequest,
 };
 use tamarack_rpc::server::{DaemonOptions, Listener};
 use tokio_util::sync::CancellationToken;
@@ -112,6 +113,10 @@ impl RelayerCalls for Relayer {
         self.nodes.probe_all().await;
         Ok(self.report())
     }
+
+    async fn beat(&self, report: NodeReport) -> Answer<NodeReply> {
+        Ok(self.hear_node(report).await)
+    }
 }
 
 /// Runs a relayer until `stop`.
@@ -122,13 +127,15 @@ pub fn run(config: Config, stop: CancellationToken) -> LocalBoxFuture<'static, i
 
 async fn serve(config: Config, stop: CancellationToken) -> io::Result<()> {
     let listener = Listener::bind(config.daemon.clone()).await?;
-    let network = Arc::new(listener.peers());
+    let network = Arc::new(config.daemon.peers());
     let relayer = Arc::new(Relayer::new(config.daemon.identity, listener.address(), rand::random(), network));
     let routes = Routes::new(grpc_services::relayer(relayer.clone()))
         .add_service(grpc_services::node(relayer.clone()))
         .add_service(NodeHeartbeatsServer::from_arc(Arc::clone(&relayer)));
+    let services =
+        Services { node: Some(relayer.clone()), relayer: Some(relayer.clone()), ..Services::of(relayer.clone()) };
     tokio::select! {
-        result = listener.serve(routes, relayer.clone(), stop) => result?,
+        result = listener.serve(routes, services, stop) => result?,
         () = relayer.report_forever(&config.coordinators) => {}
     }
     // The meter's last figures would otherwise be lost.

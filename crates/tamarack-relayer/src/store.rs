@@ -21,15 +21,15 @@ impl Relayer {
         let (mut writes, purpose) = (Vec::new(), request.purpose().or(Purpose::Put));
         let mut payload = request.payload.into_iter();
         for share in request.shares {
-            let share = self.share(Some(share), purpose)?;
+            let (whole, share) = (share.whole, self.share(Some(share), purpose)?);
             let leading: Vec<Bytes> = payload.by_ref().take(share.profile().locality()).collect();
-            writes.push(async move { store(&share, leading).await });
+            writes.push(async move { store(&share, leading, whole).await });
         }
         Ok(StoreResponse { stored: futures::future::try_join_all(writes).await? })
     }
 }
 
-async fn store(share: &Share<'_>, leading: Vec<Bytes>) -> Result<Stored, Status> {
+async fn store(share: &Share<'_>, leading: Vec<Bytes>, whole: bool) -> Result<Stored, Status> {
     let (stripe, profile) = (share.only_stripe()?, share.profile());
     let mut shards: Held = profile.leading_slots(share.rack).iter().zip(leading).collect();
     share.complete(&mut shards, share.usable()).map_err(invalid)?;
@@ -38,7 +38,7 @@ async fn store(share: &Share<'_>, leading: Vec<Bytes>) -> Result<Stored, Status>
         shards.into_iter().map(|(slot, shard)| share.write(stripe, slot, shard)).collect();
     let (mut stored, mut full) = (SlotSet::EMPTY, false);
     loop {
-        let next = if stored.len() < profile.locality() {
+        let next = if whole || stored.len() < profile.locality() {
             writes.next().await
         } else {
             tokio::time::timeout(STRAGGLER_WAIT, writes.next()).await.unwrap_or(None)

@@ -1,6 +1,6 @@
 //! The calls that daemons make to each other, apart from the transport that carries them.
 //!
-//! [`Peers`](crate::peers::Peers) carries them over gRPC, and the simulation within one process.
+//! [`Peers`](crate::peers::Peers) carries them over gRPC or [directly](crate::direct), and the simulation in its own way.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,9 +10,9 @@ use tonic::Status;
 use crate::identity::Identity;
 use crate::internal::{
     AdoptRequest, AdoptResponse, CompactRequest, CompactResponse, Counter, DeleteRequest, DeleteResponse, FetchRequest,
-    FetchResponse, HelpRequest, HelpResponse, ListRequest, ListResponse, NodeReport, ProbeRequest, Purpose, RackReply,
-    RackReport, ReadRequest, ReadResponse, RebuildRequest, RebuildResponse, ScrubRequest, ScrubResponse, StoreRequest,
-    StoreResponse, SurveyRequest, WriteRequest, WriteResponse,
+    FetchResponse, HelpRequest, HelpResponse, ListRequest, ListResponse, NodeReply, NodeReport, ProbeRequest, Purpose,
+    RackReply, RackReport, ReadRequest, ReadResponse, RebuildRequest, RebuildResponse, ScrubRequest, ScrubResponse,
+    StoreRequest, StoreResponse, SurveyRequest, WriteRequest, WriteResponse,
 };
 
 /// What comes of a call.
@@ -41,6 +41,8 @@ pub trait RelayerCalls: Send + Sync {
     async fn rebuild(&self, request: RebuildRequest) -> Answer<RebuildResponse>;
     async fn adopt(&self, request: AdoptRequest) -> Answer<AdoptResponse>;
     async fn survey(&self, request: SurveyRequest) -> Answer<RackReport>;
+    /// Takes a node's heartbeat.
+    async fn beat(&self, report: NodeReport) -> Answer<NodeReply>;
 }
 
 /// A coordinator, as relayers see it.

@@ -1,20 +1,18 @@
 //! The daemons' [calls](crate::calls) over gRPC. Those that carry stored bytes go through [`bulk`], or if they are
 //! small through a pipe.
 
-use std::sync::Arc;
-
 use bytes::Bytes;
 use tonic::Response;
 
 use crate::bulk;
-use crate::calls::{Answer, CoordinatorCalls, Network, NodeCalls, RelayerCalls};
-use crate::identity::{Identity, Role};
+use crate::calls::{Answer, CoordinatorCalls, NodeCalls, RelayerCalls};
 use crate::internal::node_client::NodeClient;
+use crate::internal::node_heartbeats_client::NodeHeartbeatsClient;
 use crate::internal::rack_heartbeats_client::RackHeartbeatsClient;
 use crate::internal::relayer_client::RelayerClient;
 use crate::internal::*;
 use crate::limits::DAEMON_MESSAGE_BYTES;
-use crate::peers::{Link, Peers};
+use crate::peers::Link;
 use crate::pipe::Pipes;
 
 /// A call with more stored bytes than this goes alone, where they are not copied.
@@ -22,7 +20,7 @@ const PIPED_BYTES: usize = 256 << 10;
 
 /// Calls to one peer for one purpose.
 pub(crate) struct Remote {
-    pub(crate) link: Link,
+    link: Link,
     writes: Pipes<WriteRequest, WriteResponse>,
     reads: Pipes<ReadRequest, ReadResponse>,
     stores: Pipes<StoreRequest, StoreResponse>,
@@ -46,24 +44,6 @@ impl Remote {
 
     fn relayer(&self) -> RelayerClient<Link> {
         RelayerClient::new(self.link.clone()).max_decoding_message_size(DAEMON_MESSAGE_BYTES)
-    }
-}
-
-impl Network for Peers {
-    fn node(&self, address: &str, peer: &Identity, purpose: Purpose) -> Answer<Arc<dyn NodeCalls>> {
-        Ok(self.remote(address, peer, purpose)?)
-    }
-
-    fn relayer(&self, address: &str, rack: &str, purpose: Purpose) -> Answer<Arc<dyn RelayerCalls>> {
-        Ok(self.remote(address, &Identity::new(Role::Relayer, rack, ""), purpose)?)
-    }
-
-    fn coordinator(&self, address: &str) -> Answer<Arc<dyn CoordinatorCalls>> {
-        Ok(self.remote(address, &Identity::coordinator(""), Purpose::Control)?)
-    }
-
-    fn counters(&self) -> Vec<Counter> {
-        self.meter().counters()
     }
 }
 
@@ -140,6 +120,10 @@ impl RelayerCalls for Remote {
 
     async fn survey(&self, request: SurveyRequest) -> Answer<RackReport> {
         self.relayer().survey(request).await.map(Response::into_inner)
+    }
+
+    async fn beat(&self, report: NodeReport) -> Answer<NodeReply> {
+        NodeHeartbeatsClient::new(self.link.clone()).beat(report).await.map(Response::into_inner)
     }
 }
 

@@ -9,6 +9,7 @@
 //! | [`error`], [`limits`], [`ids`], [`checksum`], [`record`] | what both ends must agree on |
 //! | `convert`, `words` | messages as the code's types, and enums as words |
 //! | [`calls`], `grpc_calls`, [`grpc_services`] | what daemons ask of each other, as traits; asking it over gRPC; answering |
+//! | [`direct`] | the same calls between daemons that share a process |
 //! | [`peers`], [`batch`], `pipe` | channels to other daemons, with deadlines; small calls merged into one; small calls through one stream |
 //! | [`bulk`], [`socket`] | payloads sent and received without a copy; TCP and the choice of cipher |
 //! | [`meter`] | the tower layer that counts bytes |
@@ -22,6 +23,7 @@ pub mod bulk;
 pub mod calls;
 pub mod checksum;
 mod convert;
+pub mod direct;
 pub mod error;
 mod grpc_calls;
 pub mod grpc_services;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use prometheus::core::Collector;
-use prometheus::proto::MetricFamily;
+use prometheus::proto::{LabelPair, MetricFamily};
 use prometheus::{CounterVec, GaugeVec, HistogramOpts, HistogramVec, Opts, TextEncoder};
 
 use crate::internal::Counter;
@@ -70,6 +70,23 @@ impl Scrape {
         self.counters("payload_bytes_total", "Symbols carried by this daemon's calls.", names, payload);
         let wire = counters.iter().map(|it| (labels(it), it.wire_bytes));
         self.counters("wire_bytes_total", "gRPC bytes carried by this daemon's calls.", names, wire);
+    }
+
+    /// Adds the figures of another daemon of this process, with its name as the label `daemon`.
+    pub(crate) fn include(&mut self, name: &str, other: Self) {
+        let mut label = LabelPair::default();
+        label.set_name("daemon".into());
+        label.set_value(name.into());
+        for mut family in other.0 {
+            for metric in family.mut_metric() {
+                metric.set_label([std::slice::from_ref(&label), metric.get_label()].concat());
+            }
+            // A page may describe each metric only once.
+            match self.0.iter_mut().find(|known| known.name() == family.name()) {
+                Some(known) => known.mut_metric().extend(family.take_metric()),
+                None => self.0.push(family),
+            }
+        }
     }
 
     pub(crate) fn render(mut self, times: &CallTimes) -> String {

@@ -10,10 +10,11 @@ use tonic::{Response, Status};
 use tower::Layer;
 
 use crate::bulk::Bulk;
-use crate::calls::in_time;
+use crate::calls::{Answer, CoordinatorCalls, Network, NodeCalls, RelayerCalls, in_time};
+use crate::direct::{Direct, Neighbours};
 use crate::grpc_calls::Remote;
-use crate::identity::{Credentials, Identity};
-use crate::internal::Purpose;
+use crate::identity::{Credentials, Identity, Role};
+use crate::internal::{Counter, Purpose};
 use crate::meter::{Meter, Metered};
 use crate::socket;
 
@@ -40,7 +41,7 @@ pub(crate) const CONNECTION_WINDOW_BYTES: u32 = 1 << 30;
 const MAX_CHANNELS: usize = 4096;
 
 /// A metered channel. The meter is the lower layer, so it sees what the transport sees.
-pub type Link = Bulk<Metered<Channel>>;
+pub(crate) type Link = Bulk<Metered<Channel>>;
 
 /// An endpoint with the project's transport settings. `address` is `HOST:PORT` or a URL; the
 /// scheme always follows `tls`. Connect it with [`socket::channel`], which notices a dead server.
@@ -68,6 +69,7 @@ pub async fn within<T>(
 /// One daemon's connections to the others, all metered.
 pub struct Peers {
     credentials: Option<Credentials>,
+    neighbours: Neighbours,
     meter: Meter,
     /// By address, server name, and whether the channel is for control traffic. That has
     /// connections of its own, so that bulk data cannot delay a heartbeat.
@@ -81,22 +83,16 @@ struct Connection {
 
 impl Peers {
     /// For a daemon in `rack`. Without credentials, calls are in plain text.
-    pub fn new(rack: &str, credentials: Option<Credentials>) -> Self {
-        Self { credentials, meter: Meter::new(rack), channels: Mutex::default() }
+    pub fn new(rack: &str, credentials: Option<Credentials>, neighbours: Neighbours) -> Self {
+        Self { credentials, neighbours, meter: Meter::new(rack), channels: Mutex::default() }
     }
 
-    /// What the channels have carried.
-    pub fn meter(&self) -> &Meter {
-        &self.meter
+    fn direct(&self, address: &str, peer: &Identity, purpose: Purpose) -> Option<Arc<Direct>> {
+        self.neighbours.line(address, peer, || self.meter.layer(&peer.rack, purpose)).map(Arc::new)
     }
 
-    /// A channel to `peer`. It connects on first use, and resolves `address` afresh each time.
-    pub fn link(&self, address: &str, peer: &Identity, purpose: Purpose) -> Result<Link, Status> {
-        Ok(self.remote(address, peer, purpose)?.link.clone())
-    }
-
-    /// It is kept for the sake of its pipes.
-    pub(crate) fn remote(&self, address: &str, peer: &Identity, purpose: Purpose) -> Result<Arc<Remote>, Status> {
+    /// It connects on first use, and resolves `address` afresh each time. It is kept for the sake of its pipes.
+    fn remote(&self, address: &str, peer: &Identity, purpose: Purpose) -> Result<Arc<Remote>, Status> {
         let key = (address.to_owned(), peer.server_name(), purpose == Purpose::Control);
         let mut channels = self.channels.lock();
         let connection = match channels.get(&key) {
@@ -120,5 +116,34 @@ impl Peers {
             endpoint = endpoint.tls_config(tls).map_err(|error| format!("bad credentials: {error:?}"))?;
         }
         Ok(socket::channel(&endpoint))
+    }
+}
+
+impl Network for Peers {
+    fn node(&self, address: &str, peer: &Identity, purpose: Purpose) -> Answer<Arc<dyn NodeCalls>> {
+        match self.direct(address, peer, purpose) {
+            Some(direct) => Ok(direct),
+            None => Ok(self.remote(address, peer, purpose)?),
+        }
+    }
+
+    fn relayer(&self, address: &str, rack: &str, purpose: Purpose) -> Answer<Arc<dyn RelayerCalls>> {
+        let peer = Identity::new(Role::Relayer, rack, "");
+        match self.direct(address, &peer, purpose) {
+            Some(direct) => Ok(direct),
+            None => Ok(self.remote(address, &peer, purpose)?),
+        }
+    }
+
+    fn coordinator(&self, address: &str) -> Answer<Arc<dyn CoordinatorCalls>> {
+        let peer = Identity::coordinator("");
+        match self.direct(address, &peer, Purpose::Control) {
+            Some(direct) => Ok(direct),
+            None => Ok(self.remote(address, &peer, Purpose::Control)?),
+        }
+    }
+
+    fn counters(&self) -> Vec<Counter> {
+        self.meter.counters()
     }
 }

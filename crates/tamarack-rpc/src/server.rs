@@ -11,6 +11,7 @@ use tonic::service::Routes;
 use tonic::transport::server::Server;
 use tower::util::{MapRequestLayer, MapResponseLayer};
 
+use crate::direct::{self, Neighbours, Services};
 use crate::guard::{GuardLayer, Policy};
 use crate::identity::{Credentials, Identity};
 use crate::metrics::{CallTimes, Scrape};
@@ -30,8 +31,8 @@ const CANCELLED_CALLS: usize = 16_384;
 pub struct DaemonOptions {
     /// Its role, rack and name.
     pub identity: Identity,
-    /// The gRPC address. Port 0 picks a free one.
-    pub listen: SocketAddr,
+    /// The gRPC address. Port 0 picks a free one. Without any, only its neighbours can call it.
+    pub listen: Option<SocketAddr>,
     /// The address that it tells others, if not the one that it listens on.
     pub advertise: Option<String>,
     /// Where to serve `/metrics`, if anywhere.
@@ -40,8 +41,31 @@ pub struct DaemonOptions {
     pub credentials: Option<Credentials>,
     /// Lets it listen beyond loopback without credentials.
     pub insecure: bool,
+    /// The daemons of its process.
+    pub neighbours: Neighbours,
     /// Cancelled once the daemon has opened its data and is taking calls.
     pub ready: CancellationToken,
+}
+
+impl DaemonOptions {
+    /// For another daemon of the same process, which has no port.
+    pub fn neighbour(&self, identity: Identity) -> Self {
+        Self {
+            identity,
+            listen: None,
+            advertise: None,
+            metrics_listen: None,
+            credentials: None,
+            insecure: false,
+            neighbours: self.neighbours.clone(),
+            ready: CancellationToken::new(),
+        }
+    }
+
+    /// The daemon's way to the others, with its credentials.
+    pub fn peers(&self) -> Peers {
+        Peers::new(&self.identity.rack, self.credentials.clone(), self.neighbours.clone())
+    }
 }
 
 /// What a daemon gives the server besides its routes.
@@ -66,7 +90,7 @@ pub fn check_exposure(address: SocketAddr, allowed: bool, missing: &str) -> io::
 #[derive(Debug)]
 pub struct Listener {
     options: DaemonOptions,
-    grpc: Port,
+    grpc: Option<Port>,
     metrics: Option<Port>,
     address: String,
 }
@@ -74,9 +98,11 @@ pub struct Listener {
 impl Listener {
     /// Binds the daemon's ports.
     pub async fn bind(options: DaemonOptions) -> io::Result<Self> {
-        check_exposure(options.listen, options.insecure || options.credentials.is_some(), "--credentials")?;
-        let grpc = Port::bind(options.listen, Protocol::Grpc)?;
-        let address = options.advertise.clone().unwrap_or(grpc.address().to_string());
+        let allowed = options.insecure || options.credentials.is_some();
+        options.listen.map_or(Ok(()), |address| check_exposure(address, allowed, "--credentials"))?;
+        let grpc = options.listen.map(|address| Port::bind(address, Protocol::Grpc)).transpose()?;
+        let address = options.advertise.clone().or(grpc.as_ref().map(|port| port.address().to_string()));
+        let address = address.unwrap_or_else(|| direct::address(&options.identity.name));
         let metrics = options.metrics_listen.map(|address| Port::bind(address, Protocol::Metrics)).transpose()?;
         Ok(Self { options, grpc, metrics, address })
     }
@@ -86,28 +112,29 @@ impl Listener {
         &self.address
     }
 
-    /// Channels that carry this daemon's credentials.
-    pub fn peers(&self) -> Peers {
-        Peers::new(&self.options.identity.rack, self.options.credentials.clone())
-    }
-
-    /// Serves `routes`, with health, reflection and metrics, until `stop`.
+    /// Serves until `stop`: `services` to its neighbours, and on its ports `routes`, health, reflection and metrics.
     pub fn serve(
         self,
         routes: Routes,
-        daemon: Arc<dyn Daemon>,
+        services: Services,
         stop: CancellationToken,
     ) -> BoxFuture<'static, io::Result<()>> {
         // Boxed, so that the server is compiled once, and not again in each daemon.
-        Box::pin(self.run(routes, daemon, stop))
+        Box::pin(self.run(routes, services, stop))
     }
 
-    async fn run(self, routes: Routes, daemon: Arc<dyn Daemon>, stop: CancellationToken) -> io::Result<()> {
-        let times = CallTimes::new();
+    async fn run(self, routes: Routes, services: Services, stop: CancellationToken) -> io::Result<()> {
+        let (times, daemon) = (CallTimes::new(), Arc::clone(&services.daemon));
+        let _presence = self.options.neighbours.join(&self.options.identity, services);
         if let Some(port) = self.metrics {
             tracing::info!(url = format!("http://{}/metrics", port.address()), "serving metrics");
-            tokio::spawn(serve_metrics(port, Arc::clone(&daemon), times.clone(), stop.clone()));
+            tokio::spawn(serve_metrics(port, self.options.clone(), times.clone(), stop.clone()));
         }
+        let Some(grpc) = self.grpc else {
+            self.options.ready.cancel();
+            stop.cancelled().await;
+            return Ok(());
+        };
         let reflection = || {
             tonic_reflection::server::Builder::configure()
                 .register_encoded_file_descriptor_set(crate::DESCRIPTORS)
@@ -118,14 +145,14 @@ impl Listener {
             .add_service(health)
             .add_service(reflection().build_v1().map_err(io::Error::other)?)
             .add_service(reflection().build_v1alpha().map_err(io::Error::other)?);
-        let mut server = transport(self.grpc.idle_deadline);
+        let mut server = transport(grpc.idle_deadline);
         if let Some(credentials) = &self.options.credentials {
             let tls = credentials.server().timeout(Duration::from_secs(10));
             server = server.tls_config(tls).map_err(|error| io::Error::other(format!("bad credentials: {error:?}")))?;
         }
         tracing::info!(name = self.options.identity.name, address = self.address, "listening");
         self.options.ready.cancel();
-        let incoming = socket::accept(self.grpc, self.options.credentials.is_some());
+        let incoming = socket::accept(grpc, self.options.credentials.is_some());
         let serving = server
             .layer(GuardLayer { policy: daemon, times })
             .layer(MapRequestLayer::new(bulk::divert_request))
@@ -151,10 +178,19 @@ pub(crate) fn transport(idle_deadline: Duration) -> Server {
         .http2_keepalive_timeout(Some(PING_DEADLINE))
 }
 
-async fn serve_metrics(port: Port, daemon: Arc<dyn Daemon>, times: CallTimes, stop: CancellationToken) {
+/// The page has the figures of every daemon of the process.
+async fn serve_metrics(port: Port, owner: DaemonOptions, times: CallTimes, stop: CancellationToken) {
     let page = move || async move {
         let mut scrape = Scrape::default();
-        daemon.scrape(&mut scrape).await;
+        for (identity, daemon) in owner.neighbours.daemons() {
+            if identity == owner.identity {
+                daemon.scrape(&mut scrape).await;
+            } else {
+                let mut theirs = Scrape::default();
+                daemon.scrape(&mut theirs).await;
+                scrape.include(&identity.name, theirs);
+            }
+        }
         ([(http::header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], scrape.render(&times))
     };
     let router = axum::Router::new().route("/metrics", axum::routing::get(page));

@@ -47,6 +47,9 @@ pub(crate) struct Args {
     /// Give the daemons' files to this user id
     #[arg(long, value_name = "UID")]
     owner: Option<u32>,
+    /// Also give that user each folder in DIR, such as new volumes
+    #[arg(long, value_name = "DIR", requires = "owner")]
+    volumes: Option<PathBuf>,
 }
 
 fn in_rack(role: Role, text: &str) -> Result<Identity, String> {
@@ -75,9 +78,11 @@ impl Args {
                 .map(|daemon| self.directory.join(&daemon.rack))
                 .collect::<std::collections::BTreeSet<_>>()
             {
-                let give = || fs::read_dir(&folder)?.try_for_each(|entry| chown(entry?.path(), self.owner, None));
-                give().with_context(|| format!("cannot change the owner of the files in {}", folder.display()))?;
+                give(&folder, self.owner)?;
             }
+        }
+        if let Some(folder) = &self.volumes {
+            give(folder, self.owner)?;
         }
         let text = || {
             format!(
@@ -90,6 +95,11 @@ impl Args {
         output.report(json!({ "made": made }), text);
         Ok(())
     }
+}
+
+fn give(folder: &Path, owner: Option<u32>) -> Result<()> {
+    let give = || fs::read_dir(folder)?.try_for_each(|entry| chown(entry?.path(), owner, None));
+    give().with_context(|| format!("cannot change the owner of the files in {}", folder.display()))
 }
 
 /// Replaces a file whole, readable only by its owner.

@@ -7,7 +7,7 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use tokio::runtime::{Builder, Runtime};
 
 use crate::output::{Output, examples, print};
-use crate::{bench, certs, client, compose, daemon, demo, exports, interruptible, local, model};
+use crate::{bench, certs, client, compose, daemon, demo, exports, interruptible, local, model, setup};
 
 /// An object store that repairs with the least cross-rack traffic that theory allows
 #[derive(Parser)]
@@ -56,8 +56,11 @@ enum Command {
     /// Make a cluster's certificates and root key; those that exist are kept
     #[command(after_help = examples(&["certs ./secrets --racks 5", "certs ./secrets --node r2/r2n4"]))]
     Certs(certs::Args),
+    /// Write a script for each of a few machines, which makes it a rack of one cluster
+    #[command(after_help = examples(&["setup ./site --machine m1 m2 m3 --data /mnt/d1 /mnt/d2 /mnt/d3 /mnt/d4 --write-racks 2"]))]
+    Setup(setup::Args),
     /// Print a docker-compose file
-    #[command(after_help = examples(&["compose --profile balanced > docker-compose.yml"]))]
+    #[command(after_help = examples(&["compose --profile balanced > docker-compose.yml", "compose --processes one"]))]
     Compose(compose::Args),
     /// Print the `export` lines that clients need, from a coordinator's secrets
     #[command(after_help = examples(&["env --credentials ./secrets/coordinator --host store.example.com"]))]
@@ -83,6 +86,8 @@ impl Cli {
             Command::Daemon(daemon::Command::Node(_) | daemon::Command::Health(_)) => {
                 Builder::new_current_thread().enable_all().build()
             }
+            // Threads start only when needed, and each node bounds its own. Hung disks must not be able to use them all up.
+            Command::Daemon(_) => Builder::new_multi_thread().max_blocking_threads(16_384).enable_all().build(),
             _ => Builder::new_multi_thread().enable_all().build(),
         }
     }
@@ -100,6 +105,7 @@ impl Cli {
             Command::Simulate(args) => args.run(output),
             Command::Daemon(command) => command.run(output).await,
             Command::Certs(args) => args.run(output),
+            Command::Setup(args) => args.run(output),
             Command::Compose(args) => args.run(),
             Command::Env(args) => args.run(),
             Command::Completions { shell } => {

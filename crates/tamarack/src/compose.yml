@@ -1,9 +1,9 @@
-# Made by: tamarack compose @OPTIONS@
+# Made by: tamarack compose @OPTIONS@@SETTINGS@
 #
 #   docker compose up --build -d
 #   eval "$(docker compose exec -T coordinator tamarack env)"
 #
-# Each rack has a network of its own. Only the relayers and the coordinator join the spine.
+# @LAYOUT@
 
 x-environment: &environment
   TAMARACK_LISTEN: 0.0.0.0:7420
@@ -32,21 +32,20 @@ services:
       context: .
       dockerfile: deploy/Dockerfile
       args: {BINARY_FROM: "${BINARY_FROM:-source}", BUILDER_IMAGE: "${BUILDER_IMAGE:-rust:1.95-slim}"}
-    command: certs /secrets --owner 65532 --coordinators 2 @OPTIONS@
+    command: certs /secrets --owner 65532 --coordinators 2 @OPTIONS@@GIVEN@
     user: "0"
     network_mode: none
     healthcheck: {disable: true}
     volumes:
       - authority:/secrets/authority
-      - coordinator-secrets:/secrets/coordinator
-@MOUNTS@
+      - coordinator-secrets:/secrets/coordinator@MOUNTS@
 
   coordinator:
     <<: *daemon
-    command: coordinator
+    command: @COMMAND@
     environment:
       <<: *environment
-      TAMARACK_PROFILE: @PROFILE@
+      TAMARACK_PROFILE: @PROFILE@@WRITE_RACKS@
       TAMARACK_ROOT_KEY: /secrets/root.key
       TAMARACK_S3_LISTEN: 0.0.0.0:7421
       TAMARACK_DASHBOARD_LISTEN: 0.0.0.0:7422
@@ -54,16 +53,13 @@ services:
     networks: [spine, clients]
     # gRPC, S3, the dashboard and metrics. To move them, set TAMARACK_PORT and TAMARACK_LAST_PORT.
     ports: ["127.0.0.1:${TAMARACK_PORT:-7420}-${TAMARACK_LAST_PORT:-7423}:7420-7423"]
-    volumes: ["coordinator:/data", "coordinator-secrets:/secrets:ro"]
-@SERVICES@
+    volumes: [@DATA@, "coordinator-secrets:/secrets:ro"]@SERVICES@
 
 networks:
   clients:
-  spine: {internal: true}
-@NETWORKS@
+  spine: {internal: true}@NETWORKS@
 
 volumes:
   authority:
   coordinator:
-  coordinator-secrets:
-@VOLUMES@
+  coordinator-secrets:@VOLUMES@

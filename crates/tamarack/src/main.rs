@@ -5,9 +5,10 @@
 //! | `cli`, `output` | the commands; tables, JSON, progress and examples |
 //! | `units`, `text_file` | sizes and durations as people type them; files as they save them |
 //! | `client` | commands that talk to a cluster |
-//! | `daemon` | node, relayer and coordinator: flags, TOML files, logs and signals |
+//! | `daemon` | node, relayer and coordinator, apart or together: flags, TOML files, logs and signals |
 //! | `local`, `demo`, `bench` | a cluster of processes on this machine; the tour of it; the load generator |
-//! | `certs`, `compose`, `exports` | a cluster's secrets; its compose file; its clients' environment |
+//! | `shape`, `processes` | a cluster's daemons; which of them share a process |
+//! | `certs`, `compose`, `setup`, `exports` | a cluster's secrets; its compose file; its machines' scripts; its clients' environment |
 //! | `model` | `plan` and `simulate`, which need no cluster |
 
 mod bench;
@@ -21,6 +22,8 @@ mod exports;
 mod local;
 mod model;
 mod output;
+mod processes;
+mod setup;
 mod shape;
 mod text_file;
 mod units;

@@ -35,7 +35,11 @@ pub(crate) struct Shape {
 
 impl ShapeArgs {
     pub(crate) fn of(profile: Profile) -> Self {
-        Self { profile: Some(profile), racks: None, nodes_per_rack: None, relayers_per_rack: None, coordinators: None }
+        Self { profile: Some(profile), ..Self::sized(None, None) }
+    }
+
+    pub(crate) fn sized(racks: Option<usize>, nodes_per_rack: Option<usize>) -> Self {
+        Self { profile: None, racks, nodes_per_rack, relayers_per_rack: None, coordinators: None }
     }
 
     pub(crate) fn profile(&self) -> Profile {
@@ -83,23 +87,33 @@ fn numbered(name: &str, number: usize) -> String {
     if number == 1 { name.to_owned() } else { format!("{name}{number}") }
 }
 
+pub(crate) fn coordinator(number: usize) -> Identity {
+    Identity::coordinator(&numbered("coordinator", number))
+}
+
+pub(crate) fn relayer(rack: &str, number: usize) -> Identity {
+    Identity::new(Role::Relayer, rack, &numbered(&format!("{rack}-relayer"), number))
+}
+
+pub(crate) fn node(rack: &str, number: usize) -> Identity {
+    Identity::new(Role::Node, rack, &format!("{rack}n{number}"))
+}
+
 impl Shape {
     pub(crate) fn rack_names(&self) -> Vec<String> {
         (1..=self.racks).map(|rack| format!("r{rack}")).collect()
     }
 
     pub(crate) fn coordinators(&self) -> Vec<Identity> {
-        (1..=self.coordinators).map(|number| Identity::coordinator(&numbered("coordinator", number))).collect()
+        (1..=self.coordinators).map(coordinator).collect()
     }
 
     pub(crate) fn relayers(&self, rack: &str) -> Vec<Identity> {
-        (1..=self.relayers_per_rack)
-            .map(|number| Identity::new(Role::Relayer, rack, &numbered(&format!("{rack}-relayer"), number)))
-            .collect()
+        (1..=self.relayers_per_rack).map(|number| relayer(rack, number)).collect()
     }
 
     pub(crate) fn nodes(&self, rack: &str) -> Vec<Identity> {
-        (1..=self.nodes_per_rack).map(|node| Identity::new(Role::Node, rack, &format!("{rack}n{node}"))).collect()
+        (1..=self.nodes_per_rack).map(|number| node(rack, number)).collect()
     }
 
     pub(crate) fn daemons(&self) -> Vec<Identity> {

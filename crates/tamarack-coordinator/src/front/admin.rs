@@ -9,6 +9,7 @@ use tamarack_rpc::api::{
     PurgeRequest, PurgeResponse, RecodeRequest, RecodeStatus, RecoverRequest, Recovery, RepairRequest, RepairResponse,
     ScrubRequest, ScrubResponse, Settings, StatusRequest, TrafficReport, TrafficRequest, admin_server,
 };
+use tamarack_rpc::calls::{Answer, CoordinatorCalls};
 use tamarack_rpc::guard::Peer;
 use tamarack_rpc::identity::check_name;
 use tamarack_rpc::internal::{RackReply, RackReport, rack_heartbeats_server};
@@ -83,6 +84,13 @@ impl admin_server::Admin for Grpc {
     async fn delete_key(&self, request: Request<DeleteKeyRequest>) -> Reply<DeleteKeyResponse> {
         self.0.store.keys.delete(&request.get_ref().id).await?;
         Ok(Response::new(DeleteKeyResponse {}))
+    }
+}
+
+#[tonic::async_trait]
+impl CoordinatorCalls for Grpc {
+    async fn beat(&self, report: RackReport) -> Answer<RackReply> {
+        Ok(self.0.below.cluster.hear(report).await?)
     }
 }
 

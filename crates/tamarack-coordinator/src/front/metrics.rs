@@ -19,11 +19,13 @@ impl Daemon for Grpc {
             u64::from(status.leader == status.coordinator),
         );
 
-        let StripeCounts { total, degraded, at_risk, unavailable, unrecoverable } = status.stripes.unwrap_or_default();
+        let StripeCounts { total, degraded, at_risk, exposed, unavailable, unrecoverable } =
+            status.stripes.unwrap_or_default();
         let states = [
             ("total", total),
             ("degraded", degraded),
             ("at_risk", at_risk),
+            ("exposed", exposed),
             ("unavailable", unavailable),
             ("unrecoverable", unrecoverable),
         ];

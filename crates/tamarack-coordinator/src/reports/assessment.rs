@@ -41,6 +41,7 @@ impl Assessment {
             it.stripes.total += class.stripes;
             it.stripes.degraded += count(present - unchecked != all);
             it.stripes.at_risk += count(!is_safe(group, present));
+            it.stripes.exposed += count(recoverable && !is_safe(group, all - class.owed));
             it.stripes.unavailable += count(!readable);
             it.stripes.unrecoverable += count(!recoverable);
             it.pending_stripes += count(!class.owed.is_empty() && recoverable);

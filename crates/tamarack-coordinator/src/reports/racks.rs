@@ -49,7 +49,7 @@ fn natural(name: &str) -> (usize, String) {
 
 pub(super) fn problems(racks: &[RackStatus], found: &Assessment) -> Vec<String> {
     let mut problems = Vec::new();
-    let StripeCounts { unavailable, unrecoverable, at_risk, .. } = found.stripes;
+    let StripeCounts { unavailable, unrecoverable, at_risk, exposed, .. } = found.stripes;
     let mut say = |count: u64, what: &str| problems.extend((count > 0).then(|| format!("{what}: {count}")));
     say(
         unrecoverable,
@@ -57,6 +57,7 @@ pub(super) fn problems(racks: &[RackStatus], found: &Assessment) -> Vec<String> 
     );
     say(unavailable - unrecoverable, "stripes that cannot be read until nodes come back");
     say(at_risk.saturating_sub(unavailable), "stripes that might not survive the loss of another rack");
+    say(exposed, "stripes that are exposed until they are repaired, since no rack that holds them can be spared");
     say(found.pending_stripes, "stripes waiting for repair");
     say(found.unchecked_slots, "slots whose shards are still to be counted");
     for rack in racks {

@@ -3,13 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use tamarack_cluster::{Cluster, Move, Phase, Racks, Sessions, Topology, moves, survivors};
+use tamarack_cluster::{Cluster, Group, Move, Phase, Racks, Sessions, Topology, moves, survivors};
 use tamarack_code::Profile;
 use tamarack_metadata::Metadata;
 use tamarack_metadata::tables::{CLEARED_EPOCH, REPAIRED_STRIPES};
 use tamarack_objects::recode::Recodes;
 use tamarack_objects::stripes::{self, Class};
-use tamarack_objects::{Foundation, Inventory, Store, packs};
+use tamarack_objects::{Foundation, Inventory, Store, WriteQuorum, is_safe, packs};
 use tamarack_rpc::api::{ClusterStatus, Health, RepairStatus, StripeCounts};
 use tamarack_rpc::internal::KeyRange;
 use tamarack_rpc::store::{MemberRecord, StripeRecord};
@@ -25,6 +25,7 @@ const NAMED_OBJECTS: usize = 100;
 pub struct Inspector {
     name: String,
     default_profile: Profile,
+    write_quorum: WriteQuorum,
     metadata: Metadata,
     cluster: Arc<Cluster>,
     racks: Arc<Racks>,
@@ -50,6 +51,7 @@ impl Inspector {
         Self {
             name: name.to_owned(),
             default_profile,
+            write_quorum: store.write_quorum,
             metadata,
             cluster,
             racks,
@@ -74,6 +76,7 @@ impl Inspector {
             coordinator: self.name.clone(),
             format: topology.map.format,
             default_profile: self.default_profile.to_string(),
+            write_racks: self.write_quorum.racks(self.default_profile) as u32,
             workers: self.board.report(),
             ..ClusterStatus::default()
         };
@@ -111,6 +114,7 @@ impl Inspector {
         }
         status.unrecoverable_objects = self.name_objects(&found.unrecoverable).await?;
         status.problems = problems(&status.racks, &found);
+        status.problems.extend(self.exposure(&topology));
         if let Some(Hold { stripes, after_recovery }) = self.holds.current().await? {
             let why = if after_recovery {
                 "nothing is being deleted, since the recovery was forced"
@@ -142,6 +146,19 @@ impl Inspector {
         }
         status.health = health.into();
         Ok(())
+    }
+
+    /// What to say while puts are accepted that would not survive the loss of a rack.
+    fn exposure(&self, topology: &Topology) -> Option<String> {
+        let is_exposed = |group: &&Group| {
+            let writable = topology.writable(group);
+            !is_safe(group, writable) && self.write_quorum.is_met(group.profile(), writable)
+        };
+        let racks = topology.map.groups.values().find(is_exposed)?.profile().data_racks();
+        Some(format!(
+            "puts are accepted on only {racks} racks, as --write-racks allows. Until another is back and repaired they \
+             survive a disk in each of those racks, but not the loss of one of the racks"
+        ))
     }
 
     /// A class that looks lost is only waiting for repair if nodes that have returned can make up its first stripe.

@@ -1,5 +1,6 @@
 //! Shards on disk. Reads run on the blocking pool. All changes go through one thread, which shares
-//! each sync among everything that was waiting for it.
+//! each sync among everything that was waiting for it. No async task waits for the disk, and a disk that
+//! hangs holds only a few threads, so other nodes can share the process.
 //!
 //! | Module | Job |
 //! |---|---|
@@ -25,6 +26,7 @@ mod writer;
 
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
@@ -35,6 +37,8 @@ use tamarack_rpc::limits::SHARD_BYTES;
 use tamarack_rpc::record::RecordError;
 use tamarack_rpc::store::NodeTotals;
 use tokio::sync::{Semaphore, mpsc, oneshot, watch};
+use tokio_util::sync::DropGuard;
+use tracing::Span;
 
 use backlog::Backlog;
 use condition::{Condition, Watchdog};
@@ -48,6 +52,8 @@ const CACHE_BYTES: u64 = 8 << 20;
 const KEY_BYTES: usize = 64;
 const QUEUED_JOBS: usize = 256;
 const CONCURRENT_READS: usize = 16;
+/// A report goes out without a fresh look at the disk, if that takes longer.
+const LOOK_PATIENCE: Duration = Duration::from_millis(200);
 
 /// Which shards go to segment files rather than into sled.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -141,25 +147,42 @@ impl From<io::Error> for StoreError {
     }
 }
 
-/// What the writer publishes.
+/// What the writer publishes. The fields are dropped in this order, so the directory's lock outlasts the files in it.
 struct Shared {
-    directory: DataDirectory,
     reader: RwLock<Reader>,
     condition: Mutex<Condition>,
+    space: Mutex<Space>,
     writing: Watchdog,
     reading: Watchdog,
+    looking: Watchdog,
     failure: watch::Sender<Option<String>>,
+    directory: DataDirectory,
+    _open: Option<Arc<DropGuard>>,
 }
 
+impl Shared {
+    fn check_in_place(&self) -> Result<(), StoreError> {
+        let lost = |error| format!("its data directory {} is gone: {error}", self.directory.path().display());
+        self.directory.check_in_place().map_err(|error| StoreError::Failed(lost(error)))
+    }
+}
+
+/// `shared` is dropped before `jobs`, so it is the writer's thread that closes sled, which may wait for the disk.
 pub(crate) struct Store {
     shared: Arc<Shared>,
-    reads: Semaphore,
+    reads: Arc<Semaphore>,
+    looks: Arc<Semaphore>,
     jobs: mpsc::Sender<Job>,
     reserve_bytes: u64,
 }
 
 impl Store {
-    pub(crate) fn open(directory: DataDirectory, options: StoreOptions) -> Result<Self, DiskError> {
+    /// `open` is dropped once nothing of the store can touch the directory any more.
+    pub(crate) fn open(
+        directory: DataDirectory,
+        options: StoreOptions,
+        open: Option<Arc<DropGuard>>,
+    ) -> Result<Self, DiskError> {
         let path = directory.path().to_owned();
         let io_error = |cause| DiskError::Io { path: path.clone(), cause };
         let ballast = Ballast::new(&path).map_err(io_error)?;
@@ -175,6 +198,9 @@ impl Store {
             condition: Mutex::default(),
             writing: Watchdog::default(),
             reading: Watchdog::default(),
+            looking: Watchdog::default(),
+            space: Mutex::new(Space::of(&path).map_err(io_error)?),
+            _open: open,
             failure: watch::Sender::new(None),
         });
         let writer = Writer::new(database, ballast, options, Arc::clone(&shared));
@@ -184,8 +210,11 @@ impl Store {
             other => io_error(io::Error::other(other)),
         })?;
         let (jobs, queue) = mpsc::channel(QUEUED_JOBS);
-        std::thread::Builder::new().name("writer".into()).spawn(|| writer.run(queue)).map_err(io_error)?;
-        Ok(Self { shared, reads: Semaphore::new(CONCURRENT_READS), jobs, reserve_bytes: options.reserve_bytes })
+        let span = Span::current();
+        let write = move || span.in_scope(|| writer.run(queue));
+        std::thread::Builder::new().name("writer".into()).spawn(write).map_err(io_error)?;
+        let [reads, looks] = [CONCURRENT_READS, 1].map(|threads| Arc::new(Semaphore::new(threads)));
+        Ok(Self { shared, reads, looks, jobs, reserve_bytes: options.reserve_bytes })
     }
 
     pub(crate) fn disk(&self) -> u64 {
@@ -201,12 +230,24 @@ impl Store {
         self.shared.condition.lock().totals
     }
 
+    /// Finds out how much space is free, and whether the directory is still there.
+    pub(crate) async fn look(&self) {
+        let look = |shared: &Shared| {
+            shared.looking.watch(|| {
+                shared.check_in_place()?;
+                Ok(Space::of(shared.directory.path()).map(|space| *shared.space.lock() = space)?)
+            })
+        };
+        drop(tokio::time::timeout(LOOK_PATIENCE, self.off_thread(&self.looks, look)).await);
+    }
+
     /// A heartbeat, without the node's name and address.
     pub(crate) fn report(&self) -> NodeReport {
         let mut report = self.shared.condition.lock().report();
-        let Space { capacity_bytes, free_bytes } = Space::of(self.shared.directory.path()).unwrap_or_default();
+        let Space { capacity_bytes, free_bytes } = *self.shared.space.lock();
         let reserve_bytes = self.reserve_bytes + LAST_RESERVE_BYTES;
-        if let Some(complaint) = self.shared.writing.complaint().or_else(|| self.shared.reading.complaint()) {
+        let Shared { writing, reading, looking, .. } = &*self.shared;
+        if let Some(complaint) = [writing, reading, looking].into_iter().find_map(Watchdog::complaint) {
             (report.ailment, report.complaint) = (Ailment::Stalled.into(), complaint);
         } else if report.ailment() == Ailment::Unspecified && free_bytes < reserve_bytes {
             let complaint = "is down to its reserve of free space; delete objects or add nodes";
@@ -324,13 +365,21 @@ impl Store {
         &self,
         work: impl FnOnce(&Reader) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<T, StoreError> {
-        let _turn = self.reads.acquire().await;
-        let shared = Arc::clone(&self.shared);
-        let result =
-            match tokio::task::spawn_blocking(move || shared.reading.watch(|| work(&shared.reader.read()))).await {
-                Ok(result) => result,
-                Err(error) => Err(StoreError::Failed(error.to_string())),
-            };
+        self.off_thread(&self.reads, |shared| shared.reading.watch(|| work(&shared.reader.read()))).await
+    }
+
+    async fn off_thread<T: Send + 'static>(
+        &self,
+        turns: &Arc<Semaphore>,
+        work: impl FnOnce(&Shared) -> Result<T, StoreError> + Send + 'static,
+    ) -> Result<T, StoreError> {
+        // The thread keeps the turn even if its caller gives up. Otherwise a hung disk would take a thread for each call.
+        let (turn, shared) = (Arc::clone(turns).acquire_owned().await, Arc::clone(&self.shared));
+        let work = tokio::task::spawn_blocking(move || {
+            let _turn = turn;
+            work(&shared)
+        });
+        let result = work.await.unwrap_or_else(|error| Err(StoreError::Failed(error.to_string())));
         if let Err(StoreError::Failed(reason)) = &result {
             self.shared.failure.send_replace(Some(reason.clone()));
         }

@@ -14,7 +14,7 @@ const NEVER: StoreOptions = StoreOptions { spill: Spill::Never, reserve_bytes: 0
 fn try_open(path: &Path, options: StoreOptions) -> Result<Store, DiskError> {
     // The last store's threads let go of their locks a moment after it is dropped.
     for _ in 0..1000 {
-        match DataDirectory::open(path, "node", "n").and_then(|directory| Store::open(directory, options)) {
+        match DataDirectory::open(path, "node", "n").and_then(|directory| Store::open(directory, options, None)) {
             Err(error) if ["another process", "acquire lock"].iter().any(|it| error.to_string().contains(it)) => {
                 std::thread::sleep(std::time::Duration::from_millis(10));
             }

@@ -130,13 +130,16 @@ impl Writer {
                 }
                 Err(error) => {
                     self.shared.failure.send_replace(Some(error.to_string()));
-                    return;
+                    // Every job now fails. The thread stays until the store is dropped, to be the one that closes it.
+                    jobs.clear();
+                    while queue.blocking_recv().is_some() {}
                 }
             }
         }
     }
 
     fn process(&mut self, jobs: &[Job]) -> Result<Vec<Result<bool, StoreError>>, StoreError> {
+        self.shared.check_in_place()?;
         self.free_bytes = self.ballast.adjust().map_or(0, |space| space.free_bytes);
         self.follow_format(jobs);
         let before = self.condition.totals;
@@ -155,6 +158,8 @@ impl Writer {
             self.commit()?;
         }
         self.check_for_mass_damage()?;
+        // Again, since the sync may have hung while the disk was replaced, and `reclaim` goes by paths.
+        self.shared.check_in_place()?;
         Ok(outcomes)
     }
 

@@ -31,10 +31,11 @@ use crate::foundation::Foundation;
 use crate::gather::Gatherer;
 use crate::load::Load;
 use crate::object::Object;
-use crate::quorum::{beyond_locality, is_safe};
+use crate::quorum::beyond_locality;
 use crate::recode::count_move;
 use crate::stripes::{Stripe, stripe_ids};
 use crate::versions::{find_each, object_key, place_of};
+use crate::write_quorum::is_safe;
 
 const READS_AT_ONCE: usize = 64;
 /// Dead bytes between two members are read with them, unless there are more than this.

@@ -1,7 +1,7 @@
 //! Counts the bytes that pass through a channel, by rack pair and purpose.
 //!
-//! The meter sees only HTTP bodies, as the transport pulls them out and pushes them in. No caller
-//! tells it a size. The calling side counts both directions, so each byte is counted once.
+//! The meter sees only what the transport carries: HTTP bodies, as they are pulled out and pushed in, or within one
+//! process the messages that are [handed over](crate::direct). No caller tells it a size. The calling side counts both directions, so each byte is counted once.
 
 mod scan;
 
@@ -19,7 +19,7 @@ use tonic::body::Body;
 use tower::{Layer, Service};
 
 use crate::internal::{Counter, Purpose};
-use scan::Scanner;
+use scan::{PREFIX_BYTES, Scanner};
 
 /// The coordinator's name in a rack pair.
 pub const COORDINATOR: &str = "coordinator";
@@ -28,6 +28,13 @@ pub const COORDINATOR: &str = "coordinator";
 struct Gauge {
     payload_bytes: AtomicU64,
     wire_bytes: AtomicU64,
+}
+
+impl Gauge {
+    fn add(&self, wire_bytes: usize, payload_bytes: u64) {
+        self.payload_bytes.fetch_add(payload_bytes, Relaxed);
+        self.wire_bytes.fetch_add(wire_bytes as u64, Relaxed);
+    }
 }
 
 /// One daemon's counters.
@@ -97,6 +104,17 @@ pub struct MeterLayer {
     received: Arc<Gauge>,
 }
 
+/// A message that is handed over counts for as much as it would over gRPC.
+impl MeterLayer {
+    pub(crate) fn count_sent(&self, message_bytes: usize, payload_bytes: usize) {
+        self.sent.add(PREFIX_BYTES as usize + message_bytes, payload_bytes as u64);
+    }
+
+    pub(crate) fn count_received(&self, message_bytes: usize, payload_bytes: usize) {
+        self.received.add(PREFIX_BYTES as usize + message_bytes, payload_bytes as u64);
+    }
+}
+
 impl<S> Layer<S> for MeterLayer {
     type Service = Metered<S>;
 
@@ -153,8 +171,7 @@ impl http_body::Body for CountedBody {
         let frame = ready!(Pin::new(&mut self.body).poll_frame(context));
         if let Some(data) = frame.as_ref().and_then(|frame| frame.as_ref().ok()?.data_ref()) {
             let payload_bytes = self.scanner.payload_bytes(data);
-            self.gauge.payload_bytes.fetch_add(payload_bytes, Relaxed);
-            self.gauge.wire_bytes.fetch_add(data.len() as u64, Relaxed);
+            self.gauge.add(data.len(), payload_bytes);
         }
         Poll::Ready(frame)
     }

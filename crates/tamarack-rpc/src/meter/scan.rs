@@ -4,7 +4,7 @@
 //! takes no caller's word for a size, and yet can be set against the bound, which knows nothing of framing.
 //! For small shards the framing is most of the bytes. It steps over payload unread, so it costs no measurable time.
 
-const PREFIX_BYTES: u64 = 5;
+pub(super) const PREFIX_BYTES: u64 = 5;
 const PAYLOAD_FIELD: u64 = 15;
 
 #[derive(Debug, Clone, Copy)]

@@ -6,6 +6,7 @@ use std::time::Duration;
 use tamarack_cluster::Grace;
 use tamarack_coordinator::{Coordinator, Options, Storage};
 use tamarack_host::Host;
+use tamarack_objects::WriteQuorum;
 use tamarack_relayer::Relayer;
 use tamarack_rpc::identity::{Identity, Role};
 use tamarack_upkeep::Intervals;
@@ -54,8 +55,9 @@ async fn keep_coordinator(world: Arc<World>, name: String) {
         };
         let (scrub, compact) = (world.plan.scrub_interval, world.plan.compact_interval);
         let intervals = Intervals { scrub, compact, upload_expiry: UPLOAD_EXPIRY, lifecycle_day: DAY };
-        let options =
-            Options { name: name.clone(), profile: world.plan.profile, root_key: None, grace: GRACE, intervals };
+        let profile = world.plan.profile;
+        let write_quorum = WriteQuorum::new(world.plan.write_racks, profile).unwrap();
+        let options = Options { name: name.clone(), profile, root_key: None, write_quorum, grace: GRACE, intervals };
         let unix_ms = START_UNIX_MS + world.now().as_millis() as u64 + world.draw(0..SKEW_MS);
         let host = Host::simulated(world.draw(0..u64::MAX), unix_ms, world.plan.sizes);
         let run = async {

@@ -44,7 +44,8 @@ pub fn apply(world: &World, records: &Arc<Memory>, mut changes: Vec<Change>) {
             }
             // An object that is only taken into a pack keeps its stripe, however that has fared since its put.
             if old.is_none_or(|old| !stripes_of(old).eq(stripes_of(record))) {
-                check_write_quorum(truth, record);
+                // Merges and recodes replace what is there, and the setting is not for them.
+                check_write_quorum(truth, record, world.plan.write_racks.filter(|_| old.is_none()));
             }
         }
         versions::check_change(world, &mut watch.archive, &before, &now);
@@ -57,7 +58,7 @@ pub fn apply(world: &World, records: &Arc<Memory>, mut changes: Vec<Change>) {
         if let Some(id) = STRIPES.parse(&key) {
             watch.stripe_changed(world, truth.as_ref().unwrap(), id, existed);
         } else if let Some(part) = PARTS.parse(&key).and_then(|key| read(records, &PARTS.at(&key))) {
-            check_write_quorum(truth.as_ref().unwrap(), &part.record);
+            check_write_quorum(truth.as_ref().unwrap(), &part.record, world.plan.write_racks);
         } else if let Some(session) = SESSIONS.parse(&key) {
             watch.session_changed(world, session);
         } else if GROUPS.parse(&key).is_some() && existed {
@@ -91,9 +92,9 @@ pub fn check_deletion(world: &World, node: &str, keys: &[Bytes], epoch: Option<u
     }
 }
 
-/// At the commit, each stripe must be on enough racks to lose one more. A shard that was there counts
-/// until its loss is on record, since nothing can know of a loss at once.
-fn check_write_quorum(truth: &Truth<'_>, object: &ObjectRecord) {
+/// At the commit, each stripe must be on enough racks to lose one more, or whole on `write_racks`. A shard that
+/// was there counts until its loss is on record, since nothing can know of a loss at once.
+fn check_write_quorum(truth: &Truth<'_>, object: &ObjectRecord, write_racks: Option<usize>) {
     for id in stripes_of(object) {
         let (_, profile) = truth.pool(id);
         assert!(read(truth.records, &STRIPES.at(&id)).is_some(), "stripe {id} was committed without its record");
@@ -101,7 +102,12 @@ fn check_write_quorum(truth: &Truth<'_>, object: &ObjectRecord) {
             it.node.vouches_for(&it.key) || it.node.losses.get(&it.key).is_some_and(|last| it.recorded <= *last)
         });
         let racks = (0..profile.racks()).filter(|&rack| (held & profile.rack_slots(rack)).len() >= profile.locality());
-        assert!(racks.count() > profile.data_racks(), "stripe {id} was committed with only the slots {held:?}");
+        let whole = (0..profile.racks()).filter(|&rack| (profile.rack_slots(rack) - held).is_empty()).count();
+        let chosen = write_racks.is_some_and(|racks| whole >= racks.max(profile.data_racks()));
+        assert!(
+            chosen || racks.count() > profile.data_racks(),
+            "stripe {id} was committed with only the slots {held:?}"
+        );
     }
 }
 

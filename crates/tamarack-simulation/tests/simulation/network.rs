@@ -249,6 +249,7 @@ calls!(impl RelayerCalls for Wire {
     rebuild(RebuildRequest: payload) -> RebuildResponse;
     adopt(AdoptRequest) -> AdoptResponse;
     survey(SurveyRequest) -> RackReport;
+    beat(NodeReport) -> NodeReply;
 });
 
 #[async_trait]

@@ -35,6 +35,8 @@ pub struct Plan {
     pub archiving: f64,
     /// A commit may land between the keys of one read from the database, as it can between threads with sled.
     pub torn_reads: bool,
+    /// The coordinators' `--write-racks`.
+    pub write_racks: Option<usize>,
 }
 
 /// Both codes, in two shapes.
@@ -90,6 +92,7 @@ impl Plan {
             dawdling: random.random_range(0.0..0.4),
             archiving: *[0.0, 0.3, 0.7].choose(random).unwrap(),
             torn_reads: random.random_ratio(1, 3),
+            write_racks: random.random_ratio(1, 4).then_some(profile.data_racks()),
         }
     }
 

@@ -1,4 +1,4 @@
-//! The flags that all three daemons take, and their life from start to signal.
+//! The flags that all daemons take, and their life from start to signal.
 
 use std::io::IsTerminal;
 use std::net::SocketAddr;
@@ -29,21 +29,21 @@ pub(crate) struct ProcessArgs {
     /// A TOML file whose keys are these flags. Flags and variables win over it
     #[arg(long, env = "TAMARACK_CONFIG", value_name = "FILE")]
     config: Option<PathBuf>,
-    /// The gRPC address [default: 127.0.0.1:7420 for a coordinator, 127.0.0.1:7430 for a relayer, any free port for a node]
+    /// The gRPC address [default: 127.0.0.1:7420 for a coordinator, 127.0.0.1:7430 for a relayer or rack, any free port for a node]
     #[arg(long, env = "TAMARACK_LISTEN", value_name = "IP:PORT")]
-    listen: Option<SocketAddr>,
-    /// The address to give others [default: the one it listens on, or NAME:PORT if that is 0.0.0.0]
+    pub(super) listen: Option<SocketAddr>,
+    /// The address to give others [default: the one it listens on, or if that is 0.0.0.0, NAME:PORT, and for a rack RACK:PORT]
     #[arg(long, env = "TAMARACK_ADVERTISE", value_name = "HOST:PORT", value_parser = address)]
-    advertise: Option<String>,
+    pub(super) advertise: Option<String>,
     /// Serve Prometheus metrics here, at /metrics
     #[arg(long, env = "TAMARACK_METRICS_LISTEN", value_name = "IP:PORT")]
     metrics_listen: Option<SocketAddr>,
     /// Speak mutual TLS, with ca.crt, NAME.crt and NAME.key from this folder
     #[arg(long, env = "TAMARACK_CREDENTIALS", value_name = "DIR")]
-    credentials: Option<PathBuf>,
+    pub(super) credentials: Option<PathBuf>,
     /// Listen beyond loopback without credentials
     #[arg(long, env = "TAMARACK_INSECURE", value_parser = clap::builder::BoolishValueParser::new())]
-    insecure: bool,
+    pub(super) insecure: bool,
     /// What to log: error, warn, info or debug, or a filter such as tamarack_node=debug
     #[arg(long, env = "TAMARACK_LOG", default_value = "info", value_name = "LEVEL", value_parser = filter)]
     log: String,
@@ -71,7 +71,7 @@ fn filter(text: &str) -> Result<String, String> {
 
 impl ProcessArgs {
     /// Starts the log, and returns the daemon's options and the token that tells it to stop.
-    pub(crate) fn start(self, identity: Identity, default_port: u16) -> Result<(DaemonOptions, CancellationToken)> {
+    pub(crate) fn start(&self, identity: Identity, default_port: u16) -> Result<(DaemonOptions, CancellationToken)> {
         let log = tracing_subscriber::fmt()
             .with_writer(std::io::stderr)
             .with_env_filter(&self.log)
@@ -100,17 +100,19 @@ impl ProcessArgs {
         let listen = self.listen.unwrap_or(SocketAddr::from(([127, 0, 0, 1], default_port)));
         let advertise = self
             .advertise
+            .clone()
             .or_else(|| listen.ip().is_unspecified().then(|| format!("{}:{}", identity.name, listen.port())));
         let credentials =
-            self.credentials.map(|directory| Credentials::load(&directory, &identity.name)).transpose()?;
+            self.credentials.as_ref().map(|directory| Credentials::load(directory, &identity.name)).transpose()?;
         Ok((
             DaemonOptions {
                 identity,
-                listen,
+                listen: Some(listen),
                 advertise,
                 metrics_listen: self.metrics_listen,
                 credentials,
                 insecure: self.insecure,
+                neighbours: Default::default(),
                 ready,
             },
             stop,

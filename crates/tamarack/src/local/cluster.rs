@@ -5,7 +5,7 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use futures::future::{join_all, try_join_all};
 use rustix::process::Signal;
 use tamarack_client::Client;
@@ -16,15 +16,19 @@ use tamarack_rpc::meter::COORDINATOR;
 
 use super::manifest::{DATABASE_FILE, Manifest, Settings};
 use super::process::Process;
+use super::switch::Switch;
 use crate::certs::{ROOT_KEY_FILE, issue, read_root_key, write_private};
 use crate::client::waiting::nodes;
 use crate::exports::{endpoints, exports};
+use crate::processes::{Processes, Unit};
 use crate::text_file::read;
 
 const MANIFEST_FILE: &str = "cluster.json";
 /// How long daemons that have started get to report, and then a cluster to count its shards.
 const JOIN_DEADLINE: Duration = Duration::from_secs(30);
 const HEALTH_PATIENCE: Duration = Duration::from_secs(8);
+/// For this long, a node that says it cannot start may be speaking of an earlier try.
+const RETRY_PATIENCE: Duration = Duration::from_secs(3);
 
 /// Marks a failure of some nodes, without which the rest of the cluster may well serve.
 #[derive(Debug)]
@@ -39,6 +43,7 @@ impl std::fmt::Display for PartlyUp {
 pub(crate) struct LocalCluster {
     directory: PathBuf,
     manifest: Manifest,
+    units: Vec<Unit>,
     /// Daemons started from here stop when this process has gone.
     pub(crate) attached: bool,
 }
@@ -48,7 +53,8 @@ impl LocalCluster {
         let file = directory.join(MANIFEST_FILE);
         ensure!(file.exists(), "there is no cluster in {}; `tamarack cluster up` makes one", directory.display());
         let manifest = Manifest::parse(&read(&file)?).with_context(|| format!("cannot use {}", file.display()))?;
-        Ok(Self { directory: directory.canonicalize()?, manifest, attached: false })
+        let units = manifest.processes.units(manifest.shape);
+        Ok(Self { directory: directory.canonicalize()?, manifest, units, attached: false })
     }
 
     /// Writes down what the cluster should be, and makes its secrets. It starts nothing.
@@ -84,12 +90,31 @@ impl LocalCluster {
         read_root_key(&self.secret(ROOT_KEY_FILE))
     }
 
-    fn process<'a>(&'a self, daemon: &'a Identity) -> Process<'a> {
-        Process { directory: &self.directory, daemon }
+    fn process<'a>(&'a self, unit: &'a Unit) -> Process<'a> {
+        Process { directory: &self.directory, unit }
+    }
+
+    fn switch(&self, node: &Identity) -> Switch {
+        Switch::of(&self.directory, &node.name)
+    }
+
+    /// The processes that run any of `daemons`.
+    fn units_of<'a>(&'a self, daemons: &'a [Identity]) -> impl Iterator<Item = &'a Unit> {
+        self.units.iter().filter(|unit| unit.daemons.iter().any(|daemon| daemons.contains(daemon)))
+    }
+
+    /// Those that it would have with another `--processes`, and may still be running from an earlier start.
+    fn other_units(&self) -> Vec<Unit> {
+        let all = Processes::ALL.into_iter().flat_map(|processes| processes.units(self.manifest.shape));
+        all.filter(|unit| self.units.iter().all(|own| own.name != unit.name)).collect()
+    }
+
+    fn is_up(&self, unit: &Unit) -> bool {
+        self.process(unit).pid().is_some()
     }
 
     pub(crate) fn is_running(&self) -> bool {
-        self.manifest.shape.daemons().iter().any(|daemon| self.process(daemon).pid().is_some())
+        self.units.iter().chain(&self.other_units()).any(|unit| self.is_up(unit))
     }
 
     pub(crate) fn endpoints(&self) -> String {
@@ -125,17 +150,22 @@ impl LocalCluster {
 
     /// Starts what is not running, and restarts what has new settings.
     pub(crate) async fn up(&self) -> Result<ClusterStatus> {
-        let daemons = self.manifest.shape.daemons();
+        let (daemons, others) = (self.manifest.shape.daemons(), self.other_units());
+        if others.iter().any(|unit| self.is_up(unit)) {
+            self.down().await?;
+        }
+        others.iter().for_each(|unit| self.process(unit).forget());
+        self.turn_on(&daemons)?;
         for role in [Role::Coordinator, Role::Relayer, Role::Node] {
-            let start = |daemon| async move {
-                let (process, config) = (self.process(daemon), self.manifest.config(daemon));
+            let start = |unit| async move {
+                let (process, config) = (self.process(unit), self.manifest.config(unit));
                 if fs::read_to_string(process.config_file()).ok().as_ref() != Some(&config) {
                     process.stop(Signal::TERM).await?;
                     write_private(&process.config_file(), &config)?;
                 }
                 process.start(self.attached).await
             };
-            let outcomes = join_all(daemons.iter().filter(|daemon| daemon.role == role).map(start)).await;
+            let outcomes = join_all(self.units.iter().filter(|unit| unit.daemons[0].role == role).map(start)).await;
             let some_nodes_run = role == Role::Node && outcomes.iter().any(Result::is_ok);
             match outcomes.into_iter().collect::<Result<()>>() {
                 Err(error) if some_nodes_run => return Err(error.context(PartlyUp)),
@@ -149,25 +179,35 @@ impl LocalCluster {
             if status.health() == Health::Healthy || status.needs_recovery || started.elapsed() > HEALTH_PATIENCE {
                 return Ok(status);
             }
-            tokio::time::sleep(Duration::from_millis(100)).await;
+            tokio::time::sleep(Duration::from_millis(50)).await;
         }
     }
 
+    fn turn_on(&self, daemons: &[Identity]) -> Result<()> {
+        let shared = self.units.iter().filter(|unit| unit.is_shared()).flat_map(Unit::nodes);
+        shared.filter(|node| daemons.contains(node)).try_for_each(|node| self.switch(node).turn_on())
+    }
+
     pub(crate) async fn start(&self, daemons: &[Identity]) -> Result<()> {
-        let processes: Vec<Process<'_>> = daemons.iter().map(|daemon| self.process(daemon)).collect();
-        join_all(processes.iter().map(|process| process.start(self.attached)))
-            .await
-            .into_iter()
-            .collect::<Result<()>>()?;
+        self.turn_on(daemons)?;
+        let stopped = self.units_of(daemons).filter(|unit| !self.is_up(unit));
+        let started: Vec<Identity> = stopped.flat_map(|unit| &unit.daemons).chain(daemons).cloned().collect();
+        let start = |unit| async move { self.process(unit).start(self.attached).await };
+        join_all(self.units_of(daemons).map(start)).await.into_iter().collect::<Result<()>>()?;
         // What is running may be frozen, so this waits for only so long, and then is content.
-        drop(tokio::time::timeout(HEALTH_PATIENCE, self.await_reports(daemons)).await);
-        Ok(())
+        match tokio::time::timeout(HEALTH_PATIENCE, self.await_reports(&started)).await {
+            Ok(Err(error)) if error.is::<PartlyUp>() => Err(error),
+            _ => Ok(()),
+        }
     }
 
     /// Waits until each running coordinator has heard from `started`, and from all that is behind them.
     async fn await_reports(&self, started: &[Identity]) -> Result<()> {
-        let running: Vec<Identity> =
-            self.manifest.shape.daemons().into_iter().filter(|it| self.process(it).pid().is_some()).collect();
+        let running = self.units.iter().filter(|unit| self.is_up(unit));
+        let running: Vec<Identity> = running
+            .flat_map(|unit| unit.daemons.iter().filter(|it| !unit.is_shared() || !self.switch(it).is_off()))
+            .cloned()
+            .collect();
         let has_door = |rack: &str| running.iter().any(|it| it.role == Role::Relayer && it.rack == rack);
         let concerned = |daemon: &Identity| {
             started.iter().any(|it| {
@@ -190,27 +230,41 @@ impl LocalCluster {
                     .chain(relayers)
                     .collect();
                 let Some(silent) = expected.iter().find(|it| !up.contains(&&it.name)) else { break };
-                let log = self.directory.join("logs").join(format!("{}.log", silent.name));
-                ensure!(
-                    began.elapsed() < JOIN_DEADLINE && self.process(silent).pid().is_some(),
-                    "{} has not joined; see {}",
-                    silent.name,
-                    log.display()
-                );
+                let excuse = nodes(&status).find(|it| it.name == silent.name).map(|it| &*it.complaint);
+                if let Some(reason) = excuse.and_then(|it| it.strip_prefix("cannot start: "))
+                    && began.elapsed() > RETRY_PATIENCE
+                {
+                    return Err(anyhow!("{} did not start: {reason}", silent.name).context(PartlyUp));
+                }
+                for unit in self.units_of(std::slice::from_ref(silent)) {
+                    let log = self.process(unit).log_file();
+                    let may_yet = began.elapsed() < JOIN_DEADLINE && self.is_up(unit);
+                    ensure!(may_yet, "{} has not joined; see {}", silent.name, log.display());
+                }
                 tokio::time::sleep(Duration::from_millis(50)).await;
             }
         }
         Ok(())
     }
 
-    async fn stop(&self, daemons: &[Identity], signal: Signal) -> Result<Vec<String>> {
-        let stop =
-            |daemon| async move { anyhow::Ok(self.process(daemon).stop(signal).await?.then(|| daemon.name.clone())) };
-        Ok(try_join_all(daemons.iter().map(stop)).await?.into_iter().flatten().collect())
+    /// Returns the names of the daemons that were running.
+    async fn stop(&self, units: Vec<&Unit>, signal: Signal) -> Result<Vec<String>> {
+        let stop = |unit| async move { anyhow::Ok(self.process(unit).stop(signal).await?.then_some(unit)) };
+        let stopped = try_join_all(units.into_iter().map(stop)).await?;
+        Ok(stopped.into_iter().flatten().flat_map(|unit| &unit.daemons).map(|it| it.name.clone()).collect())
     }
 
+    /// A node that shares its process stays off until it is started by name, whatever happens to the process.
     pub(crate) async fn kill(&self, daemons: &[Identity]) -> Result<()> {
-        self.stop(daemons, Signal::KILL).await.map(drop)
+        let is_named = |daemon: &Identity| daemons.contains(daemon);
+        let shared = self.units.iter().filter(|unit| unit.is_shared()).flat_map(Unit::nodes);
+        let switches: Vec<Switch> = shared.filter(|it| is_named(it)).map(|node| self.switch(node)).collect();
+        let is_killed = |unit: &&Unit| {
+            unit.nodes().all(is_named) || unit.daemons.iter().any(|it| it.role != Role::Node && is_named(it))
+        };
+        self.stop(self.units_of(daemons).filter(is_killed).collect(), Signal::KILL).await?;
+        switches.iter().try_for_each(Switch::turn_off)?;
+        try_join_all(switches.iter().map(Switch::await_stop)).await.map(drop)
     }
 
     pub(crate) async fn wipe(&self, daemons: &[Identity]) -> Result<()> {
@@ -229,9 +283,9 @@ impl LocalCluster {
 
     /// Stops the relayers first, so that the coordinator gets their meters' last figures.
     pub(crate) async fn down(&self) -> Result<Vec<String>> {
-        let (relayers, others): (Vec<_>, Vec<_>) =
-            self.manifest.shape.daemons().into_iter().partition(|it| it.role == Role::Relayer);
-        Ok([self.stop(&relayers, Signal::TERM).await?, self.stop(&others, Signal::TERM).await?].concat())
+        let units = [self.units.clone(), self.other_units()].concat();
+        let (relayers, others) = units.iter().partition(|unit| unit.daemons[0].role == Role::Relayer);
+        Ok([self.stop(relayers, Signal::TERM).await?, self.stop(others, Signal::TERM).await?].concat())
     }
 
     /// The link holds a key that can only read, in the part that a browser never sends. If no such key

@@ -1,15 +1,19 @@
-//! What a local cluster is, and the settings that each of its daemons gets.
+//! What a local cluster is, and the settings that each of its processes gets.
 
 use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, TcpListener};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::{Deserialize, Serialize};
 use tamarack_code::Profile;
+use tamarack_objects::WriteQuorum;
 use tamarack_rpc::identity::{Identity, Role};
+use toml::Value;
 
+use super::switch::OFFLINE_FOLDER;
 use crate::certs::ROOT_KEY_FILE;
 use crate::exports::{DEFAULT_PORT, Ports};
+use crate::processes::{Processes, Unit};
 use crate::shape::{Shape, ShapeArgs};
 use crate::units::{parse_duration, parse_spill};
 
@@ -25,6 +29,12 @@ pub(super) const DATABASE_FILE: &str = "metadata.url";
 pub(crate) struct Settings {
     #[command(flatten)]
     shape: ShapeArgs,
+    /// Which daemons share a process. The data is the same, so this can change at any start [default: per-daemon]
+    #[arg(long, value_name = "HOW")]
+    processes: Option<Processes>,
+    /// The racks that a put needs; see `tamarack coordinator --help` [default: data-racks + 1]
+    #[arg(long, env = "TAMARACK_WRITE_RACKS", value_name = "N")]
+    write_racks: Option<usize>,
     /// The coordinator's port; the others follow it. 0 picks free ones [default: 7420]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(..=64_000))]
     port: Option<u16>,
@@ -54,6 +64,8 @@ impl Settings {
     pub(crate) fn private(profile: Profile) -> Self {
         Self {
             shape: ShapeArgs::of(profile),
+            processes: None,
+            write_racks: None,
             port: Some(0),
             metadata: None,
             no_tls: false,
@@ -69,6 +81,9 @@ pub(super) struct Manifest {
     format: u32,
     profile: String,
     pub(super) shape: Shape,
+    #[serde(default)]
+    pub(super) processes: Processes,
+    write_racks: Option<usize>,
     pub(super) tls: bool,
     pub(super) postgres: bool,
     /// Where ports are taken from, in order; 0 to pick them at random.
@@ -108,12 +123,15 @@ impl Manifest {
             "this cluster was made with profile {profile}; a bucket can have another, with `tamarack mb --profile`"
         );
         let shape = settings.shape.resolve(profile, old.as_ref().map(|old| old.shape), MOST_NODES)?;
-        let (spill_above, grace, rack_grace, ports) = Default::default();
+        WriteQuorum::new(settings.write_racks, profile).map_err(|reason| anyhow!(reason))?;
+        let (processes, write_racks, spill_above, grace, rack_grace, ports) = Default::default();
         let profile = profile.to_string();
         let new = || Self {
             format: FORMAT,
             profile,
             shape,
+            processes,
+            write_racks,
             tls: true,
             postgres: false,
             first_port: DEFAULT_PORT,
@@ -129,6 +147,9 @@ impl Manifest {
             "a cluster cannot shrink; `tamarack drain` empties a node or a rack"
         );
         it.shape = shape;
+        it.processes = settings.processes.unwrap_or(it.processes);
+        it.processes.check(shape)?;
+        it.write_racks = settings.write_racks.or(it.write_racks);
         it.tls &= !settings.no_tls;
         it.postgres |= settings.metadata.is_some();
         ensure!(
@@ -171,45 +192,60 @@ impl Manifest {
         self.shape.coordinators().iter().map(|it| ("127.0.0.1", Ports(self.ports[&it.name]))).collect()
     }
 
-    /// A daemon's TOML file. Its paths are relative to `DIR/config`, so the cluster can be moved.
-    pub(super) fn config(&self, daemon: &Identity) -> String {
-        let local = |port: u16| format!("127.0.0.1:{port}");
-        let addresses =
-            |daemons: Vec<Identity>| daemons.iter().map(|it| local(self.ports[&it.name])).collect::<Vec<_>>().join(",");
-        let (Identity { name, rack, role }, port) = (daemon, self.ports.get(&daemon.name).copied().unwrap_or(0));
-        let (secrets, data) = (format!("../secrets/{rack}"), format!("../{name}"));
+    /// A process's TOML file. Its paths are relative to `DIR/config`, so the cluster can be moved.
+    pub(super) fn config(&self, unit: &Unit) -> String {
+        let text = |text: &str| Some(Value::from(text));
+        let local = |port: u16| text(&format!("127.0.0.1:{port}"));
+        let addresses = |daemons: Vec<Identity>| {
+            text(&daemons.iter().map(|it| format!("127.0.0.1:{}", self.ports[&it.name])).collect::<Vec<_>>().join(","))
+        };
+        let (given, count) = (|it: &Option<String>| it.as_deref().and_then(text), |it: usize| Value::from(it as i64));
+        let Identity { name, rack, role } = &unit.daemons[0];
+        let (port, secrets) = (self.ports.get(name).copied().unwrap_or(0), format!("../secrets/{rack}"));
+        let data = |daemon: &Identity| format!("../{}", daemon.name);
         let mut keys = vec![
-            ("name", Some(name.clone())),
-            ("listen", Some(local(port))),
-            ("credentials", self.tls.then(|| secrets.clone())),
+            ("name", text(name).filter(|_| unit.command != "rack")),
+            ("listen", local(port)),
+            ("credentials", text(&secrets).filter(|_| self.tls)),
         ];
         keys.extend(match role {
             Role::Node => vec![
-                ("rack", Some(rack.clone())),
-                ("data", Some(data)),
-                ("relayer", Some(addresses(self.shape.relayers(rack)))),
-                ("spill-above", self.spill_above.clone()),
+                ("rack", text(rack)),
+                ("data", text(&data(&unit.daemons[0]))),
+                ("relayer", addresses(self.shape.relayers(rack))),
             ],
-            Role::Relayer => {
-                vec![("rack", Some(rack.clone())), ("coordinator", Some(addresses(self.shape.coordinators())))]
-            }
+            Role::Relayer => vec![
+                ("rack", text(rack)),
+                ("coordinator", addresses(self.shape.coordinators())),
+                ("data", unit.is_shared().then(|| unit.nodes().map(data).collect::<Vec<_>>().into())),
+            ],
             Role::Coordinator => vec![
-                if self.postgres {
-                    ("metadata-file", Some(format!("{secrets}/{DATABASE_FILE}")))
-                } else {
-                    ("data", Some(data))
-                },
-                ("profile", Some(self.profile.clone())),
-                ("root-key", Some(format!("{secrets}/{ROOT_KEY_FILE}"))),
-                ("s3-listen", Some(local(Ports(port).s3()))),
-                ("dashboard-listen", Some(local(Ports(port).dashboard()))),
-                ("grace", self.grace.clone()),
-                ("rack-grace", self.rack_grace.clone()),
+                ("metadata-file", text(&format!("{secrets}/{DATABASE_FILE}")).filter(|_| self.postgres)),
+                (
+                    "data",
+                    if unit.is_shared() {
+                        text("..")
+                    } else {
+                        text(&data(&unit.daemons[0])).filter(|_| !self.postgres)
+                    },
+                ),
+                ("profile", text(&self.profile)),
+                ("root-key", text(&format!("{secrets}/{ROOT_KEY_FILE}"))),
+                ("s3-listen", local(Ports(port).s3())),
+                ("dashboard-listen", local(Ports(port).dashboard())),
+                ("grace", given(&self.grace)),
+                ("rack-grace", given(&self.rack_grace)),
+                ("write-racks", self.write_racks.map(count)),
+                ("racks", unit.is_shared().then(|| count(self.shape.racks))),
+                ("nodes-per-rack", unit.is_shared().then(|| count(self.shape.nodes_per_rack))),
             ],
         });
-        keys.push(("metrics-listen", Some(local(if *role == Role::Coordinator { Ports(port).metrics() } else { 0 }))));
-        let lines =
-            keys.into_iter().filter_map(|(key, value)| Some(format!("{key} = {}\n", toml::Value::from(value?))));
+        keys.extend([
+            ("spill-above", unit.nodes().next().and(given(&self.spill_above))),
+            ("offline", text(&format!("../{OFFLINE_FOLDER}")).filter(|_| unit.is_shared())),
+            ("metrics-listen", local(if *role == Role::Coordinator { Ports(port).metrics() } else { 0 })),
+        ]);
+        let lines = keys.into_iter().filter_map(|(key, value)| Some(format!("{key} = {}\n", value?)));
         lines.fold("# `tamarack cluster up` writes this file afresh.\n".to_owned(), |text, line| text + &line)
     }
 }

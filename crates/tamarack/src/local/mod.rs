@@ -1,14 +1,15 @@
-//! `tamarack cluster`: one process for each daemon, on 127.0.0.1.
+//! `tamarack cluster`: a cluster of processes, on 127.0.0.1.
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `manifest` | what the cluster is, in `DIR/cluster.json`, and each daemon's TOML file |
-//! | `process` | starting, finding and stopping one daemon |
+//! | `manifest` | what the cluster is, in `DIR/cluster.json`, and each process's TOML file |
+//! | `process`, `switch` | starting, finding and stopping one process; one node that shares its process |
 //! | `cluster` | up, down, kill, start and wipe |
 
 mod cluster;
 mod manifest;
 mod process;
+mod switch;
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -35,7 +36,7 @@ pub(crate) struct Daemons {
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
     /// Start a cluster, or resume or grow the one in DIR
-    #[command(after_help = examples(&["cluster up ./cluster --detach", "cluster up ./cluster --detach --racks 7"]))]
+    #[command(after_help = examples(&["cluster up ./cluster --detach", "cluster up ./cluster --detach --racks 7", "cluster up ./cluster --detach --processes one"]))]
     Up {
         /// Where to keep its data, logs and secrets
         directory: PathBuf,
@@ -46,6 +47,9 @@ pub(crate) enum Command {
         settings: Settings,
     },
     /// Kill daemons, as a crash would
+    ///
+    /// A process that several share is killed if its relayer, its coordinator or all its nodes are named. Otherwise
+    /// the nodes that are named stop, and it goes on.
     #[command(after_help = examples(&["cluster kill ./cluster r2n1 r2n2"]))]
     Kill(Daemons),
     /// Start daemons that are not running

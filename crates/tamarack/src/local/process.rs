@@ -1,4 +1,4 @@
-//! One daemon's process.
+//! One process of a local cluster.
 //!
 //! Its pid file is its standard input, and is locked. The kernel drops the lock when the process
 //! ends, so a pid that has been reused is never mistaken for a daemon's.
@@ -11,30 +11,39 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use rustix::process::{Pid, Signal, kill_process};
-use tamarack_rpc::identity::Identity;
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::Command;
 
 use crate::daemon::EXIT_WITH_PID;
+use crate::processes::Unit;
 
 const START_DEADLINE: Duration = Duration::from_secs(120);
 const STOP_DEADLINE: Duration = Duration::from_secs(10);
 /// Variables that would override what the cluster has written in a daemon's file.
 const OVERRIDES: &str = "CONFIG NAME RACK DATA LISTEN ADVERTISE METRICS_LISTEN CREDENTIALS RELAYER COORDINATOR METADATA METADATA_FILE \
-    PROFILE ROOT_KEY S3_LISTEN DASHBOARD_LISTEN HTTPS SPILL_ABOVE GRACE RACK_GRACE ACCESS_KEY";
+    PROFILE ROOT_KEY S3_LISTEN DASHBOARD_LISTEN HTTPS SPILL_ABOVE GRACE RACK_GRACE WRITE_RACKS NODE_NAMES OFFLINE ACCESS_KEY";
 
 pub(super) struct Process<'a> {
     pub(super) directory: &'a Path,
-    pub(super) daemon: &'a Identity,
+    pub(super) unit: &'a Unit,
 }
 
 impl Process<'_> {
     fn file(&self, folder: &str, extension: &str) -> PathBuf {
-        self.directory.join(folder).join(format!("{}.{extension}", self.daemon.name))
+        self.directory.join(folder).join(format!("{}.{extension}", self.unit.name))
     }
 
     pub(super) fn config_file(&self) -> PathBuf {
         self.file("config", "toml")
+    }
+
+    pub(super) fn log_file(&self) -> PathBuf {
+        self.file("logs", "log")
+    }
+
+    /// For a process that has stopped, and is no longer one of the cluster's. Its log stays.
+    pub(super) fn forget(&self) {
+        [self.file("run", "pid"), self.config_file()].iter().for_each(|file| drop(fs::remove_file(file)));
     }
 
     pub(super) fn pid(&self) -> Option<Pid> {
@@ -46,7 +55,7 @@ impl Process<'_> {
 
     /// Returns once the daemon takes calls. An `attached` one stops when this process has gone.
     pub(super) async fn start(&self, attached: bool) -> Result<()> {
-        let (name, log_path, started) = (&self.daemon.name, self.file("logs", "log"), Instant::now());
+        let (name, log_path, started) = (&self.unit.name, self.log_file(), Instant::now());
         let open = |path: PathBuf| {
             fs::create_dir_all(path.parent().unwrap_or(self.directory))?;
             File::options().create(true).read(true).append(true).open(path)
@@ -64,7 +73,7 @@ impl Process<'_> {
         let log_start = log.metadata()?.len();
 
         let mut command = Command::new(std::env::current_exe()?);
-        command.arg(self.daemon.role.word()).arg("--config").arg(self.config_file()).process_group(0);
+        command.arg(self.unit.command).arg("--config").arg(self.config_file()).process_group(0);
         command.stdin(pid_file.try_clone()?).stdout(Stdio::piped()).stderr(log.try_clone()?);
         OVERRIDES.split_whitespace().for_each(|variable| _ = command.env_remove(format!("TAMARACK_{variable}")));
         command.envs(attached.then(|| (EXIT_WITH_PID, std::process::id().to_string())));
@@ -90,7 +99,7 @@ impl Process<'_> {
         // An error here means that it has just ended. A frozen process must run to see a signal.
         let _ = kill_process(pid, signal).and_then(|()| kill_process(pid, Signal::CONT));
         while self.pid() == Some(pid) {
-            ensure!(started.elapsed() < 3 * STOP_DEADLINE, "{} will not stop", self.daemon.name);
+            ensure!(started.elapsed() < 3 * STOP_DEADLINE, "{} will not stop", self.unit.name);
             if started.elapsed() > STOP_DEADLINE {
                 let _ = kill_process(pid, Signal::KILL);
             }

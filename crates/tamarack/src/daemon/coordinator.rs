@@ -1,0 +1,139 @@
+//! A coordinator's flags, and its S3 port.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use tamarack_cluster::Grace;
+use tamarack_code::Profile;
+use tamarack_coordinator::{HttpListener, MetadataStore, Starting};
+use tamarack_objects::WriteQuorum;
+use tamarack_rpc::identity::Identity;
+use tamarack_rpc::port::Protocol;
+use tamarack_rpc::server::DaemonOptions;
+use tokio_util::sync::CancellationToken;
+
+use super::name;
+use super::process::ProcessArgs;
+use crate::certs::read_root_key;
+use crate::exports::DEFAULT_PORT;
+use crate::text_file::read;
+use crate::units::parse_duration;
+
+#[derive(clap::Args)]
+pub(super) struct DatabaseArgs {
+    /// Keep the metadata in PostgreSQL. If the URL has a password, give it by variable or by file
+    #[arg(long, env = "TAMARACK_METADATA", hide_env_values = true, value_name = "URL")]
+    metadata: Option<String>,
+    /// A file that holds that URL
+    #[arg(long, env = "TAMARACK_METADATA_FILE", value_name = "FILE")]
+    metadata_file: Option<PathBuf>,
+}
+
+impl DatabaseArgs {
+    pub(super) fn url(self) -> Result<Option<String>> {
+        let from_file = self.metadata_file.map(|path| read(&path)).transpose()?;
+        Ok(self.metadata.or(from_file).map(|url| url.trim().to_owned()))
+    }
+}
+
+#[derive(clap::Args)]
+pub(crate) struct CoordinatorArgs {
+    /// Its name, unique in the cluster
+    #[arg(long, env = "TAMARACK_NAME", default_value = "coordinator", value_parser = name)]
+    pub(super) name: String,
+    /// Its data directory, which it needs unless the metadata is in PostgreSQL
+    #[arg(long, env = "TAMARACK_DATA", value_name = "DIR")]
+    pub(super) data: Option<PathBuf>,
+    #[command(flatten)]
+    database: DatabaseArgs,
+    /// The erasure code of buckets that name none
+    #[arg(long, env = "TAMARACK_PROFILE", default_value = "laptop", value_name = "P")]
+    pub(super) profile: Profile,
+    /// The racks that a put needs. With as few as the profile's data-racks, every node of those must store its shard,
+    /// and the put would not survive the loss of one of them until it is repaired [default: data-racks + 1]
+    #[arg(long, env = "TAMARACK_WRITE_RACKS", value_name = "N")]
+    write_racks: Option<usize>,
+    /// Require access keys, with the root key in this file
+    #[arg(long, env = "TAMARACK_ROOT_KEY", value_name = "FILE")]
+    pub(super) root_key: Option<PathBuf>,
+    /// Serve S3 here. Its requests are signed, so it needs --root-key
+    #[arg(long, env = "TAMARACK_S3_LISTEN", value_name = "IP:PORT")]
+    pub(super) s3_listen: Option<SocketAddr>,
+    /// Take BUCKET.DOMAIN as S3's virtual-host style; separate several by commas
+    #[arg(long, env = "TAMARACK_S3_DOMAIN", default_value = "localhost", value_name = "DOMAIN", value_delimiter = ',')]
+    s3_domain: Vec<String>,
+    /// Serve the dashboard here
+    #[arg(long, env = "TAMARACK_DASHBOARD_LISTEN", value_name = "IP:PORT")]
+    pub(super) dashboard_listen: Option<SocketAddr>,
+    /// Serve S3 and the dashboard over TLS
+    #[arg(long, env = "TAMARACK_HTTPS", value_parser = clap::builder::BoolishValueParser::new())]
+    pub(super) https: bool,
+    /// How long a node may be silent before its slots move to a spare
+    #[arg(long, env = "TAMARACK_GRACE", default_value = "10m", value_name = "TIME", value_parser = parse_duration)]
+    grace: Duration,
+    /// How long a rack may have no relayer before it is rebuilt on another
+    #[arg(long, env = "TAMARACK_RACK_GRACE", default_value = "6h", value_name = "TIME", value_parser = parse_duration)]
+    rack_grace: Duration,
+    /// The time from one scrub to the next
+    #[arg(long, env = "TAMARACK_SCRUB_INTERVAL", default_value = "7d", value_name = "TIME", value_parser = parse_duration)]
+    scrub_interval: Duration,
+    /// The time from one compaction to the next, which takes all deleted bytes off the nodes' disks
+    #[arg(long, env = "TAMARACK_COMPACT_INTERVAL", default_value = "1d", value_name = "TIME", value_parser = parse_duration)]
+    compact_interval: Duration,
+    /// The age at which an unfinished multipart upload is aborted, unless a lifecycle rule covers it
+    #[arg(long, env = "TAMARACK_UPLOAD_EXPIRY", default_value = "7d", value_name = "TIME", value_parser = parse_duration)]
+    upload_expiry: Duration,
+    /// What lifecycle rules count as a day; shorten it only to try rules out on data that you can lose
+    #[arg(long, env = "TAMARACK_LIFECYCLE_DAY", default_value = "1d", value_name = "TIME", value_parser = parse_duration)]
+    lifecycle_day: Duration,
+    #[command(flatten)]
+    pub(super) process: ProcessArgs,
+}
+
+impl CoordinatorArgs {
+    pub(super) async fn run(self) -> Result<()> {
+        let (daemon, stop) = self.start()?;
+        self.serve(daemon, stop).await
+    }
+
+    pub(super) fn start(&self) -> Result<(DaemonOptions, CancellationToken)> {
+        self.process.start(Identity::coordinator(&self.name), DEFAULT_PORT)
+    }
+
+    pub(super) async fn serve(self, daemon: DaemonOptions, stop: CancellationToken) -> Result<()> {
+        let metadata = self.database.url()?.map(MetadataStore::Postgres).or(self.data.map(MetadataStore::Embedded));
+        let config = tamarack_coordinator::Config {
+            daemon,
+            metadata: metadata
+                .context("give the coordinator a directory with --data, or a database with --metadata")?,
+            profile: self.profile,
+            root_key: self.root_key.map(|path| read_root_key(&path)).transpose()?,
+            write_quorum: WriteQuorum::new(self.write_racks, self.profile).map_err(|reason| anyhow!(reason))?,
+            grace: Grace { node: self.grace, rack: self.rack_grace },
+            scrub_interval: self.scrub_interval,
+            compact_interval: self.compact_interval,
+            upload_expiry: self.upload_expiry,
+            lifecycle_day: self.lifecycle_day,
+            dashboard_listen: self.dashboard_listen,
+            https: self.https,
+        };
+        let starting = Starting::new(config.clone()).await?;
+        let s3 = match self.s3_listen {
+            Some(address) => {
+                anyhow::ensure!(
+                    config.root_key.is_some(),
+                    "--s3-listen needs --root-key, since S3 requests are signed"
+                );
+                let service = tamarack_s3::service(starting.store(), self.s3_domain);
+                Some(tokio::spawn(
+                    HttpListener::bind(address, Protocol::S3, &config).await?.serve(service, stop.clone()),
+                ))
+            }
+            None => None,
+        };
+        starting.run(stop).await?;
+        Ok(futures::future::OptionFuture::from(s3).await.unwrap_or(Ok(()))?)
+    }
+}

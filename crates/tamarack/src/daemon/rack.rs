@@ -1,0 +1,129 @@
+//! A rack in one process: its relayer, and a node for each data directory.
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+
+use anyhow::{Result, anyhow, ensure};
+use clap::builder::{PathBufValueParser, TypedValueParser};
+use futures::future::join_all;
+use tamarack_rpc::direct;
+use tamarack_rpc::identity::{Identity, Role, check_name};
+use tamarack_rpc::server::DaemonOptions;
+use tokio_util::sync::CancellationToken;
+
+use super::node::StorageArgs;
+use super::process::{ProcessArgs, address};
+use super::{RELAYER_PORT, name, rack_name};
+use crate::shape;
+
+const MOST_NODES: usize = 120;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// The rack's name, such as that of its machine. Its relayer is RACK-relayer, and must be the rack's only one
+    #[arg(long, env = "TAMARACK_RACK", value_parser = rack_name)]
+    rack: String,
+    /// A data directory on each disk. Their nodes are RACKn1, RACKn2 and so on, so keep the order
+    #[arg(long, required = true, num_args = 1.., value_name = "DIR", value_parser = data_directory())]
+    data: Vec<PathBuf>,
+    /// Other names for those nodes, in the same order and separated by commas
+    #[arg(long, env = "TAMARACK_NODE_NAMES", value_name = "NAMES", value_delimiter = ',', value_parser = name)]
+    node_names: Vec<String>,
+    /// Every coordinator, separated by commas
+    #[arg(long, env = "TAMARACK_COORDINATOR", default_value = "127.0.0.1:7420", value_name = "HOST:PORT", value_delimiter = ',', value_parser = address)]
+    coordinator: Vec<String>,
+    #[command(flatten)]
+    nodes: NodesArgs,
+    #[command(flatten)]
+    process: ProcessArgs,
+}
+
+#[derive(clap::Args)]
+pub(super) struct NodesArgs {
+    /// While this folder has a file with a node's name, that node is stopped, and its disk can be unmounted
+    #[arg(long, env = "TAMARACK_OFFLINE", value_name = "DIR")]
+    offline: Option<PathBuf>,
+    #[command(flatten)]
+    storage: StorageArgs,
+}
+
+/// A path may have a comma in it, so lists are not split there. One that looks meant to be is refused.
+pub(crate) fn data_directory() -> impl TypedValueParser<Value = PathBuf> {
+    PathBufValueParser::new().try_map(|path| {
+        let (text, last) = (path.to_string_lossy(), path.file_name().unwrap_or_default().to_string_lossy());
+        match (last.contains(',') || text.contains(",/") || text.contains(",./")) && !path.exists() {
+            true => Err("separate directories with spaces, or in a file write [\"DIR\", \"DIR\"]"),
+            false => Ok(path),
+        }
+    })
+}
+
+/// Checks a rack's data directories without touching them, since a disk may hang.
+pub(crate) fn check_directories(directories: &[PathBuf]) -> Result<()> {
+    ensure!((1..=MOST_NODES).contains(&directories.len()), "a rack's process takes 1 to {MOST_NODES} data directories");
+    let paths = directories.iter().map(std::path::absolute).collect::<Result<Vec<_>, _>>()?;
+    for (index, path) in paths.iter().enumerate() {
+        let outer = paths.iter().enumerate().find(|(other, it)| *other != index && path.starts_with(it));
+        if let Some((_, outer)) = outer {
+            let how = if outer == path { "given twice".to_owned() } else { format!("inside {}", outer.display()) };
+            anyhow::bail!("{} is {how}; each node needs a data directory of its own", path.display());
+        }
+    }
+    Ok(())
+}
+
+impl Args {
+    pub(super) async fn run(self) -> Result<()> {
+        let (rack, count) = (&self.rack, self.data.len());
+        check_directories(&self.data)?;
+        let nodes: Vec<Identity> = match self.node_names.len() {
+            0 => (1..=count).map(|number| shape::node(rack, number)).collect(),
+            _ => self.node_names.iter().map(|name| Identity::new(Role::Node, rack, name)).collect(),
+        };
+        let relayer = shape::relayer(rack, 1);
+        check_name(&relayer.name).map_err(|reason| anyhow!("the rack's name is too long: {reason}"))?;
+        let names: BTreeSet<&String> = nodes.iter().chain([&relayer]).map(|it| &it.name).collect();
+        ensure!(
+            nodes.len() == count && names.len() == count + 1,
+            "--node-names needs {count} different names, one for each data directory"
+        );
+        let (mut daemon, stop) = self.process.start(relayer, RELAYER_PORT)?;
+        if let Some(listen) = daemon.listen.filter(|it| it.ip().is_unspecified() && self.process.advertise.is_none()) {
+            daemon.advertise = Some(format!("{rack}:{}", listen.port()));
+        }
+        self.nodes.serve(daemon, self.coordinator, nodes.into_iter().zip(self.data).collect(), stop).await
+    }
+}
+
+impl NodesArgs {
+    /// Runs a relayer and its nodes until `stop`. It is ready once the relayer is, and each node has been tried.
+    pub(super) async fn serve(
+        &self,
+        mut relayer: DaemonOptions,
+        coordinators: Vec<String>,
+        nodes: Vec<(Identity, PathBuf)>,
+        stop: CancellationToken,
+    ) -> Result<()> {
+        let ready = std::mem::take(&mut relayer.ready);
+        let door = vec![direct::address(&relayer.identity.name)];
+        let keep = |(node, data): (Identity, PathBuf)| {
+            let offline = self.offline.as_ref().map(|folder| folder.join(&node.name));
+            let config = self.storage.config(relayer.neighbour(node), data, door.clone());
+            (config.daemon.ready.clone().cancelled_owned(), tamarack_node::keep(config, offline))
+        };
+        let ((tried, keepers), listening): ((Vec<_>, Vec<_>), _) =
+            (nodes.into_iter().map(keep).unzip(), relayer.ready.clone());
+        let run_nodes = async {
+            listening.cancelled().await;
+            tokio::join!(join_all(keepers), async {
+                join_all(tried).await;
+                ready.cancel()
+            })
+        };
+        // The nodes outlast the relayer, whose last calls need them.
+        tokio::select! {
+            outcome = tamarack_relayer::run(tamarack_relayer::Config { daemon: relayer, coordinators }, stop) => Ok(outcome?),
+            _ = run_nodes => Ok(()),
+        }
+    }
+}

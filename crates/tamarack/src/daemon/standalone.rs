@@ -1,0 +1,96 @@
+//! A whole store in one process: a coordinator, and racks that have no ports.
+
+use std::net::SocketAddr;
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use futures::future::{join_all, try_join_all};
+use tamarack_rpc::direct;
+use tamarack_rpc::identity::{AUTHORITY_FILE, Identity};
+use tamarack_rpc::meter::COORDINATOR;
+use tokio_util::sync::CancellationToken;
+
+use super::coordinator::CoordinatorArgs;
+use super::rack::NodesArgs;
+use crate::certs::{ROOT_KEY_FILE, issue, read_root_key, write_private};
+use crate::exports::{DEFAULT_PORT, Ports, exports};
+use crate::shape::{self, ShapeArgs};
+
+const MOST_NODES: usize = 400;
+
+#[derive(clap::Args)]
+#[group(id = "standalone")]
+#[command(mut_arg("data", |data| data.help(
+    "The store's directory, which has one for each daemon. Without --credentials, --root-key or --insecure, it also gets \
+     secrets and an `env` file for clients, and S3 and the dashboard are served on the two ports after gRPC's"
+)))]
+pub(crate) struct Args {
+    /// Racks [default: as many as the profile needs]
+    #[arg(long, value_name = "N")]
+    racks: Option<usize>,
+    /// Nodes in each rack [default: as many as the profile needs]
+    #[arg(long, value_name = "N")]
+    nodes_per_rack: Option<usize>,
+    #[command(flatten)]
+    coordinator: CoordinatorArgs,
+    #[command(flatten)]
+    nodes: NodesArgs,
+}
+
+impl Args {
+    pub(super) async fn run(self) -> Result<()> {
+        let Self { racks, nodes_per_rack, mut coordinator, nodes } = self;
+        let directory = coordinator.data.take().context("give the store a directory with --data")?;
+        let shape = ShapeArgs::sized(racks, nodes_per_rack).resolve(coordinator.profile, None, MOST_NODES)?;
+        ensure!(
+            !directory.join("identity.json").exists(),
+            "{} is one daemon's data directory; give the folder that holds those of them all",
+            directory.display()
+        );
+        coordinator.data = Some(directory.join(&coordinator.name));
+        if coordinator.root_key.is_none() && coordinator.process.credentials.is_none() && !coordinator.process.insecure
+        {
+            provide_for_clients(&mut coordinator, &directory)?;
+        }
+        let (mut daemon, stop) = coordinator.start()?;
+        let (ready, listening) = (std::mem::take(&mut daemon.ready), daemon.ready.clone());
+        let serve = |rack: &String| {
+            let relayer = daemon.neighbour(shape::relayer(rack, 1));
+            let disks = shape.nodes(rack).into_iter().map(|node| (node.clone(), directory.join(node.name))).collect();
+            let (tried, coordinators) = (relayer.ready.clone(), vec![direct::address(&coordinator.name)]);
+            (tried.cancelled_owned(), nodes.serve(relayer, coordinators, disks, CancellationToken::new()))
+        };
+        let (tried, racks): (Vec<_>, Vec<_>) = shape.rack_names().iter().map(serve).unzip();
+        let run_racks = async {
+            listening.cancelled().await;
+            tokio::join!(try_join_all(racks), async {
+                join_all(tried).await;
+                ready.cancel()
+            })
+            .0
+            .map(drop)
+        };
+        // The racks outlast the coordinator, whose last requests need them.
+        tokio::select! {
+            outcome = coordinator.serve(daemon, stop) => outcome,
+            outcome = run_racks => outcome,
+        }
+    }
+}
+
+/// Makes the secrets and the `env` file where `cluster up` keeps them.
+fn provide_for_clients(coordinator: &mut CoordinatorArgs, directory: &Path) -> Result<()> {
+    let listen = coordinator.process.listen.unwrap_or(SocketAddr::from(([127, 0, 0, 1], DEFAULT_PORT)));
+    ensure!((1..=65_532).contains(&listen.port()), "--listen needs a port from 1 to 65532, since others follow it");
+    let secrets = std::path::absolute(directory)?.join("secrets");
+    issue(&secrets, &[Identity::coordinator(&coordinator.name)], &[])?;
+    let (own, ports) = (secrets.join(COORDINATOR), Ports(listen.port()));
+    let host = if listen.ip().is_unspecified() { "127.0.0.1".to_owned() } else { listen.ip().to_string() };
+    let (authority, key) = (own.join(AUTHORITY_FILE), read_root_key(&own.join(ROOT_KEY_FILE))?);
+    let lines = exports(&[(&host, ports)], Some(&authority.to_string_lossy()), &key, coordinator.https);
+    write_private(&directory.join("env"), &lines)?;
+    coordinator.s3_listen.get_or_insert(SocketAddr::new(listen.ip(), ports.s3()));
+    coordinator.dashboard_listen.get_or_insert(SocketAddr::new(listen.ip(), ports.dashboard()));
+    (coordinator.root_key, coordinator.process.credentials) = (Some(own.join(ROOT_KEY_FILE)), Some(own));
+    Ok(())
+}

@@ -1,0 +1,37 @@
+#!/bin/sh
+# Made by `tamarack setup`, for the machine @@NAME@@. Run it there as root. It holds secrets, and is safe to run again.
+set -eu
+
+fail() {
+  echo "error: $1; nothing was changed" >&2
+  exit 1
+}
+
+# Writes the text $4 to the file $1, which has the owner $2 and the mode $3.
+write() {
+  install -o "$2" -m "$3" /dev/null "$1.new"
+  printf %s "$4" >"$1.new"
+  mv "$1.new" "$1"
+}
+
+set_up() {
+  [ "$(id -u)" = 0 ] || fail "run this as root"
+  [ -x /usr/local/bin/tamarack ] || fail "put the tamarack binary in /usr/local/bin first"
+  for disk in "$@"; do
+    [ -d "$disk" ] || fail "there is no directory $disk; mount its disk first"
+    if [ ! -e "$disk/identity.json" ] && [ -n "$(find "$disk/" -mindepth 1 -maxdepth 1 ! -name lost+found ! -name '.*')" ]; then
+      fail "$disk has files that are not Tamarack's; choose an empty directory"
+    fi
+  done
+  id tamarack >/dev/null 2>&1 || useradd --system --no-create-home --shell /usr/sbin/nologin tamarack
+  chown tamarack: "$@"
+  install -d -m 755 /etc/tamarack /etc/tamarack/offline /etc/tamarack/secrets /etc/systemd/system
+@@FILES@@
+  sync -f /etc/tamarack
+  systemctl daemon-reload
+  systemctl enable @@UNITS@@
+  systemctl restart @@UNITS@@
+  echo "started @@UNITS@@"
+}
+
+set_up @@DISKS@@ </dev/null
