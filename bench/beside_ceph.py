@@ -18,6 +18,8 @@ from local import MIB, ROOT, cluster, memory_mib, pids
 
 SECONDS = int(sys.argv[1]) if len(sys.argv) > 1 else 10
 LOADS = {"4 MiB": (4 * MIB, 8), "4 KiB": (4096, 32)}
+SETUPS = {"Without TLS": "--no-tls", "With TLS": "", "Per rack, with TLS": "--processes per-rack"}
+DIRECT = "Get 4 MiB from the racks, MiB/s"
 figures: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
 
 
@@ -44,6 +46,9 @@ def measure_tamarack(system: str, flags: str) -> None:
             for verb in ["Put", "Get"]:
                 note(system, verb, load, report[verb.lower()]["ops_per_s"])
         figures["Memory, MiB"][system].append(sum(it.memory_mib("Pss")))
+        it.env["TAMARACK_DIRECT_READS"] = "1"
+        report = it.run(f"bench --size 4MiB --concurrency 8 --seconds {SECONDS} --keep")
+        figures[DIRECT][system].append(report["get"]["mib_per_s"])
 
 
 def signal_all(folder: Path, number: int) -> None:
@@ -63,12 +68,13 @@ def main() -> None:
                 measure_ceph(folder, turn)
             signal_all(folder, signal.SIGSTOP)
             for _ in range(3):
-                measure_tamarack("Tamarack", "--no-tls")
-                measure_tamarack("With TLS", "")
+                for system, flags in SETUPS.items():
+                    measure_tamarack(system, flags)
         finally:
             signal_all(folder, signal.SIGKILL)
-    systems = ["Ceph rs", "Ceph clay", "Tamarack", "With TLS"]
-    print(f"| Work | {' | '.join(systems)} |\n|---|---|---|---|---|")
+    figures[DIRECT] |= {system: runs for system, runs in figures["Get 4 MiB, MiB/s"].items() if system not in SETUPS}
+    systems = ["Ceph rs", "Ceph clay", *SETUPS]
+    print(f"| Work | {' | '.join(systems)} |\n|---|{'---|' * len(systems)}")
     for work, runs in figures.items():
         peer = max(median(values) for system, values in runs.items() if system.startswith("Ceph"))
         cells = {system: f"{median(values):,.0f}" for system, values in runs.items()}

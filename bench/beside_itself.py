@@ -23,16 +23,26 @@ def degraded() -> Figures:
     return {"get MiB/s": healthy, "with a rack down": without, "ratio": without / healthy, "rebuilt MiB/s": rebuilt}
 
 
-def latency() -> Figures:
-    with cluster("--no-tls") as it:
+def latency(flags: str = "") -> Figures:
+    """A rack is rebuilt twice: beside 8 clients that get without a pause, and then idle."""
+    with cluster(flags) as it:
+        it.fill(250, 4 * MIB)
         report = it.run("bench --size 256KiB --seconds 3 --keep --cluster DIR --rack r2 --get-during-repair")
+        idle = it.rebuild("r2")
     quiet, busy = report["get"]["p99_ms"], report["get_during_repair"]["p99_ms"]
+    idle_rate = idle["traffic"]["rebuilt_bytes"] / MIB / (idle["finished_unix_ms"] - idle["started_unix_ms"]) * 1000
     return {
         "p99 ms": quiet,
         "during repair": busy,
         "ratio": busy / quiet,
-        "rebuilt MiB/s": report["repair"]["mib_per_s"],
+        "rebuilt MiB/s when idle": idle_rate,
+        "under load": report["repair"]["mib_per_s"],
+        "share kept": report["repair"]["mib_per_s"] / idle_rate,
     }
+
+
+def latency_per_rack() -> Figures:
+    return latency("--processes per-rack")
 
 
 def spine() -> Figures:
@@ -90,7 +100,7 @@ def s3() -> Figures:
         return {"put MiB/s": put, "get MiB/s": rate("get")}
 
 
-BENCHMARKS: list[Callable[[], Figures]] = [degraded, latency, spine, never, s3]
+BENCHMARKS: list[Callable[[], Figures]] = [degraded, latency, latency_per_rack, spine, never, s3]
 
 if __name__ == "__main__":
     for benchmark in BENCHMARKS:

@@ -9,7 +9,7 @@ use tamarack_client::admin::NodeState;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::harness::history::Load;
-use crate::harness::{BUCKET, Cluster, SMALL_PROFILE, STRIPE, setting, until};
+use crate::harness::{BUCKET, Cluster, STRIPE, setting, until};
 
 const MERGE_TIME: Duration = Duration::from_secs(1);
 
@@ -22,6 +22,15 @@ promises! {
     a_rolling_restart_loses_nothing,
     random_faults_lose_nothing,
 }
+
+on_clusters!(small, crate::harness::SMALL_PROFILE => kills_at_random_points_lose_no_acknowledged_object);
+on_clusters!(spare, &format!("{} --nodes-per-rack 3", crate::harness::SMALL_PROFILE) =>
+    merges_race_with_clients_repairs_drains_and_kills
+);
+on_clusters!(spare_per_rack, &format!("{} --nodes-per-rack 3 --processes per-rack", crate::harness::SMALL_PROFILE) =>
+    kills_at_random_points_lose_no_acknowledged_object,
+    merges_race_with_clients_repairs_drains_and_kills
+);
 
 #[tokio::test(flavor = "multi_thread")]
 async fn random_faults_lose_nothing_with_every_symbol_in_sled() {
@@ -158,12 +167,10 @@ async fn random_run(cluster: &Cluster, first_seed: u64) {
     }
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn kills_at_random_points_lose_no_acknowledged_object() {
-    let (cluster, mut random) =
-        (Cluster::up(SMALL_PROFILE).await, StdRng::seed_from_u64(setting("TAMARACK_TEST_SEED", 1)));
+async fn kills_at_random_points_lose_no_acknowledged_object(cluster: &Cluster) {
+    let mut random = StdRng::seed_from_u64(setting("TAMARACK_TEST_SEED", 1));
     for batch in 0..setting("TAMARACK_TEST_KILLS", 20).div_ceil(10) {
-        let load = Load::start(&cluster, batch);
+        let load = Load::start(cluster, batch);
         for _ in 0..10 {
             let (rack, node) = (random.random_range(1..=3), random.random_range(1..=2));
             let names =
@@ -173,18 +180,16 @@ async fn kills_at_random_points_lose_no_acknowledged_object() {
             cluster.kill(name);
             cluster.start(name);
         }
-        load.check(&cluster).await;
+        load.check(cluster).await;
     }
 }
 
 /// Compactions follow one another while clients overwrite and delete members, racks are rebuilt, nodes drain, and
 /// daemons are killed. The objects that nobody touches share their packs, and are moved again and again.
-#[tokio::test(flavor = "multi_thread")]
-async fn merges_race_with_clients_repairs_drains_and_kills() {
-    let cluster = Cluster::up(&format!("{SMALL_PROFILE} --nodes-per-rack 3")).await;
+async fn merges_race_with_clients_repairs_drains_and_kills(cluster: &Cluster) {
     let (mut random, admin) = (StdRng::seed_from_u64(setting("TAMARACK_TEST_SEED", 1)), cluster.admin());
     let mut bystanders = cluster.fill("bystander/", (0..150).map(|it| 1 + it * 97)).await;
-    let (load, compactor) = (Load::small(&cluster, 300), cluster.impatient().admin());
+    let (load, compactor) = (Load::small(cluster, 300), cluster.impatient().admin());
     // Each is given up after a while, so that merges begin more often than whole compactions could end.
     let compactions = AbortOnDropHandle::new(tokio::spawn(async move {
         loop {
@@ -216,7 +221,7 @@ async fn merges_race_with_clients_repairs_drains_and_kills() {
         cluster.healthy().await;
     }
     drop(compactions);
-    load.check(&cluster).await;
+    load.check(cluster).await;
     assert_eq!(admin.compact_and_report().await.unwrap().unmerged, "");
     cluster.kill("r2");
     cluster.verify(&bystanders).await;

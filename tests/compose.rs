@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use crate::harness::compose::Compose;
-use crate::harness::{Cluster, STRIPE, repository, succeeds, tamarack};
+use crate::harness::{Cluster, SMALL_PROFILE, STRIPE, repository, succeeds, tamarack};
 
 #[test]
 fn the_committed_compose_file_is_the_generated_one() {
@@ -43,4 +43,28 @@ async fn the_kernel_agrees_with_the_meter() {
         assert!(from_coordinator < 0.25 * metered.rebuilt_bytes as f64, "shards have passed through the coordinator");
     }
     cluster.verify(&objects).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs Docker; run tests/run-ignored"]
+async fn new_volumes_serve_one_container_and_then_one_for_each_rack_and_for_each_daemon() {
+    let file = tempfile::Builder::new().suffix(".yml").tempfile().unwrap();
+    let write = |processes: &str| {
+        let words = format!("compose {SMALL_PROFILE} --write-racks 2 --processes {processes}");
+        std::fs::write(&file, succeeds(tamarack().args(words.split(' ')))).unwrap();
+    };
+    write("one");
+    let (cluster, mut objects) = (Cluster::on(Compose::of_files(&[file.path().to_str().unwrap()])).await, Vec::new());
+    for (processes, containers) in [("one", 1), ("per-rack", 4), ("per-daemon", 10)] {
+        if processes != "one" {
+            cluster.containers().run("down");
+            write(processes);
+            cluster.containers().run("up -d");
+        }
+        assert_eq!(cluster.healthy().await.write_racks, 2);
+        assert_eq!(cluster.containers().run("ps --services --filter status=running").lines().count(), containers);
+        objects.extend(cluster.fill(processes, [100, STRIPE]).await);
+        cluster.verify(&objects).await;
+        assert_eq!(cluster.repaired().await.rebuilt_bytes, 0);
+    }
 }

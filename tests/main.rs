@@ -4,10 +4,12 @@
 //! | Module | What it checks |
 //! |---|---|
 //! | `objects`, `commands` | the SDK and the command line, with good input and bad |
+//! | `direct` | gets that come from the racks |
 //! | `packs` | small objects: what they share, what they cost, and where their deleted bytes go |
 //! | `repair`, `healing` | traffic at the bound; what each kind of absence leads to |
 //! | `chaos`, `compose` | scripted and random faults under load; the same on containers |
 //! | `damage`, `recovery`, `power`, `space`, `formats` | rot, a lost coordinator, power cuts, full disks, stored formats |
+//! | `processes`, `machines` | daemons that share a process; three machines, and puts while one is down |
 //! | `recode` | buckets that change their profile |
 //! | `growth`, `postgres`, `security` | more racks, more coordinators, and who may call what |
 //! | `sickness`, `survivors` | nodes that are up and unwell; nodes that return, and uploads that lose their shards |
@@ -19,7 +21,7 @@
 
 /// A module of tests that each run one function on a cluster of its own, started with these flags.
 macro_rules! on_clusters {
-    ($module:ident, $flags:literal: $($check:ident),*) => {
+    ($module:ident, $flags:expr => $($check:ident),*) => {
         mod $module {
             $(#[tokio::test(flavor = "multi_thread")]
             async fn $check() {
@@ -47,12 +49,12 @@ macro_rules! on_one_cluster {
 /// [`on_clusters`] with the paper's code and with the coupled one.
 macro_rules! both_codes {
     ($($check:ident),* $(,)?) => {
-        on_clusters!(local, "": $($check),*);
-        on_clusters!(coupled, "--profile laptop-coupled": $($check),*);
+        on_clusters!(local, "" => $($check),*);
+        on_clusters!(coupled, "--profile laptop-coupled" => $($check),*);
     };
 }
 
-/// Runs each promise with both codes, and defines `all` to run them on a given cluster.
+/// Runs each promise with both codes and with a process for each rack, and defines `all` to run them on a given cluster.
 macro_rules! promises {
     ($($promise:ident),* $(,)?) => {
         pub async fn all(cluster: &crate::harness::Cluster) {
@@ -60,6 +62,7 @@ macro_rules! promises {
         }
 
         both_codes!($($promise),*);
+        on_clusters!(per_rack, "--processes per-rack" => $($promise),*);
     };
 }
 
@@ -71,14 +74,17 @@ mod compose;
 mod connections;
 mod crowds;
 mod damage;
+mod direct;
 mod formats;
 mod growth;
 mod harness;
 mod healing;
+mod machines;
 mod objects;
 mod packs;
 mod postgres;
 mod power;
+mod processes;
 mod recode;
 mod recovery;
 mod released;

@@ -23,6 +23,23 @@ async fn all_of_it_holds_with_every_symbol_in_sled() {
     all(&Cluster::up("--spill-above never").await).await;
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn all_of_it_holds_in_one_process() {
+    all(&Cluster::up("--processes one").await).await;
+}
+
+on_clusters!(crowded, "" => uploads_beyond_the_limit_get_a_retryable_error);
+on_clusters!(plain, "--no-tls" => paused_downloads_keep_no_other_waiting_and_can_go_on);
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_limits_hold_in_shared_processes() {
+    for processes in ["per-rack", "one"] {
+        let cluster = Cluster::up(&format!("--processes {processes}")).await;
+        uploads_beyond_the_limit_get_a_retryable_error(&cluster).await;
+        paused_downloads_keep_no_other_waiting_and_can_go_on(&cluster).await;
+    }
+}
+
 /// On both sides of a symbol, a value in sled, a spill file, a shard and a stripe.
 pub fn awkward_sizes() -> Vec<usize> {
     let edges = [1, 192, 6 * 4096, 6 * (32 << 10), STRIPE / 6, STRIPE, STRIPE * 3 / 2, 2 * STRIPE];
@@ -170,9 +187,7 @@ async fn racing_writes_leave_exactly_one(cluster: &Cluster) {
     assert_eq!(race(PutOptions::default()).await.0, 20);
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn uploads_beyond_the_limit_get_a_retryable_error() {
-    let cluster = Cluster::up("").await;
+async fn uploads_beyond_the_limit_get_a_retryable_error(cluster: &Cluster) {
     let (mut writers, mut puts) = (Vec::new(), tokio::task::JoinSet::new());
     let client = cluster.impatient();
     for index in 0..257 {
@@ -186,9 +201,7 @@ async fn uploads_beyond_the_limit_get_a_retryable_error() {
     assert!(puts.join_all().await.iter().all(Result::is_ok));
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn paused_downloads_keep_no_other_waiting_and_can_go_on() {
-    let cluster = Cluster::up("--no-tls").await;
+async fn paused_downloads_keep_no_other_waiting_and_can_go_on(cluster: &Cluster) {
     let (client, objects) = (cluster.impatient(), cluster.fill("", [7 * STRIPE + 1]).await);
     let ((key, bytes), mut paused) = (&objects[0], Vec::new());
     // Together they would read ahead more than the coordinator's whole budget.

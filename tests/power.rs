@@ -5,8 +5,9 @@ use std::path::Path;
 use std::process::Command;
 
 use rustix::process::Signal;
+use tamarack_client::admin::NodeState;
 
-use crate::harness::volume::Volume;
+use crate::harness::volume::{Frozen, Volume};
 use crate::harness::{BUCKET, Cluster, MIB, SMALL_PROFILE, binary, data, until};
 
 pub const DISKS: [&str; 7] = ["coordinator", "r1n1", "r1n2", "r2n1", "r2n2", "r3n1", "r3n2"];
@@ -27,7 +28,19 @@ pub async fn on_volumes(bytes: usize) -> (Cluster, [Volume; 7]) {
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs root and loop devices; run tests/run-ignored"]
 async fn a_power_cut_loses_no_acknowledged_shard_record_or_delete() {
+    cut_the_power("per-daemon").await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs root and loop devices; run tests/run-ignored"]
+async fn nor_does_one_under_a_single_process() {
+    cut_the_power("one").await;
+}
+
+async fn cut_the_power(processes: &str) {
     let (mut cluster, volumes) = on_volumes(256 * MIB).await;
+    cluster.resume(&format!("--processes {processes}"));
+    cluster.healthy().await;
     let mut kept = Vec::new();
     for round in 0..4 {
         let (client, busy) = (cluster.client(), cluster.impatient());
@@ -44,7 +57,8 @@ async fn a_power_cut_loses_no_acknowledged_shard_record_or_delete() {
             unfinished.abort();
             kept.extend(cluster.fill(&format!("{round}/last"), [[100, 500_000][round / 2]]).await);
         }
-        DISKS.iter().for_each(|name| cluster.signal(name, Signal::KILL));
+        let killed = if processes == "one" { &DISKS[..1] } else { &DISKS };
+        killed.iter().for_each(|name| cluster.signal(name, Signal::KILL));
         unfinished.abort();
         cluster.run("cluster down cluster");
         volumes.iter().for_each(Volume::lose_unsynced_writes);
@@ -60,6 +74,23 @@ async fn a_power_cut_loses_no_acknowledged_shard_record_or_delete() {
         // Only the put that was cut off may have been owed a shard.
         assert!(cluster.admin().status().await.unwrap().repair.unwrap().repaired_stripes <= (round as u64).div_ceil(2));
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs root and loop devices; run tests/run-ignored"]
+async fn a_frozen_file_system_stops_only_its_node_of_a_shared_process() {
+    let (mut cluster, _volumes) = on_volumes(256 * MIB).await;
+    cluster.resume("--processes one");
+    let mut objects = cluster.fill("before/", [100, MIB]).await;
+    let frozen = Frozen::new(&cluster.path("r1n1"));
+    objects.extend(cluster.fill("during/", [100, 5000, MIB]).await);
+    let has_hung = |it: &String| it.contains("node r1n1 is away, and last said that it has had no answer");
+    cluster.status_when("it is given up", |it| it.problems.iter().any(has_hung)).await;
+    objects.extend(cluster.fill("after/", [100, 5000, MIB].repeat(20)).await);
+    cluster.verify(&objects).await;
+    assert_eq!(cluster.nodes().await.values().filter(|it| it.state() == NodeState::Up).count(), 5);
+    drop(frozen);
+    cluster.healthy().await;
 }
 
 /// The files and folders under `root` whose directory entry no later sync covers.

@@ -11,6 +11,12 @@ both_codes! {
     a_rack_is_rebuilt_from_fewer_helpers_while_another_is_away,
 }
 
+on_clusters!(per_rack, "--processes per-rack" =>
+    seven_dead_nodes_stop_no_get_and_are_rebuilt,
+    rebuilt_shards_alone_give_every_size_back_and_repair_then_rests,
+    a_rack_is_rebuilt_from_fewer_helpers_while_another_is_away
+);
+
 /// The four losses, with the shards of each stripe that cross racks, that would in a conventional
 /// repair, that nodes read with the paper's code, and that they send their relayers. The coupled code reads only those.
 const LOSSES: [(&str, [u64; 4]); 4] =
@@ -69,6 +75,12 @@ async fn the_coupled_code_moves_as_little_and_reads_only_what_it_sends() {
 #[tokio::test(flavor = "multi_thread")]
 async fn the_same_holds_with_every_symbol_in_sled() {
     check_losses("laptop", "--spill-above never", 9 * MIB).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_same_holds_in_shared_processes() {
+    check_losses("laptop", "--processes per-rack", 9 * MIB).await;
+    check_losses("laptop", "--processes one", 9 * MIB).await;
 }
 
 async fn seven_dead_nodes_stop_no_get_and_are_rebuilt(cluster: &Cluster) {

@@ -217,7 +217,7 @@ impl Cluster {
     }
 
     pub fn log(&self, daemon: &str) -> String {
-        std::fs::read_to_string(self.path(&format!("logs/{daemon}.log"))).unwrap()
+        std::fs::read_to_string(self.path(&format!("logs/{}.log", self.process_of(daemon)))).unwrap()
     }
 }
 

@@ -9,7 +9,7 @@ use super::{repository, succeeds};
 pub struct Compose {
     project: String,
     port: u16,
-    files: Vec<&'static str>,
+    files: Vec<String>,
 }
 
 pub fn docker(words: &str) -> String {
@@ -18,7 +18,11 @@ pub fn docker(words: &str) -> String {
 
 impl Compose {
     /// `overrides` are further compose files.
-    pub fn up(overrides: &[&'static str]) -> Self {
+    pub fn up(overrides: &[&str]) -> Self {
+        Self::of_files(&[&["docker-compose.yml"], overrides].concat())
+    }
+
+    pub fn of_files(files: &[&str]) -> Self {
         assert!(
             repository().join("deploy/tamarack").exists(),
             "deploy/tamarack is missing; tests/run-ignored builds it"
@@ -28,7 +32,7 @@ impl Compose {
         let compose = Self {
             project: format!("tamarack-test-{port}"),
             port,
-            files: [&["docker-compose.yml"], overrides].concat(),
+            files: files.iter().map(ToString::to_string).collect(),
         };
         compose.run("up --build -d");
         compose
@@ -37,7 +41,10 @@ impl Compose {
     fn command(&self, words: &str) -> Command {
         let plugin = Command::new("docker").args(["compose", "version"]).output().is_ok_and(|it| it.status.success());
         let mut command = Command::new(if plugin { "docker" } else { "docker-compose" });
-        command.args(plugin.then_some("compose")).args(["-p", &self.project]).current_dir(repository());
+        command
+            .args(plugin.then_some("compose"))
+            .args(["-p", &self.project, "--project-directory", "."])
+            .current_dir(repository());
         command.args(self.files.iter().flat_map(|file| ["-f", file])).args(words.split_whitespace());
         // The classic builder runs every stage, and would pull the Rust image even if it is unused.
         command.env("BINARY_FROM", "host").env("BUILDER_IMAGE", "scratch").env("TAMARACK_IMAGE", &self.project);

@@ -60,7 +60,7 @@ impl Cluster {
             return compose.docker("restart", name);
         }
         self.signal(name, Signal::TERM);
-        let pid_file = std::fs::File::open(self.path(&format!("run/{name}.pid"))).unwrap();
+        let pid_file = std::fs::File::open(self.path(&format!("run/{}.pid", self.process_of(name)))).unwrap();
         super::until("the daemon has stopped", async || pid_file.try_lock_shared().is_ok()).await;
         drop(pid_file);
         self.start(name);
@@ -81,8 +81,15 @@ impl Cluster {
         self.compose.as_ref().unwrap()
     }
 
+    /// The name of the local process that runs a daemon. Signals to one daemon reach all that share it.
+    pub(super) fn process_of(&self, daemon: &str) -> String {
+        let rack = daemon.split(['n', '-']).next().unwrap();
+        let is_running = |name: &&str| self.path(&format!("run/{name}.pid")).exists();
+        [rack, "standalone"].into_iter().find(is_running).unwrap_or(daemon).to_owned()
+    }
+
     pub fn pid(&self, name: &str) -> Pid {
-        let text = std::fs::read_to_string(self.path(&format!("run/{name}.pid"))).unwrap();
+        let text = std::fs::read_to_string(self.path(&format!("run/{}.pid", self.process_of(name)))).unwrap();
         Pid::from_raw(text.trim().parse().unwrap()).unwrap()
     }
 

@@ -5,6 +5,7 @@ pub mod compose;
 pub mod database;
 mod faults;
 pub mod history;
+pub mod machine;
 pub mod s3;
 pub mod volume;
 

@@ -47,3 +47,19 @@ impl Drop for Volume {
         drop(Command::new("umount").arg("--lazy").arg(&self.mount_point).output());
     }
 }
+
+/// Every write to a volume hangs for as long as this lives.
+pub struct Frozen(PathBuf);
+
+impl Frozen {
+    pub fn new(mount_point: &Path) -> Self {
+        succeeds(Command::new("fsfreeze").arg("--freeze").arg(mount_point));
+        Self(mount_point.to_owned())
+    }
+}
+
+impl Drop for Frozen {
+    fn drop(&mut self) {
+        drop(Command::new("fsfreeze").arg("--unfreeze").arg(&self.0).output());
+    }
+}

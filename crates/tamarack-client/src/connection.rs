@@ -16,6 +16,7 @@ use tonic::metadata::AsciiMetadataValue;
 use tonic::transport::{Certificate, Channel, ClientTlsConfig};
 use tonic::{Request, Response, Status};
 
+use crate::direct::Relayers;
 use crate::{Error, ErrorKind};
 
 const DEFAULT_ENDPOINT: &str = "127.0.0.1:7420";
@@ -28,23 +29,33 @@ pub struct Builder {
     authority: Option<String>,
     timeout: Duration,
     retry_for: Duration,
+    direct_reads: bool,
 }
 
 impl Default for Builder {
     fn default() -> Self {
         let (timeout, retry_for) = (Duration::from_secs(90), Duration::from_secs(4));
-        Self { endpoints: DEFAULT_ENDPOINT.into(), access_key: None, authority: None, timeout, retry_for }
+        Self {
+            endpoints: DEFAULT_ENDPOINT.into(),
+            access_key: None,
+            authority: None,
+            timeout,
+            retry_for,
+            direct_reads: false,
+        }
     }
 }
 
 impl Builder {
-    /// Settings from `TAMARACK_ENDPOINT`, `TAMARACK_ACCESS_KEY` and `TAMARACK_CA`, where they are set.
+    /// Settings from `TAMARACK_ENDPOINT`, `TAMARACK_ACCESS_KEY`, `TAMARACK_CA` and `TAMARACK_DIRECT_READS`, where they are set.
     pub fn from_env() -> Self {
         let variable = |name: &str| std::env::var(name).ok().filter(|value| !value.trim().is_empty());
+        let is_yes = |value: String| ["1", "true", "yes", "on"].contains(&&*value.trim().to_ascii_lowercase());
         Self {
             endpoints: variable("TAMARACK_ENDPOINT").unwrap_or(DEFAULT_ENDPOINT.into()),
             access_key: variable("TAMARACK_ACCESS_KEY"),
             authority: variable("TAMARACK_CA"),
+            direct_reads: variable("TAMARACK_DIRECT_READS").is_some_and(is_yes),
             ..Self::default()
         }
     }
@@ -74,6 +85,12 @@ impl Builder {
         Self { retry_for, ..self }
     }
 
+    /// Reads large objects from the racks, which spares them a hop through the coordinator. It pays only if this machine
+    /// can reach the relayers; whatever cannot be read from them comes through the coordinator. The default is off.
+    pub fn direct_reads(self, direct_reads: bool) -> Self {
+        Self { direct_reads, ..self }
+    }
+
     /// Checks the settings. It must run inside a Tokio runtime, and connects only on the first call.
     pub fn build(self) -> Result<Client, Error> {
         let invalid = |message: String| Error::new(ErrorKind::Invalid, message);
@@ -83,23 +100,7 @@ impl Builder {
             }
             pem => pem,
         };
-        let connect = |address: &str| {
-            let mut endpoint = match &authority {
-                None if address.starts_with("https://") => {
-                    return Err(format!("{address} needs the cluster's authority; set TAMARACK_CA"));
-                }
-                _ => endpoint(address, authority.is_some() && !address.starts_with("http://"))?,
-            };
-            if let Some(pem) = &authority {
-                let tls = ClientTlsConfig::new()
-                    .ca_certificate(Certificate::from_pem(pem))
-                    .domain_name(COORDINATOR_SERVER_NAME);
-                endpoint = endpoint
-                    .tls_config(tls.timeout(Duration::from_secs(5)))
-                    .map_err(|_| "the authority is not a PEM certificate")?;
-            }
-            Ok((address.to_owned(), socket::channel(&endpoint)))
-        };
+        let connect = |address: &str| Ok((address.to_owned(), connect(address, &authority, COORDINATOR_SERVER_NAME)?));
         let addresses = self.endpoints.split(',').map(str::trim).filter(|address| !address.is_empty());
         let channels: Vec<_> = addresses.map(connect).collect::<Result<_, String>>().map_err(invalid)?;
         if channels.is_empty() {
@@ -119,8 +120,26 @@ impl Builder {
             authorization,
             timeout: self.timeout,
             retry_for: self.retry_for,
+            relayers: self.direct_reads.then(|| Arc::new(Relayers::new(authority))),
         })))
     }
+}
+
+/// A channel to a daemon whose certificate, if there is an `authority`, must have `server_name`.
+pub(crate) fn connect(address: &str, authority: &Option<String>, server_name: &str) -> Result<Channel, String> {
+    let mut endpoint = match authority {
+        None if address.starts_with("https://") => {
+            return Err(format!("{address} needs the cluster's authority; set TAMARACK_CA"));
+        }
+        _ => endpoint(address, authority.is_some() && !address.starts_with("http://"))?,
+    };
+    if let Some(pem) = authority {
+        let tls = ClientTlsConfig::new().ca_certificate(Certificate::from_pem(pem)).domain_name(server_name);
+        endpoint = endpoint
+            .tls_config(tls.timeout(Duration::from_secs(5)))
+            .map_err(|_| "the authority is not a PEM certificate")?;
+    }
+    Ok(socket::channel(&endpoint))
 }
 
 /// It leaves out the access key.
@@ -137,6 +156,7 @@ struct Shared {
     authorization: Option<AsciiMetadataValue>,
     timeout: Duration,
     retry_for: Duration,
+    relayers: Option<Arc<Relayers>>,
 }
 
 /// A connection to a cluster. Clones share it.
@@ -173,6 +193,11 @@ impl Client {
 
     pub(crate) fn timeout(&self) -> Duration {
         self.0.timeout
+    }
+
+    /// If reads from them are worth a try now.
+    pub(crate) fn relayers(&self) -> Option<Arc<Relayers>> {
+        self.0.relayers.clone().filter(|relayers| !relayers.have_lately_failed())
     }
 
     pub(crate) fn tries(&self) -> Tries {

@@ -8,15 +8,16 @@ use futures::stream::{self, Stream};
 use tamarack_rpc::api::get_response::Part;
 use tamarack_rpc::api::{GetHeader, GetRequest, GetResponse};
 use tamarack_rpc::bulk::Incoming;
+use tamarack_rpc::calls::in_time;
 use tamarack_rpc::checksum::Tally;
 use tamarack_rpc::peers::within;
 use tokio::io::{AsyncWrite, AsyncWriteExt};
-use tonic::{Status, Streaming};
+use tonic::{Code, Status, Streaming};
 
 use crate::catalog::object;
 use crate::connection::{Tries, objects};
 use crate::versions::{check_version, named};
-use crate::{ByteRange, Client, Error, ErrorKind, Object, Progress};
+use crate::{ByteRange, Client, Error, ErrorKind, Object, Progress, direct};
 
 /// How to read an object.
 #[derive(Debug, Clone, Default)]
@@ -64,7 +65,10 @@ pub struct Download {
 }
 
 /// The messages of one response.
-struct Parts(Streaming<GetResponse>, Incoming);
+enum Parts {
+    Plain(Box<Streaming<GetResponse>>, Incoming),
+    Direct(direct::Parts),
+}
 
 impl Client {
     /// An object's bytes.
@@ -80,11 +84,33 @@ impl Client {
             GetRequest { bucket: bucket.into(), key: key.into(), range: Some(range.0), if_version, version },
             self.tries(),
         );
-        let (header, parts) = self.open(&mut tries, &request).await?;
+        let (header, parts) = match self.open_direct(&tries, &request).await? {
+            Some(opened) => opened,
+            None => self.open(&mut tries, &request).await?,
+        };
         let (object, range) =
             (check_version(&request.version, object(header.object.unwrap_or_default()))?, header.start..header.end);
         let (client, tally) = (self.clone(), Tally::default());
         Ok(Download { client, tries, request, parts, object, range, tally, last: None, progress })
+    }
+
+    /// `None` if the plain way should be tried. That one knows when to try again, and works with every coordinator.
+    async fn open_direct(&self, tries: &Tries, request: &GetRequest) -> Result<Option<(GetHeader, Parts)>, Error> {
+        let Some(relayers) = self.relayers() else { return Ok(None) };
+        let parts = in_time(self.timeout(), Arc::clone(&relayers).open(tries, request.clone()));
+        match async { self.header_of(Parts::Direct(parts.await?)).await }.await {
+            Ok(opened) => return Ok(Some(opened)),
+            Err(status) if status.code() == Code::Unimplemented => relayers.note_failure(),
+            Err(status) => Some(tries.error(&status, false)).filter(|it| !it.is_retryable()).map_or(Ok(()), Err)?,
+        }
+        Ok(None)
+    }
+
+    async fn header_of(&self, mut parts: Parts) -> Result<(GetHeader, Parts), Status> {
+        match self.next_part(&mut parts).await? {
+            Part::Header(header) => Ok((header, parts)),
+            Part::Chunk(_) => Err(Status::internal("the response has no header")),
+        }
     }
 
     async fn open(&self, tries: &mut Tries, request: &GetRequest) -> Result<(GetHeader, Parts), Error> {
@@ -92,11 +118,8 @@ impl Client {
             let attempt = async {
                 let incoming = Incoming::default();
                 let request = incoming.expect(tries.request(request.clone()));
-                let mut parts = Parts(within(self.timeout(), objects(tries.channel()).get(request)).await?, incoming);
-                match self.next_part(&mut parts).await? {
-                    Part::Header(header) => Ok((header, parts)),
-                    Part::Chunk(_) => Err(Status::internal("the response has no header")),
-                }
+                let messages = within(self.timeout(), objects(tries.channel()).get(request)).await?;
+                self.header_of(Parts::Plain(messages.into(), incoming)).await
             };
             match attempt.await {
                 Ok(opened) => return Ok(opened),
@@ -105,11 +128,19 @@ impl Client {
         }
     }
 
-    async fn next_part(&self, Parts(parts, incoming): &mut Parts) -> Result<Part, Status> {
+    async fn next_part(&self, parts: &mut Parts) -> Result<Part, Status> {
+        let next = async {
+            match parts {
+                Parts::Plain(messages, incoming) => {
+                    let message = messages.message().await?.map(|message| incoming.restore(message)).transpose()?;
+                    Ok(message.and_then(|message| message.part))
+                }
+                Parts::Direct(parts) => parts.recv().await.transpose(),
+            }
+        };
         let stalled = |_| Status::deadline_exceeded(format!("no progress for {:?}", self.timeout()));
-        let message = tokio::time::timeout(self.timeout(), parts.message()).await.map_err(stalled)??;
-        let message = message.map(|message| incoming.restore(message)).transpose()?;
-        message.and_then(|message| message.part).ok_or_else(|| Status::aborted("the response ended early"))
+        let part = tokio::time::timeout(self.timeout(), next).await.map_err(stalled)??;
+        part.ok_or_else(|| Status::aborted("the response ended early"))
     }
 }
 
@@ -146,7 +177,10 @@ impl Download {
                 }
                 Ok(_) => return Err(corrupt(&self.object.key)),
                 Err(status) => {
-                    self.tries.again(self.tries.error(&status, false)).await?;
+                    // A direct read that fails goes on through the coordinator, which counts as no failure.
+                    if let Parts::Plain(..) = self.parts {
+                        self.tries.again(self.tries.error(&status, false)).await?;
+                    }
                     self.request.range = Some(ByteRange::new(self.range.start + self.tally.bytes()..self.range.end).0);
                     self.request.if_version = self.object.version.clone();
                     self.parts = self.client.open(&mut self.tries, &self.request).await?.1;

@@ -19,12 +19,14 @@
 //! | `connection`, `error` | endpoints, credentials, deadlines and retries; what can go wrong |
 //! | `catalog`, `versions` | buckets, stat, delete and listings; the same for old versions |
 //! | `put`, `source`, `get`, `range` | uploads and where their bytes come from; downloads and their ranges |
+//! | `direct` | downloads that come from the racks |
 //! | `files` | files and directory trees |
 //! | [`admin`] | status, repair, traffic and keys |
 
 pub mod admin;
 mod catalog;
 mod connection;
+mod direct;
 mod error;
 mod files;
 mod get;

@@ -5,6 +5,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use bytes::Bytes;
 use tamarack_rpc::api::NodeState;
 use tamarack_rpc::internal::{Ailment, NodeReport, RackReport};
 use tamarack_rpc::peers::HEARTBEAT_TIMEOUT;
@@ -39,6 +40,8 @@ pub struct RelayerView {
     pub format: u32,
     /// The second nodes that it has turned away, by name.
     pub clashes: BTreeMap<String, String>,
+    /// What to seal tickets with; empty if it takes none.
+    pub(crate) ticket_key: Bytes,
     heard: Moment,
     /// The run that this one replaced, and when.
     predecessor: Option<(u64, Moment)>,
@@ -179,6 +182,7 @@ impl Membership {
             suspect: false,
             format: report.format,
             clashes: report.clashes.clone(),
+            ticket_key: report.ticket_key.clone(),
             heard: now,
             predecessor,
             version: (report.boot, report.sequence),

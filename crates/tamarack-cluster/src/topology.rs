@@ -4,10 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use tamarack_code::{Layout, SlotSet};
-use tamarack_rpc::api::NodeState;
+use tamarack_rpc::api::{NodeState, Ticket};
 use tamarack_rpc::ids::StripeId;
-use tamarack_rpc::internal::{Ailment, NodeRef, Route, Share, Stamp, StripeRef};
+use tamarack_rpc::internal::{Ailment, Fetch, NodeRef, Route, Share, Stamp, StripeRef};
 use tamarack_rpc::store::StripeRecord;
+use tamarack_rpc::ticket;
 
 use crate::admission::{Phase, cluster_of};
 use crate::map::{ClusterMap, Group};
@@ -136,6 +137,12 @@ impl Topology {
         let rack_name = self.map.rack_name(group, share.rack as usize).to_owned();
         let address = self.view.doors(&rack_name).first().map(|(_, it)| it.address.clone()).unwrap_or_default();
         Route { rack_name, address, share: Some(share) }
+    }
+
+    /// What lets a client make `fetch` itself, if a relayer of `rack` takes tickets.
+    pub fn ticket(&self, rack: &str, fetch: &Fetch) -> Option<Ticket> {
+        let (_, door) = self.view.doors(rack).into_iter().find(|(_, it)| !it.suspect && !it.ticket_key.is_empty())?;
+        Some(ticket::issue(&door.ticket_key, (&door.address, rack), fetch))
     }
 
     /// The recorded nodes, as placement sees them.

@@ -10,7 +10,7 @@ use tamarack_host::Host;
 use tamarack_metadata::Postgres;
 use tamarack_metadata::embedded::SledDisk;
 use tamarack_objects::Store;
-use tamarack_rpc::direct::Services;
+use tamarack_rpc::neighbours::Services;
 use tamarack_rpc::port::Protocol;
 use tamarack_rpc::server::{Listener, check_exposure};
 use tamarack_upkeep::Intervals;

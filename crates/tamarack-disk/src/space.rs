@@ -1,7 +1,7 @@
 //! Free space, and a way back from having none.
 
 use std::fs;
-use std::io;
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 const BALLAST_BYTES: u64 = 4 << 20;
@@ -58,7 +58,8 @@ impl Ballast {
             // Random, and repeated further apart than a compressing file system looks.
             let mut filler = vec![0u8; BALLAST_BYTES as usize / 16];
             rand::fill(&mut filler[..]);
-            fs::write(self.path(), filler.repeat(16))?;
+            let mut file = fs::File::create(self.path())?;
+            (0..16).try_for_each(|_| file.write_all(&filler))?;
         } else {
             return Ok(space);
         }

@@ -40,8 +40,10 @@ pub struct Sizes {
     pub slow_fetches: usize,
     /// The stripes of one repair job.
     pub job_stripes: usize,
-    /// What one call of a repair or a move covers, of each slot.
+    /// What one call of a copy covers, of each slot.
     pub batch_bytes: usize,
+    /// The same for a rebuild, which must be short, since gets wait behind it at every node that helps.
+    pub rebuild_batch_bytes: usize,
     /// The collector removes stripes in commits of this many.
     pub collect_commit_stripes: usize,
 }
@@ -65,6 +67,7 @@ impl Default for Sizes {
             slow_fetches: 2 * std::thread::available_parallelism().map_or(1, usize::from),
             job_stripes: 256,
             batch_bytes: 1 << 20,
+            rebuild_batch_bytes: 256 << 10,
             collect_commit_stripes: 512,
         }
     }

@@ -8,8 +8,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures::future::LocalBoxFuture;
-use tamarack_rpc::direct;
 use tamarack_rpc::internal::NodeReport;
+use tamarack_rpc::neighbours;
 use tamarack_rpc::record::FORMAT;
 use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
@@ -120,7 +120,7 @@ impl Keeper<'_> {
     async fn excused<T>(&self, excuse: &str, end: impl Future<Output = T>) -> T {
         let name = &self.config.daemon.identity.name;
         tracing::warn!("node {name} {excuse}");
-        let (name, address, mut end) = (name.clone(), direct::address(name), std::pin::pin!(end));
+        let (name, address, mut end) = (name.clone(), neighbours::address(name), std::pin::pin!(end));
         let report = NodeReport { name, address, format: FORMAT, ..NodeReport::default() };
         loop {
             self.heart.complain(report.clone(), excuse.to_owned()).await;

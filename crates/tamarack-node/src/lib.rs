@@ -19,10 +19,10 @@ use std::time::Duration;
 
 use futures::future::LocalBoxFuture;
 use tamarack_disk::{DataDirectory, DiskError};
-use tamarack_rpc::direct::Services;
 use tamarack_rpc::grpc_services;
 use tamarack_rpc::identity::Identity;
 use tamarack_rpc::internal::{Ailment, NodeReport};
+use tamarack_rpc::neighbours::Services;
 use tamarack_rpc::record::FORMAT;
 use tamarack_rpc::server::{DaemonOptions, Listener};
 use tokio_util::sync::{CancellationToken, DropGuard};

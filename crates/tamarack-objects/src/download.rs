@@ -25,7 +25,7 @@ pub type Body = BoxStream<'static, Result<Bytes>>;
 pub struct Download {
     /// The version.
     pub object: Object,
-    reader: Arc<Reader>,
+    pub(crate) reader: Arc<Reader>,
 }
 
 /// The bytes of an object of `size` that a request's range means. Its end is cut to the size.

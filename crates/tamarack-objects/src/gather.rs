@@ -10,8 +10,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::stream::{FuturesUnordered, StreamExt};
 use tamarack_cluster::{Cluster, Errand, Racks, Topology, survivors};
-use tamarack_code::Piece;
+use tamarack_code::{Layout, Piece};
 use tamarack_metadata::Metadata;
+use tamarack_rpc::api::Ticket;
 use tamarack_rpc::checksum::crc64;
 use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::guard::RequestId;
@@ -27,6 +28,11 @@ use crate::stripes::{self, Stripe};
 
 /// How long a rack may take before others are asked too. It is above a relayer's own hedge.
 const HEDGE_DELAY: Duration = Duration::from_millis(500);
+
+fn runs_of(pieces: &[Piece]) -> Vec<Run> {
+    let run = |it: &Piece| Run { slot: it.slot as u32, offset: it.bytes.start as u32, length: it.bytes.len() as u32 };
+    pieces.iter().map(run).collect()
+}
 
 pub(crate) struct Gatherer {
     metadata: Metadata,
@@ -59,6 +65,28 @@ impl Gatherer {
             // Boxed, so that what is hardly ever needed does not make every read's future larger.
             Err(failure) => Box::pin(self.gather_survivors(&topology, id, run, caller)).await.or(Err(failure)),
         }
+    }
+
+    /// Tickets for the same bytes, in order, if each rack can supply its own and takes them.
+    pub(crate) async fn tickets(
+        &self,
+        id: StripeId,
+        run: Range<usize>,
+        request: RequestId,
+    ) -> Result<Option<Vec<Ticket>>> {
+        self.load.activity.count_stripe(Errand::Client);
+        let (topology, stripe) = (self.cluster.serving()?, self.stripe_to_read(id).await?);
+        let group = topology.map.group(id.group)?;
+        let (profile, present) = (group.profile(), topology.reachable(group) - stripe.owed());
+        let ticket = |pieces: &[Piece]| {
+            let rack =
+                Some(profile.rack_of(pieces[0].slot)).filter(|it| profile.determined_racks(present).contains(it))?;
+            let share = Share { request: request.0, ..topology.share(group, rack, present, [stripe.entry()]) };
+            let fetch = Fetch { share: Some(share), runs: runs_of(pieces), narrow: false };
+            topology.ticket(topology.map.rack_name(group, rack), &fetch)
+        };
+        let pieces = Layout::new(profile, stripe.record().length as usize).pieces(run);
+        Ok(pieces.chunk_by(|one, next| profile.rack_of(one.slot) == profile.rack_of(next.slot)).map(ticket).collect())
     }
 
     /// All of a member, checked against `checksum`. That lets it be decoded from little more than its own length of
@@ -136,12 +164,7 @@ impl Gatherer {
             }
             for (rack, pieces) in gathering.next_requests() {
                 let share = Share { request: request.0, ..topology.share(group, rack, present, [stripe.entry()]) };
-                let run = |it: &Piece| Run {
-                    slot: it.slot as u32,
-                    offset: it.bytes.start as u32,
-                    length: it.bytes.len() as u32,
-                };
-                let fetch = Fetch { share: Some(share), runs: pieces.iter().map(run).collect(), narrow };
+                let fetch = Fetch { share: Some(share), runs: runs_of(&pieces), narrow };
                 let fetched = self.racks.fetch(topology, topology.map.rack_name(group, rack), errand, fetch);
                 fetches.push(async move { (pieces, fetched.await) });
             }

@@ -12,6 +12,7 @@
 //! | `upload`, `cutter`, `scatter` | one put and its commit; its bytes into stripes; one stripe out to its racks |
 //! | [`packs`] | small objects, which share stripes |
 //! | [`recode`] | moving a bucket to another profile |
+//! | `direct` | downloads that go from the racks to the client |
 //! | `write_quorum`, `quorum` | how many racks a put needs; checking that when its commit is made |
 //! | `multipart` | uploads in parts |
 //! | `download`, `pump`, `reader` | a range as a stream; at the client's pace; stripe by stripe |
@@ -23,6 +24,7 @@ pub mod access;
 mod buckets;
 mod catalog;
 mod cutter;
+mod direct;
 mod download;
 mod foundation;
 mod gather;
@@ -53,6 +55,7 @@ use tamarack_rpc::error::{ErrorKind, Failure};
 pub use access::{AccessKeys, Caller, EVERY_BUCKET, RootKey};
 pub use buckets::{Buckets, Configuration};
 pub use catalog::{Catalog, Deleted};
+pub use direct::{Portion, Portions, read_directly};
 pub use download::{Body, Download, Downloads, resolve_range};
 pub use foundation::Foundation;
 pub use health::Health;

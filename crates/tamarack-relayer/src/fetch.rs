@@ -41,6 +41,8 @@ impl Relayer {
 }
 
 /// A run of one shard, from its own node or else from the others. `narrow` says that the caller has a checksum of the run.
+///
+/// A node's bytes are passed on with its checksum and not compared with it here, since their receiver does that.
 pub(crate) async fn fetch(
     share: &Share<'_>,
     stripe: &Stripe,
@@ -52,7 +54,7 @@ pub(crate) async fn fetch(
     if !share.usable().contains(slot) {
         return decoded.await;
     }
-    let mut direct = pin!(share.read(stripe, slot, Part::Run(run)));
+    let mut direct = pin!(share.read_to_pass_on(stripe, slot, Part::Run(run)));
     match tokio::time::timeout(HEDGE_DELAY, &mut direct).await {
         Ok(Some(found)) => Some(found),
         Ok(None) => decoded.await,

@@ -88,9 +88,10 @@ impl Relayer {
             boot: self.reporter.boot,
             sequence: *sequence,
             nodes: self.nodes.up(),
-            counters: total([self.network.counters(), self.nodes.counters()].concat()),
+            counters: total([self.counters(), self.nodes.counters()].concat()),
             warming: self.reporter.started.elapsed() < 2 * HEARTBEAT_INTERVAL,
             format: FORMAT,
+            ticket_key: self.booth.as_ref().map(|booth| booth.keys.current()).unwrap_or_default(),
             clashes: clashes.iter().map(|(name, (_, reason))| (name.clone(), reason.clone())).collect(),
         }
     }

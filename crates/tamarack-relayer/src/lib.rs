@@ -8,6 +8,7 @@
 //! | `nodes` | the rack's nodes: who is up, and calls to them |
 //! | `share` | one rack's share of some stripes, checked; reading and writing its shards |
 //! | `store`, `fetch` | puts with local parities; reads with in-rack decoding |
+//! | `tickets` | the same reads, for clients |
 //! | `help`, `rebuild` | the two ends of a repair |
 //! | `adopt` | copies for draining and rebalancing |
 //! | `heartbeat` | reports to the coordinators |
@@ -23,6 +24,7 @@ mod rebuild;
 mod service;
 mod share;
 mod store;
+mod tickets;
 
 use std::collections::HashMap;
 use std::io;
@@ -32,21 +34,24 @@ use std::time::Duration;
 use futures::future::LocalBoxFuture;
 use parking_lot::Mutex;
 use tamarack_code::{Code, Profile};
+use tamarack_rpc::api::tickets_server::TicketsServer;
 use tamarack_rpc::calls::{Answer, Network, RelayerCalls};
-use tamarack_rpc::direct::Services;
 use tamarack_rpc::grpc_services;
 use tamarack_rpc::identity::Identity;
 use tamarack_rpc::internal::node_heartbeats_server::NodeHeartbeatsServer;
 use tamarack_rpc::internal::{
-    AdoptRequest, AdoptResponse, FetchRequest, FetchResponse, HelpRequest, HelpResponse, NodeReply, NodeReport,
-    Purpose, RackReport, RebuildRequest, RebuildResponse, Route, StoreRequest, StoreResponse, SurveyRequest,
+    AdoptRequest, AdoptResponse, Counter, FetchRequest, FetchResponse, HelpRequest, HelpResponse, NodeReply,
+    NodeReport, Purpose, RackReport, RebuildRequest, RebuildResponse, Route, StoreRequest, StoreResponse,
+    SurveyRequest,
 };
+use tamarack_rpc::neighbours::Services;
 use tamarack_rpc::server::{DaemonOptions, Listener};
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
 use heartbeat::Reporter;
 use nodes::Nodes;
+use tickets::{Booth, TICKET_BYTES};
 
 /// For a call to another rack that asks nothing of a third.
 const RACK_DEADLINE: Duration = Duration::from_secs(20);
@@ -67,6 +72,8 @@ pub struct Relayer {
     network: Arc<dyn Network>,
     nodes: Nodes,
     reporter: Reporter,
+    /// If it has a port that clients could call.
+    booth: Option<Booth>,
     codes: Mutex<HashMap<Profile, Arc<Code>>>,
 }
 
@@ -74,11 +81,16 @@ impl Relayer {
     /// Others reach it at `address`. `boot` must differ for each run, so that its meter is not counted twice.
     pub fn new(identity: Identity, address: &str, boot: u64, network: Arc<dyn Network>) -> Self {
         let (nodes, reporter) = (Nodes::new(&identity.rack, Arc::clone(&network)), Reporter::new(address, boot));
-        Self { identity, network, nodes, reporter, codes: Mutex::default() }
+        Self { identity, network, nodes, reporter, booth: None, codes: Mutex::default() }
     }
 
     fn code(&self, profile: Profile) -> Arc<Code> {
         Arc::clone(self.codes.lock().entry(profile).or_insert_with(|| Arc::new(Code::new(profile))))
+    }
+
+    /// What it has carried, for itself and for clients.
+    fn counters(&self) -> Vec<Counter> {
+        [self.network.counters(), self.booth.as_ref().map(Booth::counters).unwrap_or_default()].concat()
     }
 
     /// Another rack's relayer.
@@ -128,9 +140,14 @@ pub fn run(config: Config, stop: CancellationToken) -> LocalBoxFuture<'static, i
 async fn serve(config: Config, stop: CancellationToken) -> io::Result<()> {
     let listener = Listener::bind(config.daemon.clone()).await?;
     let network = Arc::new(config.daemon.peers());
-    let relayer = Arc::new(Relayer::new(config.daemon.identity, listener.address(), rand::random(), network));
+    let booth = config.daemon.listen.map(|_| Booth::new(&config.daemon.identity.rack));
+    let relayer = Arc::new(Relayer {
+        booth,
+        ..Relayer::new(config.daemon.identity, listener.address(), rand::random(), network)
+    });
     let routes = Routes::new(grpc_services::relayer(relayer.clone()))
         .add_service(grpc_services::node(relayer.clone()))
+        .add_service(TicketsServer::from_arc(relayer.clone()).max_decoding_message_size(TICKET_BYTES))
         .add_service(NodeHeartbeatsServer::from_arc(Arc::clone(&relayer)));
     let services =
         Services { node: Some(relayer.clone()), relayer: Some(relayer.clone()), ..Services::of(relayer.clone()) };

@@ -8,7 +8,6 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tamarack_rpc::batch::Batcher;
 use tamarack_rpc::calls::{Network, NodeCalls, in_time};
-use tamarack_rpc::checksum::crc64;
 use tamarack_rpc::identity::{Identity, Role};
 use tamarack_rpc::internal::{
     Counter, NodeRef, NodeReport, ProbeRequest, Purpose, ReadRequest, ShardRead, ShardWrite, Stamp, Target,
@@ -21,7 +20,7 @@ use tonic::Status;
 pub(crate) const NODE_DEADLINE: Duration = Duration::from_secs(15);
 const PROBE_DEADLINE: Duration = Duration::from_secs(1);
 
-/// Bytes that have passed a check, and their checksum.
+/// Bytes that have passed a check where they were read or decoded, and their checksum then.
 #[derive(Debug, Clone)]
 pub(crate) struct Checked {
     pub(crate) bytes: Bytes,
@@ -212,10 +211,8 @@ async fn read_batch(
     let request = ReadRequest { target, shards: items.into_iter().map(|item| item.1).collect() };
     let response = in_time(NODE_DEADLINE, client.read(request)).await?;
     *read_bytes.lock().entry(purpose).or_default() += response.read_bytes;
-    let check = |(bytes, checksum): (Bytes, u64)| {
-        (!bytes.is_empty() && crc64(&bytes) == checksum).then_some(Checked { bytes, checksum })
-    };
-    Ok(response.payload.into_iter().zip(response.checksums).map(check).collect())
+    let found = |(bytes, checksum): (Bytes, u64)| (!bytes.is_empty()).then_some(Checked { bytes, checksum });
+    Ok(response.payload.into_iter().zip(response.checksums).map(found).collect())
 }
 
 async fn write_batch(

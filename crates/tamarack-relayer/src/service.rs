@@ -1,5 +1,6 @@
 //! Nodes' heartbeats, who may make which call, and the metrics.
 
+use tamarack_rpc::api::tickets_server;
 use tamarack_rpc::guard::{Peer, Policy};
 use tamarack_rpc::identity::{Role, check_name};
 use tamarack_rpc::internal::{NodeReply, NodeReport, node_heartbeats_server, relayer_server};
@@ -22,6 +23,10 @@ impl node_heartbeats_server::NodeHeartbeats for Relayer {
 #[tonic::async_trait]
 impl Policy for Relayer {
     async fn admit(&self, service: &str, method: &str, peer: &Peer, _: &mut Parts) -> Result<(), Status> {
+        // There the ticket is the proof, and the handler checks it.
+        if service == tickets_server::SERVICE_NAME {
+            return Ok(());
+        }
         peer.require(|caller| match (service, method) {
             (node_heartbeats_server::SERVICE_NAME, _) => caller.role == Role::Node && caller.rack == self.identity.rack,
             (relayer_server::SERVICE_NAME, "Help") => caller.role == Role::Relayer,
@@ -35,6 +40,6 @@ impl Policy for Relayer {
 impl Daemon for Relayer {
     async fn scrape(&self, scrape: &mut Scrape) {
         scrape.gauge("relayer_nodes_up", "Nodes that this relayer hears from.", self.nodes.up().len() as u64);
-        scrape.meter(&self.network.counters());
+        scrape.meter(&self.counters());
     }
 }

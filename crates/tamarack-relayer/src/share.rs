@@ -8,6 +8,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::stream::{FuturesUnordered, StreamExt};
 use tamarack_code::{Code, CodeError, Fold, Profile, Shards, SlotSet};
+use tamarack_rpc::checksum::crc64;
 use tamarack_rpc::error::describe;
 use tamarack_rpc::guard::RequestId;
 use tamarack_rpc::ids::StripeId;
@@ -124,7 +125,13 @@ impl Share<'_> {
     }
 
     /// Part of one shard, or `None` if its node cannot supply it.
-    pub(crate) async fn read(&self, stripe: &Stripe, slot: usize, part: Part<'_>) -> Option<Checked> {
+    pub(crate) async fn read(&self, stripe: &Stripe, slot: usize, part: Part<'_>) -> Option<Bytes> {
+        let found = self.read_to_pass_on(stripe, slot, part).await?;
+        (crc64(&found.bytes) == found.checksum).then_some(found.bytes)
+    }
+
+    /// The same, as the node has checked and sent it. Whoever gets it must compare it with its checksum.
+    pub(crate) async fn read_to_pass_on(&self, stripe: &Stripe, slot: usize, part: Part<'_>) -> Option<Checked> {
         let (key, checksum) = (stripe.id.shard_key(slot), self.checksum(stripe, slot));
         let whole = ShardRead { key, checksum: Some(checksum), request: self.request, ..ShardRead::default() };
         let (bytes, read) = match part {
@@ -146,7 +153,7 @@ impl Share<'_> {
     pub(crate) async fn read_any(&self, stripe: &Stripe, candidates: SlotSet, count: usize, part: Part<'_>) -> Held {
         let read = |slot: usize| {
             let part = part.clone();
-            async move { Some((slot, self.read(stripe, slot, part).await?.bytes)) }
+            async move { Some((slot, self.read(stripe, slot, part).await?)) }
         };
         let mut spare = (candidates & self.usable()).iter();
         let mut reads: FuturesUnordered<_> = spare.by_ref().take(count).map(read).collect();

@@ -1,6 +1,6 @@
 //! The calls that daemons make to each other, apart from the transport that carries them.
 //!
-//! [`Peers`](crate::peers::Peers) carries them over gRPC or [directly](crate::direct), and the simulation in its own way.
+//! [`Peers`](crate::peers::Peers) carries them over gRPC or [within a process](crate::neighbours), and the simulation in its own way.
 
 use std::sync::Arc;
 use std::time::Duration;

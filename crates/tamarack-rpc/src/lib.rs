@@ -9,11 +9,12 @@
 //! | [`error`], [`limits`], [`ids`], [`checksum`], [`record`] | what both ends must agree on |
 //! | `convert`, `words` | messages as the code's types, and enums as words |
 //! | [`calls`], `grpc_calls`, [`grpc_services`] | what daemons ask of each other, as traits; asking it over gRPC; answering |
-//! | [`direct`] | the same calls between daemons that share a process |
+//! | [`neighbours`] | the same calls between daemons that share a process |
 //! | [`peers`], [`batch`], `pipe` | channels to other daemons, with deadlines; small calls merged into one; small calls through one stream |
 //! | [`bulk`], [`socket`] | payloads sent and received without a copy; TCP and the choice of cipher |
 //! | [`meter`] | the tower layer that counts bytes |
 //! | [`server`], [`guard`], [`identity`] | listening; the tower layer that admits and times calls; certificates |
+//! | [`ticket`] | a client's leave to read from a rack |
 //! | [`port`], `watchdog` | how many connections a port takes; closing those that have stalled |
 //! | [`web`] | the HTTP/1 server under S3, the dashboard and metrics |
 //! | [`metrics`] | the Prometheus endpoint |
@@ -23,7 +24,6 @@ pub mod bulk;
 pub mod calls;
 pub mod checksum;
 mod convert;
-pub mod direct;
 pub mod error;
 mod grpc_calls;
 pub mod grpc_services;
@@ -33,12 +33,14 @@ pub mod ids;
 pub mod limits;
 pub mod meter;
 pub mod metrics;
+pub mod neighbours;
 pub mod peers;
 mod pipe;
 pub mod port;
 pub mod record;
 pub mod server;
 pub mod socket;
+pub mod ticket;
 #[cfg(test)]
 mod transport_tests;
 mod watchdog;

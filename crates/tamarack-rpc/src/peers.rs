@@ -11,11 +11,11 @@ use tower::Layer;
 
 use crate::bulk::Bulk;
 use crate::calls::{Answer, CoordinatorCalls, Network, NodeCalls, RelayerCalls, in_time};
-use crate::direct::{Direct, Neighbours};
 use crate::grpc_calls::Remote;
 use crate::identity::{Credentials, Identity, Role};
 use crate::internal::{Counter, Purpose};
 use crate::meter::{Meter, Metered};
+use crate::neighbours::{Handover, Neighbours};
 use crate::socket;
 
 /// How often nodes and relayers report.
@@ -87,7 +87,7 @@ impl Peers {
         Self { credentials, neighbours, meter: Meter::new(rack), channels: Mutex::default() }
     }
 
-    fn direct(&self, address: &str, peer: &Identity, purpose: Purpose) -> Option<Arc<Direct>> {
+    fn handover(&self, address: &str, peer: &Identity, purpose: Purpose) -> Option<Arc<Handover>> {
         self.neighbours.line(address, peer, || self.meter.layer(&peer.rack, purpose)).map(Arc::new)
     }
 
@@ -121,24 +121,24 @@ impl Peers {
 
 impl Network for Peers {
     fn node(&self, address: &str, peer: &Identity, purpose: Purpose) -> Answer<Arc<dyn NodeCalls>> {
-        match self.direct(address, peer, purpose) {
-            Some(direct) => Ok(direct),
+        match self.handover(address, peer, purpose) {
+            Some(handover) => Ok(handover),
             None => Ok(self.remote(address, peer, purpose)?),
         }
     }
 
     fn relayer(&self, address: &str, rack: &str, purpose: Purpose) -> Answer<Arc<dyn RelayerCalls>> {
         let peer = Identity::new(Role::Relayer, rack, "");
-        match self.direct(address, &peer, purpose) {
-            Some(direct) => Ok(direct),
+        match self.handover(address, &peer, purpose) {
+            Some(handover) => Ok(handover),
             None => Ok(self.remote(address, &peer, purpose)?),
         }
     }
 
     fn coordinator(&self, address: &str) -> Answer<Arc<dyn CoordinatorCalls>> {
         let peer = Identity::coordinator("");
-        match self.direct(address, &peer, Purpose::Control) {
-            Some(direct) => Ok(direct),
+        match self.handover(address, &peer, Purpose::Control) {
+            Some(handover) => Ok(handover),
             None => Ok(self.remote(address, &peer, Purpose::Control)?),
         }
     }

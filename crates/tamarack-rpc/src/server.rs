@@ -11,10 +11,10 @@ use tonic::service::Routes;
 use tonic::transport::server::Server;
 use tower::util::{MapRequestLayer, MapResponseLayer};
 
-use crate::direct::{self, Neighbours, Services};
 use crate::guard::{GuardLayer, Policy};
 use crate::identity::{Credentials, Identity};
 use crate::metrics::{CallTimes, Scrape};
+use crate::neighbours::{self, Neighbours, Services};
 use crate::peers::{CONNECTION_WINDOW_BYTES, FRAME_BYTES, PING_DEADLINE, Peers, REQUEST_WINDOW_BYTES};
 use crate::port::{Port, Protocol};
 use crate::{bulk, socket, web};
@@ -102,7 +102,7 @@ impl Listener {
         options.listen.map_or(Ok(()), |address| check_exposure(address, allowed, "--credentials"))?;
         let grpc = options.listen.map(|address| Port::bind(address, Protocol::Grpc)).transpose()?;
         let address = options.advertise.clone().or(grpc.as_ref().map(|port| port.address().to_string()));
-        let address = address.unwrap_or_else(|| direct::address(&options.identity.name));
+        let address = address.unwrap_or_else(|| neighbours::address(&options.identity.name));
         let metrics = options.metrics_listen.map(|address| Port::bind(address, Protocol::Metrics)).transpose()?;
         Ok(Self { options, grpc, metrics, address })
     }

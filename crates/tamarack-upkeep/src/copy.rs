@@ -12,6 +12,7 @@ use tamarack_objects::stripes::Stripe;
 use tamarack_rpc::internal::AdoptRequest;
 
 use crate::Result;
+use crate::deference::Priority;
 use crate::pace::{Pacer, Setback};
 
 pub(crate) fn shard_bytes(group: &Group, stripe: &Stripe) -> usize {
@@ -53,7 +54,7 @@ impl Copier {
         topology: &Topology,
         source: &Sources,
         destinations: &BTreeMap<usize, &String>,
-        batch: &[Stripe],
+        (batch, priority): (&[Stripe], Priority),
     ) -> Result<bool, Setback> {
         let Some((&slot, &node)) = destinations.first_key_value() else { return Ok(true) };
         let (group, profile, to_rack) = (&source.group, source.group.profile(), &topology.map.nodes[node].rack);
@@ -63,6 +64,7 @@ impl Copier {
         let nodes = profile.rack_slots(rack).iter().map(|slot| topology.node_ref(destinations.get(&slot).copied()));
         let request = AdoptRequest { source: Some(route), destinations: nodes.collect() };
         let bytes = batch.iter().map(|stripe| shard_bytes(group, stripe)).sum::<usize>() * crossing_shards;
-        Ok(self.pacer.run(bytes, self.racks.adopt(topology, to_rack, request)).await?.copied as usize == batch.len())
+        Ok(self.pacer.run(priority, bytes, self.racks.adopt(topology, to_rack, request)).await?.copied as usize
+            == batch.len())
     }
 }

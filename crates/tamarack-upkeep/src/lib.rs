@@ -16,7 +16,7 @@
 //! | `recode`, `rehome` | going through a bucket that has changed its profile; moving some of its objects |
 //! | `expire` | applying lifecycle rules |
 //! | `collect`, `compact`, `scrub` | the space of deleted objects; giving all of it back, now and every day; checking every stored byte |
-//! | `pace`, [`rates`] | keeping to the rate limit, and yielding to clients; the limits |
+//! | `pace`, `deference`, [`rates`] | keeping to the rate limit; giving way to clients; the limits |
 //! | `recovery`, `rescue` | metadata that is lost or old; small objects that have moved since it was current |
 
 mod audit;
@@ -24,6 +24,7 @@ mod chores;
 mod collect;
 mod compact;
 mod copy;
+mod deference;
 mod episodes;
 mod expire;
 mod findings;

@@ -17,6 +17,7 @@ use tamarack_rpc::error::ErrorKind;
 
 use crate::Result;
 use crate::copy::{Copier, batches};
+use crate::deference::Priority;
 use crate::pace::Setback;
 use crate::pages::Pages;
 use crate::strays::Clearer;
@@ -89,7 +90,7 @@ impl Mover {
                 transfer.can_copy(stripe.owed()) && held.iter().any(|held| !held.sound.contains(&stripe.id))
             });
             for batch in batches(self.host.sizes(), group, &stripes) {
-                complete &= self.copier.copy(topology, &source, &destinations, batch).await?;
+                complete &= self.copier.copy(topology, &source, &destinations, (batch, Priority::Chore)).await?;
             }
         }
         Ok(complete)

@@ -1,4 +1,4 @@
-//! The limit on cross-rack traffic that repairs, moves, recodes and merges share, and their deference to clients.
+//! The limit on cross-rack traffic that repairs, moves, recodes and merges share.
 
 use std::time::Duration;
 
@@ -9,13 +9,9 @@ use tamarack_rpc::error::{ErrorKind, Failure};
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 
+use crate::deference::{Deference, LONGEST_REST, Priority};
 use crate::{Result, rates};
 
-/// Clients count as busy for this long after they last touched a stripe.
-const BUSY: Duration = Duration::from_millis(500);
-/// While they are, batches run one at a time, each followed by this many times as long a rest.
-const RESTS: u32 = 3;
-const LONGEST_REST: Duration = Duration::from_secs(1);
 const LONGEST_WAIT: Duration = Duration::from_secs(10);
 /// A changed limit takes effect within this time.
 const RECHECK: Duration = Duration::from_millis(200);
@@ -75,19 +71,19 @@ pub(crate) struct Pacer {
     metadata: Metadata,
     activity: Activity,
     arrears: Mutex<Arrears>,
-    /// The clients' count of stripes, and when it last grew.
-    clients: Mutex<(u64, Option<Instant>)>,
+    deference: Deference,
 }
 
 impl Pacer {
     pub(crate) fn new(metadata: Metadata, activity: Activity) -> Self {
-        Self { metadata, activity, arrears: Mutex::default(), clients: Mutex::default() }
+        Self { metadata, activity, arrears: Mutex::default(), deference: Deference::new() }
     }
 
     /// Runs one batch of background work when its turn comes. Under a low limit that can take hours, in
     /// which other work may become possible or more urgent, so it is then postponed, after a rest.
     pub(crate) async fn run<T>(
         &self,
+        priority: Priority,
         cross_rack_bytes: usize,
         work: impl Future<Output = Result<T>>,
     ) -> Result<T, Setback> {
@@ -105,16 +101,6 @@ impl Pacer {
             }
             arrears.add(cross_rack_bytes as u64);
         }
-        let (mut clients, stripes) = (self.clients.lock().await, self.activity.stripes());
-        if clients.0 != stripes {
-            *clients = (stripes, Some(Instant::now()));
-        }
-        if clients.1.is_none_or(|seen| seen.elapsed() > BUSY) {
-            drop(clients);
-            return Ok(work.await?);
-        }
-        let (started, done) = (Instant::now(), work.await);
-        tokio::time::sleep(LONGEST_REST.min(started.elapsed() * RESTS)).await;
-        Ok(done?)
+        Ok(self.deference.run(priority, self.activity.stripes(), work).await?)
     }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use futures::future::try_join_all;
 use tamarack_cluster::{Group, Racks, Topology};
 use tamarack_code::{Damage, SlotSet};
-use tamarack_host::Host;
+use tamarack_host::{Host, Sizes};
 use tamarack_metadata::tables::{
     BOUND_BYTES, CONVENTIONAL_BYTES, CONVENTIONAL_READ_BYTES, REBUILT_BYTES, REPAIRED_STRIPES,
 };
@@ -19,6 +19,7 @@ use tamarack_rpc::slots_to_wire;
 
 use crate::Result;
 use crate::copy::{batches, shard_bytes};
+use crate::deference::Priority;
 use crate::findings::{Bookkeeper, Finding};
 use crate::pace::{Pacer, Setback};
 use crate::schedule::{Job, Outcome};
@@ -80,7 +81,7 @@ impl Rebuilder {
         let ids = stripes::debtors(&self.metadata, &job.class, job.after, sizes.job_stripes).await?;
         let mut stripes = stripes::read(&self.metadata, &ids).await?;
         stripes.retain(|stripe| stripe.owed() == job.class.owed);
-        let mut batches = batches(sizes, group, &stripes);
+        let mut batches = batches(&Sizes { batch_bytes: sizes.rebuild_batch_bytes, ..*sizes }, group, &stripes);
         let mut outcome =
             Outcome { last: ids.last().copied().filter(|_| ids.len() == sizes.job_stripes), failed: false };
         if batches.len() > JOB_BATCHES {
@@ -163,8 +164,11 @@ impl Rebuilder {
         });
         let symbol_bytes =
             batch.iter().map(|stripe| shard_bytes(group, stripe)).sum::<usize>() / group.profile().rows();
-        let responses =
-            self.pacer.run(plan.cross_rack_symbols() * symbol_bytes, try_join_all(calls.collect::<Vec<_>>())).await?;
+        let priority = Priority::of_repair(group, damage.present);
+        let responses = self
+            .pacer
+            .run(priority, plan.cross_rack_symbols() * symbol_bytes, try_join_all(calls.collect::<Vec<_>>()))
+            .await?;
         let mut rebuilt = vec![Rebuilt::default(); batch.len()];
         for response in responses {
             for (all, one) in rebuilt.iter_mut().zip(response.stripes) {

@@ -20,6 +20,7 @@ use tokio::time::Instant;
 
 use crate::Result;
 use crate::copy::{Copier, batches};
+use crate::deference::Priority;
 use crate::findings::{Bookkeeper, Finding};
 use crate::freshness::Freshness;
 use crate::offers::{Offer, offers};
@@ -211,7 +212,8 @@ impl Reclaimer {
         batch: &[Stripe],
     ) -> Result<(), Setback> {
         let destinations = wanted.iter().map(|slot| (slot, &group.nodes[slot])).collect();
-        if self.copier.copy(topology, source, &destinations, batch).await? {
+        let present = batch.iter().fold(topology.reachable(group), |present, stripe| present - stripe.owed());
+        if self.copier.copy(topology, source, &destinations, (batch, Priority::of_repair(group, present))).await? {
             let findings =
                 batch.iter().map(|it| (it.id, Finding { present: wanted, missing: SlotSet::EMPTY })).collect();
             return Ok(self.books.record(topology, group.id, &findings, |_| {}).await?);

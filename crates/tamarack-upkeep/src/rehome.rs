@@ -18,6 +18,7 @@ use tamarack_rpc::ids::StripeId;
 use tokio::time::Instant;
 
 use crate::Result;
+use crate::deference::Priority;
 use crate::episodes::Episodes;
 use crate::holds::Holds;
 use crate::pace::{Pacer, Setback, coded_bytes};
@@ -162,7 +163,7 @@ impl Rehomer {
             Ok(Turn::Copied(rewrite.write(pieces).await))
         };
         self.pacer
-            .run(cross_rack_bytes, copy)
+            .run(Priority::Chore, cross_rack_bytes, copy)
             .await
             .or_else(|setback| setback.failure().map_or(Ok(Turn::Postponed), Err))
     }
@@ -195,7 +196,11 @@ impl Rehomer {
         while !movers.is_empty() && self.pool_of(bucket).await? == Some(pool) {
             let cross_rack_bytes =
                 packs::read_bytes(movers) + coded_bytes(self.check_ready((bucket, pool)).await?, live_bytes);
-            match self.pacer.run(cross_rack_bytes, async { Ok(self.merger.recode(pool, movers).await) }).await {
+            match self
+                .pacer
+                .run(Priority::Chore, cross_rack_bytes, async { Ok(self.merger.recode(pool, movers).await) })
+                .await
+            {
                 Ok(outcome) => return outcome.inspect(|_| progress.add_done(live_bytes as u64)),
                 Err(Setback::Postponed) => {}
                 Err(Setback::Failed(failure)) => return Err(failure),

@@ -16,6 +16,7 @@ use tamarack_rpc::error::{ErrorKind, Failure};
 use tokio::time::Instant;
 
 use crate::Result;
+use crate::deference::Priority;
 use crate::holds::Holds;
 use crate::loose::{Loose, Reach, Survey, choose};
 use crate::pace::{Pacer, Setback, coded_bytes};
@@ -165,7 +166,11 @@ impl Repacker {
             let unread = loop {
                 // Before the rate limit is paid, since there may be none.
                 let group = self.merger.choose_group(pool)?;
-                match self.pacer.run(cross_rack_bytes, async { Ok(self.merger.merge(group, movers).await) }).await {
+                match self
+                    .pacer
+                    .run(Priority::Chore, cross_rack_bytes, async { Ok(self.merger.merge(group, movers).await) })
+                    .await
+                {
                     // A compaction waits out the limit.
                     Err(Setback::Postponed) if pass.reach == Reach::All => {}
                     // One slow sync is enough for a node to miss its shard. One that is down soon fails the choice of group.

@@ -1,8 +1,12 @@
 //! The Objects service.
 
+use std::ops::Range;
+
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use tamarack_objects::access::Action;
-use tamarack_objects::{Condition, IDLE_DEADLINE, VersionId, resolve_range};
+use tamarack_objects::{
+    Condition, Download, IDLE_DEADLINE, Portion, Portions, VersionId, read_directly, resolve_range,
+};
 use tamarack_rpc::api::put_request::Part;
 use tamarack_rpc::api::{
     Access, Bucket, CreateBucketRequest, DeleteBucketRequest, DeleteBucketResponse, DeleteRequest, DeleteResponse,
@@ -30,9 +34,38 @@ async fn next_part(parts: &mut Streaming<PutRequest>, incoming: &Incoming) -> Re
     Err(ErrorKind::BadUpload.because(format!("the upload {why}; nothing was stored")))
 }
 
+impl Grpc {
+    async fn download(&self, request: GetRequest, call: &Call<'_>) -> Result<(Download, Range<u64>)> {
+        let GetRequest { bucket, key, range, if_version, version } = request;
+        tracing::debug!(bucket, ?key, "get");
+        let download = self.0.store.downloads.open(&bucket, call.find((&bucket, &key), &version).await?, call.id)?;
+        if !if_version.is_empty() {
+            Condition::Version(if_version).check(&key, Some(&download.object))?;
+        }
+        resolve_range(range.unwrap_or_default(), download.object.size).map(|range| (download, range))
+    }
+}
+
+type GetStream = BoxStream<'static, Result<GetResponse, Status>>;
+
+fn respond(object: tamarack_objects::Object, range: Range<u64>, portions: Portions) -> Response<GetStream> {
+    let message = |part| GetResponse { part: Some(part), tickets: Vec::new() };
+    let header = GetHeader { object: Some(object.into()), start: range.start, end: range.end };
+    let rest = portions.map_ok(move |portion| match portion {
+        Portion::Chunk(chunk) => message(get_response::Part::Chunk(chunk)),
+        Portion::Tickets(tickets) => GetResponse { part: None, tickets },
+    });
+    let messages = stream::iter([Ok(message(get_response::Part::Header(header)))]).chain(rest.map_err(Status::from));
+    let outgoing = Outgoing::default();
+    let mut response = Response::new(outgoing.stream(messages).boxed());
+    response.extensions_mut().insert(outgoing);
+    response
+}
+
 #[tonic::async_trait]
 impl objects_server::Objects for Grpc {
-    type GetStream = BoxStream<'static, Result<GetResponse, Status>>;
+    type GetStream = GetStream;
+    type GetDirectStream = GetStream;
 
     async fn create_bucket(&self, request: Request<CreateBucketRequest>) -> Reply<Bucket> {
         let (request, call) = self.open(request);
@@ -89,24 +122,19 @@ impl objects_server::Objects for Grpc {
     }
 
     async fn get(&self, request: Request<GetRequest>) -> Reply<Self::GetStream> {
-        let (GetRequest { bucket, key, range, if_version, version }, call) = self.open(request);
-        tracing::debug!(bucket, ?key, "get");
-        let download = self.0.store.downloads.open(&bucket, call.find((&bucket, &key), &version).await?, call.id)?;
-        if !if_version.is_empty() {
-            Condition::Version(if_version).check(&key, Some(&download.object))?;
-        }
-        let range = resolve_range(range.unwrap_or_default(), download.object.size)?;
-        let chunks = download.read(range.clone()).await?.map_ok(get_response::Part::Chunk);
-        let header = get_response::Part::Header(GetHeader {
-            object: Some(download.object.into()),
-            start: range.start,
-            end: range.end,
-        });
-        let parts = stream::iter([Ok(header)]).chain(chunks).map_ok(|part| GetResponse { part: Some(part) });
-        let outgoing = Outgoing::default();
-        let mut response = Response::new(outgoing.stream(parts.map_err(Status::from)).boxed());
-        response.extensions_mut().insert(outgoing);
-        Ok(response)
+        let (request, call) = self.open(request);
+        let (download, range) = self.download(request, &call).await?;
+        let chunks = download.read(range.clone()).await?.map_ok(Portion::Chunk);
+        Ok(respond(download.object, range, chunks.boxed()))
+    }
+
+    async fn get_direct(&self, request: Request<Streaming<GetRequest>>) -> Reply<Self::GetStream> {
+        let (mut requests, call) = self.open(request);
+        let first = tokio::time::timeout(IDLE_DEADLINE, requests.message()).await.unwrap_or(Ok(None))?;
+        let first = first.ok_or_else(|| ErrorKind::Invalid.because("a direct get begins with a request"))?;
+        let (download, range) = self.download(first, &call).await?;
+        let asks = requests.take_while(|it| std::future::ready(it.is_ok())).map(drop).boxed();
+        Ok(respond(download.object.clone(), range.clone(), read_directly(download, range, asks).await?))
     }
 
     async fn stat(&self, request: Request<StatRequest>) -> Reply<Object> {

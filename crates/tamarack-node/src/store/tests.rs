@@ -6,6 +6,7 @@ use super::*;
 mod doubt;
 mod renewal;
 mod rows;
+mod sharing;
 
 const STAMP: Stamp = Stamp { cluster: 7, position: 1, epoch: 1, format: 2 };
 const SPILLING: StoreOptions = StoreOptions { spill: Spill::Above(32 << 10), ..NEVER };

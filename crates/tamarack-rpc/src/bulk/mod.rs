@@ -26,7 +26,7 @@ use tonic::body::Body;
 use tonic::{Request, Response, Status};
 use tower::Service;
 
-use crate::api::{GetResponse, PutRequest, get_response, put_request};
+use crate::api::{GetResponse, PutRequest, Redeemed, get_response, put_request};
 use crate::internal::{FetchResponse, HelpResponse, ReadResponse, StoreRequest, WriteRequest};
 use crate::limits::{CLIENT_MESSAGE_BYTES, DAEMON_MESSAGE_BYTES};
 
@@ -75,7 +75,7 @@ macro_rules! carriers {
 }
 
 carriers! {
-    payload: StoreRequest, WriteRequest, FetchResponse, ReadResponse, HelpResponse;
+    payload: StoreRequest, WriteRequest, FetchResponse, ReadResponse, HelpResponse, Redeemed;
     chunk: PutRequest => put_request, GetResponse => get_response
 }
 

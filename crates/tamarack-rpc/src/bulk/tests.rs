@@ -82,7 +82,7 @@ fn a_large_chunk_arrives_without_a_copy_and_an_empty_one_is_still_a_chunk() {
         get_response::Part::Chunk(chunk.clone()),
         get_response::Part::Chunk(Bytes::new()),
     ];
-    let sent = parts.map(|part| GetResponse { part: Some(part) }).to_vec();
+    let sent = parts.map(|part| GetResponse { part: Some(part), tickets: Vec::new() }).to_vec();
     let received = receive::<GetResponse>(send(sent.clone()), 1 << 20).unwrap();
     assert!(received == sent);
     assert!(matches!(&received[1].part, Some(get_response::Part::Chunk(it)) if it.as_ptr() == chunk.as_ptr()));

@@ -1,7 +1,8 @@
 //! Counts the bytes that pass through a channel, by rack pair and purpose.
 //!
 //! The meter sees only what the transport carries: HTTP bodies, as they are pulled out and pushed in, or within one
-//! process the messages that are [handed over](crate::direct). No caller tells it a size. The calling side counts both directions, so each byte is counted once.
+//! process the messages that are [handed over](crate::neighbours). No caller tells it a size. The calling side counts both directions, so each byte is counted once. Clients have no meter, so
+//! a relayer counts what it hands to the transport for them.
 
 mod scan;
 
@@ -23,6 +24,9 @@ use scan::{PREFIX_BYTES, Scanner};
 
 /// The coordinator's name in a rack pair.
 pub const COORDINATOR: &str = "coordinator";
+
+/// Stands for those that read from racks directly. No rack can have this name.
+pub const CLIENTS: &str = "(clients)";
 
 #[derive(Debug, Default)]
 struct Gauge {
@@ -106,7 +110,8 @@ pub struct MeterLayer {
 
 /// A message that is handed over counts for as much as it would over gRPC.
 impl MeterLayer {
-    pub(crate) fn count_sent(&self, message_bytes: usize, payload_bytes: usize) {
+    /// Counts one that has this length, of which `payload_bytes` are stored bytes.
+    pub fn count_sent(&self, message_bytes: usize, payload_bytes: usize) {
         self.sent.add(PREFIX_BYTES as usize + message_bytes, payload_bytes as u64);
     }
 

@@ -73,6 +73,7 @@ impl Plan {
             slow_fetches: 2,
             job_stripes: random.random_range(2..=8),
             batch_bytes: 4 << 10,
+            rebuild_batch_bytes: 4 << 10,
             collect_commit_stripes: 3,
         };
         let share = random.random_range(0.15..0.7);

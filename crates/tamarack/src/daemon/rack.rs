@@ -6,8 +6,8 @@ use std::path::PathBuf;
 use anyhow::{Result, anyhow, ensure};
 use clap::builder::{PathBufValueParser, TypedValueParser};
 use futures::future::join_all;
-use tamarack_rpc::direct;
 use tamarack_rpc::identity::{Identity, Role, check_name};
+use tamarack_rpc::neighbours;
 use tamarack_rpc::server::DaemonOptions;
 use tokio_util::sync::CancellationToken;
 
@@ -105,7 +105,7 @@ impl NodesArgs {
         stop: CancellationToken,
     ) -> Result<()> {
         let ready = std::mem::take(&mut relayer.ready);
-        let door = vec![direct::address(&relayer.identity.name)];
+        let door = vec![neighbours::address(&relayer.identity.name)];
         let keep = |(node, data): (Identity, PathBuf)| {
             let offline = self.offline.as_ref().map(|folder| folder.join(&node.name));
             let config = self.storage.config(relayer.neighbour(node), data, door.clone());

@@ -5,9 +5,9 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use futures::future::{join_all, try_join_all};
-use tamarack_rpc::direct;
 use tamarack_rpc::identity::{AUTHORITY_FILE, Identity};
 use tamarack_rpc::meter::COORDINATOR;
+use tamarack_rpc::neighbours;
 use tokio_util::sync::CancellationToken;
 
 use super::coordinator::CoordinatorArgs;
@@ -57,7 +57,7 @@ impl Args {
         let serve = |rack: &String| {
             let relayer = daemon.neighbour(shape::relayer(rack, 1));
             let disks = shape.nodes(rack).into_iter().map(|node| (node.clone(), directory.join(node.name))).collect();
-            let (tried, coordinators) = (relayer.ready.clone(), vec![direct::address(&coordinator.name)]);
+            let (tried, coordinators) = (relayer.ready.clone(), vec![neighbours::address(&coordinator.name)]);
             (tried.cancelled_owned(), nodes.serve(relayer, coordinators, disks, CancellationToken::new()))
         };
         let (tried, racks): (Vec<_>, Vec<_>) = shape.rack_names().iter().map(serve).unzip();

@@ -64,9 +64,9 @@ impl Neighbours {
     }
 
     /// The way to `peer`, if `address` is one of this process.
-    pub(crate) fn line(&self, address: &str, peer: &Identity, meter: impl FnOnce() -> MeterLayer) -> Option<Direct> {
+    pub(crate) fn line(&self, address: &str, peer: &Identity, meter: impl FnOnce() -> MeterLayer) -> Option<Handover> {
         let name = address.strip_prefix(PREFIX)?.to_owned();
-        Some(Direct { neighbours: self.clone(), name, role: peer.role, rack: peer.rack.clone(), meter: meter() })
+        Some(Handover { neighbours: self.clone(), name, role: peer.role, rack: peer.rack.clone(), meter: meter() })
     }
 }
 
@@ -83,7 +83,7 @@ impl Drop for Presence {
 }
 
 /// Calls to one neighbour for one purpose. Each looks it up afresh, since it may have stopped or started again.
-pub(crate) struct Direct {
+pub(crate) struct Handover {
     neighbours: Neighbours,
     name: String,
     role: Role,
@@ -91,7 +91,7 @@ pub(crate) struct Direct {
     meter: MeterLayer,
 }
 
-impl Direct {
+impl Handover {
     fn find<S>(&self, service: impl FnOnce(&Services) -> Option<S>) -> Answer<S> {
         let daemons = self.neighbours.0.read();
         let found = daemons.get(&self.name).filter(|(it, _)| it.role == self.role && it.rack == self.rack);
@@ -111,10 +111,10 @@ fn stored_bytes(payload: &[Bytes]) -> usize {
 }
 
 /// Implements a trait of calls. `payload` marks the messages that carry stored bytes.
-macro_rules! direct {
+macro_rules! hand_over {
     ($calls:ident as $service:ident { $($call:ident($request:ty $(: $sent:ident)?) -> $response:ty $(: $received:ident)?;)* }) => {
         #[tonic::async_trait]
-        impl $calls for Direct {
+        impl $calls for Handover {
             $(async fn $call(&self, request: $request) -> Answer<$response> {
                 let daemon = self.find(|services| services.$service.clone())?;
                 self.meter.count_sent(request.encoded_len(), 0 $(+ stored_bytes(&request.$sent))?);
@@ -126,7 +126,7 @@ macro_rules! direct {
     };
 }
 
-direct!(NodeCalls as node {
+hand_over!(NodeCalls as node {
     write(WriteRequest: payload) -> WriteResponse;
     read(ReadRequest) -> ReadResponse: payload;
     list(ListRequest) -> ListResponse;
@@ -136,7 +136,7 @@ direct!(NodeCalls as node {
     probe(ProbeRequest) -> NodeReport;
 });
 
-direct!(RelayerCalls as relayer {
+hand_over!(RelayerCalls as relayer {
     store(StoreRequest: payload) -> StoreResponse;
     fetch(FetchRequest) -> FetchResponse: payload;
     help(HelpRequest) -> HelpResponse: payload;
@@ -146,6 +146,6 @@ direct!(RelayerCalls as relayer {
     beat(NodeReport) -> NodeReply;
 });
 
-direct!(CoordinatorCalls as coordinator {
+hand_over!(CoordinatorCalls as coordinator {
     beat(RackReport) -> RackReply;
 });

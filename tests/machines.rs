@@ -1,0 +1,101 @@
+//! Three machines of four disks.
+
+use tamarack_client::admin::{ClusterStatus, NodeState};
+
+use crate::harness::machine::Machine;
+use crate::harness::{BUCKET, Cluster, MIB, STRIPE, data, fails, succeeds};
+
+const PROFILE: &str = "--profile racks=3,width=4,locality=3,data-racks=2,helpers=2";
+
+fn says(words: &'static str) -> impl Fn(&ClusterStatus) -> bool {
+    move |status| status.problems.iter().any(|problem| problem.contains(words))
+}
+
+async fn refusal(cluster: &Cluster) -> String {
+    cluster.impatient().put(BUCKET, "refused", data(1, MIB)).await.unwrap_err().to_string()
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn puts_go_on_with_one_of_three_racks_down_only_if_the_operator_chooses_and_each_survives_a_disk_in_both() {
+    let mut cluster = Cluster::up(&format!("{PROFILE} --processes per-rack")).await;
+    let mut objects = cluster.fill("before/", [100, MIB]).await;
+    cluster.kill("r3");
+    assert!(refusal(&cluster).await.contains("--write-racks 2 accepts puts on 2 racks if all 4 nodes of each work"));
+    cluster.s3("PUT /test/refused").send("bytes").await.is(503, "--write-racks 2");
+
+    cluster.resume("--write-racks 2");
+    cluster.healthy().await;
+    cluster.kill("r3");
+    let status = cluster.status_when("it says so", says("puts are accepted on only 2 racks")).await;
+    assert_eq!((status.write_racks, status.stripes.unwrap().exposed), (2, 0));
+    cluster.s3("GET /minio/health/cluster").send("").await.is(200, "");
+    cluster.client().create_bucket("meanwhile").await.unwrap();
+    objects.extend(cluster.fill("during/", [100, STRIPE, 2 * STRIPE]).await);
+    assert_eq!(cluster.status_when("it counts them", says("are exposed")).await.stripes.unwrap().exposed, 4);
+    let upload = cluster.s3_ok("POST /test/parts?uploads", "").await.element("UploadId");
+    let part = cluster.s3_ok(&format!("PUT /test/parts?partNumber=1&uploadId={upload}"), "one part").await;
+    let etag = part.header("etag").unwrap();
+    let list = format!(
+        "<CompleteMultipartUpload><Part><PartNumber>1</PartNumber><ETag>{etag}</ETag></Part></CompleteMultipartUpload>"
+    );
+    cluster.s3_ok(&format!("POST /test/parts?uploadId={upload}"), list).await;
+    objects.push(("parts".into(), "one part".into()));
+
+    cluster.kill("r1n2");
+    let refused = refusal(&cluster).await;
+    assert!(refused.contains("2 racks with 4 working nodes each, and r1 has 3") && refused.contains("--write-racks 2"));
+    cluster.wipe("r1n2 r2n4");
+    cluster.verify(&objects).await;
+    cluster.start("r3");
+    assert_eq!(cluster.healthy().await.stripes.unwrap().exposed, 0);
+    cluster.kill("r1");
+    cluster.verify(&objects).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs root and network namespaces; run tests/run-ignored"]
+async fn three_machines_take_writes_with_one_down_heal_and_rebuild_a_disk_with_no_bytes_between_them() {
+    // These addresses are set aside for tests of networks.
+    let (cluster, subnet) = (Cluster::prepare(), format!("198.18.{}", rand::random_range(1..250)));
+    let disks = ["/mnt/d1", "/mnt/d2", "/mnt/it's \"odd\" $(disk) @@NAME@@", "/mnt/d4"];
+    let (switch, mut machines) = (Machine::switch(&subnet).await, Vec::new());
+    let setup = format!("setup cluster --write-racks 2 --machine m1={subnet}.1 m2={subnet}.2 m3={subnet}.3 --data");
+    succeeds(cluster.command(&setup).args(disks));
+    for number in 1..=3 {
+        let (machine, script) =
+            (Machine::on(&switch, &format!("{subnet}.{number}"), &disks).await, cluster.path(&format!("m{number}.sh")));
+        machine.run("touch /mnt/d4/thesis.tex");
+        fails(&mut machine.feed(&script), "/mnt/d4 has files that are not Tamarack's");
+        machine.run("rm /mnt/d4/thesis.tex");
+        succeeds(&mut machine.feed(&script));
+        machines.push(machine);
+    }
+    let (cluster, [_, m2, m3]) = (cluster.adopted().await, &machines[..]) else { unreachable!() };
+    let mut objects = cluster.fill("before/", [100, 16 * STRIPE]).await;
+
+    m3.run("ip link set eth0 down; systemctl kill tamarack-rack@m3");
+    objects.extend(cluster.fill("during/", [100, 4 * STRIPE]).await);
+    cluster.status_when("it says what is exposed", says("stripes that are exposed")).await;
+    m3.run("ip link set eth0 up");
+    succeeds(&mut m3.feed(&cluster.path("m3.sh")));
+    cluster.healthy().await;
+
+    m2.run("touch /etc/tamarack/offline/m2n1");
+    cluster.status_when("the node lets go of its disk", says("is kept offline")).await;
+    m2.run("umount /mnt/d1; rm /etc/tamarack/offline/m2n1");
+    cluster.status_when("the bare folder is left alone", says("waits for a disk to be mounted on /mnt/d1")).await;
+    let (repaired, received) = (cluster.repaired().await, m2.received_bytes());
+    m2.mount("/mnt/d1");
+    m2.run("chown tamarack: /mnt/d1");
+    cluster.healthy().await;
+    let (after, received) = (cluster.repaired().await, m2.received_bytes() - received);
+    let rebuilt = after.rebuilt_bytes - repaired.rebuilt_bytes;
+    eprintln!("{rebuilt} bytes were rebuilt, while the machine received {received}");
+    assert!(rebuilt >= 10 * MIB as u64 && after.cross_rack_bytes == repaired.cross_rack_bytes);
+    // Orders, audits and the answers to heartbeats still arrive. Repair from other machines would take three times `rebuilt`.
+    assert!(received < rebuilt / 5);
+
+    m3.run("ip link set eth0 down");
+    cluster.status_when("it is missed", |it| it.racks[2].nodes[0].state() == NodeState::Unreachable).await;
+    cluster.verify(&objects).await;
+}
