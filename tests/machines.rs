@@ -28,7 +28,7 @@ async fn puts_go_on_with_one_of_three_racks_down_only_if_the_operator_chooses_an
     cluster.kill("r3");
     let status = cluster.status_when("it says so", says("puts are accepted on only 2 racks")).await;
     assert_eq!((status.write_racks, status.stripes.unwrap().exposed), (2, 0));
-    cluster.s3("GET /minio/health/cluster").send("").await.is(200, "");
+    cluster.s3("GET /_health/cluster").by("").send("").await.is(200, "");
     cluster.client().create_bucket("meanwhile").await.unwrap();
     objects.extend(cluster.fill("during/", [100, STRIPE, 2 * STRIPE]).await);
     assert_eq!(cluster.status_when("it counts them", says("are exposed")).await.stripes.unwrap().exposed, 4);

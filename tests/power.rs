@@ -78,11 +78,12 @@ async fn cut_the_power(processes: &str) {
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs root and loop devices; run tests/run-ignored"]
-async fn a_frozen_file_system_stops_only_its_node_of_a_shared_process() {
+async fn a_frozen_file_system_stops_only_its_node_of_a_racks_process() {
     let (mut cluster, _volumes) = on_volumes(256 * MIB).await;
-    cluster.resume("--processes one");
+    cluster.resume("--processes per-rack");
     let mut objects = cluster.fill("before/", [100, MIB]).await;
     let frozen = Frozen::new(&cluster.path("r1n1"));
+    // Every put needs all three racks, and so the node that shares the process.
     objects.extend(cluster.fill("during/", [100, 5000, MIB]).await);
     let has_hung = |it: &String| it.contains("node r1n1 is away, and last said that it has had no answer");
     cluster.status_when("it is given up", |it| it.problems.iter().any(has_hung)).await;

@@ -167,7 +167,8 @@ async fn serve(config: &Config, stop: CancellationToken, open: Option<Arc<DropGu
 
 fn open_store(config: &Config, open: Option<Arc<DropGuard>>) -> Result<Store, NodeError> {
     let Config { spill, reserve_bytes, accept_loss, .. } = *config;
-    let options = StoreOptions { spill, reserve_bytes, accept_loss, salvage: false };
+    let shares_process = config.daemon.listen.is_none();
+    let options = StoreOptions { spill, reserve_bytes, accept_loss, salvage: false, shares_process };
     let directory = || DataDirectory::open(&config.data, "node", &config.daemon.identity.name);
     match directory().and_then(|directory| Store::open(directory, options, open.clone())) {
         Err(damage @ DiskError::Damaged { .. }) if config.rejoin_empty => {

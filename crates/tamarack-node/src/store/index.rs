@@ -3,17 +3,18 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use sled::{Batch, IVec};
+use sled::IVec;
 use tamarack_rpc::checksum::entry_digest;
 use tamarack_rpc::ids::{prefix_end, successor};
 use tamarack_rpc::internal::KeyRange;
 use tamarack_rpc::record::{self, RecordError};
 use tamarack_rpc::store::{NodeTotals, ShardRecord};
 
+use super::batch::{self, Batch};
 use super::{StoreError, blocks};
 
 /// sled's memory grows without bound once values are larger than this.
-const VALUE_BYTES: usize = blocks::BLOCK_BYTES;
+pub(super) const VALUE_BYTES: usize = blocks::BLOCK_BYTES;
 const PAGE_KEYS: usize = 4096;
 /// sled reads the values that a batch removes, and frees none of them until the batch is over.
 const DELETE_BYTES: u64 = 2 << 20;
@@ -27,7 +28,10 @@ const VALUE: &[u8] = b"v";
 const LIVE: &[u8] = b"l";
 
 #[derive(Clone)]
-pub(super) struct Index(sled::Tree);
+pub(super) struct Index {
+    tree: sled::Tree,
+    shares_process: bool,
+}
 
 fn shard_key(key: &[u8]) -> Vec<u8> {
     [SHARD, key].concat()
@@ -63,16 +67,21 @@ fn live_key(record: ShardRecord) -> Vec<u8> {
 }
 
 impl Index {
-    pub(super) fn new(database: &sled::Db) -> Self {
-        Self((**database).clone())
+    pub(super) fn new(database: &sled::Db, shares_process: bool) -> Self {
+        Self { tree: (**database).clone(), shares_process }
+    }
+
+    /// It must come first at a start, whether or not the node shared its process before.
+    pub(super) fn finish_pending(&self) -> Result<(), StoreError> {
+        Ok(batch::finish_pending(&self.tree)?)
     }
 
     pub(super) fn totals(&self) -> Result<Option<NodeTotals>, StoreError> {
-        Ok(self.0.get(TOTALS)?.map(|value| record::decode(&value)).transpose()?)
+        Ok(self.tree.get(TOTALS)?.map(|value| record::decode(&value)).transpose()?)
     }
 
     pub(super) fn record(&self, key: &[u8]) -> Result<Option<ShardRecord>, StoreError> {
-        Ok(self.0.get(shard_key(key))?.map(|value| record::decode(&value)).transpose()?)
+        Ok(self.tree.get(shard_key(key))?.map(|value| record::decode(&value)).transpose()?)
     }
 
     /// Whole blocks of a shard that is held in sled, not yet checked.
@@ -87,14 +96,14 @@ impl Index {
     }
 
     fn join(&self, key: &[u8], parts: Range<usize>) -> Result<Bytes, StoreError> {
-        let values = parts.map(|part| Ok(self.0.get(value_key(key, part))?.unwrap_or_default()));
+        let values = parts.map(|part| Ok(self.tree.get(value_key(key, part))?.unwrap_or_default()));
         Ok(values.collect::<Result<Vec<IVec>, StoreError>>()?.concat().into())
     }
 
     /// A page of keys, or of their distinct prefixes.
     pub(super) fn keys(&self, range: &KeyRange, prefix_bytes: usize) -> Result<Page, StoreError> {
         let end = if range.end.is_empty() { prefix_end(SHARD) } else { shard_key(&range.end) };
-        let from = |start: Vec<u8>| self.0.range(start.min(end.clone())..end.clone());
+        let from = |start: Vec<u8>| self.tree.range(start.min(end.clone())..end.clone());
         let (mut page, mut entries) = (Page::default(), from(shard_key(&range.start)));
         while let Some((entry, value)) = entries.next().transpose()? {
             // Callers go on from the last key that is not in doubt, so a page must have one.
@@ -129,7 +138,7 @@ impl Index {
 
     /// Every shard.
     pub(super) fn records(&self) -> impl Iterator<Item = Result<(Bytes, ShardRecord), StoreError>> + use<> {
-        self.0.scan_prefix(SHARD).map(|entry| {
+        self.tree.scan_prefix(SHARD).map(|entry| {
             let (key, value) = entry?;
             Ok((Bytes::copy_from_slice(&key[SHARD.len()..]), record::decode(&value)?))
         })
@@ -142,21 +151,21 @@ impl Index {
             let record = self.record(&key)?.ok_or(RecordError::Damaged)?;
             Ok((key, record))
         };
-        self.0.scan_prefix([LIVE, &segment.to_be_bytes()].concat()).values().map(shard).collect()
+        self.tree.scan_prefix([LIVE, &segment.to_be_bytes()].concat()).values().map(shard).collect()
     }
 
     /// The digest of the entries that sled really has. The shards' own bytes have their checksums instead.
     pub(super) fn digest(&self) -> Result<u64, StoreError> {
-        let mut entries = self.0.scan_prefix(LIVE).chain(self.0.scan_prefix(SHARD));
+        let mut entries = self.tree.scan_prefix(LIVE).chain(self.tree.scan_prefix(SHARD));
         entries.try_fold(0u64, |sum, entry| Ok(entry.map(|(key, value)| sum.wrapping_add(entry_digest(&key, &value)))?))
     }
 
     /// Makes the entries that say what lives in each segment again, from the shards' records.
     pub(super) fn relink(&self) -> Result<(), StoreError> {
-        self.0.scan_prefix(LIVE).keys().try_for_each(|key| self.0.remove(key?).map(drop))?;
+        self.tree.scan_prefix(LIVE).keys().try_for_each(|key| self.tree.remove(key?).map(drop))?;
         for entry in self.records() {
             if let (key, record @ ShardRecord { segment: 1.., .. }) = entry? {
-                self.0.insert(live_key(record), &key[..])?;
+                self.tree.insert(live_key(record), &key[..])?;
             }
         }
         Ok(())
@@ -165,20 +174,21 @@ impl Index {
     /// An edit that gives another index the next entries from `start` on, and where to go on from if there are more.
     pub(super) fn copy_from(&self, start: &[u8]) -> Result<(Edit, Option<Vec<u8>>), StoreError> {
         let (mut edit, mut bytes) = (Edit::default(), 0);
-        for entry in self.0.range(start..) {
+        for entry in self.tree.range(start..) {
             let (key, value) = entry?;
             if bytes >= COPY_BYTES {
                 return Ok((edit, Some(key.to_vec())));
             }
             bytes += key.len() + value.len();
-            edit.batch.insert(key, value);
+            edit.batch.insert(&key, &value);
         }
         Ok((edit, None))
     }
 
-    /// Applies `edit` atomically. It is durable after the next sync.
+    /// Applies `edit`, which a crash leaves whole or not at all. It is durable after the next sync.
     pub(super) fn apply(&self, edit: Edit) -> Result<(), StoreError> {
-        Ok(self.0.apply_batch(edit.batch)?)
+        let apply = if self.shares_process { Batch::apply_in_steps } else { Batch::apply_at_once };
+        Ok(apply(edit.batch, &self.tree)?)
     }
 }
 
@@ -207,14 +217,14 @@ impl Edit {
     pub(super) fn link(&mut self, key: &[u8], record: ShardRecord) {
         for (key, value) in entries(key, record) {
             self.digest_change = self.digest_change.wrapping_add(entry_digest(&key, &value));
-            self.batch.insert(key, &value[..]);
+            self.batch.insert(&key, &value);
         }
     }
 
     pub(super) fn unlink(&mut self, key: &[u8], record: ShardRecord) {
         for (key, value) in entries(key, record) {
             self.digest_change = self.digest_change.wrapping_sub(entry_digest(&key, &value));
-            self.batch.remove(key);
+            self.batch.remove(&key);
         }
     }
 
@@ -223,12 +233,12 @@ impl Edit {
         if record.segment == 0 {
             let table = blocks::table(record, shard);
             for (part, value) in shard.chunks(VALUE_BYTES).chain(table.chunks(VALUE_BYTES)).enumerate() {
-                self.batch.insert(value_key(key, part), value);
+                self.batch.insert(&value_key(key, part), value);
             }
         }
     }
 
     pub(super) fn remove_values(&mut self, key: &[u8], record: ShardRecord) {
-        parts(record).into_iter().flatten().for_each(|part| self.batch.remove(value_key(key, part)));
+        parts(record).into_iter().flatten().for_each(|part| self.batch.remove(&value_key(key, part)));
     }
 }

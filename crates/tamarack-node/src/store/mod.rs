@@ -4,12 +4,13 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `index`, `segment`, `entry`, `blocks` | what sled holds; the files; one shard in a file; its checksums by block |
+//! | `index`, `batch`, `segment`, `entry`, `blocks` | what sled holds; changing several of its keys; the files; one shard in a file; its checksums by block |
 //! | `reader`, `writer`, `backlog` | checked reads; durable changes; appends that sled has yet to hear of |
 //! | `compaction`, `renewal` | giving back dead space in the segment files; in sled |
 //! | `stocktake`, `doubt`, `condition` | the checks at each start; shards that fail a check; what heartbeats say |
 
 mod backlog;
+mod batch;
 mod blocks;
 mod compaction;
 mod condition;
@@ -85,6 +86,8 @@ pub(crate) struct StoreOptions {
     pub(crate) accept_loss: bool,
     /// The index is known to be empty, so it is filled from the segment files.
     pub(crate) salvage: bool,
+    /// Other nodes run in this process.
+    pub(crate) shares_process: bool,
 }
 
 /// What a write may do with the free space that is kept for deletes.
@@ -188,7 +191,7 @@ impl Store {
         let ballast = Ballast::new(&path).map_err(io_error)?;
         let database = Database::open(&path.join("sled"), CACHE_BYTES)?;
         let reader = Reader {
-            index: Index::new(database.sled()),
+            index: Index::new(database.sled(), options.shares_process),
             backlog: Backlog::default(),
             segments: path.join("segments").into(),
         };

@@ -71,7 +71,8 @@ impl Writer {
         }
         let database = self.database.begin_successor().map_err(|error| StoreError::Io(error.to_string()))?;
         let floor_bytes = self.options.reserve_bytes.min(self.free_bytes) / 2;
-        self.renewal = Some(Renewal { index: Index::new(database.sled()), database, cursor: Vec::new(), floor_bytes });
+        let index = Index::new(database.sled(), self.options.shares_process);
+        self.renewal = Some(Renewal { index, database, cursor: Vec::new(), floor_bytes });
         (self.has_deleted, self.renewal_failure) = (false, None);
         Ok(true)
     }

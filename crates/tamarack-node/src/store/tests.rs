@@ -10,7 +10,8 @@ mod sharing;
 
 const STAMP: Stamp = Stamp { cluster: 7, position: 1, epoch: 1, format: 2 };
 const SPILLING: StoreOptions = StoreOptions { spill: Spill::Above(32 << 10), ..NEVER };
-const NEVER: StoreOptions = StoreOptions { spill: Spill::Never, reserve_bytes: 0, accept_loss: false, salvage: false };
+const NEVER: StoreOptions =
+    StoreOptions { spill: Spill::Never, reserve_bytes: 0, accept_loss: false, salvage: false, shares_process: false };
 
 fn try_open(path: &Path, options: StoreOptions) -> Result<Store, DiskError> {
     // The last store's threads let go of their locks a moment after it is dropped.
@@ -48,7 +49,9 @@ fn segment_files(path: &Path) -> Vec<PathBuf> {
 async fn either_spill_setting_opens_the_others_data() {
     let root = tempfile::tempdir().unwrap();
     let mut written = Vec::new();
-    for (round, options) in [SPILLING, NEVER, SPILLING].into_iter().enumerate() {
+    for (round, options) in
+        [SPILLING, NEVER, StoreOptions { shares_process: true, ..NEVER }, SPILLING].into_iter().enumerate()
+    {
         let store = open(root.path(), options);
         let files = segment_files(root.path()).len();
         let sizes = [1, 4096, 4097, 32 << 10, (32 << 10) + 1, 1 << 20];

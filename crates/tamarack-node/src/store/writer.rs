@@ -89,6 +89,7 @@ impl Writer {
         shared: Arc<Shared>,
     ) -> Result<Self, StoreError> {
         let reader = shared.reader.read().clone();
+        reader.index.finish_pending()?;
         let totals = reader.index.totals()?;
         let seal = totals.map_or(options.salvage.then(IndexSeal::default), |totals| totals.seal);
         let segments = Segments::open(Arc::clone(&reader.segments), seal.map_or(0, |seal| seal.segment))?;
