@@ -52,6 +52,25 @@ async fn puts_go_on_with_one_of_three_racks_down_only_if_the_operator_chooses_an
     cluster.verify(&objects).await;
 }
 
+#[test]
+fn a_later_setup_keeps_the_earlier_choices_and_can_only_add() {
+    let cluster = Cluster::prepare();
+    let first =
+        cluster.json("setup site --machine a b c --data /d1 /d2 --write-racks 2 --metadata postgres://db/tamarack");
+    let script = |name: &str| std::fs::read_to_string(cluster.scratch(&format!("site/{name}.sh"))).unwrap();
+    let (before, later) = (script("c"), cluster.json("setup site --machine a b c d --data /d1 /d2"));
+    assert_eq!([&later["profile"], &later["write_racks"]], [&first["profile"], &first["write_racks"]]);
+    assert!(script("c") == before && before.contains("postgres://db/tamarack"));
+    assert!(!script("d").contains("root.key"));
+    fails(&mut cluster.command("setup site --machine b a c d --data /d1 /d2"), "must begin with a b c d");
+    fails(&mut cluster.command("setup site --machine a b c d --data /d0 /d1 /d2"), "--data must begin with");
+    cluster.run("setup other --machine a b --data /d1 /d2");
+    fails(
+        &mut cluster.command("setup other --machine a b --data /d1 /d2 --metadata postgres://db"),
+        "tamarack migrate",
+    );
+}
+
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs root and network namespaces; run tests/run-ignored"]
 async fn three_machines_take_writes_with_one_down_heal_and_rebuild_a_disk_with_no_bytes_between_them() {

@@ -80,14 +80,14 @@ async fn cut_the_power(processes: &str) {
 #[ignore = "needs root and loop devices; run tests/run-ignored"]
 async fn a_frozen_file_system_stops_only_its_node_of_a_racks_process() {
     let (mut cluster, _volumes) = on_volumes(256 * MIB).await;
-    cluster.resume("--processes per-rack");
+    cluster.resume("--processes per-rack --spill-above never");
     let mut objects = cluster.fill("before/", [100, MIB]).await;
     let frozen = Frozen::new(&cluster.path("r1n1"));
     // Every put needs all three racks, and so the node that shares the process.
-    objects.extend(cluster.fill("during/", [100, 5000, MIB]).await);
+    objects.extend(cluster.fill("during/", [100, 5000, 4 * MIB]).await);
     let has_hung = |it: &String| it.contains("node r1n1 is away, and last said that it has had no answer");
     cluster.status_when("it is given up", |it| it.problems.iter().any(has_hung)).await;
-    objects.extend(cluster.fill("after/", [100, 5000, MIB].repeat(20)).await);
+    objects.extend(cluster.fill("after/", [100, 5000, 100_000].repeat(20)).await);
     cluster.verify(&objects).await;
     assert_eq!(cluster.nodes().await.values().filter(|it| it.state() == NodeState::Up).count(), 5);
     drop(frozen);

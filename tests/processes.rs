@@ -101,6 +101,7 @@ fn mistaken_flags_are_refused_before_anything_is_written() {
         ("setup site --machine a b a --data /d1 /d2", "its own name"),
         ("setup site --machine a=$(x) b --data /d1 /d2", "not a host name"),
         ("setup site --machine a b --data d1 d2", "absolute paths"),
+        ("setup site --machine a b --data /mnt/d1 /var/tmp/d2", "cannot keep data under /var/tmp"),
         (&format!("{three} --profile laptop"), "needs 5 racks"),
         (&format!("{three} --write-racks 1"), "from 2 to 3"),
     ] {

@@ -84,9 +84,10 @@ async fn every_rpc_refuses_no_credentials_a_revoked_key_the_wrong_role_and_anoth
             }
         }
     }
-    // The refusals mean something only if the right caller gets through. A heartbeat must also name its sender.
-    let unserved: Vec<String> =
-        methods().into_iter().filter(|it| !served.contains(it) && !it.ends_with("/Beat")).collect();
+    // The refusals mean something only if the right caller gets through. A heartbeat must also name its sender,
+    // and a read from a rack needs a ticket, as in `direct`.
+    let needs_more = |method: &str| method.ends_with("/Beat") || method.ends_with("/Redeem");
+    let unserved: Vec<String> = methods().into_iter().filter(|it| !served.contains(it) && !needs_more(it)).collect();
     assert!(unserved.is_empty() && served.len() > 30, "{unserved:?}");
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use futures::future::try_join_all;
+use futures::future::{FutureExt, try_join_all};
 use futures::stream::{self, StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 use tamarack_rpc::api::get_response::Part;
@@ -70,7 +70,7 @@ impl Relayers {
 
     /// Ends with an error even after the last byte, as a response that has ended does.
     async fn pass_on(
-        &self,
+        self: &Arc<Self>,
         (messages, incoming): (Streaming<GetResponse>, Incoming),
         asks: mpsc::Sender<GetRequest>,
         parts: &mpsc::Sender<Result<Part, Status>>,
@@ -81,7 +81,12 @@ impl Relayers {
             if !tickets.is_empty() {
                 asks.lock().iter().for_each(|asks| drop(asks.try_send(GetRequest::default())));
             }
-            let runs = try_join_all(tickets.into_iter().map(|ticket| self.redeem(ticket))).await;
+            // In tasks of their own, so that a caller who pauses does not make them miss their deadline.
+            let redeem = |ticket| {
+                tokio::spawn(Arc::clone(self).redeem(ticket))
+                    .map(|it| it.map_err(|it| Status::internal(it.to_string()))?)
+            };
+            let runs = try_join_all(tickets.into_iter().map(redeem)).await;
             let chunks = runs.inspect_err(|_| self.note_failure())?.into_iter().flatten().map(Part::Chunk);
             Ok::<_, Status>(part.into_iter().chain(chunks).collect::<Vec<_>>())
         };
@@ -100,7 +105,7 @@ impl Relayers {
         Err(Status::aborted("the response ended early"))
     }
 
-    async fn redeem(&self, ticket: Ticket) -> Result<Vec<Bytes>, Status> {
+    async fn redeem(self: Arc<Self>, ticket: Ticket) -> Result<Vec<Bytes>, Status> {
         let mut relayer =
             TicketsClient::new(Bulk(self.channel(&ticket)?)).max_decoding_message_size(DAEMON_MESSAGE_BYTES);
         let length = ticket.length;

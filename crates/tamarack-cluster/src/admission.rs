@@ -109,7 +109,7 @@ mod tests {
         let (mut membership, mut phases) = (Membership::new(Grace { node: ROLL_CALL, rack: ROLL_CALL }), Vec::new());
         for (rack, &cluster) in clusters.iter().enumerate() {
             let (rack, stamp) = (format!("r{rack}"), Some(Stamp { cluster, ..Stamp::default() }));
-            let nodes = vec![NodeReport { name: format!("{rack}n1"), stamp, ..NodeReport::default() }];
+            let nodes = vec![NodeReport { name: format!("{rack}n1"), disk: 1, stamp, ..NodeReport::default() }];
             membership.hear(&RackReport { relayer: rack.clone(), rack, nodes, ..RackReport::default() }, Moment::ZERO);
             phases.push(admission.phase(&map, membership.view(), Moment::ZERO));
         }

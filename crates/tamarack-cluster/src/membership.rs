@@ -173,7 +173,9 @@ impl Membership {
             news |= state(&node.report) != state(heard);
             node.unwritable_since =
                 (heard.ailment() == Ailment::Unwritable).then(|| node.unwritable_since.unwrap_or(now));
-            (node.rack, node.report) = (report.rack.clone(), heard.clone());
+            // A node that is not running reports no disk. Its last stamp must still expose metadata that is old.
+            let stamp = if heard.disk == 0 { node.report.stamp } else { heard.stamp };
+            (node.rack, node.report) = (report.rack.clone(), NodeReport { stamp, ..heard.clone() });
         }
         let relayer = RelayerView {
             rack: report.rack.clone(),
@@ -281,6 +283,17 @@ mod tests {
         assert_eq!(after(11, Some(&[]), it), NodeState::Away);
         assert_eq!(after(12, Some(&[]), it), NodeState::Gone);
         assert_eq!(after(13, Some(&["r1n1"]), it), NodeState::Up);
+    }
+
+    #[test]
+    fn the_excuse_of_a_node_that_is_not_running_leaves_its_stamp() {
+        let (mut it, stamp) = (membership(), Some(tamarack_rpc::internal::Stamp { position: 9, ..Default::default() }));
+        for (sequence, node) in
+            [(1, NodeReport { disk: 1, stamp, ..NodeReport::default() }), (2, NodeReport::default())]
+        {
+            it.hear(&RackReport { sequence, nodes: vec![node], ..RackReport::default() }, Moment::ZERO);
+        }
+        assert_eq!(it.view().nodes[""].report.stamp, stamp);
     }
 
     #[test]

@@ -69,6 +69,11 @@ impl DataDirectory {
         Ok(Self { path: path.to_owned(), format: identity.format.into(), identity, lock })
     }
 
+    /// Whether `path` is some daemon's.
+    pub fn is_claimed(path: &Path) -> bool {
+        path.join(IDENTITY_FILE).exists()
+    }
+
     /// Moves everything into a new subdirectory, which it returns. Nothing is deleted, and the
     /// directory then counts as empty.
     pub fn set_aside(path: &Path) -> Result<PathBuf, DiskError> {

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures::future::LocalBoxFuture;
+use tamarack_disk::DataDirectory;
 use tamarack_rpc::internal::NodeReport;
 use tamarack_rpc::neighbours;
 use tamarack_rpc::record::FORMAT;
@@ -41,7 +42,7 @@ struct Keeper<'a> {
 struct Sighting {
     /// Its device, its inode, and when it or its entries last changed.
     state: Option<(u64, u64, i64, i64)>,
-    is_empty: bool,
+    is_claimed: bool,
     /// Where the file system that holds it is mounted.
     mount_point: Option<PathBuf>,
 }
@@ -54,7 +55,7 @@ impl Sighting {
             let same_device = found.iter().take_while(|(_, device)| *device == found[0].1);
             Self {
                 state: fs::metadata(&path).ok().map(|it| (it.dev(), it.ino(), it.ctime(), it.ctime_nsec())),
-                is_empty: !fs::read_dir(&path).is_ok_and(|mut entries| entries.next().is_some()),
+                is_claimed: DataDirectory::is_claimed(&path),
                 mount_point: same_device.last().map(|(folder, _)| folder.to_path_buf()),
             }
         };
@@ -63,7 +64,7 @@ impl Sighting {
 
     /// Whether this is the bare folder on which a disk was mounted. To take that for a new disk would fill the system's.
     fn lacks(&self, disk: &Path) -> bool {
-        self.is_empty && self.mount_point.as_ref().is_some_and(|it| it != disk && disk.starts_with(it))
+        !self.is_claimed && self.mount_point.as_ref().is_some_and(|it| it != disk && disk.starts_with(it))
     }
 }
 

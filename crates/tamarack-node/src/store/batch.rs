@@ -6,6 +6,7 @@
 //! After a crash sled has a prefix of those steps, and the next start makes the rest.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use bytes::Bytes;
 use prost::Message;
@@ -16,6 +17,9 @@ use tamarack_rpc::store::{Change, JournalEntry};
 use super::index::VALUE_BYTES;
 
 const PENDING: &[u8] = b"p";
+/// sled gives each 512 KiB of its log to one of seven threads that the whole process shares, and does not wait. A node
+/// that went on writing to a hung disk would take them all.
+const UNFLUSHED_BYTES: usize = 256 << 10;
 
 /// A value for each key, or `None` to remove it.
 #[derive(Debug, Clone, Default)]
@@ -42,8 +46,16 @@ impl Batch {
         tree.apply_batch(batch)
     }
 
-    pub(super) fn apply_in_steps(self, tree: &Tree) -> sled::Result<()> {
-        self.steps().iter().try_for_each(|step| take(tree, step))
+    /// `unflushed` counts bytes from one batch to the next.
+    pub(super) fn apply_in_steps(self, tree: &Tree, unflushed: &AtomicUsize) -> sled::Result<()> {
+        for step in self.steps() {
+            take(tree, &step)?;
+            if unflushed.fetch_add(step.encoded_len(), Relaxed) >= UNFLUSHED_BYTES {
+                unflushed.store(0, Relaxed);
+                tree.flush()?;
+            }
+        }
+        Ok(())
     }
 
     fn steps(self) -> Vec<Change> {

@@ -1,6 +1,8 @@
 //! What sled holds. docs/formats.md has the table of keys.
 
 use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 
 use bytes::Bytes;
 use sled::IVec;
@@ -30,7 +32,8 @@ const LIVE: &[u8] = b"l";
 #[derive(Clone)]
 pub(super) struct Index {
     tree: sled::Tree,
-    shares_process: bool,
+    /// If the node shares its process, the bytes written since it last waited for sled's log.
+    unflushed: Option<Arc<AtomicUsize>>,
 }
 
 fn shard_key(key: &[u8]) -> Vec<u8> {
@@ -68,7 +71,7 @@ fn live_key(record: ShardRecord) -> Vec<u8> {
 
 impl Index {
     pub(super) fn new(database: &sled::Db, shares_process: bool) -> Self {
-        Self { tree: (**database).clone(), shares_process }
+        Self { tree: (**database).clone(), unflushed: shares_process.then(Arc::default) }
     }
 
     /// It must come first at a start, whether or not the node shared its process before.
@@ -187,8 +190,10 @@ impl Index {
 
     /// Applies `edit`, which a crash leaves whole or not at all. It is durable after the next sync.
     pub(super) fn apply(&self, edit: Edit) -> Result<(), StoreError> {
-        let apply = if self.shares_process { Batch::apply_in_steps } else { Batch::apply_at_once };
-        Ok(apply(edit.batch, &self.tree)?)
+        Ok(match &self.unflushed {
+            Some(unflushed) => edit.batch.apply_in_steps(&self.tree, unflushed),
+            None => edit.batch.apply_at_once(&self.tree),
+        }?)
     }
 }
 

@@ -262,11 +262,7 @@ impl Store {
     /// Resolves once the store cannot go on.
     pub(crate) async fn failure(&self) -> String {
         let mut failure = self.shared.failure.subscribe();
-        tokio::select! {
-            biased;
-            Ok(reason) = failure.wait_for(Option::is_some) => reason.clone().unwrap_or_default(),
-            () = self.jobs.closed() => "the writer panicked".to_owned(),
-        }
+        failure.wait_for(Option::is_some).await.ok().and_then(|reason| reason.clone()).unwrap_or_default()
     }
 
     /// Refuses another cluster's call, and one from a version that would strip what it does not know.

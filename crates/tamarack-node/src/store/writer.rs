@@ -6,6 +6,7 @@
 //! A batch that only appends is answered after the first sync, and left in the [backlog](super::backlog) for a second or two.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -118,25 +119,29 @@ impl Writer {
         Ok(writer)
     }
 
+    /// The thread stays until the store is dropped, even after a failure, to be the one that closes it.
     pub(super) fn run(mut self, mut queue: mpsc::Receiver<Job>) {
+        let outcome = catch_unwind(AssertUnwindSafe(|| self.take_jobs(&mut queue)));
+        if let Err(error) = outcome.unwrap_or_else(|_| Err(StoreError::Failed("the writer panicked".into()))) {
+            self.shared.failure.send_replace(Some(error.to_string()));
+            while queue.blocking_recv().is_some() {}
+        }
+        // sled panics if its last sync fails. A second panic while the first unwinds would end the whole process.
+        let renewal = self.renewal.take();
+        drop(catch_unwind(AssertUnwindSafe(|| drop(renewal))));
+    }
+
+    fn take_jobs(&mut self, queue: &mut mpsc::Receiver<Job>) -> Result<(), StoreError> {
         let mut jobs = Vec::new();
         while queue.blocking_recv_many(&mut jobs, QUEUED_JOBS) > 0 {
             // Compaction comes last, or it would take the batch's new shards for dead space.
             jobs.sort_by_key(|job| matches!(job.change, Change::Compact { .. }));
-            match Arc::clone(&self.shared).writing.watch(|| self.process(&jobs)) {
-                Ok(outcomes) => {
-                    // A send fails only if that caller has stopped waiting.
-                    jobs.drain(..).zip(outcomes).for_each(|(job, outcome)| drop(job.done.send(outcome)));
-                    self.segments.reclaim();
-                }
-                Err(error) => {
-                    self.shared.failure.send_replace(Some(error.to_string()));
-                    // Every job now fails. The thread stays until the store is dropped, to be the one that closes it.
-                    jobs.clear();
-                    while queue.blocking_recv().is_some() {}
-                }
-            }
+            let outcomes = Arc::clone(&self.shared).writing.watch(|| self.process(&jobs))?;
+            // A send fails only if that caller has stopped waiting.
+            jobs.drain(..).zip(outcomes).for_each(|(job, outcome)| drop(job.done.send(outcome)));
+            self.segments.reclaim();
         }
+        Ok(())
     }
 
     fn process(&mut self, jobs: &[Job]) -> Result<Vec<Result<bool, StoreError>>, StoreError> {

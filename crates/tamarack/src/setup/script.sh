@@ -24,7 +24,14 @@ set_up() {
     fi
   done
   id tamarack >/dev/null 2>&1 || useradd --system --no-create-home --shell /usr/sbin/nologin tamarack
-  chown tamarack: "$@"
+  for disk in "$@"; do
+    if [ ! -e "$disk/identity.json" ] && [ "$(stat -c %d "$disk/")" = "$(stat -c %d /)" ]; then
+      echo "warning: $disk is empty and on the system's own disk; is its disk mounted?" >&2
+      # On a machine that was set up before, this is most likely where a disk has dropped out.
+      [ ! -e /etc/tamarack/@@NAME@@.toml ] || { echo "it is left alone; to use it, run: chown tamarack: $disk" >&2; continue; }
+    fi
+    chown tamarack: "$disk"
+  done
   install -d -m 755 /etc/tamarack /etc/tamarack/offline /etc/tamarack/secrets /etc/systemd/system
 @@FILES@@
   sync -f /etc/tamarack

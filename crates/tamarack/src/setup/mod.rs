@@ -1,0 +1,96 @@
+//! `tamarack setup`: for each of a few machines, a script that makes it a rack, with its secrets and systemd units.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `site` | the machines, disks and profile: checked, and kept for the next run |
+//! | `script` | what one machine runs |
+
+mod script;
+mod site;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use serde_json::json;
+use tamarack_code::Profile;
+use tamarack_rpc::identity::AUTHORITY_FILE;
+use tamarack_rpc::meter::COORDINATOR;
+
+use crate::certs::{ROOT_KEY_FILE, issue, read_root_key, write_private};
+use crate::daemon::data_directory;
+use crate::exports::{DEFAULT_PORT, Ports, exports, shell_word};
+use crate::output::Output;
+use crate::shape;
+use crate::text_file::read;
+use site::{Machine, Site, machine};
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// Where to keep the secrets and write the scripts. Run it again there to add a machine or a disk
+    directory: PathBuf,
+    /// Each machine's name, with its address if the others cannot reach it by that name. The first runs the coordinator
+    #[arg(long, required = true, num_args = 1.., value_delimiter = ',', value_name = "NAME[=HOST]", value_parser = machine)]
+    machine: Vec<Machine>,
+    /// A data directory on each disk, the same on every machine
+    #[arg(long, required = true, num_args = 1.., value_name = "DIR", value_parser = data_directory())]
+    data: Vec<PathBuf>,
+    /// The erasure code [default: one that survives a machine, or two of five and more, and then a disk in each other]
+    #[arg(long, value_name = "P")]
+    profile: Option<Profile>,
+    /// The machines that a put needs; see `tamarack coordinator --help` [default: data-racks + 1]
+    #[arg(long, value_name = "N")]
+    write_racks: Option<usize>,
+    /// Keep the metadata in PostgreSQL, and run a coordinator on each of the first three machines
+    #[arg(long, env = "TAMARACK_METADATA", hide_env_values = true, value_name = "URL")]
+    metadata: Option<String>,
+}
+
+impl Args {
+    pub(crate) fn run(self, output: Output) -> Result<()> {
+        let (directory, site) = (self.directory.clone(), Site::new(self)?);
+        let (secrets, hosts) = (directory.join("secrets"), site.coordinator_hosts());
+        let relayers = site.machines.iter().map(|it| shape::relayer(&it.name, 1));
+        issue(&secrets, &Vec::from_iter((1..=hosts.len()).map(shape::coordinator).chain(relayers)), &hosts)?;
+        site.save(&directory)?;
+        let (own, env) = (secrets.join(COORDINATOR), directory.join("env"));
+        let coordinators: Vec<_> = hosts.iter().map(|host| (&**host, Ports(DEFAULT_PORT))).collect();
+        let (authority, key) = (read(&own.join(AUTHORITY_FILE))?, read_root_key(&own.join(ROOT_KEY_FILE))?);
+        write_private(&env, &exports(&coordinators, Some(&authority), &key, false))?;
+        let scripts: Vec<PathBuf> = site.machines.iter().map(|it| directory.join(format!("{}.sh", it.name))).collect();
+        for (index, path) in scripts.iter().enumerate() {
+            write_private(path, &script::script(&site, index, &secrets)?)?;
+        }
+
+        let profile = site.profile()?;
+        let write_racks = site.write_quorum()?.racks(profile);
+        let value =
+            json!({ "profile": profile.to_string(), "write_racks": write_racks, "scripts": scripts, "env": env });
+        output.report(value, || advice(&site, profile, write_racks, &scripts, &env));
+        Ok(())
+    }
+}
+
+fn advice(site: &Site, profile: Profile, write_racks: usize, scripts: &[PathBuf], env: &Path) -> String {
+    let (racks, data_racks) = (profile.racks(), profile.data_racks());
+    let overhead = profile.shards() as f64 / profile.data_shards() as f64;
+    let mut lines = vec![
+        format!("Profile {profile} stores {overhead:.2} bytes for each byte."),
+        format!("Of a stripe's {racks} machines, a read needs {data_racks} and a write {write_racks}."),
+    ];
+    if write_racks == racks && site.write_racks.is_none() {
+        lines.push(format!("So writes stop while a machine is down, unless you add --write-racks {data_racks}."));
+    }
+    if site.metadata.is_none() {
+        let first = &site.machines[0].name;
+        lines.push(format!(
+            "{first} runs the only coordinator, so nothing is served while it is down; several need --metadata."
+        ));
+    }
+    lines.push("\nWith tamarack in /usr/local/bin on each machine, run:".into());
+    let word = |path: &Path| shell_word(&path.to_string_lossy());
+    lines.extend(
+        site.machines.iter().zip(scripts).map(|(it, script)| format!("  ssh {} sudo sh < {}", it.host, word(script))),
+    );
+    lines.push(format!("  . {} && tamarack status", word(&Path::new(".").join(env.strip_prefix(".").unwrap_or(env)))));
+    lines.join("\n")
+}

@@ -1,0 +1,154 @@
+//! A few machines and their disks, as `setup` was told of them. It is kept, so that a later run can only add to it.
+
+use std::collections::BTreeSet;
+use std::path::{Component, Path, PathBuf};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use serde::{Deserialize, Serialize};
+use tamarack_code::Profile;
+use tamarack_objects::WriteQuorum;
+use tamarack_rpc::identity::check_name;
+use tamarack_rpc::meter::COORDINATOR;
+
+use super::Args;
+use crate::certs::{check_rack, write_private};
+use crate::daemon::{RELAYER_PORT, address, check_directories};
+use crate::shape::{self, ShapeArgs};
+use crate::text_file::read;
+
+const SITE_FILE: &str = "site.json";
+const MOST_NODES: usize = 100_000;
+/// With a database, this many of the first machines run a coordinator.
+const MOST_COORDINATORS: usize = 3;
+/// The systemd units hide these, make them read-only, or put a folder in their place that is erased at each stop.
+const UNFIT_FOLDERS: [&str; 8] = ["/tmp", "/var/tmp", "/run", "/home", "/root", "/usr", "/etc", "/boot"];
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Machine {
+    pub(super) name: String,
+    pub(super) host: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Site {
+    pub(super) machines: Vec<Machine>,
+    pub(super) data: Vec<PathBuf>,
+    profile: String,
+    pub(super) write_racks: Option<usize>,
+    /// The database's URL.
+    pub(super) metadata: Option<String>,
+}
+
+pub(super) fn machine(text: &str) -> Result<Machine, String> {
+    let (name, host) = text.split_once('=').unwrap_or((text, text));
+    check_rack(name)
+        .and(check_name(&shape::relayer(name, 1).name))
+        .map_err(|it| format!("{it}; or write NAME=HOST"))?;
+    if name.starts_with(COORDINATOR) {
+        return Err(format!("a machine's name cannot start with {COORDINATOR:?}"));
+    }
+    let is_plain = !host.is_empty() && host.chars().all(|c| c.is_ascii_alphanumeric() || ".-".contains(c));
+    let checked = address(&format!("{host}:{RELAYER_PORT}")).ok().filter(|_| is_plain);
+    checked.ok_or_else(|| format!("{host:?} is not a host name or an IPv4 address"))?;
+    Ok(Machine { name: name.to_owned(), host: host.to_owned() })
+}
+
+/// The profile with the fewest parities that the help of `--profile` describes.
+fn choose_profile(machines: usize, disks: usize) -> Option<Profile> {
+    let shapes = (2..=machines.min(10)).rev().flat_map(|racks| (2..=disks.min(8)).map(move |width| (racks, width)));
+    let profile = |(racks, width): (usize, usize)| {
+        Profile::new(racks, width, width - 1, racks - if machines < 5 { 1 } else { 2 }, racks - 1).ok()
+    };
+    shapes.filter_map(profile).min_by_key(|it| it.shards() * 1000 / it.data_shards())
+}
+
+fn check_disks(data: &[PathBuf]) -> Result<()> {
+    check_directories(data)?;
+    for path in data {
+        let is_plain =
+            path.to_str().is_some_and(|it| it == it.trim()) && !path.components().any(|it| it == Component::ParentDir);
+        ensure!(path.is_absolute() && is_plain, "--data takes absolute paths, in UTF-8, as they are on the machines");
+        if let Some(folder) = UNFIT_FOLDERS.iter().find(|folder| path.starts_with(folder)) {
+            anyhow::bail!("the service cannot keep data under {folder}; mount the disks under /mnt or /srv");
+        }
+    }
+    Ok(())
+}
+
+impl Site {
+    /// What `args` leave out is as it was at the last run in their directory.
+    pub(super) fn new(args: Args) -> Result<Self> {
+        let file = args.directory.join(SITE_FILE);
+        let load =
+            || serde_json::from_str::<Self>(&read(&file)?).with_context(|| format!("cannot use {}", file.display()));
+        let old = file.exists().then(load).transpose()?;
+        let (machines, disks) = (args.machine.len(), args.data.len());
+        let names: BTreeSet<&String> = args.machine.iter().map(|it| &it.name).collect();
+        let hosts: BTreeSet<&String> = args.machine.iter().map(|it| &it.host).collect();
+        ensure!(names.len() == machines && hosts.len() == machines, "each machine needs its own name and address");
+        check_disks(&args.data)?;
+        let profile = args.profile.or(old.as_ref().map(Self::profile).transpose()?);
+        let profile = profile.or_else(|| choose_profile(machines, disks)).context(
+            "a cluster needs at least two machines with two disks each; on one machine, run `tamarack standalone`",
+        )?;
+        let site = Self {
+            machines: args.machine,
+            data: args.data,
+            profile: profile.to_string(),
+            write_racks: args.write_racks.or(old.as_ref().and_then(|it| it.write_racks)),
+            metadata: args.metadata.or(old.as_ref().and_then(|it| it.metadata.clone())),
+        };
+        old.map_or(Ok(()), |old| site.check_extends(&old, &file))?;
+        ShapeArgs::sized(Some(machines), Some(disks)).resolve(profile, None, MOST_NODES)?;
+        site.write_quorum().map(|_| site)
+    }
+
+    /// Nodes are named by their place in the lists, and the first machine has the metadata.
+    fn check_extends(&self, old: &Self, file: &Path) -> Result<()> {
+        let names = |site: &Self| Vec::from_iter(site.machines.iter().map(|it| it.name.clone()));
+        let advice = format!("; if that cluster was never started, delete {}", file.display());
+        ensure!(names(self).starts_with(&names(old)), "--machine must begin with {}{advice}", names(old).join(" "));
+        ensure!(self.data.starts_with(&old.data), "--data must begin with {:?}{advice}", old.data);
+        ensure!(
+            self.metadata.is_none() || old.metadata.is_some(),
+            "this cluster keeps its metadata in sled. Move it with `tamarack migrate`, and then put the URL in {}",
+            file.display()
+        );
+        Ok(())
+    }
+
+    pub(super) fn save(&self, directory: &Path) -> Result<()> {
+        write_private(&directory.join(SITE_FILE), &(serde_json::to_string_pretty(self)? + "\n"))
+    }
+
+    pub(super) fn profile(&self) -> Result<Profile> {
+        Ok(self.profile.parse()?)
+    }
+
+    pub(super) fn write_quorum(&self) -> Result<WriteQuorum> {
+        WriteQuorum::new(self.write_racks, self.profile()?).map_err(|reason| anyhow!(reason))
+    }
+
+    pub(super) fn coordinator_hosts(&self) -> Vec<String> {
+        let count = if self.metadata.is_some() { MOST_COORDINATORS } else { 1 };
+        self.machines.iter().take(count).map(|it| it.host.clone()).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_shape_of_two_by_two_or_more_gets_a_profile_that_fits_and_spares_a_machine() {
+        for (machines, disks) in (1..40).flat_map(|machines| (1..14).map(move |disks| (machines, disks))) {
+            let profile = choose_profile(machines, disks);
+            assert_eq!(profile.is_some(), machines > 1 && disks > 1, "{machines} of {disks}");
+            let spare = if machines < 5 { 1 } else { 2 };
+            assert!(profile.is_none_or(|it| it.racks() <= machines
+                && it.width() <= disks
+                && it.racks() - it.data_racks() == spare));
+        }
+        assert_eq!(choose_profile(3, 4).unwrap().to_string(), "racks=3,width=4,locality=3,data-racks=2,helpers=2");
+    }
+}
