@@ -54,15 +54,23 @@ macro_rules! both_codes {
     };
 }
 
-/// Runs each promise with both codes and with a process for each rack, and defines `all` to run them on a given cluster.
+/// [`on_clusters`] with the defaults, and with both the other code and a process for each rack. Neither of those bears
+/// on the other, so one run serves for the two.
+macro_rules! both_ways {
+    ($($check:ident),* $(,)?) => {
+        on_clusters!(local, "" => $($check),*);
+        on_clusters!(coupled_per_rack, "--profile laptop-coupled --processes per-rack" => $($check),*);
+    };
+}
+
+/// Runs each promise both ways, and defines `all` to run them on a given cluster.
 macro_rules! promises {
     ($($promise:ident),* $(,)?) => {
         pub async fn all(cluster: &crate::harness::Cluster) {
             $(eprintln!("checking that {}", stringify!($promise)); $promise(cluster).await;)*
         }
 
-        both_codes!($($promise),*);
-        on_clusters!(per_rack, "--processes per-rack" => $($promise),*);
+        both_ways!($($promise),*);
     };
 }
 

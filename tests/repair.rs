@@ -5,17 +5,11 @@ use tamarack_client::{ByteRange, GetOptions};
 use crate::harness::{BUCKET, Cluster, MIB, STRIPE, binary};
 use crate::objects::awkward_sizes;
 
-both_codes! {
+both_ways! {
     seven_dead_nodes_stop_no_get_and_are_rebuilt,
     rebuilt_shards_alone_give_every_size_back_and_repair_then_rests,
     a_rack_is_rebuilt_from_fewer_helpers_while_another_is_away,
 }
-
-on_clusters!(per_rack, "--processes per-rack" =>
-    seven_dead_nodes_stop_no_get_and_are_rebuilt,
-    rebuilt_shards_alone_give_every_size_back_and_repair_then_rests,
-    a_rack_is_rebuilt_from_fewer_helpers_while_another_is_away
-);
 
 /// The four losses, with the shards of each stripe that cross racks, that would in a conventional
 /// repair, that nodes read with the paper's code, and that they send their relayers. The coupled code reads only those.
