@@ -1,16 +1,11 @@
 """Tamarack against its own healthy figures: python3 bench/beside_itself.py [NAME...]
 
-Each figure is the median of three runs, on a new cluster each. `s3` needs boto3.
+Each figure is the median of three runs, on a new cluster each.
 """
 
-import http.client
-import os
 import sys
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from itertools import count
-from urllib.parse import urlsplit
 
 from local import MIB, Figures, cluster, medians
 
@@ -70,37 +65,7 @@ def never() -> Figures:
     return {"put MiB/s": report["put"]["mib_per_s"], "get MiB/s": report["get"]["mib_per_s"], **space}
 
 
-def s3() -> Figures:
-    """Presigned requests, so that the client hashes nothing. The server still takes each MD5."""
-    import boto3
-
-    with cluster("--no-tls") as it:
-        os.environ.update(it.env)
-        client, body, stored = boto3.Session().client("s3"), os.urandom(4 * MIB), 0
-        client.create_bucket(Bucket="bench")
-
-        def rate(verb: str) -> float:
-            numbers, started = count(), time.monotonic()
-
-            def work(_: int) -> None:
-                connection = http.client.HTTPConnection(urlsplit(it.env["AWS_ENDPOINT_URL"]).netloc)
-                while time.monotonic() < started + 5:
-                    place = {"Bucket": "bench", "Key": str(next(numbers) % (stored or sys.maxsize))}
-                    url = urlsplit(client.generate_presigned_url(f"{verb}_object", place))
-                    connection.request(verb.upper(), f"{url.path}?{url.query}", body if verb == "put" else None)
-                    if connection.getresponse().read() != (b"" if verb == "put" else body):
-                        sys.exit(f"a {verb} failed")
-
-            with ThreadPoolExecutor(8) as pool:
-                list(pool.map(work, range(8)))
-            return next(numbers) * 4 / (time.monotonic() - started)
-
-        put = rate("put")
-        stored = len(it.run("ls bench"))
-        return {"put MiB/s": put, "get MiB/s": rate("get")}
-
-
-BENCHMARKS: list[Callable[[], Figures]] = [degraded, latency, latency_per_rack, spine, never, s3]
+BENCHMARKS: list[Callable[[], Figures]] = [degraded, latency, latency_per_rack, spine, never]
 
 if __name__ == "__main__":
     for benchmark in BENCHMARKS:
