@@ -1,15 +1,11 @@
 //! Three machines of four disks.
 
-use tamarack_client::admin::{ClusterStatus, NodeState};
+use tamarack_client::admin::NodeState;
 
 use crate::harness::machine::Machine;
-use crate::harness::{BUCKET, Cluster, MIB, STRIPE, data, fails, succeeds};
+use crate::harness::{BUCKET, Cluster, MIB, STRIPE, data, fails, says, succeeds};
 
 const PROFILE: &str = "--profile racks=3,width=4,locality=3,data-racks=2,helpers=2";
-
-fn says(words: &'static str) -> impl Fn(&ClusterStatus) -> bool {
-    move |status| status.problems.iter().any(|problem| problem.contains(words))
-}
 
 async fn refusal(cluster: &Cluster) -> String {
     cluster.impatient().put(BUCKET, "refused", data(1, MIB)).await.unwrap_err().to_string()

@@ -8,7 +8,7 @@ use rustix::process::Signal;
 use tamarack_client::admin::NodeState;
 
 use crate::harness::volume::{Frozen, Volume};
-use crate::harness::{BUCKET, Cluster, MIB, SMALL_PROFILE, binary, data, until};
+use crate::harness::{BUCKET, Cluster, MIB, SMALL_PROFILE, binary, data, says, until};
 
 pub const DISKS: [&str; 7] = ["coordinator", "r1n1", "r1n2", "r2n1", "r2n2", "r3n1", "r3n2"];
 
@@ -85,8 +85,7 @@ async fn a_frozen_file_system_stops_only_its_node_of_a_racks_process() {
     let frozen = Frozen::new(&cluster.path("r1n1"));
     // Every put needs all three racks, and so the node that shares the process.
     objects.extend(cluster.fill("during/", [100, 5000, 4 * MIB]).await);
-    let has_hung = |it: &String| it.contains("node r1n1 is away, and last said that it has had no answer");
-    cluster.status_when("it is given up", |it| it.problems.iter().any(has_hung)).await;
+    cluster.status_when("it is given up", says("node r1n1 is away, and last said that it has had no answer")).await;
     objects.extend(cluster.fill("after/", [100, 5000, 100_000].repeat(20)).await);
     cluster.verify(&objects).await;
     assert_eq!(cluster.nodes().await.values().filter(|it| it.state() == NodeState::Up).count(), 5);

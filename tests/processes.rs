@@ -5,9 +5,9 @@ use std::io::{BufRead, BufReader};
 use std::net::TcpListener;
 use std::process::{Command, Stdio};
 
-use tamarack_client::admin::{ClusterStatus, NodeState};
+use tamarack_client::admin::NodeState;
 
-use crate::harness::{Cluster, MIB, SMALL_PROFILE, STRIPE, fails, files, succeeds};
+use crate::harness::{Cluster, MIB, SMALL_PROFILE, STRIPE, fails, files, says, succeeds};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_cluster_is_resumed_with_other_processes_and_meters_the_same_bytes() {
@@ -31,8 +31,7 @@ async fn a_cluster_is_resumed_with_other_processes_and_meters_the_same_bytes() {
 
 /// Waits until `status` has these words, and checks that no other node has suffered.
 async fn only_one_is_down(cluster: &Cluster, words: &str) {
-    let says = |status: &ClusterStatus| status.problems.iter().any(|problem| problem.contains(words));
-    cluster.status_when(words, says).await;
+    cluster.status_when(words, says(words)).await;
     assert_eq!(cluster.nodes().await.values().filter(|it| it.state() != NodeState::Up).count(), 1);
 }
 

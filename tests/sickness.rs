@@ -6,11 +6,7 @@ use std::time::Instant;
 
 use tamarack_client::admin::{ClusterStatus, Health, WorkerStatus};
 
-use crate::harness::{Cluster, MIB, SMALL_PROFILE, STRIPE, fails, files, succeeds, until};
-
-fn says(words: &'static str) -> impl Fn(&ClusterStatus) -> bool {
-    move |status| status.problems.iter().any(|problem| problem.contains(words))
-}
+use crate::harness::{Cluster, MIB, SMALL_PROFILE, STRIPE, fails, files, says, succeeds, until};
 
 /// Leaves the nodes of three racks with an empty `segments/`, as a disk that is not mounted does, or undoes that.
 fn set_mounted(cluster: &Cluster, mounted: bool) {

@@ -17,6 +17,7 @@ use bytes::Bytes;
 pub use cluster::{BUCKET, Cluster};
 use rand::rngs::SmallRng;
 use rand::{RngCore, SeedableRng};
+use tamarack_client::admin::ClusterStatus;
 
 pub const MIB: usize = 1 << 20;
 /// A full stripe of `laptop`.
@@ -79,6 +80,11 @@ pub fn fails(command: &mut Command, reason: &str) {
     let Output { status, stderr, .. } = output(command);
     let (stderr, words) = (String::from_utf8_lossy(&stderr), command.get_args().collect::<Vec<_>>());
     assert!(!status.success() && stderr.contains(reason), "{words:?} gave {status} and {stderr:?}, not {reason:?}");
+}
+
+/// Whether one of a status's problems has these words.
+pub fn says(words: &str) -> impl Fn(&ClusterStatus) -> bool {
+    move |status| status.problems.iter().any(|problem| problem.contains(words))
 }
 
 pub async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {

@@ -98,6 +98,12 @@ impl LocalCluster {
         Switch::of(&self.directory, &node.name)
     }
 
+    /// Of those of `daemons` that are nodes and share a process.
+    fn switches(&self, daemons: &[Identity]) -> Vec<Switch> {
+        let shared = self.units.iter().filter(|unit| unit.is_shared()).flat_map(Unit::nodes);
+        shared.filter(|node| daemons.contains(node)).map(|node| self.switch(node)).collect()
+    }
+
     /// The processes that run any of `daemons`.
     fn units_of<'a>(&'a self, daemons: &'a [Identity]) -> impl Iterator<Item = &'a Unit> {
         self.units.iter().filter(|unit| unit.daemons.iter().any(|daemon| daemons.contains(daemon)))
@@ -155,7 +161,7 @@ impl LocalCluster {
             self.down().await?;
         }
         others.iter().for_each(|unit| self.process(unit).forget());
-        self.turn_on(&daemons)?;
+        self.switches(&daemons).iter().try_for_each(Switch::turn_on)?;
         for role in [Role::Coordinator, Role::Relayer, Role::Node] {
             let start = |unit| async move {
                 let (process, config) = (self.process(unit), self.manifest.config(unit));
@@ -183,13 +189,8 @@ impl LocalCluster {
         }
     }
 
-    fn turn_on(&self, daemons: &[Identity]) -> Result<()> {
-        let shared = self.units.iter().filter(|unit| unit.is_shared()).flat_map(Unit::nodes);
-        shared.filter(|node| daemons.contains(node)).try_for_each(|node| self.switch(node).turn_on())
-    }
-
     pub(crate) async fn start(&self, daemons: &[Identity]) -> Result<()> {
-        self.turn_on(daemons)?;
+        self.switches(daemons).iter().try_for_each(Switch::turn_on)?;
         let stopped = self.units_of(daemons).filter(|unit| !self.is_up(unit));
         let started: Vec<Identity> = stopped.flat_map(|unit| &unit.daemons).chain(daemons).cloned().collect();
         let start = |unit| async move { self.process(unit).start(self.attached).await };
@@ -257,8 +258,7 @@ impl LocalCluster {
     /// A node that shares its process stays off until it is started by name, whatever happens to the process.
     pub(crate) async fn kill(&self, daemons: &[Identity]) -> Result<()> {
         let is_named = |daemon: &Identity| daemons.contains(daemon);
-        let shared = self.units.iter().filter(|unit| unit.is_shared()).flat_map(Unit::nodes);
-        let switches: Vec<Switch> = shared.filter(|it| is_named(it)).map(|node| self.switch(node)).collect();
+        let switches = self.switches(daemons);
         let is_killed = |unit: &&Unit| {
             unit.nodes().all(is_named) || unit.daemons.iter().any(|it| it.role != Role::Node && is_named(it))
         };
