@@ -48,7 +48,6 @@ async fn mistakes_get_an_error_that_names_the_cause() {
     let cluster = Cluster::up(SMALL_PROFILE).await;
     fs::write(cluster.scratch("precious"), "old").unwrap();
     cluster.run("put precious test/three");
-    let port = cluster.env["TAMARACK_ENDPOINT"].rsplit(':').next().unwrap();
     for (words, reason) in [
         ("get nowhere/key precious", "tamarack mb"),
         ("get test/missing precious", "no key \"missing\""),
@@ -58,7 +57,7 @@ async fn mistakes_get_an_error_that_names_the_cause() {
         ("rm test/missing", "no key"),
         ("mb other --profile racks=5,width=7,locality=2,data-racks=3,helpers=4", "nearest valid profile"),
         ("cluster up second --racks 4", "needs 5 racks"),
-        (&format!("cluster up third --detach --port {port}"), "is in use"),
+        (&format!("cluster up third --detach --port {}", cluster.port()), "is in use"),
         ("cluster kill cluster r9n1", "has no \"r9n1\""),
         ("plan --lost r1,r2,r3", "unrecoverable"),
     ] {

@@ -2,7 +2,6 @@
 
 use std::fs;
 use std::io::{BufRead, BufReader};
-use std::net::TcpListener;
 use std::process::{Command, Stdio};
 
 use tamarack_client::admin::NodeState;
@@ -71,9 +70,7 @@ async fn a_failed_or_hung_disk_stops_only_its_node_and_a_new_one_is_taken_up_wit
 #[tokio::test(flavor = "multi_thread")]
 async fn a_standalone_store_needs_only_a_directory() {
     let cluster = Cluster::prepare();
-    let are_free = |first: &u16| (*first..first + 3).all(|port| TcpListener::bind(("127.0.0.1", port)).is_ok());
-    let port = std::iter::repeat_with(|| rand::random_range(10_000..32_000)).find(are_free).unwrap();
-    let mut command = cluster.command(&format!("standalone --data cluster --listen 127.0.0.1:{port}"));
+    let mut command = cluster.command(&format!("standalone --data cluster --listen 127.0.0.1:{}", cluster.port()));
     let mut store = command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
     assert_eq!(BufReader::new(store.stdout.take().unwrap()).lines().next().unwrap().unwrap(), "coordinator is ready");
     let cluster = cluster.adopted().await;

@@ -13,6 +13,7 @@ use tamarack_client::{Builder, Client};
 use tempfile::TempDir;
 
 use super::compose::Compose;
+use super::ports::Ports;
 use super::{data, files, succeeds, tamarack, until};
 
 pub const BUCKET: &str = "test";
@@ -23,6 +24,7 @@ pub struct Cluster {
     pub(super) compose: Option<Compose>,
     pub env: BTreeMap<String, String>,
     root: TempDir,
+    ports: Ports,
 }
 
 impl Cluster {
@@ -32,7 +34,13 @@ impl Cluster {
             compose: None,
             env: BTreeMap::new(),
             root: tempfile::Builder::new().prefix("tamarack-test-").tempdir().unwrap(),
+            ports: Ports::reserve(),
         }
+    }
+
+    /// The coordinator's port. Those that follow it are this cluster's too.
+    pub fn port(&self) -> u16 {
+        self.ports.first()
     }
 
     /// A local cluster with these flags of `cluster up`, and an empty [`BUCKET`].
@@ -65,7 +73,7 @@ impl Cluster {
     }
 
     pub fn resume(&mut self, flags: &str) {
-        self.run(&format!("cluster up cluster --detach --port 0 {flags}"));
+        self.run(&format!("cluster up cluster --detach --port {} {flags}", self.port()));
         self.load_exports(&std::fs::read_to_string(self.path("env")).unwrap());
     }
 

@@ -1,14 +1,14 @@
 //! The repository's compose file, under a project name, image and ports of its own.
 
-use std::net::TcpListener;
 use std::path::PathBuf;
 use std::process::Command;
 
+use super::ports::Ports;
 use super::{repository, succeeds};
 
 pub struct Compose {
     project: String,
-    port: u16,
+    ports: Ports,
     files: Vec<String>,
 }
 
@@ -27,11 +27,10 @@ impl Compose {
             repository().join("deploy/tamarack").exists(),
             "deploy/tamarack is missing; tests/run-ignored builds it"
         );
-        let free = |first: &u16| (*first..first + 8).all(|port| TcpListener::bind(("127.0.0.1", port)).is_ok());
-        let port = std::iter::repeat_with(|| rand::random_range(8000..9990)).find(free).unwrap();
+        let ports = Ports::reserve();
         let compose = Self {
-            project: format!("tamarack-test-{port}"),
-            port,
+            project: format!("tamarack-test-{}-{}", std::process::id(), ports.first()),
+            ports,
             files: files.iter().map(ToString::to_string).collect(),
         };
         compose.run("up --build -d");
@@ -48,7 +47,8 @@ impl Compose {
         command.args(self.files.iter().flat_map(|file| ["-f", file])).args(words.split_whitespace());
         // The classic builder runs every stage, and would pull the Rust image even if it is unused.
         command.env("BINARY_FROM", "host").env("BUILDER_IMAGE", "scratch").env("TAMARACK_IMAGE", &self.project);
-        command.env("TAMARACK_PORT", self.port.to_string()).env("TAMARACK_LAST_PORT", (self.port + 3).to_string());
+        let port = self.ports.first();
+        command.env("TAMARACK_PORT", port.to_string()).env("TAMARACK_LAST_PORT", (port + 3).to_string());
         command.env("COMPOSE_HTTP_TIMEOUT", "300");
         command
     }

@@ -1,13 +1,13 @@
 //! A PostgreSQL server in a temporary directory. It demands TLS, and its collation is not by bytes.
 
 use std::io::Write;
-use std::net::TcpListener;
 use std::os::unix::fs::{PermissionsExt, chown};
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, Stdio};
 
 use tempfile::TempDir;
 
+use super::ports::Ports;
 use super::{succeeds, tamarack, until};
 
 /// PostgreSQL will not run as root.
@@ -15,14 +15,13 @@ const NOBODY: u32 = 65534;
 
 pub struct Database {
     root: TempDir,
-    port: u16,
+    ports: Ports,
 }
 
 impl Database {
     pub fn start() -> Self {
-        let free = |port: &u16| TcpListener::bind(("127.0.0.1", *port)).is_ok();
-        let port = std::iter::repeat_with(|| rand::random_range(6000..7000)).find(free).unwrap();
-        let it = Self { root: tempfile::tempdir().unwrap(), port };
+        let it = Self { root: tempfile::tempdir().unwrap(), ports: Ports::reserve() };
+        let port = it.ports.first();
         let (root, owner) = (it.root.path(), rustix::process::geteuid().is_root().then_some(NOBODY));
         chown(root, owner, None).unwrap();
         let owner = owner.map(|owner| format!("--owner={owner}"));
@@ -57,7 +56,7 @@ impl Database {
     }
 
     pub fn url_with(&self, query: &str) -> String {
-        format!("postgres://tamarack@127.0.0.1:{}/postgres?{query}", self.port)
+        format!("postgres://tamarack@127.0.0.1:{}/postgres?{query}", self.ports.first())
     }
 
     /// The file of the authority that signed its certificate.

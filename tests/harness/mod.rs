@@ -6,6 +6,7 @@ pub mod database;
 mod faults;
 pub mod history;
 pub mod machine;
+mod ports;
 pub mod s3;
 pub mod volume;
 

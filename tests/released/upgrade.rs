@@ -17,7 +17,7 @@ fn released(cluster: &Cluster, words: &str) -> Command {
 
 async fn released_cluster(flags: &str) -> Cluster {
     let cluster = Cluster::prepare();
-    succeeds(&mut released(&cluster, &format!("cluster up cluster --detach --port 0 {flags}")));
+    succeeds(&mut released(&cluster, &format!("cluster up cluster --detach --port {} {flags}", cluster.port())));
     cluster.adopted().await
 }
 
