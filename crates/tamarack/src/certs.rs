@@ -11,6 +11,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use rcgen::{
     BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair, KeyUsagePurpose,
+    PKCS_ECDSA_P256_SHA256,
 };
 use serde_json::json;
 use tamarack_objects::RootKey;
@@ -121,6 +122,11 @@ pub(crate) fn read_root_key(path: &Path) -> Result<RootKey> {
         .with_context(|| format!("{} should hold ID:SECRET, with a secret of at least 16 characters", path.display()))
 }
 
+/// rcgen would choose P-384, for which ring has no fast code, and every connection pays for it.
+fn new_key() -> Result<KeyPair> {
+    Ok(KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256)?)
+}
+
 /// Makes whatever is missing, and returns the names of the daemons that got a certificate.
 pub(crate) fn issue(directory: &Path, daemons: &[Identity], hosts: &[String]) -> Result<Vec<String>> {
     let (key_path, certificate_path) =
@@ -136,7 +142,7 @@ pub(crate) fn issue(directory: &Path, daemons: &[Identity], hosts: &[String]) ->
             "{} has certificates but not their authority; put its {AUTHORITY_FOLDER} folder back",
             directory.display()
         );
-        let key = KeyPair::generate()?;
+        let key = new_key()?;
         write_private(&key_path, &key.serialize_pem())?;
         write_private(&certificate_path, &authority.self_signed(&key)?.pem())?;
     }
@@ -162,7 +168,7 @@ pub(crate) fn issue(directory: &Path, daemons: &[Identity], hosts: &[String]) ->
                 ["localhost", "127.0.0.1", &daemon.name].map(str::to_owned).into_iter().chain(hosts.iter().cloned()),
             );
         }
-        let (mut subject, key) = (CertificateParams::new(names)?, KeyPair::generate()?);
+        let (mut subject, key) = (CertificateParams::new(names)?, new_key()?);
         subject.distinguished_name.push(DnType::CommonName, &daemon.name);
         subject.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
         subject.use_authority_key_identifier_extension = true;
