@@ -68,6 +68,20 @@ async fn mistakes_get_an_error_that_names_the_cause() {
     assert_eq!(fs::read_to_string(cluster.scratch("precious")).unwrap(), "old");
 }
 
+#[test]
+fn ports_that_were_picked_are_kept_until_something_else_takes_one() {
+    let cluster = Cluster::prepare();
+    let up_and_down = || {
+        cluster.run(&format!("cluster up cluster --detach --port 0 --processes one {SMALL_PROFILE}"));
+        cluster.run("cluster down cluster");
+        cluster.config("standalone", "listen")
+    };
+    let first = up_and_down();
+    assert_eq!(up_and_down(), first);
+    let _squatter = std::net::TcpListener::bind(&first).unwrap();
+    assert_ne!(up_and_down(), first);
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn one_request_id_runs_from_the_coordinator_to_the_nodes_in_json_logs() {
     let mut cluster = Cluster::prepare();

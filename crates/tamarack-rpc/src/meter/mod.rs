@@ -1,8 +1,9 @@
 //! Counts the bytes that pass through a channel, by rack pair and purpose.
 //!
 //! The meter sees only what the transport carries: HTTP bodies, as they are pulled out and pushed in, or within one
-//! process the messages that are [handed over](crate::neighbours). No caller tells it a size. The calling side counts both directions, so each byte is counted once. Clients have no meter, so
-//! a relayer counts what it hands to the transport for them.
+//! process the messages that are [handed over](crate::neighbours). No caller tells it a size. The calling side counts
+//! both directions, so each byte is counted once. Clients have no meter, so a relayer counts what it hands to the
+//! transport for them.
 
 mod scan;
 
