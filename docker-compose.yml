@@ -15,8 +15,8 @@ x-daemon: &daemon
   image: ${TAMARACK_IMAGE:-tamarack}
   environment: *environment
   depends_on: {secrets: {condition: service_completed_successfully}}
-  # Starting a probe costs more than a daemon does in a minute of rest, and the cluster has heartbeats of its own.
-  healthcheck: {test: [CMD, tamarack, health], start_period: 30s, interval: 3m, timeout: 5s, retries: 1}
+  # The first probe comes after one interval. Probes cost more than the idle daemons do, so they are no more frequent than that needs.
+  healthcheck: {test: [CMD, tamarack, health], start_period: 30s, interval: 15s, timeout: 10s, retries: 2}
   read_only: true
   cap_drop: [ALL]
 

@@ -55,3 +55,15 @@ groups:
         expr: increase(tamarack_node_damaged_shards_total[1h]) > 0
         labels: {severity: ticket}
         annotations: {summary: "{{ $labels.instance }} found damaged shards. Check its disk."}
+      - alert: TamarackCertificateDue
+        expr: count(max by (holder, kind) (tamarack_certificate_renewal_timestamp_seconds) < time()) > 0
+        for: 1h
+        labels: {severity: ticket}
+        annotations: {summary: "{{ $value }} certificates are due for renewal. `tamarack status` names them."}
+      - alert: TamarackCertificateEnding
+        expr: >-
+          count(tamarack_certificate_expiry_timestamp_seconds < time() + 7 * 86400
+          and tamarack_certificate_renewal_timestamp_seconds < time()) > 0
+        for: 1h
+        labels: {severity: page}
+        annotations: {summary: "Certificates end within a week, and their daemons will then be refused. Renew them now."}

@@ -201,3 +201,43 @@ fn a_simulated_year_repeats_and_ranks_the_codes() {
         .map(|it| report["schemes"][it]["cross_rack_bytes"].as_u64().unwrap());
     assert!(first == second && report["simulated"] == true && traffic.is_sorted_by(|a, b| a < b), "{traffic:?}");
 }
+
+#[test]
+fn plan_recommends_one_profile_says_when_writes_stop_and_its_commands_run() {
+    for (racks, writes) in [(3, false), (5, true)] {
+        let (cluster, words) = (Cluster::prepare(), format!("plan --racks {racks} --nodes-per-rack 4"));
+        let (text, all) = (cluster.run(&words), cluster.json(&words));
+        let [best] = &Vec::from_iter(all.as_array().unwrap().iter().filter(|it| !it["recommended"].is_null()))[..]
+        else {
+            panic!("{all}")
+        };
+        assert_eq!(best["with_a_rack_down"], serde_json::json!({ "reads": true, "writes": writes }));
+        assert!(text.contains("writes STOP") != writes && text.contains("a machine can be a rack"), "{text}");
+        let command =
+            |index: usize| best["recommended"]["commands"][index].as_str().unwrap().strip_prefix("tamarack ").unwrap();
+        cluster.run(command(1));
+        cluster.run(&format!("{} --port {}", command(0), cluster.port()));
+        let run = |words: &str| {
+            succeeds(
+                cluster
+                    .program(std::process::Command::new("sh"), "-ec")
+                    .arg(format!(". ./cluster/env; $0 {words}"))
+                    .arg(crate::harness::binary()),
+            )
+        };
+        for words in ["mb first", "cluster kill cluster r2", "put cluster/cluster.json first/key"] {
+            run(words);
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn chaos_kills_checks_every_byte_and_leaves_the_cluster_as_it_was() {
+    let cluster = Cluster::up(SMALL_PROFILE).await;
+    let report = cluster.json("chaos --cluster cluster --seconds 7 --seed 1");
+    assert!(report["survived"] == true && report["events"][0]["action"] == "killed", "{report}");
+    assert_eq!(
+        (cluster.client().buckets().await.unwrap().len(), cluster.json("status")["health"].as_str()),
+        (1, Some("healthy"))
+    );
+}

@@ -2,8 +2,8 @@
 
 use std::path::PathBuf;
 
-use crate::harness::compose::Compose;
-use crate::harness::{Cluster, SMALL_PROFILE, STRIPE, repository, succeeds, tamarack};
+use crate::harness::compose::{Compose, docker};
+use crate::harness::{Cluster, SMALL_PROFILE, STRIPE, repository, succeeds, tamarack, until};
 
 #[test]
 fn the_committed_compose_file_is_the_generated_one() {
@@ -19,7 +19,7 @@ async fn every_chaos_scenario_passes_on_containers() {
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs Docker and root; run tests/run-ignored"]
-async fn the_kernel_agrees_with_the_meter() {
+async fn the_kernel_agrees_with_the_meter_and_the_chaos_command_loses_nothing() {
     let cluster = Cluster::on(Compose::up(&[])).await;
     let objects = cluster.fill("", [43 * STRIPE; 2]).await;
     let counters = |service: &str| cluster.containers().spine_counters(service);
@@ -42,6 +42,12 @@ async fn the_kernel_agrees_with_the_meter() {
         }
         assert!(from_coordinator < 0.25 * metered.rebuilt_bytes as f64, "shards have passed through the coordinator");
     }
+    let health = |service| {
+        docker(&format!("inspect --format {{{{.State.Health.Status}}}} {}", cluster.containers().container(service)))
+    };
+    until("Docker says healthy", async || ["coordinator", "r1-relayer", "r1n1"].map(health) == ["healthy\n"; 3]).await;
+    let report = succeeds(cluster.containers().beside(tamarack().args(["chaos", "--seconds", "7", "--json"])));
+    assert!(report.contains(r#""survived": true"#) && report.contains(r#""killed""#), "{report}");
     cluster.verify(&objects).await;
 }
 

@@ -88,6 +88,16 @@ async fn three_machines_take_writes_with_one_down_heal_and_rebuild_a_disk_with_n
     let (cluster, [_, m2, m3]) = (cluster.adopted().await, &machines[..]) else { unreachable!() };
     let mut objects = cluster.fill("before/", [100, 16 * STRIPE]).await;
 
+    cluster.run("certs cluster/secrets --renew");
+    cluster.run("setup cluster");
+    let pid = m2.run("cat /mnt/tamarack-rack@m2.pid");
+    fails(m2.feed(&cluster.path("m1.sh")).args(["-s", "secrets"]), "has not been set up as m1");
+    for (machine, script) in machines.iter().zip(["m1.sh", "m2.sh", "m3.sh"]) {
+        succeeds(machine.feed(&cluster.path(script)).args(["-s", "secrets"]));
+    }
+    cluster.run("certs cluster/secrets --check");
+    assert_eq!(m2.run("cat /mnt/tamarack-rack@m2.pid"), pid);
+
     m3.run("ip link set eth0 down; systemctl kill tamarack-rack@m3");
     objects.extend(cluster.fill("during/", [100, 4 * STRIPE]).await);
     cluster.status_when("it says what is exposed", says("stripes that are exposed")).await;

@@ -4,6 +4,8 @@
 //! | Module | What it checks |
 //! |---|---|
 //! | `objects`, `commands` | the SDK and the command line, with good input and bad |
+//! | `everyday` | `cp`, `mv`, `sync` and their kin, with odd names |
+//! | `rotation`, `audit_log` | secrets that end, and are replaced under load; who changed what |
 //! | `direct` | gets that come from the racks |
 //! | `packs` | small objects: what they share, what they cost, and where their deleted bytes go |
 //! | `repair`, `healing` | traffic at the bound; what each kind of absence leads to |
@@ -74,6 +76,7 @@ macro_rules! promises {
     };
 }
 
+mod audit_log;
 mod browsers;
 mod chaos;
 mod clients;
@@ -83,6 +86,7 @@ mod connections;
 mod crowds;
 mod damage;
 mod direct;
+mod everyday;
 mod formats;
 mod growth;
 mod harness;
@@ -98,6 +102,7 @@ mod recovery;
 mod released;
 mod repair;
 mod rights;
+mod rotation;
 mod s3;
 mod security;
 mod sickness;

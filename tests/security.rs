@@ -126,6 +126,14 @@ async fn a_key_has_only_its_rights_and_no_secret_is_logged_or_in_a_process_list(
 }
 
 #[test]
+fn plain_http_beyond_loopback_is_warned_about() {
+    let folder = tempfile::tempdir().unwrap();
+    // The address is set aside for documentation, so it cannot be bound, and the daemon stops just after its warning.
+    let words = "coordinator --data c --insecure --listen 127.0.0.1:0 --dashboard-listen 192.0.2.1:1";
+    fails(tamarack().args(words.split(' ')).current_dir(&folder), "speaks plain HTTP beyond loopback");
+}
+
+#[test]
 fn no_daemon_listens_beyond_loopback_without_credentials() {
     let folder = tempfile::tempdir().unwrap();
     for words in

@@ -216,10 +216,14 @@ impl Cluster {
 
     /// A local daemon's own Prometheus page.
     pub fn metrics(&self, daemon: &str) -> String {
+        self.metrics_route(daemon, "/metrics")
+    }
+
+    pub fn metrics_route(&self, daemon: &str, route: &str) -> String {
         let log = self.log(daemon);
         let address = log.rsplit_once("http://").unwrap().1.split('/').next().unwrap();
         let (mut socket, mut page) = (std::net::TcpStream::connect(address).unwrap(), String::new());
-        socket.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").unwrap();
+        socket.write_all(format!("GET {route} HTTP/1.0\r\n\r\n").as_bytes()).unwrap();
         socket.read_to_string(&mut page).unwrap();
         page.split_once("\r\n\r\n").unwrap().1.to_owned()
     }

@@ -53,6 +53,11 @@ impl Compose {
         command
     }
 
+    /// Sets a command up to run as if beside this project's compose file.
+    pub fn beside<'a>(&self, command: &'a mut Command) -> &'a mut Command {
+        command.current_dir(repository()).env("COMPOSE_PROJECT_NAME", &self.project)
+    }
+
     pub fn run(&self, words: &str) -> String {
         succeeds(&mut self.command(words))
     }

@@ -105,7 +105,7 @@ impl Cluster {
 
     /// Adds a line to a local daemon's TOML file, and restarts it.
     pub fn reconfigure(&self, daemon: &str, line: &str) {
-        let path = self.path(&format!("config/{daemon}.toml"));
+        let path = self.path(&format!("config/{}.toml", self.process_of(daemon)));
         std::fs::write(&path, std::fs::read_to_string(&path).unwrap() + line + "\n").unwrap();
         self.kill(daemon);
         self.start(daemon);

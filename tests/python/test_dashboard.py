@@ -57,6 +57,7 @@ def test_a_lost_rack_shows_as_degraded_then_repairing_then_healthy(page):
     expect(page.locator("#spine path.repair")).to_have_count(4)
     page.wait_for_selector("#progress progress[value]:not([value='0']):not([value='1']):not([value='2'])")
     expect(page.locator(".repair-row").first).to_contain_text("running")
+    expect(page.locator("#work tr", has_text="repairing").locator(".fill")).to_be_visible()
     picture(page, "repairing")
     tamarack("limit", "--repair", "unlimited")
     expect(page.locator("#health")).to_contain_text("healthy")
@@ -78,6 +79,8 @@ def test_a_recode_shows_while_it_runs(page):
     tamarack("recode", "recoded", "--profile", "laptop-coupled")
     expect(page.locator("#recodes")).to_contain_text("recoded to laptop-coupled: 0 B of")
     expect(page.locator("#recodes .track")).to_be_visible()
+    expect(page.locator("#work tr", has_text="recoding").locator(".track")).to_be_visible()
+    expect(page.locator("#buckets tr", has_text="recoded")).to_contain_text("laptop-coupled")
     tamarack("limit", "--repair", "unlimited")
     expect(page.locator("#recoding")).to_be_hidden()
 
@@ -103,7 +106,7 @@ def test_markup_in_a_key_shows_as_text_on_any_screen(page):
 
 def test_nothing_shows_without_a_key(page):
     url = os.environ["TAMARACK_DASHBOARD_URL"]
-    assert page.request.get(url + "api/cluster").status == 401
+    assert [page.request.get(url + route).status for route in ["api/cluster", "api/buckets"]] == [401, 401]
     page.goto(url)
     page.fill("#key", "wrong:key")
     page.click("#login button")

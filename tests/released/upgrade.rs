@@ -88,7 +88,7 @@ async fn with_the_coordinator_first_the_format_waits_for_the_last_rack() {
 
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs the released binary and PostgreSQL; run tests/run-ignored"]
-async fn an_old_coordinator_on_postgres_is_waited_for_and_then_shut_out() {
+async fn an_old_coordinator_on_postgres_is_waited_for_and_then_shut_out_and_old_secrets_can_be_replaced() {
     let database = Database::start();
     let cluster = released_cluster(&format!("{SMALL_PROFILE} --coordinators 2 --metadata {}", database.url())).await;
     let mut objects = cluster.fill("", [10, STRIPE]).await;
@@ -115,4 +115,9 @@ async fn an_old_coordinator_on_postgres_is_waited_for_and_then_shut_out() {
     cluster.healthy().await;
     objects.extend(cluster.fill("later", [10, STRIPE]).await);
     cluster.verify(&objects).await;
+
+    // The release made these secrets, and now there are two coordinators to keep in step.
+    cluster.start("coordinator2");
+    assert_eq!(cluster.run("certs cluster/secrets --check").matches("never").count(), 11);
+    crate::rotation::replace_everything(&cluster).await;
 }

@@ -3,22 +3,24 @@
 //! The reports are the gRPC messages, whose fields `proto/tamarack/v1/admin.proto` explains. They
 //! may gain fields and enum values, so read them by name, and do not build or match them whole.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use tamarack_rpc::api;
-use tamarack_rpc::api::admin_client::AdminClient;
-pub use tamarack_rpc::api::{
-    Access, ClusterStatus, CompactResponse, Flow, Grant, Health, Key, Location, NewKey, NodeState, NodeStatus,
-    RackPair, RackStatus, RecodeStatus, Recovery, RelayerStatus, RepairEpisode, RepairStatus, RepairTraffic,
-    ScrubStatus, Settings, ShardLocation, StripeCounts, StripeLocation, TrafficReport, WorkerStatus,
+use futures::stream::{self, Stream, TryStreamExt};
+use tamarack_api::limits::DAEMON_MESSAGE_BYTES;
+use tamarack_api::v1 as api;
+use tamarack_api::v1::admin_client::AdminClient;
+pub use tamarack_api::v1::{
+    Access, AuditEvent, CertificateStatus, ClusterStatus, CompactResponse, DaemonStatus, Flow, Grant, Health, Key,
+    Location, NewKey, NodeState, NodeStatus, RackPair, RackStatus, RecodeStatus, Recovery, RelayerStatus,
+    RepairEpisode, RepairStatus, RepairTraffic, ScrubStatus, Settings, ShardLocation, StripeCounts, StripeLocation,
+    TrafficReport, WorkerStatus,
 };
-use tamarack_rpc::limits::DAEMON_MESSAGE_BYTES;
 
 use crate::connection::Effect;
-use crate::{Client, Error};
+use crate::{Client, Error, ErrorKind};
 
 /// For calls that work through everything that is stored.
-const LONG_DEADLINE: Duration = Duration::from_secs(24 * 3600);
+pub(crate) const LONG_DEADLINE: Duration = Duration::from_secs(24 * 3600);
 
 /// A client's calls for operators.
 #[derive(Debug, Clone)]
@@ -29,6 +31,10 @@ impl Client {
     pub fn admin(&self) -> Admin {
         Admin(self.clone())
     }
+}
+
+fn unix_ms(time: SystemTime) -> u64 {
+    time.duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis().try_into().unwrap_or(u64::MAX))
 }
 
 macro_rules! call {
@@ -124,14 +130,45 @@ impl Admin {
 
     /// Makes an access key. Each grant names a bucket, or `*` for all. The secret is given only here.
     pub async fn create_key(&self, name: &str, grants: &[(&str, Access)]) -> Result<NewKey, Error> {
+        self.make_key(name, grants, 0).await
+    }
+
+    /// The same, for a key that stops working at `expires`.
+    pub async fn create_expiring_key(
+        &self,
+        name: &str,
+        grants: &[(&str, Access)],
+        expires: SystemTime,
+    ) -> Result<NewKey, Error> {
+        let made = self.make_key(name, grants, unix_ms(expires).max(1)).await?;
+        if let Some(lasting) = made.key.as_ref().filter(|it| it.expires_unix_ms == 0) {
+            self.delete_key(&lasting.id).await?;
+            return Err(Error::new(ErrorKind::Invalid, "this coordinator is too old to let keys expire; upgrade it"));
+        }
+        Ok(made)
+    }
+
+    async fn make_key(&self, name: &str, grants: &[(&str, Access)], expires_unix_ms: u64) -> Result<NewKey, Error> {
         let grants =
             grants.iter().map(|&(bucket, access)| Grant { bucket: bucket.into(), access: access.into() }).collect();
-        call!(self.create_key(api::CreateKeyRequest { name: name.into(), grants }), Write)
+        call!(self.create_key(api::CreateKeyRequest { name: name.into(), grants, expires_unix_ms }), Write)
     }
 
     /// The access keys, without their secrets.
     pub async fn keys(&self) -> Result<Vec<Key>, Error> {
         Ok(call!(self.list_keys(api::ListKeysRequest {}), Repeatable)?.keys)
+    }
+
+    /// The audit log from `since` on, the oldest first, fetched a page at a time.
+    pub fn audit_log(&self, since: SystemTime) -> impl Stream<Item = Result<AuditEvent, Error>> + Send + Unpin + use<> {
+        let first = api::ReadAuditLogRequest { since_unix_ms: unix_ms(since), ..Default::default() };
+        let pages = stream::try_unfold((self.clone(), Some(first)), |(admin, request)| async {
+            let Some(request) = request else { return Ok::<_, Error>(None) };
+            let api::AuditPage { events, next: after } = call!(admin.read_audit_log(request.clone()), Repeatable)?;
+            let next = (!after.is_empty()).then_some(api::ReadAuditLogRequest { after, ..request });
+            Ok(Some((stream::iter(events.into_iter().map(Ok)), (admin, next))))
+        });
+        Box::pin(pages.try_flatten())
     }
 
     /// Revokes an access key at once.

@@ -1,11 +1,12 @@
-//! Buckets, stat, delete and listings.
+//! Buckets, stat, copy, delete and listings.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use futures::stream::{self, Stream, TryStreamExt};
-use tamarack_rpc::api;
+use tamarack_api::v1 as api;
 
+use crate::admin::LONG_DEADLINE;
 use crate::connection::{Effect, objects};
 use crate::versions::check_version;
 use crate::{Client, Error, Versioning};
@@ -156,6 +157,24 @@ impl Client {
             .unary((Effect::Write, self.timeout()), request, |to, it| async { objects(to).delete(it).await })
             .await?
             .existed)
+    }
+
+    /// As [`delete`](Self::delete), but it fails if the key has another [`version`](Object::version) by now.
+    pub async fn delete_unchanged(&self, bucket: &str, key: &str, version: &str) -> Result<bool, Error> {
+        let request = api::DeleteUnchangedRequest { bucket: bucket.into(), key: key.into(), version: version.into() };
+        let call = |to, it| async { objects(to).delete_unchanged(it).await };
+        Ok(self.unary((Effect::Write, self.timeout()), request, call).await?.existed)
+    }
+
+    /// Copies an object inside the cluster, from one bucket and key to another. The copy has its metadata, content headers
+    /// and tags, but not its lock. Returns the version that was read, and then the copy.
+    pub async fn copy(&self, from: (&str, &str), to: (&str, &str)) -> Result<(Object, Object), Error> {
+        let [from_bucket, from_key, bucket, key] = [from.0, from.1, to.0, to.1].map(str::to_owned);
+        let (request, call) =
+            (api::CopyRequest { from_bucket, from_key, bucket, key }, |to, it| async { objects(to).copy(it).await });
+        let api::CopyResponse { source, copy } =
+            self.unary((Effect::Write, self.timeout().max(LONG_DEADLINE)), request, call).await?;
+        Ok((object(source.unwrap_or_default()), object(copy.unwrap_or_default())))
     }
 
     /// One page of a bucket's keys.

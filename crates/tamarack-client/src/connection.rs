@@ -5,15 +5,15 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use tamarack_rpc::api::objects_client::ObjectsClient;
-use tamarack_rpc::bulk::Bulk;
-use tamarack_rpc::guard::{REQUEST_ID_HEADER, RequestId};
-use tamarack_rpc::identity::COORDINATOR_SERVER_NAME;
-use tamarack_rpc::limits::DAEMON_MESSAGE_BYTES;
-use tamarack_rpc::peers::{endpoint, within};
-use tamarack_rpc::socket;
+use tamarack_api::bulk::Bulk;
+use tamarack_api::channel::{self, Tls, within};
+use tamarack_api::identity::COORDINATOR_SERVER_NAME;
+use tamarack_api::limits::DAEMON_MESSAGE_BYTES;
+use tamarack_api::request_id::{REQUEST_ID_HEADER, RequestId};
+use tamarack_api::trust::Trust;
+use tamarack_api::v1::objects_client::ObjectsClient;
 use tonic::metadata::AsciiMetadataValue;
-use tonic::transport::{Certificate, Channel, ClientTlsConfig};
+use tonic::transport::Channel;
 use tonic::{Request, Response, Status};
 
 use crate::direct::Relayers;
@@ -71,6 +71,7 @@ impl Builder {
     }
 
     /// The cluster's certificate authority, as PEM text or the path of a file. It turns TLS on.
+    /// A file is read again for each new connection, so the authority can be replaced while the client runs.
     pub fn authority(self, pem_or_path: impl Into<String>) -> Self {
         Self { authority: Some(pem_or_path.into()), ..self }
     }
@@ -94,13 +95,8 @@ impl Builder {
     /// Checks the settings. It must run inside a Tokio runtime, and connects only on the first call.
     pub fn build(self) -> Result<Client, Error> {
         let invalid = |message: String| Error::new(ErrorKind::Invalid, message);
-        let authority = match self.authority {
-            Some(path) if !path.contains("-----BEGIN") => {
-                Some(std::fs::read_to_string(&path).map_err(Error::file("read", path.as_ref()))?)
-            }
-            pem => pem,
-        };
-        let connect = |address: &str| Ok((address.to_owned(), connect(address, &authority, COORDINATOR_SERVER_NAME)?));
+        let tls = self.authority.map(trust).transpose()?;
+        let connect = |address: &str| Ok((address.to_owned(), connect(address, &tls, COORDINATOR_SERVER_NAME)?));
         let addresses = self.endpoints.split(',').map(str::trim).filter(|address| !address.is_empty());
         let channels: Vec<_> = addresses.map(connect).collect::<Result<_, String>>().map_err(invalid)?;
         if channels.is_empty() {
@@ -120,26 +116,37 @@ impl Builder {
             authorization,
             timeout: self.timeout,
             retry_for: self.retry_for,
-            relayers: self.direct_reads.then(|| Arc::new(Relayers::new(authority))),
+            relayers: self.direct_reads.then(|| Arc::new(Relayers::new(tls))),
         })))
     }
 }
 
-/// A channel to a daemon whose certificate, if there is an `authority`, must have `server_name`.
-pub(crate) fn connect(address: &str, authority: &Option<String>, server_name: &str) -> Result<Channel, String> {
-    let mut endpoint = match authority {
-        None if address.starts_with("https://") => {
-            return Err(format!("{address} needs the cluster's authority; set TAMARACK_CA"));
-        }
-        _ => endpoint(address, authority.is_some() && !address.starts_with("http://"))?,
+fn trust(pem_or_path: String) -> Result<Tls, Error> {
+    let load = move || {
+        let (name, pem) = match pem_or_path.contains("-----BEGIN") {
+            true => ("the authority", pem_or_path.clone()),
+            false => (
+                &*pem_or_path,
+                std::fs::read_to_string(&pem_or_path).map_err(Error::file("read", pem_or_path.as_ref()))?,
+            ),
+        };
+        let config = Trust::parse(&pem).and_then(|it| Arc::new(it).client_config(None).map_err(|it| it.to_string()));
+        config.map_err(|reason| Error::new(ErrorKind::Invalid, format!("{name} {reason}")))
     };
-    if let Some(pem) = authority {
-        let tls = ClientTlsConfig::new().ca_certificate(Certificate::from_pem(pem)).domain_name(server_name);
-        endpoint = endpoint
-            .tls_config(tls.timeout(Duration::from_secs(5)))
-            .map_err(|_| "the authority is not a PEM certificate")?;
+    let last_good = parking_lot::Mutex::new(load()?);
+    Ok(Arc::new(move || {
+        let mut config = last_good.lock();
+        *config = load().unwrap_or_else(|_| Arc::clone(&config));
+        Arc::clone(&config)
+    }))
+}
+
+/// A channel to a daemon whose certificate, with `tls`, must have `server_name`.
+pub(crate) fn connect(address: &str, tls: &Option<Tls>, server_name: &str) -> Result<Channel, String> {
+    if tls.is_none() && address.starts_with("https://") {
+        return Err(format!("{address} needs the cluster's authority; set TAMARACK_CA"));
     }
-    Ok(socket::channel(&endpoint))
+    channel::open(address, tls.clone().filter(|_| !address.starts_with("http://")).zip(Some(server_name)))
 }
 
 /// It leaves out the access key.

@@ -8,14 +8,14 @@ use bytes::Bytes;
 use futures::future::{FutureExt, try_join_all};
 use futures::stream::{self, StreamExt, TryStreamExt};
 use parking_lot::Mutex;
-use tamarack_rpc::api::get_response::Part;
-use tamarack_rpc::api::tickets_client::TicketsClient;
-use tamarack_rpc::api::{GetRequest, GetResponse, Redeemed, Ticket};
-use tamarack_rpc::bulk::{self, Bulk, Incoming};
-use tamarack_rpc::checksum::crc64;
-use tamarack_rpc::identity::{Identity, Role};
-use tamarack_rpc::limits::DAEMON_MESSAGE_BYTES;
-use tamarack_rpc::peers::within;
+use tamarack_api::bulk::{self, Bulk, Incoming};
+use tamarack_api::channel::{Tls, within};
+use tamarack_api::checksum::crc64;
+use tamarack_api::identity::{Identity, Role};
+use tamarack_api::limits::DAEMON_MESSAGE_BYTES;
+use tamarack_api::v1::get_response::Part;
+use tamarack_api::v1::tickets_client::TicketsClient;
+use tamarack_api::v1::{GetRequest, GetResponse, Redeemed, Ticket};
 use tokio::sync::mpsc;
 use tonic::transport::Channel;
 use tonic::{Status, Streaming};
@@ -33,17 +33,22 @@ const MOST_CHANNELS: usize = 1024;
 pub(crate) type Parts = mpsc::Receiver<Result<Part, Status>>;
 
 /// One client's channels to the relayers.
-#[derive(Debug)]
 pub(crate) struct Relayers {
-    authority: Option<String>,
+    tls: Option<Tls>,
     /// By address and rack.
     channels: Mutex<HashMap<(String, String), Channel>>,
     failed: Mutex<Option<Instant>>,
 }
 
+impl std::fmt::Debug for Relayers {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Relayers").field("failed", &self.failed).finish_non_exhaustive()
+    }
+}
+
 impl Relayers {
-    pub(crate) fn new(authority: Option<String>) -> Self {
-        Self { authority, channels: Mutex::default(), failed: Mutex::default() }
+    pub(crate) fn new(tls: Option<Tls>) -> Self {
+        Self { tls, channels: Mutex::default(), failed: Mutex::default() }
     }
 
     pub(crate) fn have_lately_failed(&self) -> bool {
@@ -129,7 +134,7 @@ impl Relayers {
         // As between daemons, TLS follows from the authority, whatever scheme a relayer has advertised.
         let address = address.split_once("://").map_or(&**address, |(_, rest)| rest);
         let server_name = Identity::new(Role::Relayer, rack, "").server_name();
-        let channel = connect(address, &self.authority, &server_name).map_err(Status::unavailable)?;
+        let channel = connect(address, &self.tls, &server_name).map_err(Status::unavailable)?;
         Ok(channels.entry(key).or_insert(channel).clone())
     }
 }

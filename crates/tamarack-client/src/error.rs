@@ -1,7 +1,7 @@
 use std::io;
 use std::path::Path;
 
-use tamarack_rpc::error::{self as wire, describe};
+use tamarack_api::error::{self as wire, describe};
 use tonic::{Code, Status};
 
 /// Why a call failed, for programs to match on.

@@ -1,11 +1,12 @@
 //! Files and directory trees.
 
-use std::path::{Component, Path, PathBuf};
+use std::path::{Path, PathBuf};
 
 use futures::stream::{self, StreamExt, TryStreamExt};
 use tokio::fs::{self, File};
 
 use crate::source::Source;
+use crate::tree::{self, folder, prepare};
 use crate::{Client, Download, Error, ErrorKind, GetOptions, Object, PutOptions};
 
 const FILES_AT_ONCE: usize = 16;
@@ -35,11 +36,6 @@ impl TreeReport {
         }
         Ok(())
     }
-}
-
-/// A prefix that names a folder.
-fn folder(prefix: &str) -> String {
-    if prefix.is_empty() || prefix.ends_with('/') { prefix.to_owned() } else { format!("{prefix}/") }
 }
 
 impl Client {
@@ -83,15 +79,10 @@ impl Client {
         directory: impl AsRef<Path>,
         options: &PutOptions,
     ) -> Result<TreeReport, Error> {
-        let (mut report, mut pending) = (TreeReport::default(), vec![(directory.as_ref().to_owned(), folder(prefix))]);
-        drop(fs::read_dir(&directory).await.map_err(Error::file("read", directory.as_ref()))?);
-        let mut files = Vec::new();
-        while let Some((directory, prefix)) = pending.pop() {
-            if let Err(error) = walk(&directory, &prefix, &mut pending, &mut files, &mut report.failures).await {
-                report.failures.push(Error::file("read", &directory)(error));
-            }
-        }
-        let put = |(path, key): (PathBuf, String)| async move {
+        let (files, failures) = tree::files(directory.as_ref()).await?;
+        let (mut report, prefix) = (TreeReport { failures, ..TreeReport::default() }, &folder(prefix));
+        let put = |(path, name): (PathBuf, String)| async move {
+            let key = format!("{prefix}{name}");
             let named = |error: Error| Error::new(error.kind(), format!("{key:?}: {error}"));
             Ok(self.put_file(bucket, &key, path, options).await.map_err(named)?.size)
         };
@@ -127,54 +118,6 @@ impl Client {
         }
         Ok(report)
     }
-}
-
-type Entries = Vec<(PathBuf, String)>;
-
-async fn walk(
-    directory: &Path,
-    prefix: &str,
-    directories: &mut Entries,
-    files: &mut Entries,
-    failures: &mut Vec<Error>,
-) -> std::io::Result<()> {
-    let mut entries = fs::read_dir(directory).await?;
-    while let Some(entry) = entries.next_entry().await? {
-        let (path, kind) = (entry.path(), entry.file_type().await?);
-        let skipped = |why: &str| Error::new(ErrorKind::Invalid, format!("skipped {path:?}: {why}"));
-        match entry.file_name().to_str() {
-            None => failures.push(skipped("its name is not UTF-8")),
-            Some(name) if kind.is_dir() => directories.push((path, format!("{prefix}{name}/"))),
-            Some(name) if fs::metadata(&path).await.is_ok_and(|it| it.is_file()) => {
-                files.push((path, format!("{prefix}{name}")))
-            }
-            Some(_) => failures.push(skipped("it is not a file or a link to one")),
-        }
-    }
-    Ok(())
-}
-
-/// Makes the folders for `relative`, and returns its file, or `None` if it only marks a folder.
-async fn prepare(directory: &Path, relative: &str, size: u64) -> Result<Option<PathBuf>, Error> {
-    let unsafe_key = |why: &str| Error::new(ErrorKind::Invalid, format!("not written, because {why}"));
-    let plain = |name: &str| matches!(Path::new(name).components().collect::<Vec<_>>()[..], [Component::Normal(_)]);
-    let mut names: Vec<&str> = relative.split('/').collect();
-    let file = names.pop().filter(|name| !name.is_empty() || size > 0);
-    if !names.iter().chain(&file).all(|name| plain(name)) {
-        return Err(unsafe_key("its key is not a plain relative path"));
-    }
-    let mut path = directory.to_owned();
-    fs::create_dir_all(&path).await.map_err(Error::file("make", &path))?;
-    for (index, name) in names.iter().chain(&file).enumerate() {
-        path.push(name);
-        if fs::symlink_metadata(&path).await.is_ok_and(|it| it.is_symlink()) {
-            return Err(unsafe_key(&format!("{} is a link", path.display())));
-        }
-        if index < names.len() {
-            fs::create_dir_all(&path).await.map_err(Error::file("make", &path))?;
-        }
-    }
-    Ok(file.map(|_| path))
 }
 
 impl Download {

@@ -4,13 +4,13 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
+use futures::future::BoxFuture;
 use futures::stream::{self, Stream};
-use tamarack_rpc::api::get_response::Part;
-use tamarack_rpc::api::{GetHeader, GetRequest, GetResponse};
-use tamarack_rpc::bulk::Incoming;
-use tamarack_rpc::calls::in_time;
-use tamarack_rpc::checksum::Tally;
-use tamarack_rpc::peers::within;
+use tamarack_api::bulk::Incoming;
+use tamarack_api::channel::{in_time, within};
+use tamarack_api::checksum::Tally;
+use tamarack_api::v1::get_response::Part;
+use tamarack_api::v1::{GetHeader, GetRequest, GetResponse};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tonic::{Code, Status, Streaming};
 
@@ -113,34 +113,42 @@ impl Client {
         }
     }
 
-    async fn open(&self, tries: &mut Tries, request: &GetRequest) -> Result<(GetHeader, Parts), Error> {
-        loop {
-            let attempt = async {
-                let incoming = Incoming::default();
-                let request = incoming.expect(tries.request(request.clone()));
-                let messages = within(self.timeout(), objects(tries.channel()).get(request)).await?;
-                self.header_of(Parts::Plain(messages.into(), incoming)).await
-            };
-            match attempt.await {
-                Ok(opened) => return Ok(opened),
-                Err(status) => tries.again(tries.error(&status, false)).await?,
+    fn open<'a>(
+        &'a self,
+        tries: &'a mut Tries,
+        request: &'a GetRequest,
+    ) -> BoxFuture<'a, Result<(GetHeader, Parts), Error>> {
+        Box::pin(async move {
+            loop {
+                let attempt = async {
+                    let incoming = Incoming::default();
+                    let request = incoming.expect(tries.request(request.clone()));
+                    let messages = within(self.timeout(), objects(tries.channel()).get(request)).await?;
+                    self.header_of(Parts::Plain(messages.into(), incoming)).await
+                };
+                match attempt.await {
+                    Ok(opened) => return Ok(opened),
+                    Err(status) => tries.again(tries.error(&status, false)).await?,
+                }
             }
-        }
+        })
     }
 
-    async fn next_part(&self, parts: &mut Parts) -> Result<Part, Status> {
-        let next = async {
-            match parts {
-                Parts::Plain(messages, incoming) => {
-                    let message = messages.message().await?.map(|message| incoming.restore(message)).transpose()?;
-                    Ok(message.and_then(|message| message.part))
+    fn next_part<'a>(&'a self, parts: &'a mut Parts) -> BoxFuture<'a, Result<Part, Status>> {
+        Box::pin(async move {
+            let next = async {
+                match parts {
+                    Parts::Plain(messages, incoming) => {
+                        let message = messages.message().await?.map(|message| incoming.restore(message)).transpose()?;
+                        Ok(message.and_then(|message| message.part))
+                    }
+                    Parts::Direct(parts) => parts.recv().await.transpose(),
                 }
-                Parts::Direct(parts) => parts.recv().await.transpose(),
-            }
-        };
-        let stalled = |_| Status::deadline_exceeded(format!("no progress for {:?}", self.timeout()));
-        let part = tokio::time::timeout(self.timeout(), next).await.map_err(stalled)??;
-        part.ok_or_else(|| Status::aborted("the response ended early"))
+            };
+            let stalled = |_| Status::deadline_exceeded(format!("no progress for {:?}", self.timeout()));
+            let part = tokio::time::timeout(self.timeout(), next).await.map_err(stalled)??;
+            part.ok_or_else(|| Status::aborted("the response ended early"))
+        })
     }
 }
 

@@ -17,11 +17,11 @@
 //! | Module | Job |
 //! |---|---|
 //! | `connection`, `error` | endpoints, credentials, deadlines and retries; what can go wrong |
-//! | `catalog`, `versions` | buckets, stat, delete and listings; the same for old versions |
+//! | `catalog`, `versions` | buckets, stat, copy, delete and listings; the same for old versions |
 //! | `put`, `source`, `get`, `range` | uploads and where their bytes come from; downloads and their ranges |
 //! | `direct` | downloads that come from the racks |
-//! | `files` | files and directory trees |
-//! | [`admin`] | status, repair, traffic and keys |
+//! | `files`, `tree` | files and directory trees; their keys and paths |
+//! | [`admin`] | status, repair, traffic, keys and the audit log |
 
 pub mod admin;
 mod catalog;
@@ -33,6 +33,8 @@ mod get;
 mod put;
 mod range;
 mod source;
+#[doc(hidden)]
+pub mod tree;
 mod versions;
 
 pub use bytes::Bytes;

@@ -5,12 +5,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use bytes::Bytes;
+use futures::future::BoxFuture;
 use futures::stream::{self, StreamExt};
-use tamarack_rpc::api::put_header::Condition;
-use tamarack_rpc::api::put_request::Part;
-use tamarack_rpc::api::{PutHeader, PutRequest, PutTrailer};
-use tamarack_rpc::bulk::Outgoing;
-use tamarack_rpc::checksum::Tally;
+use tamarack_api::bulk::Outgoing;
+use tamarack_api::checksum::Tally;
+use tamarack_api::v1::put_header::Condition;
+use tamarack_api::v1::put_request::Part;
+use tamarack_api::v1::{PutHeader, PutRequest, PutTrailer};
 use tokio::io::AsyncRead;
 use tokio::sync::mpsc;
 use tonic::Status;
@@ -99,51 +100,54 @@ impl Client {
         }
     }
 
-    async fn try_upload(
-        &self,
-        tries: &Tries,
+    fn try_upload<'a>(
+        &'a self,
+        tries: &'a Tries,
         header: PutHeader,
-        source: &mut Source<'_>,
-        progress: &Progress,
-    ) -> Result<Object, Error> {
-        let ((parts, mut queue), trailer_sent) = (mpsc::channel(2), Arc::new(AtomicBool::new(false)));
-        let sent = Arc::clone(&trailer_sent);
-        let body = stream::iter([Part::Header(header)])
-            .chain(stream::poll_fn(move |context| queue.poll_recv(context)))
-            .map(move |part| {
-                sent.fetch_or(matches!(part, Part::Trailer(_)), SeqCst);
-                PutRequest { part: Some(part) }
-            });
-        let failed = |status: Status| tries.error(&status, trailer_sent.load(SeqCst));
-        let stalled = || failed(Status::deadline_exceeded(format!("no progress for {:?}", self.timeout())));
-        // It ends only with an error. If the coordinator stops listening, its answer says why.
-        let feed = async move {
-            let mut tally = Tally::default();
-            loop {
-                let chunk = source
-                    .next()
-                    .await
-                    .map_err(|error| Error::new(ErrorKind::Io, format!("cannot read the upload: {error}")))?;
-                let (bytes, trailer) = (chunk.len(), PutTrailer { size: tally.bytes(), crc64: Some(tally.crc64()) });
-                tally.update(&chunk);
-                let part = if bytes == 0 { Part::Trailer(trailer) } else { Part::Chunk(chunk) };
-                let queued = tokio::time::timeout(self.timeout(), parts.send(part)).await.map_err(|_| stalled())?;
-                if bytes == 0 || queued.is_err() {
-                    break;
+        source: &'a mut Source<'_>,
+        progress: &'a Progress,
+    ) -> BoxFuture<'a, Result<Object, Error>> {
+        Box::pin(async move {
+            let ((parts, mut queue), trailer_sent) = (mpsc::channel(2), Arc::new(AtomicBool::new(false)));
+            let sent = Arc::clone(&trailer_sent);
+            let body = stream::iter([Part::Header(header)])
+                .chain(stream::poll_fn(move |context| queue.poll_recv(context)))
+                .map(move |part| {
+                    sent.fetch_or(matches!(part, Part::Trailer(_)), SeqCst);
+                    PutRequest { part: Some(part) }
+                });
+            let failed = |status: Status| tries.error(&status, trailer_sent.load(SeqCst));
+            let stalled = || failed(Status::deadline_exceeded(format!("no progress for {:?}", self.timeout())));
+            // It ends only with an error. If the coordinator stops listening, its answer says why.
+            let feed = async move {
+                let mut tally = Tally::default();
+                loop {
+                    let chunk = source
+                        .next()
+                        .await
+                        .map_err(|error| Error::new(ErrorKind::Io, format!("cannot read the upload: {error}")))?;
+                    let (bytes, trailer) =
+                        (chunk.len(), PutTrailer { size: tally.bytes(), crc64: Some(tally.crc64()) });
+                    tally.update(&chunk);
+                    let part = if bytes == 0 { Part::Trailer(trailer) } else { Part::Chunk(chunk) };
+                    let queued = tokio::time::timeout(self.timeout(), parts.send(part)).await.map_err(|_| stalled())?;
+                    if bytes == 0 || queued.is_err() {
+                        break;
+                    }
+                    progress.add(bytes);
                 }
-                progress.add(bytes);
+                drop(parts);
+                tokio::time::sleep(self.timeout()).await;
+                Err(stalled())
+            };
+            let (mut client, outgoing) = (objects(tries.channel()), Outgoing::default());
+            let mut request = tries.request(outgoing.stream(body));
+            request.extensions_mut().insert(outgoing);
+            tokio::select! {
+                biased;
+                failure = pin!(feed) => failure,
+                answer = client.put(request) => Ok(object(answer.map_err(failed)?.into_inner())),
             }
-            drop(parts);
-            tokio::time::sleep(self.timeout()).await;
-            Err(stalled())
-        };
-        let (mut client, outgoing) = (objects(tries.channel()), Outgoing::default());
-        let mut request = tries.request(outgoing.stream(body));
-        request.extensions_mut().insert(outgoing);
-        tokio::select! {
-            biased;
-            failure = pin!(feed) => failure,
-            answer = client.put(request) => Ok(object(answer.map_err(failed)?.into_inner())),
-        }
+        })
     }
 }

@@ -1,7 +1,7 @@
 use std::ops::{Bound, RangeBounds};
 use std::str::FromStr;
 
-use tamarack_rpc::api;
+use tamarack_api::v1 as api;
 
 use crate::{Error, ErrorKind};
 

@@ -1,7 +1,7 @@
 //! The versions of objects. Versioning is turned on over S3.
 
 use futures::stream::{self, Stream, TryStreamExt};
-use tamarack_rpc::api;
+use tamarack_api::v1 as api;
 
 use crate::catalog::object;
 use crate::connection::{Effect, objects};

@@ -103,6 +103,16 @@ impl Cluster {
         Ok(self.roster.topology())
     }
 
+    /// Fails unless the cluster writes format 2, which `what` needs.
+    pub async fn require_format_2(&self, what: &str) -> Result<()> {
+        if self.serving()?.map.format >= 2 || self.refresh_map().await?.map.format >= 2 {
+            return Ok(());
+        }
+        let message =
+            format!("the cluster must write format 2 to keep {what}; upgrade every daemon, and see `tamarack status`");
+        Err(ErrorKind::Invalid.because(message))
+    }
+
     /// Lets time pass for the daemons that are silent. It never waits, so it works while the metadata does not answer.
     pub fn tick(&self) {
         self.roster.update(|inputs, now| {

@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use bytes::Bytes;
-use tamarack_rpc::api::NodeState;
+use tamarack_rpc::api::{DaemonStatus, NodeState};
 use tamarack_rpc::internal::{Ailment, NodeReport, RackReport};
 use tamarack_rpc::peers::HEARTBEAT_TIMEOUT;
 
@@ -40,6 +40,8 @@ pub struct RelayerView {
     pub format: u32,
     /// The second nodes that it has turned away, by name.
     pub clashes: BTreeMap<String, String>,
+    /// What it last said of its ports and its secrets.
+    pub daemon: Option<DaemonStatus>,
     /// What to seal tickets with; empty if it takes none.
     pub(crate) ticket_key: Bytes,
     heard: Moment,
@@ -184,6 +186,7 @@ impl Membership {
             suspect: false,
             format: report.format,
             clashes: report.clashes.clone(),
+            daemon: report.daemon.clone(),
             ticket_key: report.ticket_key.clone(),
             heard: now,
             predecessor,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use tamarack_code::SlotSet;
 use tamarack_host::Host;
 use tamarack_metadata::tables::NODES;
-use tamarack_metadata::{Metadata, Retries, Transaction};
+use tamarack_metadata::{Author, Metadata, Retries, Transaction};
 use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::ids::parse_slot_prefix;
 use tamarack_rpc::internal::NodeReport;
@@ -72,7 +72,7 @@ impl Registry {
     }
 
     /// Starts or cancels emptying a node or a rack, and returns the nodes concerned.
-    pub async fn drain(&self, name: &str, draining: bool) -> Result<Vec<String>> {
+    pub async fn drain(&self, name: &str, draining: bool, by: &Author) -> Result<Vec<String>> {
         let retries = Retries::start();
         loop {
             self.register_nodes().await?;
@@ -96,6 +96,10 @@ impl Registry {
             }
             for (node, record) in &chosen {
                 transaction.put(&NODES.at(node), &NodeRecord { draining, ..(*record).clone() });
+            }
+            if chosen.values().any(|it| it.draining != draining) {
+                let action = if draining { "placement.drain" } else { "placement.cancel-drain" };
+                by.note(&mut transaction, action, name, &Vec::from_iter(chosen.keys().map(|it| &***it)).join(", "));
             }
             topology.map.advance(&mut transaction);
             if self.metadata.commit(transaction).await?.applied() {

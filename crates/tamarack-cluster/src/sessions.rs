@@ -11,10 +11,11 @@ use parking_lot::Mutex;
 use tamarack_host::Host;
 use tamarack_metadata::tables::{AUDITED_AT, BEATS, LAST_SESSION, LEASE, SESSIONS};
 use tamarack_metadata::{Metadata, Stored, Transaction};
-use tamarack_rpc::api::WorkerStatus;
+use tamarack_rpc::api::{DaemonStatus, WorkerStatus};
 use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::ids::BlobId;
 use tamarack_rpc::record::FORMAT;
+use tamarack_rpc::server::Card;
 use tamarack_rpc::store::SessionRecord;
 use tokio::sync::watch;
 use tokio::time::Instant;
@@ -47,6 +48,7 @@ impl Lease {
 /// This coordinator's session, and what it can learn of the others.
 pub struct Sessions {
     name: String,
+    card: Card,
     metadata: Metadata,
     host: Host,
     holdings: Arc<Mutex<Holdings>>,
@@ -56,9 +58,9 @@ pub struct Sessions {
 
 impl Sessions {
     /// For the coordinator `name`. A session is opened when one is first needed.
-    pub fn new(name: &str, metadata: Metadata, host: Host) -> Self {
+    pub fn new(name: &str, card: Card, metadata: Metadata, host: Host) -> Self {
         let (holdings, opening, lease) = Default::default();
-        Self { name: name.to_owned(), metadata, host, holdings, opening, lease }
+        Self { name: name.to_owned(), card, metadata, host, holdings, opening, lease }
     }
 
     /// Pins a version for a read. Other coordinators learn of it with the next beat.
@@ -101,6 +103,17 @@ impl Sessions {
         Ok(self.metadata.get(&BEATS.at(&holder)).await?.map(|beat| beat.record))
     }
 
+    /// What each coordinator says of itself, by name. If the metadata cannot be read, that is only this one.
+    pub async fn coordinators(&self) -> BTreeMap<String, DaemonStatus> {
+        let beats = tokio::time::timeout(BEAT_INTERVAL, self.metadata.all(BEATS.scan())).await;
+        let others = beats
+            .into_iter()
+            .flatten()
+            .flatten()
+            .map(|(_, beat)| (beat.record.name, beat.record.daemon.unwrap_or_default()));
+        others.chain([(self.name.clone(), (self.card)())]).collect()
+    }
+
     /// The lease, whenever this coordinator holds it.
     pub fn watch_lease(&self) -> watch::Receiver<Option<Lease>> {
         self.lease.subscribe()
@@ -120,7 +133,7 @@ impl Sessions {
             next_blob: held.next_blob,
             in_use: held.pins.keys().map(|id| id.to_bytes()).collect(),
             format: FORMAT,
-            workers: Vec::new(),
+            ..SessionRecord::default()
         };
         (held.session, record)
     }
@@ -201,7 +214,9 @@ impl Pulse {
         let seen = std::mem::take(&mut self.others);
         sessions.open().await?;
         let ((own, record), mut transaction) = (sessions.record(), Transaction::new());
-        transaction.check_number(&SESSIONS.at(&own), 1).put(&BEATS.at(&own), &SessionRecord { workers, ..record });
+        transaction
+            .check_number(&SESSIONS.at(&own), 1)
+            .put(&BEATS.at(&own), &SessionRecord { workers, daemon: Some((sessions.card)()), ..record });
         if !metadata.commit(transaction).await?.applied() {
             sessions.forget(own);
             return Ok(Duration::ZERO);

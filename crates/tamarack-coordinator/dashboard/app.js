@@ -3,6 +3,10 @@
 const POLL_MS = 1000;
 /** Rates are averaged over this many polls, since repair moves its bytes in bursts. */
 const RATE_POLLS = 4;
+/** Buckets are asked for less often, since there may be thousands. */
+const BUCKET_POLL_MS = 5000;
+/** These workers only keep the coordinator going, and are shown only when they fail. */
+const ROUTINE = /^(keeping|reading|saving|watching|checkpointing|recording) /;
 const MARKS = { healthy: ["good", "●"], degraded: ["warn", "▲"], unavailable: ["bad", "✕"] };
 
 /** @typedef {{from: string, to: string, purpose: string, rate: number}} Flow */
@@ -39,6 +43,12 @@ function bar(share, kind = "") {
   const fill = element("span", { class: `fill ${kind}` });
   fill.style.width = `${Math.min(100, 100 * share || 0)}%`;
   return element("span", { class: "track" }, ...(share > 0 ? [fill] : []));
+}
+
+/** @param {string[]} headings @param {(Node | string)[][]} rows */
+function table(headings, rows) {
+  const row = (/** @type {string} */ tag, /** @type {(Node | string)[]} */ cells) => element("tr", {}, ...cells.map((cell) => element(tag, {}, cell)));
+  return element("div", { class: "scroll" }, element("table", {}, row("th", headings), ...rows.map((cells) => row("td", cells))));
 }
 
 /** @param {string} path */
@@ -187,6 +197,48 @@ function drawRecodes(recodes) {
   $("#recodes").replaceChildren(...running.map(row));
 }
 
+/**
+ * A worker's count runs from its coordinator's start. A bar shows the work since it last had nothing left.
+ * @type {Map<string, number>}
+ */
+const doneWhenIdle = new Map();
+
+/** @param {any} status */
+function drawWork({ workers, scrub, recodes, racks }) {
+  const stored = sum(racks.flatMap((/** @type {any} */ rack) => rack.nodes), (/** @type {any} */ node) => node.shard_bytes);
+  const moving = (/** @type {string} */ field) => sum(recodes, (/** @type {any} */ it) => (it.running ? it[field] : 0));
+  /** @type {Record<string, number[]>} The bytes done and in all, for the jobs whose workers cannot tell. */
+  const totals = { scrubbing: scrub.running ? [scrub.checked_bytes, stored] : [0, 0], recoding: [moving("moved_bytes"), moving("total_bytes")] };
+  const row = (/** @type {any} */ it) => {
+    const id = `${it.coordinator} ${it.name}`;
+    if (it.left === 0 || it.done < (doneWhenIdle.get(id) ?? Infinity)) doneWhenIdle.set(id, it.done);
+    const lately = it.done - (doneWhenIdle.get(id) ?? 0);
+    const [done, all] = totals[it.name] ?? [lately, lately + it.left];
+    const amount = (/** @type {number} */ count) => (it.unit === "byte" ? size(count) : `${count.toLocaleString()} ${it.unit}${count === 1 ? "" : "s"}`);
+    const state = it.failing ? element("span", { class: "bad" }, `✕ ${it.last_error}`) : all > done ? bar(done / all) : "";
+    return [it.name, it.coordinator, amount(it.done), all > done ? (it.name in totals ? size : amount)(all - done) : quiet("none known"), state];
+  };
+  const shown = workers.filter((/** @type {any} */ it) => it.failing || !ROUTINE.test(it.name));
+  $("#work").replaceChildren(table(["Job", "On", "Done", "Left", "Progress"], shown.map(row)));
+}
+
+let bucketsAsked = -Infinity;
+
+async function refreshBuckets() {
+  if (performance.now() - bucketsAsked < BUCKET_POLL_MS) return;
+  bucketsAsked = performance.now();
+  const row = (/** @type {any} */ it) => [
+    it.name,
+    it.profile,
+    new Date(it.created_unix_ms).toLocaleDateString([], { dateStyle: "medium" }),
+    it.versioning + (it.object_lock ? ", lock" : ""),
+    it.public_actions.length ? element("span", { class: "warn", title: it.public_actions.join(" ") }, "▲ public") : "private",
+  ];
+  const draw = (/** @type {any[]} */ buckets) =>
+    buckets.length ? table(["Bucket", "Profile", "Created", "Versioning", "Access"], buckets.map(row)) : quiet("There are none yet.");
+  $("#buckets").replaceChildren(await ask("api/buckets").then(draw, (error) => quiet(error.message)));
+}
+
 async function refresh() {
   try {
     const { status, traffic } = await ask("api/cluster");
@@ -198,6 +250,8 @@ async function refresh() {
     drawSpine(flows);
     drawRepairs(status, traffic);
     drawRecodes(status.recodes);
+    drawWork(status);
+    refreshBuckets();
   } catch (/** @type {any} */ error) {
     const locked = error.status === 401 || error.status === 403;
     const textContent = error.status ? error.message : "The coordinator does not answer, so these figures are old.";
@@ -215,14 +269,14 @@ async function locate(name) {
   const shard = (/** @type {any} */ it) =>
     element("span", { class: `${it.data ? "data" : ""} ${it.owed || !it.reachable ? "missing" : ""}` }, it.node);
   const row = (/** @type {any} */ stripe, /** @type {number} */ index) =>
-    element("tr", {}, ...[`${index}`, size(stripe.shard_bytes)].map((text) => element("td", {}, text)), element("td", {}, ...stripe.shards.map(shard)));
-  const headings = ["Stripe", "Shard", "Nodes: data in bold, missing struck out"].map((text) => element("th", {}, text));
+    [`${index}`, size(stripe.shard_bytes), element("div", {}, ...stripe.shards.map(shard))];
+  const headings = ["Stripe", "Shard", "Nodes: data in bold, missing struck out"];
   const shown = found.stripes.length < found.stripe_count ? `; the first ${found.stripes.length} are shown` : "";
   const holders = found.stripes[0]?.shards.filter((/** @type {any} */ it) => it.object_bytes > 0).map((/** @type {any} */ it) => it.node);
   const stripes = found.packed ? `in a pack, on ${holders?.join(" and ")}` : `stripes: ${found.stripe_count}${shown}`;
   return [
     element("p", {}, element("strong", {}, name), `: ${size(found.size)}, profile ${found.profile}, ${stripes}`),
-    element("div", { class: "scroll" }, element("table", {}, element("tr", {}, ...headings), ...found.stripes.map(row))),
+    table(headings, found.stripes.map(row)),
   ];
 }
 

@@ -3,12 +3,14 @@
 use std::fmt;
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::time::Duration;
 
 use tamarack_cluster::Grace;
 use tamarack_code::Profile;
-use tamarack_objects::{RootKey, WriteQuorum};
+use tamarack_objects::{RootKeys, WriteQuorum};
+use tamarack_rpc::reload::Reloading;
 use tamarack_rpc::server::DaemonOptions;
+use tamarack_rpc::web::Https;
+use tamarack_upkeep::Intervals;
 
 /// Where the metadata is kept.
 #[derive(Clone)]
@@ -38,22 +40,16 @@ pub struct Config {
     pub metadata: MetadataStore,
     /// The profile of buckets that name none.
     pub profile: Profile,
-    /// With this, every client needs an access key.
-    pub root_key: Option<RootKey>,
+    /// With these, every client needs an access key.
+    pub root_keys: Option<Reloading<RootKeys>>,
     /// The racks that a put needs.
     pub write_quorum: WriteQuorum,
     /// How long silent nodes and racks are waited for.
     pub grace: Grace,
-    /// The time from one scrub to the next.
-    pub scrub_interval: Duration,
-    /// The time from one compaction to the next.
-    pub compact_interval: Duration,
-    /// The age at which an unfinished multipart upload is aborted.
-    pub upload_expiry: Duration,
-    /// What lifecycle rules count as a day.
-    pub lifecycle_day: Duration,
+    /// The times of its background work.
+    pub intervals: Intervals,
     /// Where to serve the dashboard, if anywhere.
     pub dashboard_listen: Option<SocketAddr>,
-    /// Serve HTTP ports over TLS, with the daemon's certificate.
-    pub https: bool,
+    /// With this, S3 and the dashboard are served over TLS.
+    pub https: Option<Reloading<Https>>,
 }

@@ -9,11 +9,12 @@ use tamarack_disk::DiskError;
 use tamarack_host::Host;
 use tamarack_metadata::Postgres;
 use tamarack_metadata::embedded::SledDisk;
-use tamarack_objects::Store;
+use tamarack_objects::{RootKeys, Store};
 use tamarack_rpc::neighbours::Services;
 use tamarack_rpc::port::Protocol;
-use tamarack_rpc::server::{Listener, check_exposure};
-use tamarack_upkeep::Intervals;
+use tamarack_rpc::reload::Reloading;
+use tamarack_rpc::server::{Card, Listener, check_exposure};
+use tamarack_rpc::web::{self, Https};
 use tokio_util::sync::CancellationToken;
 
 use crate::config::{Config, MetadataStore};
@@ -54,11 +55,26 @@ pub struct Starting {
     dashboard: Option<HttpListener>,
 }
 
+/// Adds what only a coordinator has to what every daemon says of itself.
+fn card(own: Card, root_keys: Option<Reloading<RootKeys>>, https: Option<Reloading<Https>>) -> Card {
+    Arc::new(move || {
+        let mut status = own();
+        status.root_key_ids = root_keys.as_ref().map(|it| it.current().accepted_ids()).unwrap_or_default();
+        // With `--https` alone, that is the daemon's own.
+        let certificate = https.as_ref().map(|it| it.current().certificate.clone());
+        status.https_certificate = certificate.filter(|it| Some(it) != status.certificate.as_ref());
+        status.complaints.extend(
+            root_keys.iter().filter_map(Reloading::complaint).chain(https.iter().filter_map(Reloading::complaint)),
+        );
+        status
+    })
+}
+
 impl Starting {
     /// Binds the ports and opens the metadata.
     pub async fn new(config: Config) -> Result<Self, CoordinatorError> {
         let listener = Listener::bind(config.daemon.clone()).await?;
-        let allowed = config.daemon.insecure || config.root_key.is_some();
+        let allowed = config.daemon.insecure || config.root_keys.is_some();
         config.daemon.listen.map_or(Ok(()), |address| check_exposure(address, allowed, "--root-key"))?;
         let dashboard = match config.dashboard_listen {
             Some(address) => Some(HttpListener::bind(address, Protocol::Dashboard, &config).await?),
@@ -77,14 +93,9 @@ impl Starting {
                 (Storage::Database(Arc::new(Postgres::new(url).map_err(CoordinatorError::Metadata)?)), None)
             }
         };
-        let intervals = Intervals {
-            scrub: config.scrub_interval,
-            compact: config.compact_interval,
-            upload_expiry: config.upload_expiry,
-            lifecycle_day: config.lifecycle_day,
-        };
-        let Config { profile, root_key, grace, write_quorum, .. } = config;
-        let options = Options { name, profile, root_key, grace, write_quorum, intervals };
+        let Config { profile, root_keys, grace, write_quorum, intervals, https, .. } = config;
+        let card = card(listener.card(), root_keys.clone(), https);
+        let options = Options { name, profile, card, root_keys, grace, write_quorum, intervals };
         let coordinator = Coordinator::assemble(options, Host::real(), network, storage).await;
         let coordinator = Arc::new(coordinator.map_err(|failure| CoordinatorError::Metadata(failure.message))?);
         Ok(Self { coordinator, disk, listener, dashboard })
@@ -104,13 +115,14 @@ impl Starting {
     async fn serve(self, stop: CancellationToken) -> Result<(), CoordinatorError> {
         let Self { coordinator, disk, listener, dashboard } = self;
         if let Some(dashboard) = dashboard {
-            tokio::spawn(dashboard.serve(dashboard::router(Arc::clone(&coordinator)), stop.clone()));
+            tokio::spawn(dashboard.serve(web::boxed(dashboard::router(Arc::clone(&coordinator))), stop.clone()));
         }
         let grpc = Arc::new(Grpc(Arc::clone(&coordinator)));
         let services = Services { coordinator: Some(grpc.clone()), ..Services::of(grpc.clone()) };
         tokio::select! {
             served = listener.serve(grpc.routes(), services, stop) => served?,
             Some(reason) = OptionFuture::from(disk.as_ref().map(SledDisk::failure)) => return Err(CoordinatorError::Failed(reason)),
+            () = coordinator.store.keys.note_root_changes() => {}
             reason = Arc::clone(&coordinator.upkeep).run() => {
                 return Err(CoordinatorError::Metadata(format!("background work stopped: {reason}")));
             }

@@ -7,8 +7,10 @@ use tamarack_code::Profile;
 use tamarack_host::Host;
 use tamarack_metadata::embedded::{Disk, Embedded};
 use tamarack_metadata::{Metadata, Shared};
-use tamarack_objects::{Foundation, RootKey, Store, WriteQuorum};
+use tamarack_objects::{Foundation, RootKeys, Store, WriteQuorum};
 use tamarack_rpc::calls::Network;
+use tamarack_rpc::reload::Reloading;
+use tamarack_rpc::server::Card;
 use tamarack_upkeep::{Intervals, Upkeep};
 
 use crate::Result;
@@ -20,8 +22,10 @@ pub struct Options {
     pub name: String,
     /// The profile of buckets that name none.
     pub profile: Profile,
-    /// With this, every client needs an access key.
-    pub root_key: Option<RootKey>,
+    /// What it says of itself.
+    pub card: Card,
+    /// With these, every client needs an access key.
+    pub root_keys: Option<Reloading<RootKeys>>,
     /// The racks that a put needs.
     pub write_quorum: WriteQuorum,
     /// How long silent nodes and racks are waited for.
@@ -53,7 +57,7 @@ pub struct Coordinator {
 impl Coordinator {
     /// Builds the layers, and reads the placement.
     pub async fn assemble(options: Options, host: Host, network: Arc<dyn Network>, storage: Storage) -> Result<Self> {
-        let Options { name, profile, root_key, grace, write_quorum, intervals } = options;
+        let Options { name, profile, card, root_keys, grace, write_quorum, intervals } = options;
         let roster = Arc::new(Roster::new(profile, grace));
         let racks = Arc::new(Racks::new(network.clone(), roster.clone()));
         let store = match storage {
@@ -68,11 +72,11 @@ impl Coordinator {
         let cluster =
             Arc::new(Cluster::new(roster.clone(), racks.clone(), metadata.clone(), ledger.clone(), host.clone()));
         let registry = Arc::new(Registry::new(cluster.clone(), metadata.clone(), host.clone()));
-        let sessions = Arc::new(Sessions::new(&name, metadata.clone(), host.clone()));
+        let sessions = Arc::new(Sessions::new(&name, card, metadata.clone(), host.clone()));
         cluster.refresh_map().await?;
 
         let below = Foundation { host, metadata, cluster, racks, registry, sessions };
-        let store = Arc::new(Store::new(&below, profile, write_quorum, root_key, intervals.lifecycle_day));
+        let store = Arc::new(Store::new(&below, profile, write_quorum, root_keys, intervals.lifecycle_day));
         let upkeep = Arc::new(Upkeep::new(&name, &below, (roster, ledger.clone()), &store, intervals));
         let reports = Reports::new(&name, profile, &below, ledger, &store, &upkeep);
         Ok(Self { below, store, upkeep, reports })

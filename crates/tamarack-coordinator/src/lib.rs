@@ -21,5 +21,6 @@ pub use daemon::{CoordinatorError, Starting};
 pub use front::http::HttpListener;
 pub use layers::{Coordinator, Options, Storage};
 pub use reports::Reports;
+pub use tamarack_upkeep::Intervals;
 
 type Result<T, E = tamarack_rpc::error::Failure> = std::result::Result<T, E>;

@@ -10,9 +10,11 @@
 //! | `transaction`, `retries` | a conditional change to several records; trying one again |
 //! | `metadata`, `commits` | reading and committing; the queue in which commits share a sync |
 //! | `backend`, `store`, `records` | what a store must do; the two kinds; records on this machine, and in memory |
+//! | [`audit_log`] | who changed what |
 //! | [`embedded`] | sled, with a journal on the nodes |
 //! | `postgres` | the store that several coordinators share |
 
+pub mod audit_log;
 mod backend;
 mod commits;
 pub mod embedded;
@@ -26,6 +28,7 @@ mod table;
 pub mod tables;
 mod transaction;
 
+pub use audit_log::Author;
 pub use backend::{Backend, Shared};
 pub use key::{Encode, Id, Key, Name, UploadKey, VersionKey, VersionsOf, VersionsUnder};
 pub use metadata::{Commit, Metadata};

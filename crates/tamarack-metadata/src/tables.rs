@@ -34,6 +34,8 @@ pub static PART_COUNTS: Table<Id, Number, Journalled> = Table::new(b"V");
 pub static GARBAGE: Table<BlobId, GarbageRecord, Journalled> = Table::new(b"D");
 /// By id.
 pub static ACCESS_KEYS: Table<String, api::Key, Journalled> = Table::new(b"K");
+/// By the time in Unix milliseconds, and a token.
+pub static AUDIT_LOG: Table<(u64, u64), api::AuditEvent, Journalled> = Table::new(b"A");
 
 // ---- Expiry ----
 

@@ -24,7 +24,7 @@ use tamarack_rpc::identity::Identity;
 use tamarack_rpc::internal::{Ailment, NodeReport};
 use tamarack_rpc::neighbours::Services;
 use tamarack_rpc::record::FORMAT;
-use tamarack_rpc::server::{DaemonOptions, Listener};
+use tamarack_rpc::server::{Card, DaemonOptions, Listener};
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tonic::service::Routes;
 use tracing::Span;
@@ -91,6 +91,7 @@ pub enum NodeError {
 struct Node {
     identity: Identity,
     address: String,
+    card: Card,
     capacity_bytes: Option<u64>,
     store: Store,
 }
@@ -103,6 +104,7 @@ impl Node {
             address: self.address.clone(),
             capacity_bytes: self.capacity_bytes.unwrap_or(report.capacity_bytes),
             format: FORMAT,
+            daemon: Some((self.card)()),
             ..report
         }
     }
@@ -147,6 +149,7 @@ async fn serve(config: &Config, stop: CancellationToken, open: Option<Arc<DropGu
     let node = Arc::new(Node {
         identity: config.daemon.identity.clone(),
         address: listener.address().to_owned(),
+        card: listener.card(),
         capacity_bytes: config.capacity_bytes,
         store: opening.await.map_err(|panic| NodeError::Failed(panic.to_string()))??,
     });

@@ -7,7 +7,7 @@ use tamarack_cluster::{Cluster, Pools};
 use tamarack_code::Profile;
 use tamarack_host::Host;
 use tamarack_metadata::tables::{BUCKET_SETTINGS, BUCKETS, LIFECYCLES, OBJECTS, SURVEYS, VERSIONS};
-use tamarack_metadata::{Id, Metadata, Name, Retries, Stored, Transaction};
+use tamarack_metadata::{Author, Id, Metadata, Name, Retries, Stored, Transaction};
 use tamarack_rpc::api::{Bucket, Versioning};
 use tamarack_rpc::error::{ErrorKind, Failure};
 use tamarack_rpc::store::{Attributes, BucketRecord, BucketSettings, Locking};
@@ -16,7 +16,7 @@ use crate::foundation::Foundation;
 use crate::limits::{check_attributes, check_bucket_name, check_settings};
 use crate::settings::{Settings, SettingsCache};
 use crate::versions::lock;
-use crate::{Result, recode};
+use crate::{Result, changes, recode};
 
 pub(crate) fn no_such_bucket(name: &str) -> Failure {
     ErrorKind::NoSuchBucket.because(format!("there is no bucket {name:?}"))
@@ -55,12 +55,18 @@ impl Buckets {
     }
 
     /// Makes a bucket, with the coordinator's default profile unless one is given.
-    pub async fn create(&self, name: &str, profile: Option<Profile>) -> Result<Bucket> {
-        self.create_with(name, profile, Configuration::default()).await
+    pub async fn create(&self, name: &str, profile: Option<Profile>, by: &Author) -> Result<Bucket> {
+        self.create_with(name, profile, Configuration::default(), by).await
     }
 
     /// Makes one that has a configuration from the start.
-    pub async fn create_with(&self, name: &str, profile: Option<Profile>, first: Configuration) -> Result<Bucket> {
+    pub async fn create_with(
+        &self,
+        name: &str,
+        profile: Option<Profile>,
+        first: Configuration,
+        by: &Author,
+    ) -> Result<Bucket> {
         check_bucket_name(name)?;
         self.cluster.serving()?;
         let (key, profile) = (BUCKETS.at(&name.to_owned()), profile.unwrap_or(self.default_profile));
@@ -69,7 +75,9 @@ impl Buckets {
             return Err(exists());
         }
         let (mut transaction, mut record) = (Transaction::new(), BucketRecord::default());
+        by.note(&mut transaction, "bucket.create", name, &format!("profile {profile}"));
         if first != Configuration::default() {
+            changes::note(&mut transaction, name, (&Configuration::default(), &first), by);
             record = self.change(&mut transaction, (name, record), &Configuration::default(), first).await?;
         }
         let (id, pool) =
@@ -84,7 +92,7 @@ impl Buckets {
     }
 
     /// Deletes a bucket that has no objects, old versions or delete markers. Its unfinished multipart uploads go with it.
-    pub async fn delete(&self, name: &str) -> Result<()> {
+    pub async fn delete(&self, name: &str, by: &Author) -> Result<()> {
         let (key, retries) = (BUCKETS.at(&name.to_owned()), Retries::start());
         loop {
             let bucket = self.record(name).await?;
@@ -103,6 +111,7 @@ impl Buckets {
             let (closed, mut transaction) = (bucket.record.closing != 0, Transaction::new());
             transaction.check(&key, Some(&bucket));
             if closed {
+                by.note(&mut transaction, "bucket.delete", name, "");
                 recode::forget(transaction.delete(&key), name);
                 store_settings(&mut transaction, name, &BucketSettings::default());
             } else {
@@ -148,7 +157,7 @@ impl Buckets {
     }
 
     /// Stores what `change` makes of its configuration. That is asked again if another change comes first.
-    pub async fn configure(&self, name: &str, change: impl Fn(&mut Configuration)) -> Result<()> {
+    pub async fn configure(&self, name: &str, by: &Author, change: impl Fn(&mut Configuration)) -> Result<()> {
         let (place, retries) = (BUCKETS.at(&name.to_owned()), Retries::start());
         loop {
             let bucket = self.record(name).await?;
@@ -159,6 +168,7 @@ impl Buckets {
                 break;
             }
             let mut transaction = Transaction::new();
+            changes::note(&mut transaction, name, (&old, &new), by);
             let record =
                 self.change(transaction.check(&place, Some(&bucket)), (name, bucket.record), &old, new).await?;
             transaction.put(&place, &record);
@@ -180,7 +190,8 @@ impl Buckets {
         old: &Configuration,
         new: Configuration,
     ) -> Result<BucketRecord> {
-        self.require_format("a bucket's settings").await?;
+        // A coordinator of format 1 would pass over a policy, and overwrite a locked version.
+        self.cluster.require_format_2("a bucket's settings").await?;
         self.check_change(name, old, &new)?;
         let Configuration { versioning, locking, mut settings } = new;
         settings.token = 0;
@@ -249,17 +260,7 @@ impl Buckets {
     }
 
     pub(crate) async fn check_format(&self, attributes: &Attributes) -> Result<()> {
-        if attributes.tags.is_empty() { Ok(()) } else { self.require_format("tags").await }
-    }
-
-    /// A coordinator of format 1 would pass over a policy, and overwrite a locked version.
-    async fn require_format(&self, what: &str) -> Result<()> {
-        if self.cluster.serving()?.map.format >= 2 || self.cluster.refresh_map().await?.map.format >= 2 {
-            return Ok(());
-        }
-        let message =
-            format!("the cluster must write format 2 to keep {what}; upgrade every daemon, and see `tamarack status`");
-        Err(ErrorKind::Invalid.because(message))
+        if attributes.tags.is_empty() { Ok(()) } else { self.cluster.require_format_2("tags").await }
     }
 }
 

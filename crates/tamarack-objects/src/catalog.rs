@@ -2,14 +2,16 @@
 
 use std::sync::Arc;
 
+use futures::future::BoxFuture;
 use tamarack_cluster::Cluster;
 use tamarack_metadata::tables::{BUCKETS, GARBAGE, HISTORIES, OBJECTS};
-use tamarack_metadata::{Address, Metadata, Retries, Stored, Transaction};
+use tamarack_metadata::{Address, Author, Metadata, Retries, Stored, Transaction};
 use tamarack_rpc::api::Versioning;
 use tamarack_rpc::error::{ErrorKind, Failure};
-use tamarack_rpc::store::{Attributes, BucketRecord, GarbageRecord, ObjectRecord};
+use tamarack_rpc::store::{Attributes, BucketRecord, GarbageRecord, LockMode, ObjectRecord};
 
 use crate::buckets::{Buckets, no_such_bucket};
+use crate::changes::describe_lock;
 use crate::limits::{check_attributes, check_bucket_name, check_key};
 use crate::listing::{self, ListQuery, Listing};
 use crate::object::{Condition, Object, blobs_id};
@@ -89,19 +91,25 @@ impl Catalog {
     }
 
     /// The newest version of a key, or the version named. Either may be a delete marker.
-    pub async fn look_up(&self, name: (&str, &str), version: Option<&VersionId>) -> Result<Option<Object>> {
-        self.check_name(name)?;
-        let found = match version {
-            Some(version) => versions::find(&self.metadata, name, version).await?,
-            None => self.metadata.get(&OBJECTS.at(&object_key(name))).await?,
-        };
-        let record = match found {
-            Some(stored) => Some(stored.record),
-            None if self.buckets.record(name.0).await?.record.versioning() == Versioning::Unspecified => None,
-            None if version.is_some() => None,
-            None => self.metadata.get(&HISTORIES.at(&object_key(name))).await?.and_then(|it| it.record.marker),
-        };
-        Ok(record.map(|it| Object::new(name.1, it)))
+    pub fn look_up<'a>(
+        &'a self,
+        name: (&'a str, &'a str),
+        version: Option<&'a VersionId>,
+    ) -> BoxFuture<'a, Result<Option<Object>>> {
+        Box::pin(async move {
+            self.check_name(name)?;
+            let found = match version {
+                Some(version) => versions::find(&self.metadata, name, version).await?,
+                None => self.metadata.get(&OBJECTS.at(&object_key(name))).await?,
+            };
+            let record = match found {
+                Some(stored) => Some(stored.record),
+                None if self.buckets.record(name.0).await?.record.versioning() == Versioning::Unspecified => None,
+                None if version.is_some() => None,
+                None => self.metadata.get(&HISTORIES.at(&object_key(name))).await?.and_then(|it| it.record.marker),
+            };
+            Ok(record.map(|it| Object::new(name.1, it)))
+        })
     }
 
     /// Makes a key read as absent. With versioning that adds a delete marker, as in S3 even if it was absent already.
@@ -133,6 +141,7 @@ impl Catalog {
         name: (&str, &str),
         version: &VersionId,
         (condition, bypass_governance): (&Condition, bool),
+        by: &Author,
     ) -> Result<Deleted> {
         let retries = Retries::start();
         loop {
@@ -145,6 +154,11 @@ impl Catalog {
             condition.check(name.1, Some(&object))?;
             edit.remove(&found, bypass_governance).await?;
             edit.finish();
+            if bypass_governance && object.lock().mode() == LockMode::Governance {
+                let detail =
+                    format!("deleted version {}, which had {}", object.version(), describe_lock(object.lock()));
+                by.note(&mut transaction, "object.bypass-governance", &format!("{}/{}", name.0, name.1), &detail);
+            }
             if self.metadata.commit(transaction).await?.applied() {
                 return Ok(Deleted { existed: true, marker: object.record.marker.then_some(object) });
             }
@@ -157,6 +171,7 @@ impl Catalog {
         &self,
         name: (&str, &str),
         (version, bypass_governance): (Option<&VersionId>, bool),
+        by: &Author,
         change: impl Fn(&Object) -> Result<Attributes>,
     ) -> Result<Object> {
         let retries = Retries::start();
@@ -175,6 +190,13 @@ impl Catalog {
             let mut edit = self.editor.open(&mut transaction, name, &home, current).await?;
             let record = edit.amend(&found, attributes, bypass_governance)?;
             edit.finish();
+            if let (old, new) = (object.lock(), lock.unwrap_or_default())
+                && old != new
+            {
+                let detail =
+                    format!("version {}: {}; was {}", object.version(), describe_lock(new), describe_lock(old));
+                by.note(&mut transaction, "object.lock", &format!("{}/{}", name.0, name.1), &detail);
+            }
             if self.metadata.commit(transaction).await?.applied() {
                 return Ok(Object::new(name.1, record));
             }

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use futures::future::BoxFuture;
 use futures::stream::{self, BoxStream, Stream, StreamExt, TryStreamExt};
 use tamarack_cluster::Sessions;
 use tamarack_rpc::api;
@@ -108,19 +109,21 @@ impl Download {
 
     /// Reads `range`. The first chunk is read before this returns, so that most failures come here,
     /// before a response has begun.
-    pub async fn read(&self, range: Range<u64>) -> Result<Body> {
-        let (reader, blobs) = (Arc::clone(&self.reader), self.object.record.blobs.clone());
-        let mut body = if let Some(member) = self.object.record.member {
-            self.member_body(member, range)
-        } else if range.end - range.start <= reader.load.small_bytes as u64 {
-            let reads = runs(blobs, range.clone()).map(|(id, run)| reader.read_stripe(id, run));
-            let reads = futures::future::try_join_all(reads).await?;
-            self.checked(&range, stream::iter((!reads.is_empty()).then(|| Ok(reads.concat().concat().into()))))
-        } else {
-            self.checked(&range, pump::start(reader, blobs, range.clone()))
-        };
-        let first = body.next().await.transpose()?;
-        Ok(stream::iter(first.map(Ok)).chain(body).boxed())
+    pub fn read<'a>(&'a self, range: Range<u64>) -> BoxFuture<'a, Result<Body>> {
+        Box::pin(async move {
+            let (reader, blobs) = (Arc::clone(&self.reader), self.object.record.blobs.clone());
+            let mut body = if let Some(member) = self.object.record.member {
+                self.member_body(member, range)
+            } else if range.end - range.start <= reader.load.small_bytes as u64 {
+                let reads = runs(blobs, range.clone()).map(|(id, run)| reader.read_stripe(id, run));
+                let reads = futures::future::try_join_all(reads).await?;
+                self.checked(&range, stream::iter((!reads.is_empty()).then(|| Ok(reads.concat().concat().into()))))
+            } else {
+                self.checked(&range, pump::start(reader, blobs, range.clone()))
+            };
+            let first = body.next().await.transpose()?;
+            Ok(stream::iter(first.map(Ok)).chain(body).boxed())
+        })
     }
 
     /// A member is read whole, however short the range, so that its checksum shows that the bytes are its own.

@@ -2,11 +2,14 @@
 //!
 //! It knows nothing of background work. This crate's Rust API serves the workspace, and is not stable.
 //!
+//! The calls that every put and get makes return boxed futures. An `async fn` is compiled again in each crate that awaits it, and
+//! these are compiled once, here, where optimisation is full.
+//!
 //! | Module | Job |
 //! |---|---|
 //! | `store`, `foundation` | the parts below, put together; the layers that they stand on |
 //! | [`access`] | access keys, actions and policies: who may do what |
-//! | `buckets`, `settings` | buckets; their policies and rules, in memory |
+//! | `buckets`, `settings`, `changes` | buckets; their policies and rules, in memory; their changes, for the audit log |
 //! | `object`, `catalog`, `listing` | one version, and conditions on it; looking up, replacing and deleting; pages of keys |
 //! | [`versions`], [`lifecycle`] | the versions of a key, and their locks; expiry |
 //! | `upload`, `cutter`, `scatter` | one put and its commit; its bytes into stripes; one stripe out to its racks |
@@ -23,6 +26,7 @@
 pub mod access;
 mod buckets;
 mod catalog;
+mod changes;
 mod cutter;
 mod direct;
 mod download;
@@ -52,7 +56,7 @@ mod write_quorum;
 
 use tamarack_rpc::error::{ErrorKind, Failure};
 
-pub use access::{AccessKeys, Caller, EVERY_BUCKET, RootKey};
+pub use access::{AccessKeys, Caller, EVERY_BUCKET, RootKey, RootKeys};
 pub use buckets::{Buckets, Configuration};
 pub use catalog::{Catalog, Deleted};
 pub use direct::{Portion, Portions, read_directly};
@@ -68,6 +72,7 @@ pub use object::{Condition, Object};
 pub use quorum::{beyond_locality, confirm};
 pub use settings::Settings;
 pub use store::Store;
+pub use tamarack_metadata::Author;
 pub use upload::{Upload, Uploads};
 pub use versions::VersionId;
 pub use versions::lock::DAY_MS;

@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use tamarack_cluster::Pools;
 use tamarack_code::Profile;
+use tamarack_rpc::reload::Reloading;
 
-use crate::access::{AccessKeys, Gate, RootKey};
+use crate::access::{AccessKeys, Gate, RootKeys};
 use crate::buckets::Buckets;
 use crate::catalog::Catalog;
 use crate::download::Downloads;
@@ -58,12 +59,12 @@ pub struct Store {
 }
 
 impl Store {
-    /// `profile` is that of buckets that name none. Without a `root_key`, anyone may do anything.
+    /// `profile` is that of buckets that name none. Without `root_keys`, anyone may do anything.
     pub fn new(
         below: &Foundation,
         profile: Profile,
         write_quorum: WriteQuorum,
-        root_key: Option<RootKey>,
+        root_keys: Option<Reloading<RootKeys>>,
         lifecycle_day: Duration,
     ) -> Self {
         let Foundation { host, metadata, cluster, racks, registry, sessions } = below;
@@ -88,7 +89,7 @@ impl Store {
             load.clone(),
         ));
         Self {
-            keys: AccessKeys::new(root_key, metadata.clone(), cluster.clone(), host.clone()),
+            keys: AccessKeys::new(root_keys, metadata.clone(), cluster.clone(), host.clone()),
             gate: Gate::new(buckets.clone(), catalog.clone(), host.clone()),
             expiry: Arc::new(Expiry::new(below, settings, catalog.clone(), editor)),
             health: Health::new(below, write_quorum),

@@ -10,6 +10,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
+use futures::future::BoxFuture;
 use rand::Rng;
 use tamarack_cluster::{Cluster, Errand, Pin, Pool, Sessions};
 use tamarack_host::Host;
@@ -103,55 +104,61 @@ impl Uploads {
     }
 
     /// Starts an upload. `attributes` and `condition` are checked now too, to fail before any bytes move.
-    pub async fn start(
-        self: &Arc<Self>,
-        (bucket_name, key): (&str, &str),
+    pub fn start<'a>(
+        self: &'a Arc<Self>,
+        (bucket_name, key): (&'a str, &'a str),
         expected_bytes: Option<u64>,
-        (attributes, condition): (&Attributes, &Condition),
+        (attributes, condition): (&'a Attributes, &'a Condition),
         request: RequestId,
-    ) -> Result<Upload> {
-        check_key(key)?;
-        check_size(expected_bytes.unwrap_or(0))?;
-        let (place, bucket) = (self.load.admit_upload()?, self.buckets.record(bucket_name).await?);
-        self.buckets.admit(&bucket.record, attributes).await?;
-        if self.metadata.embedded().is_some_and(|embedded| embedded.disk().is_full()) {
-            return Err(ErrorKind::NoSpace.because("the coordinator's disk is full; delete objects or make room there"));
-        }
-        if !matches!(condition, Condition::Always) {
-            self.catalog.check((bucket_name, key), condition).await?;
-        }
-        let (pin, topology) = (self.sessions.new_blob().await?, self.cluster.topology_with(bucket.record.pool).await?);
-        let pool = topology.map.pool(bucket.record.pool)?;
-        // A stripe made to measure would be cut with its last byte, before it could go into a pack.
-        let (sizes, profile) = (self.host.sizes(), pool.code.profile());
-        let to_measure = expected_bytes.filter(|bytes| *bytes > sizes.member_bytes as u64);
-        let stripe_bytes = stripe_bytes(profile, sizes.shard_bytes, to_measure);
-        let blob = Blob {
-            id: pin.id().to_bytes(),
-            size: 0,
-            stripe_bytes: stripe_bytes as u32,
-            pool: bucket.record.pool,
-            first_group: self.next_group(pool.group_count, expected_bytes.map_or(1, |it| it.div_ceil(stripe_bytes))),
-            group_count: pool.group_count,
-            first_index: 0,
-        };
-        Ok(Upload {
-            uploads: Arc::clone(self),
-            request,
-            errand: Errand::Client,
-            bucket_name: bucket_name.to_owned(),
-            bucket,
-            key: key.to_owned(),
-            pin,
-            cutter: Cutter::new(blob, expected_bytes, topology.map.format),
-            may_pack: topology.map.format >= 2,
-            expected_bytes,
-            tally: Tally::default(),
-            sending: VecDeque::new(),
-            sent: Vec::new(),
-            recorded: false,
-            kept: false,
-            _place: place,
+    ) -> BoxFuture<'a, Result<Upload>> {
+        Box::pin(async move {
+            check_key(key)?;
+            check_size(expected_bytes.unwrap_or(0))?;
+            let (place, bucket) = (self.load.admit_upload()?, self.buckets.record(bucket_name).await?);
+            self.buckets.admit(&bucket.record, attributes).await?;
+            if self.metadata.embedded().is_some_and(|embedded| embedded.disk().is_full()) {
+                return Err(
+                    ErrorKind::NoSpace.because("the coordinator's disk is full; delete objects or make room there")
+                );
+            }
+            if !matches!(condition, Condition::Always) {
+                self.catalog.check((bucket_name, key), condition).await?;
+            }
+            let (pin, topology) =
+                (self.sessions.new_blob().await?, self.cluster.topology_with(bucket.record.pool).await?);
+            let pool = topology.map.pool(bucket.record.pool)?;
+            // A stripe made to measure would be cut with its last byte, before it could go into a pack.
+            let (sizes, profile) = (self.host.sizes(), pool.code.profile());
+            let to_measure = expected_bytes.filter(|bytes| *bytes > sizes.member_bytes as u64);
+            let stripe_bytes = stripe_bytes(profile, sizes.shard_bytes, to_measure);
+            let blob = Blob {
+                id: pin.id().to_bytes(),
+                size: 0,
+                stripe_bytes: stripe_bytes as u32,
+                pool: bucket.record.pool,
+                first_group: self
+                    .next_group(pool.group_count, expected_bytes.map_or(1, |it| it.div_ceil(stripe_bytes))),
+                group_count: pool.group_count,
+                first_index: 0,
+            };
+            Ok(Upload {
+                uploads: Arc::clone(self),
+                request,
+                errand: Errand::Client,
+                bucket_name: bucket_name.to_owned(),
+                bucket,
+                key: key.to_owned(),
+                pin,
+                cutter: Cutter::new(blob, expected_bytes, topology.map.format),
+                may_pack: topology.map.format >= 2,
+                expected_bytes,
+                tally: Tally::default(),
+                sending: VecDeque::new(),
+                sent: Vec::new(),
+                recorded: false,
+                kept: false,
+                _place: place,
+            })
         })
     }
 
@@ -205,35 +212,39 @@ impl Upload {
     }
 
     /// Takes the next bytes. It waits while the cluster catches up.
-    pub async fn write(&mut self, mut bytes: &[u8]) -> Result<()> {
-        self.tally.update(bytes);
-        check_size(self.tally.bytes())?;
-        if let Some(expected) = self.expected_bytes.filter(|expected| self.tally.bytes() > *expected) {
-            return Err(
-                ErrorKind::BadUpload.because(format!("the upload is longer than the {expected} bytes announced"))
-            );
-        }
-        while !bytes.is_empty() {
-            if let Some(cut) = self.cutter.fill(&self.uploads.load, &mut bytes).await? {
-                // A stripe that no budget pays for must be gone before the next begins.
-                let in_flight = if cut.room.is_some() { STRIPES_IN_FLIGHT - 1 } else { 0 };
-                self.send(Some(cut));
-                self.wait_until_sending(in_flight).await?;
+    pub fn write<'a>(&'a mut self, mut bytes: &'a [u8]) -> BoxFuture<'a, Result<()>> {
+        Box::pin(async move {
+            self.tally.update(bytes);
+            check_size(self.tally.bytes())?;
+            if let Some(expected) = self.expected_bytes.filter(|expected| self.tally.bytes() > *expected) {
+                return Err(
+                    ErrorKind::BadUpload.because(format!("the upload is longer than the {expected} bytes announced"))
+                );
             }
-        }
-        Ok(())
+            while !bytes.is_empty() {
+                if let Some(cut) = self.cutter.fill(&self.uploads.load, &mut bytes).await? {
+                    // A stripe that no budget pays for must be gone before the next begins.
+                    let in_flight = if cut.room.is_some() { STRIPES_IN_FLIGHT - 1 } else { 0 };
+                    self.send(Some(cut));
+                    self.wait_until_sending(in_flight).await?;
+                }
+            }
+            Ok(())
+        })
     }
 
     /// Makes the bytes an object, if `condition` holds.
-    pub async fn commit(mut self, attributes: Attributes, condition: &Condition) -> Result<Object> {
-        if self.may_pack
-            && let Some(bytes) = self.cutter.take_whole(self.uploads.host.sizes().member_bytes)
-        {
-            return self.commit_to_pack(bytes, attributes, condition).await;
-        }
-        let record = self.finish(attributes).await?;
-        let stored = self.record(Outcome::Object(&record, condition)).await?;
-        Ok(Object::new(&self.key, stored.unwrap_or(record)))
+    pub fn commit<'a>(mut self, attributes: Attributes, condition: &'a Condition) -> BoxFuture<'a, Result<Object>> {
+        Box::pin(async move {
+            if self.may_pack
+                && let Some(bytes) = self.cutter.take_whole(self.uploads.host.sizes().member_bytes)
+            {
+                return self.commit_to_pack(bytes, attributes, condition).await;
+            }
+            let record = self.finish(attributes).await?;
+            let stored = self.record(Outcome::Object(&record, condition)).await?;
+            Ok(Object::new(&self.key, stored.unwrap_or(record)))
+        })
     }
 
     async fn commit_to_pack(&mut self, bytes: Bytes, attributes: Attributes, condition: &Condition) -> Result<Object> {

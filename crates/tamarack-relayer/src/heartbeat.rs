@@ -91,6 +91,7 @@ impl Relayer {
             counters: total([self.counters(), self.nodes.counters()].concat()),
             warming: self.reporter.started.elapsed() < 2 * HEARTBEAT_INTERVAL,
             format: FORMAT,
+            daemon: self.card.as_ref().map(|card| card()),
             ticket_key: self.booth.as_ref().map(|booth| booth.keys.current()).unwrap_or_default(),
             clashes: clashes.iter().map(|(name, (_, reason))| (name.clone(), reason.clone())).collect(),
         }

@@ -45,7 +45,7 @@ use tamarack_rpc::internal::{
     SurveyRequest,
 };
 use tamarack_rpc::neighbours::Services;
-use tamarack_rpc::server::{DaemonOptions, Listener};
+use tamarack_rpc::server::{Card, DaemonOptions, Listener};
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
@@ -74,6 +74,7 @@ pub struct Relayer {
     reporter: Reporter,
     /// If it has a port that clients could call.
     booth: Option<Booth>,
+    card: Option<Card>,
     codes: Mutex<HashMap<Profile, Arc<Code>>>,
 }
 
@@ -81,7 +82,7 @@ impl Relayer {
     /// Others reach it at `address`. `boot` must differ for each run, so that its meter is not counted twice.
     pub fn new(identity: Identity, address: &str, boot: u64, network: Arc<dyn Network>) -> Self {
         let (nodes, reporter) = (Nodes::new(&identity.rack, Arc::clone(&network)), Reporter::new(address, boot));
-        Self { identity, network, nodes, reporter, booth: None, codes: Mutex::default() }
+        Self { identity, network, nodes, reporter, booth: None, card: None, codes: Mutex::default() }
     }
 
     fn code(&self, profile: Profile) -> Arc<Code> {
@@ -143,6 +144,7 @@ async fn serve(config: Config, stop: CancellationToken) -> io::Result<()> {
     let booth = config.daemon.listen.map(|_| Booth::new(&config.daemon.identity.rack));
     let relayer = Arc::new(Relayer {
         booth,
+        card: Some(listener.card()),
         ..Relayer::new(config.daemon.identity, listener.address(), rand::random(), network)
     });
     let routes = Routes::new(grpc_services::relayer(relayer.clone()))

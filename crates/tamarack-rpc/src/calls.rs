@@ -3,8 +3,8 @@
 //! [`Peers`](crate::peers::Peers) carries them over gRPC or [within a process](crate::neighbours), and the simulation in its own way.
 
 use std::sync::Arc;
-use std::time::Duration;
 
+pub use tamarack_api::channel::in_time;
 use tonic::Status;
 
 use crate::identity::Identity;
@@ -65,10 +65,4 @@ pub trait Network: Send + Sync {
 
     /// What has been carried so far.
     fn counters(&self) -> Vec<Counter>;
-}
-
-/// Runs a call under a deadline that, unlike tonic's own, also covers the response's body.
-pub async fn in_time<T>(deadline: Duration, call: impl Future<Output = Answer<T>>) -> Answer<T> {
-    let late = |_| Status::deadline_exceeded(format!("no answer within {deadline:?}"));
-    tokio::time::timeout(deadline, call).await.map_err(late)?
 }

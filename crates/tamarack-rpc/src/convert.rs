@@ -1,10 +1,23 @@
-//! Between messages and the types of `tamarack-code`.
+//! Between messages and the types of `tamarack-code` and `tamarack-api`.
 
 use bytes::Bytes;
 use tamarack_code::{Ask, Fold, Profile, ProfileError, SlotSet};
 use tonic::Status;
 
+use crate::bulk::{Carrier, Payload};
 use crate::internal::{self, ColumnsAsk, Purpose, RowSum, SlotRows, Stamp, SumsAsk, SymbolsAsk, help_request};
+
+macro_rules! carriers {
+    ($($message:ident),*) => {
+        $(impl Carrier for internal::$message {
+            fn take_payload(&mut self) -> Payload {
+                Payload::take(&mut self.payload)
+            }
+        })*
+    };
+}
+
+carriers!(StoreRequest, WriteRequest, FetchResponse, ReadResponse, HelpResponse);
 
 /// A set of slots as messages and records carry it.
 pub fn slots_to_wire(slots: SlotSet) -> Bytes {
@@ -97,6 +110,11 @@ impl From<&internal::Fold> for Fold {
 }
 
 impl Purpose {
+    /// Its name in lower case, without its prefix.
+    pub fn word(self) -> String {
+        self.as_str_name().trim_start_matches("PURPOSE_").to_ascii_lowercase()
+    }
+
     /// This one, or `usual` if a message has left it out.
     pub fn or(self, usual: Self) -> Self {
         if self == Self::Unspecified { usual } else { self }

@@ -20,7 +20,7 @@ const PIPED_BYTES: usize = 256 << 10;
 
 /// Calls to one peer for one purpose.
 pub(crate) struct Remote {
-    link: Link,
+    link: Box<dyn Fn() -> Link + Send + Sync>,
     writes: Pipes<WriteRequest, WriteResponse>,
     reads: Pipes<ReadRequest, ReadResponse>,
     stores: Pipes<StoreRequest, StoreResponse>,
@@ -33,17 +33,17 @@ fn is_piped(stamp: Option<Stamp>, lengths: impl Iterator<Item = usize>) -> bool 
 }
 
 impl Remote {
-    pub(crate) fn new(link: Link) -> Self {
+    pub(crate) fn new(link: Box<dyn Fn() -> Link + Send + Sync>) -> Self {
         let (writes, reads, stores, fetches) = Default::default();
         Self { link, writes, reads, stores, fetches }
     }
 
     fn node(&self) -> NodeClient<Link> {
-        NodeClient::new(self.link.clone()).max_decoding_message_size(DAEMON_MESSAGE_BYTES)
+        NodeClient::new((self.link)()).max_decoding_message_size(DAEMON_MESSAGE_BYTES)
     }
 
     fn relayer(&self) -> RelayerClient<Link> {
-        RelayerClient::new(self.link.clone()).max_decoding_message_size(DAEMON_MESSAGE_BYTES)
+        RelayerClient::new((self.link)()).max_decoding_message_size(DAEMON_MESSAGE_BYTES)
     }
 }
 
@@ -123,13 +123,13 @@ impl RelayerCalls for Remote {
     }
 
     async fn beat(&self, report: NodeReport) -> Answer<NodeReply> {
-        NodeHeartbeatsClient::new(self.link.clone()).beat(report).await.map(Response::into_inner)
+        NodeHeartbeatsClient::new((self.link)()).beat(report).await.map(Response::into_inner)
     }
 }
 
 #[tonic::async_trait]
 impl CoordinatorCalls for Remote {
     async fn beat(&self, report: RackReport) -> Answer<RackReply> {
-        RackHeartbeatsClient::new(self.link.clone()).beat(report).await.map(Response::into_inner)
+        RackHeartbeatsClient::new((self.link)()).beat(report).await.map(Response::into_inner)
     }
 }

@@ -1,15 +1,15 @@
 //! The tower layer in front of every service: it admits or refuses each call before any handler
 //! or decoder runs, gives it a request id and a span, and times it.
 
-use std::fmt;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Instant;
 
 use futures::future::{BoxFuture, FutureExt};
 use http::request::Parts;
+use tamarack_api::request_id::REQUEST_ID_HEADER;
+pub use tamarack_api::request_id::RequestId;
 use tonic::body::Body;
-use tonic::transport::server::{TcpConnectInfo, TlsConnectInfo};
 use tonic::{Code, Status};
 use tower::{Layer, Service};
 use tracing::Instrument;
@@ -17,19 +17,7 @@ use tracing::Instrument;
 use crate::error::ErrorKind;
 use crate::identity::Identity;
 use crate::metrics::CallTimes;
-
-/// The header in which a client names its request.
-pub const REQUEST_ID_HEADER: &str = "x-request-id";
-
-/// Names one client request in every daemon's log. 0 stands for background work.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct RequestId(pub u64);
-
-impl fmt::Display for RequestId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:016x}", self.0)
-    }
-}
+use crate::socket::Origin;
 
 /// What the connection proves about the caller. Handlers find it in the request's extensions.
 #[derive(Debug, Clone)]
@@ -40,6 +28,8 @@ pub enum Peer {
     Anonymous,
     /// The caller holds a certificate of this cluster.
     Daemon(Identity),
+    /// The caller holds one that has been revoked.
+    Revoked,
 }
 
 impl Peer {
@@ -52,6 +42,7 @@ impl Peer {
                 ErrorKind::Denied.because(format!("{} {name} of {rack} may not make this call", role.word()))
             }
             Self::Anonymous => ErrorKind::Unauthenticated.because("this call needs a daemon's certificate"),
+            Self::Revoked => ErrorKind::Unauthenticated.because("the caller's certificate has been revoked"),
         };
         Err(failure.into())
     }
@@ -61,12 +52,11 @@ impl Peer {
         request.extensions().get().unwrap_or(&Self::Anonymous)
     }
 
-    fn of_connection(parts: &Parts) -> Self {
-        let Some(tls) = parts.extensions.get::<TlsConnectInfo<TcpConnectInfo>>() else {
-            return Self::Unchecked;
-        };
-        let identity = tls.peer_certs().and_then(|chain| Identity::of_certificate(chain.first()?));
-        identity.map_or(Self::Anonymous, Self::Daemon)
+    /// It leaves the caller's address where tonic looks for it.
+    fn of_connection(parts: &mut Parts) -> Self {
+        let Some(Origin { address, peer }) = parts.extensions.remove() else { return Self::Anonymous };
+        parts.extensions.insert(address);
+        peer
     }
 }
 
@@ -120,7 +110,7 @@ where
         let id = header.and_then(|text| u64::from_str_radix(text, 16).ok()).map(RequestId);
         let span = id.map_or_else(tracing::Span::none, |id| tracing::info_span!("call", request = %id));
         let call = async move {
-            let (started, uri, peer) = (Instant::now(), parts.uri.clone(), Peer::of_connection(&parts));
+            let (started, uri, peer) = (Instant::now(), parts.uri.clone(), Peer::of_connection(&mut parts));
             let (service, method) = uri.path().trim_start_matches('/').split_once('/').unwrap_or_default();
             if service != "grpc.health.v1.Health"
                 && let Err(refusal) = guard.policy.admit(service, method, &peer, &mut parts).await

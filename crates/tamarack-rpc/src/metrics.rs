@@ -1,12 +1,20 @@
 //! The Prometheus endpoint. Apart from call times, figures are read when they are scraped.
 
+use std::sync::Arc;
 use std::time::Duration;
 
+use axum::routing::get;
 use prometheus::core::Collector;
 use prometheus::proto::{LabelPair, MetricFamily};
 use prometheus::{CounterVec, GaugeVec, HistogramOpts, HistogramVec, Opts, TextEncoder};
+use serde_json::json;
+use tokio_util::sync::CancellationToken;
 
+use crate::api::DaemonStatus;
 use crate::internal::Counter;
+use crate::port::Port;
+use crate::server::{Daemon, DaemonOptions};
+use crate::web;
 
 const STATIC_NAMES: &str = "metric and label names are constants";
 
@@ -73,7 +81,7 @@ impl Scrape {
     }
 
     /// Adds the figures of another daemon of this process, with its name as the label `daemon`.
-    pub(crate) fn include(&mut self, name: &str, other: Self) {
+    fn include(&mut self, name: &str, other: Self) {
         let mut label = LabelPair::default();
         label.set_name("daemon".into());
         label.set_value(name.into());
@@ -89,9 +97,42 @@ impl Scrape {
         }
     }
 
-    pub(crate) fn render(mut self, times: &CallTimes) -> String {
+    fn render(mut self, times: &CallTimes) -> String {
         self.0.extend(times.0.collect());
         self.0.retain(|family| !family.get_metric().is_empty());
         TextEncoder::new().encode_to_string(&self.0).unwrap_or_default()
     }
+}
+
+/// `/metrics` has the figures of every daemon of the process. `/targets` is for Prometheus's `http_sd_configs`.
+pub(crate) async fn serve(
+    port: Port,
+    owner: DaemonOptions,
+    daemon: Arc<dyn Daemon>,
+    times: CallTimes,
+    stop: CancellationToken,
+) {
+    let page = move || async move {
+        let mut scrape = Scrape::default();
+        for (identity, daemon) in owner.neighbours.daemons() {
+            if identity == owner.identity {
+                daemon.scrape(&mut scrape).await;
+            } else {
+                let mut theirs = Scrape::default();
+                daemon.scrape(&mut theirs).await;
+                scrape.include(&identity.name, theirs);
+            }
+        }
+        ([(http::header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], scrape.render(&times))
+    };
+    // `rack` and `daemon` are labels of some metrics already.
+    let target = |DaemonStatus { name, role, rack, metrics_address, .. }| json!({ "targets": [metrics_address], "labels": { "instance": name, "role": role, "instance_rack": rack } });
+    let targets = move || async move {
+        let all = daemon.cluster().await.ok_or((http::StatusCode::NOT_FOUND, "only a coordinator lists the targets\n"));
+        all.map(|all| {
+            axum::Json(Vec::from_iter(all.into_iter().filter(|it| !it.metrics_address.is_empty()).map(target)))
+        })
+    };
+    let router = axum::Router::new().route("/metrics", get(page)).route("/targets", get(targets));
+    web::serve(port, None, web::boxed(router), stop).await;
 }

@@ -2,69 +2,35 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use tonic::transport::{Channel, Endpoint};
-use tonic::{Response, Status};
+use tonic::Status;
+use tonic::transport::Channel;
 use tower::Layer;
 
 use crate::bulk::Bulk;
-use crate::calls::{Answer, CoordinatorCalls, Network, NodeCalls, RelayerCalls, in_time};
+use crate::calls::{Answer, CoordinatorCalls, Network, NodeCalls, RelayerCalls};
+use crate::channel::{self, Tls};
+use crate::credentials::{Credentials, Loaded};
 use crate::grpc_calls::Remote;
-use crate::identity::{Credentials, Identity, Role};
+use crate::identity::{Identity, Role};
 use crate::internal::{Counter, Purpose};
 use crate::meter::{Meter, Metered};
 use crate::neighbours::{Handover, Neighbours};
-use crate::socket;
 
 /// How often nodes and relayers report.
 pub const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
 /// How long a daemon may be silent before it counts as down.
 pub const HEARTBEAT_TIMEOUT: Duration = Duration::from_secs(4);
 
-/// How long a server may show no sign of life before its connection is closed and its calls fail.
-pub(crate) const SILENCE_DEADLINE: Duration = Duration::from_secs(10);
-/// Pings only give a quiet peer something to answer, and the socket's watchdog decides whether it
-/// is alive. On a slow link a ping waits behind megabytes of data, so a late answer proves nothing.
-pub(crate) const PING_DEADLINE: Duration = Duration::from_secs(365 * 24 * 3600);
-
-/// HTTP/2's default of 16 KiB frames halves the throughput of large messages.
-pub(crate) const FRAME_BYTES: u32 = 1 << 20;
-/// What a caller may send ahead of the handler.
-pub(crate) const REQUEST_WINDOW_BYTES: u32 = 2 << 20;
-/// A frame that meets the end of the window is cut in two, and must then be copied.
-const RESPONSE_WINDOW_BYTES: u32 = 8 << 20;
-/// Far above those windows, so that streams that are held back cannot starve the others.
-pub(crate) const CONNECTION_WINDOW_BYTES: u32 = 1 << 30;
 /// Nodes come back at new addresses, so old channels must go at some point.
 const MAX_CHANNELS: usize = 4096;
+/// After this, calls move to a new connection, so that a peer whose certificate has ended is not called for ever.
+const TLS_LIFETIME: Duration = Duration::from_secs(600);
 
 /// A metered channel. The meter is the lower layer, so it sees what the transport sees.
 pub(crate) type Link = Bulk<Metered<Channel>>;
-
-/// An endpoint with the project's transport settings. `address` is `HOST:PORT` or a URL; the
-/// scheme always follows `tls`. Connect it with [`socket::channel`], which notices a dead server.
-pub fn endpoint(address: &str, tls: bool) -> Result<Endpoint, String> {
-    let authority = address.split_once("://").map_or(address, |(_, rest)| rest);
-    let endpoint = Endpoint::from_shared(format!("{}://{authority}", if tls { "https" } else { "http" }))
-        .map_err(|_| format!("{address:?} is not an address; write HOST:PORT"))?;
-    Ok(endpoint
-        .http2_keep_alive_interval(SILENCE_DEADLINE / 5)
-        .keep_alive_while_idle(true)
-        .keep_alive_timeout(PING_DEADLINE)
-        .max_frame_size(FRAME_BYTES)
-        .initial_stream_window_size(RESPONSE_WINDOW_BYTES)
-        .initial_connection_window_size(CONNECTION_WINDOW_BYTES))
-}
-
-/// As [`in_time`], for a call of a generated client.
-pub async fn within<T>(
-    deadline: Duration,
-    call: impl Future<Output = Result<Response<T>, Status>>,
-) -> Result<T, Status> {
-    in_time(deadline, call).await.map(Response::into_inner)
-}
 
 /// One daemon's connections to the others, all metered.
 pub struct Peers {
@@ -77,8 +43,45 @@ pub struct Peers {
 }
 
 struct Connection {
-    channel: Channel,
+    channel: Arc<Renewed>,
     remotes: Mutex<BTreeMap<Purpose, Arc<Remote>>>,
+}
+
+/// A channel that is replaced when the credentials change. Calls under way finish on the old connection, and new ones show the
+/// new certificate and check the peer's afresh. That is asked at each call, since callers keep a [`Remote`] for good.
+struct Renewed {
+    address: String,
+    server_name: String,
+    credentials: Option<Credentials>,
+    current: Mutex<(Channel, Instant, Option<Arc<Loaded>>)>,
+}
+
+impl Renewed {
+    fn new(address: &str, server_name: String, credentials: Option<Credentials>) -> Result<Self, String> {
+        let current = Mutex::new(Self::open(address, &server_name, credentials.as_ref().map(Credentials::current))?);
+        Ok(Self { address: address.to_owned(), server_name, credentials, current })
+    }
+
+    fn open(
+        address: &str,
+        server_name: &str,
+        loaded: Option<Arc<Loaded>>,
+    ) -> Result<(Channel, Instant, Option<Arc<Loaded>>), String> {
+        let tls = loaded.clone().map(|loaded| (Arc::new(move || Arc::clone(&loaded.client)) as Tls, server_name));
+        Ok((channel::open(address, tls)?, Instant::now(), loaded))
+    }
+
+    fn get(&self) -> Channel {
+        let mut current = self.current.lock();
+        if let (Some(latest), (_, opened, Some(used))) =
+            (self.credentials.as_ref().map(Credentials::current), &*current)
+            && (!Arc::ptr_eq(&latest, used) || opened.elapsed() > TLS_LIFETIME)
+            && let Ok(fresh) = Self::open(&self.address, &self.server_name, Some(latest))
+        {
+            *current = fresh;
+        }
+        current.0.clone()
+    }
 }
 
 impl Peers {
@@ -101,21 +104,16 @@ impl Peers {
                 if channels.len() >= MAX_CHANNELS {
                     channels.clear();
                 }
-                let channel = self.connect(address, peer).map_err(Status::invalid_argument)?;
+                let channel = Renewed::new(address, peer.server_name(), self.credentials.clone());
+                let channel = Arc::new(channel.map_err(Status::invalid_argument)?);
                 channels.entry(key).or_insert(Arc::new(Connection { channel, remotes: Mutex::default() })).clone()
             }
         };
-        let link = || Bulk(self.meter.layer(&peer.rack, purpose).layer(connection.channel.clone()));
-        Ok(Arc::clone(connection.remotes.lock().entry(purpose).or_insert_with(|| Arc::new(Remote::new(link())))))
-    }
-
-    fn connect(&self, address: &str, peer: &Identity) -> Result<Channel, String> {
-        let mut endpoint = endpoint(address, self.credentials.is_some())?;
-        if let Some(credentials) = &self.credentials {
-            let tls = credentials.client(peer).timeout(Duration::from_secs(5));
-            endpoint = endpoint.tls_config(tls).map_err(|error| format!("bad credentials: {error:?}"))?;
-        }
-        Ok(socket::channel(&endpoint))
+        let remote = || {
+            let (meter, channel) = (self.meter.layer(&peer.rack, purpose), Arc::clone(&connection.channel));
+            Arc::new(Remote::new(Box::new(move || Bulk(meter.layer(channel.get())))))
+        };
+        Ok(Arc::clone(connection.remotes.lock().entry(purpose).or_insert_with(remote)))
     }
 }
 

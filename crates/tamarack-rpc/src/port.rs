@@ -15,7 +15,7 @@ use rustix::process::{Resource, getrlimit};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use crate::watchdog::IDLE_DEADLINE;
+use tamarack_api::watchdog::IDLE_DEADLINE;
 
 /// Set aside before the shares are worked out, for what even an idle daemon keeps open.
 const RESERVED_FILES: u64 = 64;
@@ -51,7 +51,8 @@ pub enum Protocol {
 }
 
 impl Protocol {
-    fn name(self) -> &'static str {
+    /// As messages have it.
+    pub fn name(self) -> &'static str {
         match self {
             Self::Grpc => "gRPC",
             Self::S3 => "S3",

@@ -11,13 +11,17 @@ use tonic::service::Routes;
 use tonic::transport::server::Server;
 use tower::util::{MapRequestLayer, MapResponseLayer};
 
+use crate::api::DaemonStatus;
+use crate::certificate::date;
+use crate::channel::{CONNECTION_WINDOW_BYTES, FRAME_BYTES, PING_DEADLINE, REQUEST_WINDOW_BYTES};
+use crate::credentials::Credentials;
 use crate::guard::{GuardLayer, Policy};
-use crate::identity::{Credentials, Identity};
+use crate::identity::Identity;
 use crate::metrics::{CallTimes, Scrape};
 use crate::neighbours::{self, Neighbours, Services};
-use crate::peers::{CONNECTION_WINDOW_BYTES, FRAME_BYTES, PING_DEADLINE, Peers, REQUEST_WINDOW_BYTES};
+use crate::peers::Peers;
 use crate::port::{Port, Protocol};
-use crate::{bulk, socket, web};
+use crate::{bulk, socket};
 
 /// How long calls under way get to finish after a request to stop.
 pub const STOP_GRACE: Duration = Duration::from_secs(3);
@@ -25,6 +29,10 @@ pub const STOP_GRACE: Duration = Duration::from_secs(3);
 /// finds all those of the last seconds at once, and beyond this it ends the connection, with the
 /// calls that are still wanted.
 const CANCELLED_CALLS: usize = 16_384;
+const EXPIRY_WARNING_INTERVAL: Duration = Duration::from_secs(6 * 3600);
+
+/// Gives what a daemon says of itself in its heartbeats.
+pub type Card = Arc<dyn Fn() -> DaemonStatus + Send + Sync>;
 
 /// Who a daemon is and where it listens.
 #[derive(Debug, Clone)]
@@ -73,6 +81,11 @@ impl DaemonOptions {
 pub trait Daemon: Policy {
     /// Adds the daemon's own figures to a scrape.
     async fn scrape(&self, scrape: &mut Scrape);
+
+    /// Every daemon of the cluster, if this one knows them.
+    async fn cluster(&self) -> Option<Vec<DaemonStatus>> {
+        None
+    }
 }
 
 /// Refuses an address beyond loopback unless `allowed`.
@@ -112,6 +125,26 @@ impl Listener {
         &self.address
     }
 
+    /// Where its metrics are, and how its credentials stand. Whoever hears that knows the rest.
+    pub fn card(&self) -> Card {
+        let host = self.address.rsplit_once(':').map_or("", |(host, _)| host.rsplit('/').next().unwrap_or(host));
+        let metrics_address = self.metrics.as_ref().map(Port::address).map_or_else(String::new, |it| {
+            if it.ip().is_unspecified() { format!("{host}:{}", it.port()) } else { it.to_string() }
+        });
+        let (credentials, shares_port) = (self.options.credentials.clone(), self.grpc.is_none());
+        Arc::new(move || {
+            let loaded = credentials.as_ref().map(Credentials::current);
+            DaemonStatus {
+                metrics_address: metrics_address.clone(),
+                certificate: loaded.as_ref().map(|it| it.certificate.clone()),
+                trust_digest: loaded.map(|it| it.trust.digest()).unwrap_or_default(),
+                complaints: credentials.iter().filter_map(Credentials::complaint).collect(),
+                shares_port,
+                ..DaemonStatus::default()
+            }
+        })
+    }
+
     /// Serves until `stop`: `services` to its neighbours, and on its ports `routes`, health, reflection and metrics.
     pub fn serve(
         self,
@@ -128,7 +161,13 @@ impl Listener {
         let _presence = self.options.neighbours.join(&self.options.identity, services);
         if let Some(port) = self.metrics {
             tracing::info!(url = format!("http://{}/metrics", port.address()), "serving metrics");
-            tokio::spawn(serve_metrics(port, self.options.clone(), times.clone(), stop.clone()));
+            tokio::spawn(crate::metrics::serve(
+                port,
+                self.options.clone(),
+                daemon.clone(),
+                times.clone(),
+                stop.clone(),
+            ));
         }
         let Some(grpc) = self.grpc else {
             self.options.ready.cancel();
@@ -145,14 +184,10 @@ impl Listener {
             .add_service(health)
             .add_service(reflection().build_v1().map_err(io::Error::other)?)
             .add_service(reflection().build_v1alpha().map_err(io::Error::other)?);
-        let mut server = transport(grpc.idle_deadline);
-        if let Some(credentials) = &self.options.credentials {
-            let tls = credentials.server().timeout(Duration::from_secs(10));
-            server = server.tls_config(tls).map_err(|error| io::Error::other(format!("bad credentials: {error:?}")))?;
-        }
+        let server = transport(grpc.idle_deadline);
         tracing::info!(name = self.options.identity.name, address = self.address, "listening");
         self.options.ready.cancel();
-        let incoming = socket::accept(grpc, self.options.credentials.is_some());
+        let incoming = socket::accept(grpc, self.options.credentials.clone());
         let serving = server
             .layer(GuardLayer { policy: daemon, times })
             .layer(MapRequestLayer::new(bulk::divert_request))
@@ -162,7 +197,18 @@ impl Listener {
         tokio::select! {
             result = serving => result.map_err(io::Error::other),
             () = async { stop.cancelled().await; tokio::time::sleep(STOP_GRACE).await } => Ok(()),
+            never = warn_of_expiry(self.options.credentials) => never,
         }
+    }
+}
+
+async fn warn_of_expiry(credentials: Option<Credentials>) -> io::Result<()> {
+    loop {
+        let certificate = credentials.as_ref().map(|it| it.current().certificate.clone());
+        if let Some(it) = certificate.filter(|it| it.renew_unix_ms <= tamarack_host::Host::real().unix_ms()) {
+            tracing::warn!("its certificate ends at {}; run `tamarack certs DIR --renew`", date(it.expires_unix_ms));
+        }
+        tokio::time::sleep(EXPIRY_WARNING_INTERVAL).await;
     }
 }
 
@@ -176,23 +222,4 @@ pub(crate) fn transport(idle_deadline: Duration) -> Server {
         .http2_max_pending_accept_reset_streams(Some(CANCELLED_CALLS))
         .http2_keepalive_interval(Some(idle_deadline / 2))
         .http2_keepalive_timeout(Some(PING_DEADLINE))
-}
-
-/// The page has the figures of every daemon of the process.
-async fn serve_metrics(port: Port, owner: DaemonOptions, times: CallTimes, stop: CancellationToken) {
-    let page = move || async move {
-        let mut scrape = Scrape::default();
-        for (identity, daemon) in owner.neighbours.daemons() {
-            if identity == owner.identity {
-                daemon.scrape(&mut scrape).await;
-            } else {
-                let mut theirs = Scrape::default();
-                daemon.scrape(&mut theirs).await;
-                scrape.include(&identity.name, theirs);
-            }
-        }
-        ([(http::header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], scrape.render(&times))
-    };
-    let router = axum::Router::new().route("/metrics", axum::routing::get(page));
-    web::serve(port, None, router, stop).await;
 }

@@ -17,11 +17,11 @@ use tokio_util::sync::CancellationToken;
 use tonic::transport::Channel;
 use tower::ServiceExt;
 
-use crate::peers::{FRAME_BYTES, SILENCE_DEADLINE, endpoint};
+use crate::channel::{FRAME_BYTES, SILENCE_DEADLINE};
 use crate::port::{Port, Protocol};
-use crate::watchdog::IDLE_DEADLINE;
 use crate::web::BoxError;
 use crate::{server, socket, web};
+use tamarack_api::watchdog::IDLE_DEADLINE;
 
 /// Stands for the idle deadline of 60 s.
 const SHORT_DEADLINE: Duration = Duration::from_secs(2);
@@ -49,19 +49,19 @@ fn router() -> axum::Router {
 
 fn serve_grpc(port: Port) -> SocketAddr {
     let (address, mut server) = (port.address(), server::transport(port.idle_deadline));
-    tokio::spawn(server.add_routes(router().into()).serve_with_incoming(socket::accept(port, false)));
+    tokio::spawn(server.add_routes(router().into()).serve_with_incoming(socket::accept(port, None)));
     address
 }
 
 fn serve_http() -> SocketAddr {
     let port = port(SHORT_DEADLINE);
     let address = port.address();
-    tokio::spawn(web::serve(port, None, router(), CancellationToken::new()));
+    tokio::spawn(web::serve(port, None, web::boxed(router()), CancellationToken::new()));
     address
 }
 
 fn channel(address: SocketAddr) -> Channel {
-    socket::channel(&endpoint(&address.to_string(), false).unwrap())
+    crate::channel::open(&address.to_string(), None).unwrap()
 }
 
 async fn call(channel: &Channel, path: &str, bytes: usize) -> Result<Bytes, BoxError> {

@@ -3,8 +3,12 @@
 use std::error::Error;
 use std::io;
 use std::net::IpAddr;
+use std::sync::Arc;
 
-use hyper::body::Incoming;
+use axum::body::Body;
+use bytes::Bytes;
+use futures::future::BoxFuture;
+pub use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::server::graceful::GracefulShutdown;
@@ -13,10 +17,14 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::either::Either;
 use tokio_util::sync::CancellationToken;
 use tower::ServiceExt;
+use tower::util::BoxCloneService;
 
+use crate::api::CertificateStatus;
+use crate::certificate::Certified;
 use crate::port::Port;
+use crate::reload::Reloading;
 use crate::server::STOP_GRACE;
-use crate::watchdog::{Deadlines, Watched};
+use tamarack_api::watchdog::{Deadlines, Watched};
 
 /// Any error of a service or of a body.
 pub type BoxError = Box<dyn Error + Send + Sync>;
@@ -30,13 +38,49 @@ pub struct Connection {
     pub is_secure: bool,
 }
 
-/// Serves until `stop`. A service that reads a request's body must give that a deadline itself.
-pub async fn serve<S, B>(mut port: Port, tls: Option<TlsAcceptor>, service: S, stop: CancellationToken)
+/// The certificate of an HTTP port.
+pub struct Https {
+    acceptor: TlsAcceptor,
+    /// Its times and its authority.
+    pub certificate: CertificateStatus,
+}
+
+impl Https {
+    /// Follows a file with a chain of certificates, and one with its key. Each new connection gets the latest.
+    pub fn load(files: [std::path::PathBuf; 2]) -> io::Result<Reloading<Self>> {
+        Reloading::start("HTTPS certificate", files, |[chain_file, key_file], [chain, key]| {
+            let own = Certified::parse((chain_file, chain), (key_file, key))?;
+            let config = own.server_config(Arc::new(rustls::server::NoClientAuth))?;
+            Ok(Self { acceptor: Arc::new(config).into(), certificate: own.status })
+        })
+    }
+}
+
+/// A service of any kind. One type for all, so that the server is compiled once.
+pub type Service = BoxCloneService<http::Request<Incoming>, http::Response<Body>, io::Error>;
+
+/// Makes any service a [`Service`].
+pub fn boxed<S, B>(service: S) -> Service
 where
     S: tower::Service<http::Request<Incoming>, Response = http::Response<B>, Error: Into<BoxError>, Future: Send>,
     S: Clone + Send + 'static,
-    B: http_body::Body<Data: Send, Error: Into<BoxError>> + Send + 'static,
+    B: http_body::Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
 {
+    BoxCloneService::new(service.map_response(|response| response.map(Body::new)).map_err(io::Error::other))
+}
+
+/// Serves until `stop`. A service that reads a request's body must give that a deadline itself.
+pub fn serve(
+    port: Port,
+    tls: Option<Reloading<Https>>,
+    service: Service,
+    stop: CancellationToken,
+) -> BoxFuture<'static, ()> {
+    // Boxed, so that it is compiled here and not in the crate that awaits it.
+    Box::pin(run(port, tls, service, stop))
+}
+
+async fn run(mut port: Port, tls: Option<Reloading<Https>>, service: Service, stop: CancellationToken) {
     let (shutdown, idle_deadline) = (GracefulShutdown::new(), port.idle_deadline);
     while let Some((socket, place)) = stop.run_until_cancelled(port.accept()).await {
         let connection = Connection { address: socket.peer_addr().ok().map(|it| it.ip()), is_secure: tls.is_some() };
@@ -44,7 +88,11 @@ where
             request.extensions_mut().insert(connection);
             request
         });
-        let (tls, service, watcher) = (tls.clone(), TowerToHyperService::new(service), shutdown.watcher());
+        let (tls, service, watcher) = (
+            tls.as_ref().map(|it| it.current().acceptor.clone()),
+            TowerToHyperService::new(service),
+            shutdown.watcher(),
+        );
         tokio::spawn(async move {
             let _place = place;
             // A client is rightly silent while its request is carried out, however long that takes.

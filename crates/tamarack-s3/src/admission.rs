@@ -6,6 +6,7 @@ use http::{HeaderMap, Uri};
 use s3s::{HttpResponse, S3Request, s3_error};
 use tamarack_objects::access::{Action, Ask, Permit};
 use tamarack_objects::{Caller, Store};
+use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::guard::RequestId;
 
 use crate::address::Address;
@@ -64,7 +65,12 @@ pub(crate) fn restore<T>(mut request: S3Request<T>) -> Result<S3Request<T>> {
 /// The secret and the rights of a key.
 pub(crate) async fn find_key(store: &Store, id: &str) -> Result<(String, Caller)> {
     let unknown = || s3_error!(InvalidAccessKeyId, "There is no such access key; it may have been revoked.");
-    Ok(store.keys.find(id).await?.ok_or_else(unknown)?)
+    match store.keys.find(id).await {
+        Err(expiry) if expiry.kind == ErrorKind::Unauthenticated => {
+            Err(s3_error!(InvalidAccessKeyId, "{expiry}").into())
+        }
+        found => Ok(found?.ok_or_else(unknown)?),
+    }
 }
 
 /// The source of a copy is not authorised here, but when it is opened.

@@ -9,7 +9,7 @@ use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::store::Locking;
 
 use crate::REGION;
-use crate::admission::admitted;
+use crate::admission::{admitted, rights};
 use crate::attributes::{owner, timestamp};
 use crate::error::Result;
 use crate::headers::text;
@@ -44,7 +44,7 @@ pub(crate) async fn create_bucket(call: &Call<'_>) -> Result<HttpResponse> {
         (first.locking.is_none() || it.locking.is_some())
             && first.settings.tags.iter().all(|(tag, value)| it.settings.tags.get(tag) == Some(value))
     };
-    if let Err(failure) = buckets.create_with(name, None, first.clone()).await
+    if let Err(failure) = buckets.create_with(name, None, first.clone(), &call.rights.author()).await
         && (failure.kind != ErrorKind::BucketExists || !will_do(buckets.configuration(name).await?))
     {
         return Err(failure.into());
@@ -55,7 +55,7 @@ pub(crate) async fn create_bucket(call: &Call<'_>) -> Result<HttpResponse> {
 }
 
 pub(crate) async fn delete_bucket(store: &Store, request: S3Request<DeleteBucketInput>) -> Result<DeleteBucketOutput> {
-    store.buckets.delete(&request.input.bucket).await?;
+    store.buckets.delete(&request.input.bucket, &rights(store, &request)?.author()).await?;
     Ok(DeleteBucketOutput {})
 }
 

@@ -9,6 +9,7 @@
 //! | `admission` | any other request's way in, through the next three rows |
 //! | `address`, `query`, `headers` | its bucket and key; its parameters; one value for each header |
 //! | `signature`, `route`, `rights` | who sent it; which operation it is, and what that takes; whether they may |
+//! | `presign` | signing a URL, for the command line |
 //! | `body`, `chunks`, `digests` | its body, with deadlines and limits; `aws-chunked`; MD5s and checksums |
 //! | `error`, `response`, `xml` | failures as S3's codes; last touches; documents |
 //! | `operations` | the function for each operation that `s3s` parses |
@@ -35,6 +36,7 @@ mod intake;
 mod listing;
 mod multipart;
 mod operations;
+mod presign;
 mod query;
 mod read;
 mod response;
@@ -54,13 +56,15 @@ use s3s::service::{S3Service, S3ServiceBuilder};
 use s3s::{HttpError, HttpResponse, S3Error};
 use tamarack_objects::Store;
 use tamarack_rpc::guard::RequestId;
-use tower::util::BoxCloneService;
+use tamarack_rpc::web;
 use tracing::Instrument;
 
 use crate::address::Domains;
 use crate::admission::Outcome;
-pub use crate::body::Incoming;
+use crate::body::Incoming;
 use crate::error::Result;
+pub use crate::presign::presign;
+pub use crate::signature::LONGEST_EXPIRY;
 
 /// The region that buckets report. Requests may be signed for any.
 pub const REGION: &str = "us-east-1";
@@ -75,13 +79,10 @@ struct Server {
 }
 
 /// The HTTP service. A host name under one of `domains` names a bucket.
-pub fn service<B: Incoming>(
-    store: Arc<Store>,
-    domains: Vec<String>,
-) -> BoxCloneService<http::Request<B>, HttpResponse, HttpError> {
+pub fn service(store: Arc<Store>, domains: Vec<String>) -> web::Service {
     let s3 = S3ServiceBuilder::new(Front(Arc::clone(&store))).build();
     let server = Arc::new(Server { store, domains: Domains::new(&domains), s3 });
-    BoxCloneService::new(tower::service_fn(move |request: http::Request<B>| {
+    web::boxed(tower::service_fn(move |request: http::Request<web::Incoming>| {
         let (server, id) = (Arc::clone(&server), RequestId(rand::random()));
         async move { server.respond(id, request).await }.instrument(tracing::info_span!("call", request = %id))
     }))

@@ -3,7 +3,7 @@
 use http::HeaderMap;
 use percent_encoding::percent_decode_str;
 use tamarack_objects::access::{Action, Ask, Connection, Permit};
-use tamarack_objects::{Caller, Store};
+use tamarack_objects::{Author, Caller, Store};
 use tamarack_rpc::limits::PAGE_ENTRIES;
 use tamarack_rpc::store::Attributes;
 
@@ -46,6 +46,10 @@ impl<'a> Rights<'a> {
 
     pub(crate) fn caller(&self) -> &Caller {
         &self.sender.caller
+    }
+
+    pub(crate) fn author(&self) -> Author {
+        self.store.keys.author(self.caller(), self.sender.connection)
     }
 
     pub(crate) fn ask(&'a self, (bucket, key): (&'a str, &'a str), version: Option<&'a str>) -> Ask<'a> {

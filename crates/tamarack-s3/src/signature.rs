@@ -17,7 +17,8 @@ use crate::headers::text;
 use crate::query::{ESCAPED_IN_PATH, Query};
 
 pub(crate) const ALGORITHM: &str = "AWS4-HMAC-SHA256";
-const LONGEST_EXPIRY: Duration = Duration::from_secs(7 * 24 * 3600);
+/// Of a presigned URL.
+pub const LONGEST_EXPIRY: Duration = Duration::from_secs(7 * 24 * 3600);
 const CLOCK_SKEW: Duration = Duration::from_secs(15 * 60);
 /// The query parameters that version 2 signs, besides `response-*`.
 const SUBRESOURCES: &str = "accelerate acl analytics cors defaultObjectAcl delete inventory lifecycle location \
@@ -253,6 +254,11 @@ impl Chain {
             self.previous = format!("{signature}\n");
         }
         holds
+    }
+
+    /// The signature of a request whose canonical form has this hash.
+    pub(crate) fn sign(&self, hash: &str) -> String {
+        hex::encode(hmac::sign(&self.key, format!("{ALGORITHM}\n{}\n{hash}", self.time_and_scope).as_bytes()))
     }
 
     fn holds(&self, text: &str, signature: &str) -> bool {

@@ -106,7 +106,7 @@ async fn delete(
     let catalog = &rights.store.catalog;
     if let Some(id) = versions::parse(version)? {
         let bypass = rights.bypasses_governance(&rights.ask(name, version)).await?;
-        return Ok(catalog.delete_version(name, &id, (condition, bypass)).await?);
+        return Ok(catalog.delete_version(name, &id, (condition, bypass), &rights.author()).await?);
     }
     let deleted = catalog.delete(name.0, name.1, condition).await?;
     let has_missed = matches!(condition, Condition::Etag(_)) && !deleted.existed;

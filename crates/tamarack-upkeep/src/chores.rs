@@ -3,9 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tamarack_cluster::{Cluster, Ledger, Pulse, Registry, raise_format};
-use tamarack_metadata::Metadata;
+use tamarack_cluster::{Cluster, Lease, Ledger, Pulse, Registry, raise_format};
 use tamarack_metadata::embedded::{Checkpointer, Embedded};
+use tamarack_metadata::{Metadata, audit_log};
+use tamarack_objects::Foundation;
 
 use crate::Result;
 use crate::worker::{Board, Progress, REST, Worker};
@@ -107,5 +108,31 @@ impl Worker for Registrar {
         let raised = raise_format(&self.cluster, &self.metadata).await;
         progress.add_done(self.registry.register_nodes().await? as u64);
         raised.map(|()| REST)
+    }
+}
+
+pub(crate) struct LogTrimmer {
+    pub(crate) below: Foundation,
+    pub(crate) lease: Lease,
+    pub(crate) retention: Duration,
+}
+
+impl Worker for LogTrimmer {
+    const NAME: &str = "trimming the audit log";
+    const UNIT: &str = "record";
+
+    async fn step(&mut self, progress: &Progress) -> Result<Duration> {
+        let (Foundation { metadata, host, .. }, mut transaction) = (&self.below, self.lease.transaction());
+        let count = audit_log::trim(
+            metadata,
+            &mut transaction,
+            host.unix_ms().saturating_sub(self.retention.as_millis() as u64),
+        )
+        .await?;
+        if count == 0 || !metadata.commit(transaction).await?.applied() {
+            return Ok(self.retention.clamp(REST, 600 * REST));
+        }
+        progress.add_done(count as u64);
+        Ok(REST / 10)
     }
 }

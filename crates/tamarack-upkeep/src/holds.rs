@@ -8,7 +8,7 @@ use std::sync::Arc;
 use tamarack_cluster::{Cluster, Group, Reason, Topology};
 use tamarack_host::Host;
 use tamarack_metadata::tables::{HOLD, ORPHANS};
-use tamarack_metadata::{Metadata, Stored, Transaction};
+use tamarack_metadata::{Author, Metadata, Stored, Transaction};
 use tamarack_objects::{Foundation, stripes};
 use tamarack_rpc::store::OrphanRecord;
 
@@ -92,12 +92,13 @@ impl Holds {
     }
 
     /// Lets the deletion that is held back go ahead, and returns the number of stripes in it.
-    pub(crate) async fn purge(&self) -> Result<u64> {
+    pub(crate) async fn purge(&self, by: &Author) -> Result<u64> {
         let (topology, counted) = (self.cluster.serving()?, self.counted().await?);
         let Some(hold) = self.hold_on(&counted).await? else { return Ok(0) };
         let mut transaction = Transaction::new();
         self.condemn(transaction.delete(&HOLD), &topology, &counted)?;
         topology.map.groups.values().for_each(|group| self.sweep(&mut transaction, group));
+        by.note(&mut transaction, "cluster.purge", "", &format!("{} stripes", hold.stripes));
         self.metadata.require(transaction).await?;
         tracing::warn!(hold.stripes, "an operator has confirmed the deletion of stripes that belong to no object");
         Ok(hold.stripes)

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use futures::future::{BoxFuture, FutureExt, join_all};
 use tamarack_cluster::{Lease, Ledger, Pulse, Roster};
+use tamarack_metadata::Author;
 use tamarack_metadata::embedded::Checkpointer;
 use tamarack_objects::lifecycle::Expiry;
 use tamarack_objects::{Foundation, Store};
@@ -13,7 +14,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::Result;
 use crate::audit::Auditor;
-use crate::chores::{Accountant, Follower, Registrar, SessionKeeper, SpaceWatcher, Timekeeper};
+use crate::chores::{Accountant, Follower, LogTrimmer, Registrar, SessionKeeper, SpaceWatcher, Timekeeper};
 use crate::collect::Collector;
 use crate::compact::{Compactor, Eraser};
 use crate::copy::Copier;
@@ -48,6 +49,8 @@ pub struct Intervals {
     pub upload_expiry: Duration,
     /// What lifecycle rules count as a day.
     pub lifecycle_day: Duration,
+    /// How long the audit log keeps an entry.
+    pub audit_retention: Duration,
 }
 
 /// One coordinator's background work.
@@ -72,7 +75,7 @@ pub struct Upkeep {
     rescuer: Rescuer,
     rehomer: Rehomer,
     expiry: Arc<Expiry>,
-    compact_interval: Duration,
+    intervals: Intervals,
     pacer: Arc<Pacer>,
     moving: Moving,
     retry_repairs: Arc<AtomicBool>,
@@ -101,7 +104,7 @@ impl Upkeep {
             recoverer: Recoverer::new(below),
             rescuer: Rescuer::new(below, store.merger.clone()),
             expiry: store.expiry.clone(),
-            compact_interval: intervals.compact,
+            intervals,
             retry_repairs: Arc::default(),
             below: below.clone(),
             holds,
@@ -148,11 +151,11 @@ impl Upkeep {
 
     /// Lets the deletion that is held back go ahead, and returns the number of stripes in it. Any object's bytes
     /// among them are saved first.
-    pub async fn purge(&self) -> Result<u64> {
+    pub async fn purge(&self, by: &Author) -> Result<u64> {
         if self.holds.current().await?.is_some() {
             self.rescuer.rescue().await?;
         }
-        self.holds.purge().await
+        self.holds.purge(by).await
     }
 
     /// Saves the meters, and lets another coordinator take over at once.
@@ -211,7 +214,8 @@ impl Upkeep {
                 .boxed(),
             board.run(Recoder::new(below, lease, self.rehomer.clone())).boxed(),
             board.run(expirer).boxed(),
-            board.run(Eraser::new(self.compactor.clone(), self.compact_interval)).boxed(),
+            board.run(Eraser::new(self.compactor.clone(), self.intervals.compact)).boxed(),
+            board.run(LogTrimmer { below: below.clone(), lease, retention: self.intervals.audit_retention }).boxed(),
             board.run(Scrubber::new(below, lease, self.scrubs.clone())).boxed(),
         ]
     }

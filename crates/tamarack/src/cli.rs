@@ -7,7 +7,7 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use tokio::runtime::{Builder, Runtime};
 
 use crate::output::{Output, examples, print};
-use crate::{bench, certs, client, compose, daemon, demo, exports, interruptible, local, model, setup};
+use crate::{bench, certs, chaos, client, compose, daemon, demo, exports, interruptible, local, model, setup};
 
 /// An object store that repairs with the least cross-rack traffic that theory allows
 #[derive(Parser)]
@@ -38,6 +38,8 @@ enum Command {
     #[command(flatten)]
     Objects(client::objects::Command),
     #[command(flatten)]
+    Transfer(client::transfer::Command),
+    #[command(flatten)]
     Admin(client::admin::Command),
     /// Make, list and revoke access keys
     #[command(subcommand, after_help = examples(&["key create backups --write backups"]))]
@@ -45,7 +47,10 @@ enum Command {
     /// Measure a cluster's puts, gets and repairs
     #[command(after_help = examples(&["bench --size 4MiB --concurrency 8 --seconds 10", "bench --cluster ./cluster --rack r2"]))]
     Bench(bench::Args),
-    /// Compare profiles for a cluster's shape, or explain one repair
+    /// Kill a compose cluster's containers at random under load, and check that every byte survives
+    #[command(after_help = examples(&["chaos", "chaos --cluster ./cluster --seconds 20 --seed 7"]))]
+    Chaos(chaos::Args),
+    /// Recommend a profile for a cluster's shape, or explain one repair
     #[command(after_help = examples(&["plan --racks 8 --nodes-per-rack 6", "plan --profile laptop --lost r2n1,r2n2"]))]
     Plan(model::plan::Args),
     /// Simulate a year of failures and repairs
@@ -53,8 +58,8 @@ enum Command {
     Simulate(model::simulate::Args),
     #[command(flatten)]
     Daemon(daemon::Command),
-    /// Make a cluster's certificates and root key; those that exist are kept
-    #[command(after_help = examples(&["certs ./secrets --racks 5", "certs ./secrets --node r2/r2n4"]))]
+    /// Make a cluster's certificates and root key, and renew, revoke or replace them
+    #[command(after_help = examples(&["certs ./secrets --racks 5", "certs ./secrets --node r2/r2n4", "certs ./secrets --renew", "certs ./secrets --revoke r3", "certs ./secrets --check"]))]
     Certs(certs::Args),
     /// Write a script for each of a few machines, which makes it a rack of one cluster
     #[command(after_help = examples(&["setup ./site --machine m1 m2 m3 --data /mnt/d1 /mnt/d2 /mnt/d3 /mnt/d4 --write-racks 2"]))]
@@ -96,15 +101,17 @@ impl Cli {
         let (output, connect) = (Output { json: self.json }, || client::connect(self.endpoint.as_deref()));
         match self.command {
             Command::Demo(args) => args.run(output).await,
-            Command::Cluster(command) => command.run(output).await,
+            Command::Cluster(command) => command.run(self.endpoint.as_deref(), output).await,
             Command::Objects(command) => interruptible(command.run(&connect()?, output)).await,
+            Command::Transfer(command) => interruptible(command.run(&connect()?, output)).await,
+            Command::Chaos(args) => args.run(output).await,
             Command::Admin(command) => interruptible(command.run(&connect()?.admin(), output)).await,
             Command::Key(command) => command.run(&connect()?.admin(), output).await,
             Command::Bench(args) => args.run(&connect()?, output).await,
             Command::Plan(args) => args.run(output),
             Command::Simulate(args) => args.run(output),
             Command::Daemon(command) => command.run(output).await,
-            Command::Certs(args) => args.run(output),
+            Command::Certs(args) => args.run(self.endpoint.as_deref(), output).await,
             Command::Setup(args) => args.run(output),
             Command::Compose(args) => args.run(),
             Command::Env(args) => args.run(),

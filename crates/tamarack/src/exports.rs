@@ -43,7 +43,7 @@ pub(crate) struct Args {
     /// Its gRPC port. S3, the dashboard and metrics are on the next three
     #[arg(long, env = "TAMARACK_PORT", default_value_t = DEFAULT_PORT, value_parser = clap::value_parser!(u16).range(1..=65532))]
     port: u16,
-    /// The coordinator runs with --https
+    /// The coordinator runs with --https, or with --https-cert
     #[arg(long)]
     https: bool,
 }

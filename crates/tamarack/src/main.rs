@@ -6,13 +6,14 @@
 //! | `units`, `text_file` | sizes and durations as people type them; files as they save them |
 //! | `client` | commands that talk to a cluster |
 //! | `daemon` | node, relayer and coordinator, apart or together: flags, TOML files, logs and signals |
-//! | `local`, `demo`, `bench` | a cluster of processes on this machine; the tour of it; the load generator |
+//! | `local`, `demo`, `bench`, `chaos` | a cluster of processes on this machine; the tour of it; the load generator; random kills under load |
 //! | `shape`, `processes` | a cluster's daemons; which of them share a process |
 //! | `certs`, `compose`, `setup`, `exports` | a cluster's secrets; its compose file; its machines' scripts; its clients' environment |
 //! | `model` | `plan` and `simulate`, which need no cluster |
 
 mod bench;
 mod certs;
+mod chaos;
 mod cli;
 mod client;
 mod compose;
@@ -32,7 +33,8 @@ use std::process::ExitCode;
 
 use tokio::signal::unix::{SignalKind, signal};
 
-/// Buffers of a megabyte come and go at a high rate, and glibc would map and unmap each one.
+/// Buffers of a megabyte come and go at a high rate, and glibc would map and unmap each one. mimalloc keeps what
+/// is freed for a second; giving it back at once would save a quarter of the memory, and cost two fifths of the speed of gets.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
@@ -40,8 +42,6 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 const INTERRUPTED: u8 = 130;
 
 fn main() -> ExitCode {
-    // tonic takes its ciphers from here. This fails only if they have been chosen already.
-    drop(tamarack_rpc::socket::crypto().install_default());
     let run = || {
         let cli = cli::parse()?;
         let runtime = cli.runtime()?;

@@ -1,6 +1,8 @@
-//! Reads a text file that a person may have saved.
+//! Reads a text file that a person may have saved, and writes one that may hold secrets.
 
 use std::fs;
+use std::io::Write;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
 use std::path::Path;
 
 use anyhow::{Context, Result};
@@ -9,4 +11,23 @@ use tamarack_host::text::decode;
 pub(crate) fn read(path: &Path) -> Result<String> {
     let bytes = fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
     decode(&bytes).with_context(|| format!("{} is not text", path.display()))
+}
+
+/// Replaces a file whole, readable only by its owner. That stays who it was, since a daemon may have to read it.
+pub(crate) fn write_private(path: &Path, text: &str) -> Result<()> {
+    let write = || {
+        let (folder, draft) = (path.parent().unwrap_or(path), path.with_added_extension("new"));
+        fs::create_dir_all(folder)?;
+        let mut file = fs::File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
+        if let Ok(old) = fs::metadata(path)
+            && rustix::process::geteuid().is_root()
+        {
+            fchown(&file, Some(old.uid()), Some(old.gid()))?;
+        }
+        file.write_all(text.as_bytes())?;
+        file.sync_all()?;
+        fs::rename(&draft, path)?;
+        fs::File::open(folder)?.sync_all()
+    };
+    write().with_context(|| format!("cannot write {}", path.display()))
 }

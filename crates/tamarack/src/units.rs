@@ -1,9 +1,10 @@
 //! Sizes, rates and durations, as people type and read them.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use bytesize::ByteSize;
 use tamarack_node::Spill;
+pub(crate) use tamarack_rpc::certificate::date as time;
 
 /// Takes out what people put between digits. A comma must be followed by three of them, so that
 /// "1,5 GB" is refused rather than read as fifteen.
@@ -44,6 +45,19 @@ pub(crate) fn parse_duration(text: &str) -> Result<Duration, String> {
         .ok_or_else(|| format!("{text:?} is not a duration; write it like 90s, 5m or 7d"))
 }
 
+/// A date such as `2027-01-31`, a time such as `2027-01-31T12:00:00Z`, both in UTC; or a duration, which `from_now` places.
+pub(crate) fn parse_moment(
+    text: &str,
+    from_now: fn(SystemTime, Duration) -> Option<SystemTime>,
+) -> Result<SystemTime, String> {
+    let dated = [text.trim().to_owned(), format!("{} 00:00:00", text.trim())]
+        .iter()
+        .find_map(|it| humantime::parse_rfc3339_weak(it).ok());
+    dated.or_else(|| from_now(SystemTime::now(), parse_duration(text).ok()?)).ok_or_else(|| {
+        format!("{text:?} is not a duration or a date; write it like 90d, 2027-01-31 or 2027-01-31T12:00:00Z")
+    })
+}
+
 /// A size, `auto` or `never`.
 pub(crate) fn parse_spill(text: &str) -> Result<Spill, String> {
     match &*text.trim().to_ascii_lowercase() {
@@ -66,8 +80,8 @@ pub(crate) fn rate(bytes_per_s: u64) -> String {
     if bytes_per_s == 0 { "unlimited".into() } else { format!("{}/s", size(bytes_per_s)) }
 }
 
-pub(crate) fn time(unix_ms: u64) -> String {
-    humantime::format_rfc3339_seconds(std::time::UNIX_EPOCH + Duration::from_millis(unix_ms)).to_string()
+pub(crate) fn now_unix_ms() -> u64 {
+    tamarack_host::Host::real().unix_ms()
 }
 
 #[cfg(test)]

@@ -2,12 +2,14 @@
 
 use std::sync::Arc;
 
+use tamarack_metadata::audit_log;
 use tamarack_objects::joined;
 use tamarack_rpc::api::{
-    ClusterStatus, CompactRequest, CompactResponse, ConfigureRequest, CreateKeyRequest, DeleteKeyRequest,
+    AuditPage, ClusterStatus, CompactRequest, CompactResponse, ConfigureRequest, CreateKeyRequest, DeleteKeyRequest,
     DeleteKeyResponse, DrainRequest, DrainResponse, ListKeysRequest, ListKeysResponse, LocateRequest, Location, NewKey,
-    PurgeRequest, PurgeResponse, RecodeRequest, RecodeStatus, RecoverRequest, Recovery, RepairRequest, RepairResponse,
-    ScrubRequest, ScrubResponse, Settings, StatusRequest, TrafficReport, TrafficRequest, admin_server,
+    PurgeRequest, PurgeResponse, ReadAuditLogRequest, RecodeRequest, RecodeStatus, RecoverRequest, Recovery,
+    RepairRequest, RepairResponse, ScrubRequest, ScrubResponse, Settings, StatusRequest, TrafficReport, TrafficRequest,
+    admin_server,
 };
 use tamarack_rpc::calls::{Answer, CoordinatorCalls};
 use tamarack_rpc::guard::Peer;
@@ -43,8 +45,8 @@ impl admin_server::Admin for Grpc {
     }
 
     async fn recode(&self, request: Request<RecodeRequest>) -> Reply<RecodeStatus> {
-        let RecodeRequest { bucket, profile } = request.get_ref();
-        Ok(Response::new(self.0.store.recodes.start(bucket, parse_profile(profile)?).await?))
+        let (RecodeRequest { bucket, profile }, call) = self.open(request);
+        Ok(Response::new(self.0.store.recodes.start(&bucket, parse_profile(&profile)?, &call.author()).await?))
     }
 
     async fn traffic(&self, _: Request<TrafficRequest>) -> Reply<TrafficReport> {
@@ -58,23 +60,30 @@ impl admin_server::Admin for Grpc {
 
     async fn recover(&self, request: Request<RecoverRequest>) -> Reply<Recovery> {
         // In a task of its own, so that a caller who hangs up does not stop it halfway.
-        let (upkeep, force) = (Arc::clone(&self.0.upkeep), request.get_ref().force);
-        Ok(Response::new(joined(tokio::spawn(async move { upkeep.recoverer.recover(force).await }).await)?))
+        let (RecoverRequest { force }, call) = self.open(request);
+        let (coordinator, by) = (Arc::clone(&self.0), call.author());
+        let recover = async move {
+            let (found, how) = (coordinator.upkeep.recoverer.recover(force).await?, if force { "forced" } else { "" });
+            if let Err(failure) = by.append(&coordinator.below.metadata, "cluster.recover", "", how).await {
+                tracing::warn!(%failure, ?by, "the audit log has no entry for this recovery");
+            }
+            Ok(found)
+        };
+        Ok(Response::new(joined(tokio::spawn(recover).await)?))
     }
 
-    async fn purge(&self, _: Request<PurgeRequest>) -> Reply<PurgeResponse> {
-        Ok(Response::new(PurgeResponse { stripes: self.0.upkeep.purge().await? }))
+    async fn purge(&self, request: Request<PurgeRequest>) -> Reply<PurgeResponse> {
+        Ok(Response::new(PurgeResponse { stripes: self.0.upkeep.purge(&self.open(request).1.author()).await? }))
     }
 
     async fn drain(&self, request: Request<DrainRequest>) -> Reply<DrainResponse> {
-        Ok(Response::new(DrainResponse {
-            nodes: self.0.below.registry.drain(&request.get_ref().name, !request.get_ref().cancel).await?,
-        }))
+        let (DrainRequest { name, cancel }, call) = self.open(request);
+        Ok(Response::new(DrainResponse { nodes: self.0.below.registry.drain(&name, !cancel, &call.author()).await? }))
     }
 
     async fn create_key(&self, request: Request<CreateKeyRequest>) -> Reply<NewKey> {
-        let CreateKeyRequest { name, grants } = request.into_inner();
-        Ok(Response::new(self.0.store.keys.create(name, grants).await?))
+        let (request, call) = self.open(request);
+        Ok(Response::new(self.0.store.keys.create(request, &call.author()).await?))
     }
 
     async fn list_keys(&self, _: Request<ListKeysRequest>) -> Reply<ListKeysResponse> {
@@ -82,8 +91,14 @@ impl admin_server::Admin for Grpc {
     }
 
     async fn delete_key(&self, request: Request<DeleteKeyRequest>) -> Reply<DeleteKeyResponse> {
-        self.0.store.keys.delete(&request.get_ref().id).await?;
+        let (request, call) = self.open(request);
+        self.0.store.keys.delete(&request.id, &call.author()).await?;
         Ok(Response::new(DeleteKeyResponse {}))
+    }
+
+    async fn read_audit_log(&self, request: Request<ReadAuditLogRequest>) -> Reply<AuditPage> {
+        self.0.below.cluster.serving()?;
+        Ok(Response::new(audit_log::read(&self.0.below.metadata, request.into_inner()).await?))
     }
 }
 

@@ -1,10 +1,13 @@
-//! A call to the Objects service in the terms of the [`Gate`](tamarack_objects::access::Gate), which decides.
+//! A gRPC call in the terms of the [`Gate`](tamarack_objects::access::Gate), which decides.
 
+use futures::TryStreamExt;
 use tamarack_objects::access::{Action, Ask, Connection, Permit};
-use tamarack_objects::{Caller, ListQuery, Store};
+use tamarack_objects::{Author, Caller, Condition, ListQuery, Store};
+use tamarack_rpc::api::{CopyRequest, CopyResponse};
 use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::guard::{Peer, RequestId};
 use tamarack_rpc::limits::PAGE_ENTRIES;
+use tamarack_rpc::store::Attributes;
 use tonic::Request;
 
 use super::Grpc;
@@ -41,6 +44,10 @@ impl Call<'_> {
         self.user_agent.clone().filter(|_| name == "user-agent")
     }
 
+    pub(super) fn author(&self) -> Author {
+        self.store.keys.author(&self.caller, self.connection)
+    }
+
     pub(super) async fn permit(
         &self,
         action: Action,
@@ -70,6 +77,38 @@ impl Call<'_> {
             .permit(&self.caller, action, &Ask { said: &said, ..Ask::new(bucket, prefix, self.connection) })
             .await?;
         Ok(ListQuery { prefix, delimiter, after, limit: limit.unwrap_or(PAGE_ENTRIES) })
+    }
+
+    /// It takes the rights that a copy over S3 does.
+    pub(super) async fn copy(&self, request: &CopyRequest) -> Result<CopyResponse> {
+        let (from, to) = ((&*request.from_bucket, &*request.from_key), (&*request.bucket, &*request.key));
+        let download = self.store.downloads.open(from.0, self.find(from, "").await?, self.id)?;
+        if download.is_of(to) {
+            return Err(ErrorKind::Invalid.because("an object cannot be copied onto itself"));
+        }
+        let mut attributes = Attributes { lock: None, ..download.object.attributes() };
+        // Digests that end in a count of parts do not describe a copy, which has none.
+        if attributes.etag.contains('-') {
+            (attributes.etag, attributes.checksum, attributes.checksum_algorithm) = Default::default();
+        }
+        let ask = Ask {
+            attributes: Some(&attributes),
+            said: &|name| self.said(name),
+            ..Ask::new(to.0, to.1, self.connection)
+        };
+        self.store.gate.permit(&self.caller, Action::PutObject, &ask).await?;
+        if !attributes.tags.is_empty() {
+            self.permit(Action::GetObjectTagging, from, None).await?;
+            self.store.gate.permit(&self.caller, Action::PutObjectTagging, &ask).await?;
+        }
+        let size = download.object.size;
+        let mut upload = self.store.uploads.start(to, Some(size), (&attributes, &Condition::Always), self.id).await?;
+        let mut chunks = download.read_lazily(0..size);
+        while let Some(chunk) = upload.wait_for(chunks.try_next()).await? {
+            upload.write(&chunk).await?;
+        }
+        let copy = upload.commit(attributes, &Condition::Always).await?;
+        Ok(CopyResponse { source: Some(download.object.into()), copy: Some(copy.into()) })
     }
 
     /// The current version, or the one named, if it may be read.

@@ -8,7 +8,7 @@ use axum::routing::get;
 use axum::{Json, Router};
 use http::{HeaderMap, StatusCode, header};
 use serde_json::{Value, json};
-use tamarack_rpc::api::Access;
+use tamarack_rpc::api::{Access, Bucket, Versioning};
 use tamarack_rpc::error::{ErrorKind, Failure};
 
 use super::bearer::authenticate;
@@ -41,6 +41,7 @@ pub(crate) fn router(coordinator: Arc<Coordinator>) -> Router {
         .route("/style.css", file("text/css; charset=utf-8", include_str!("../../dashboard/style.css")))
         .route("/app.js", file("text/javascript; charset=utf-8", include_str!("../../dashboard/app.js")))
         .route("/api/cluster", get(cluster))
+        .route("/api/buckets", get(buckets))
         .route("/api/locate", get(locate))
         .with_state(coordinator)
 }
@@ -49,6 +50,24 @@ async fn cluster(State(coordinator): State<Arc<Coordinator>>, headers: HeaderMap
     respond(&coordinator, &headers, async {
         let status = coordinator.reports.status.report(coordinator.below.cluster.survey().await).await;
         Ok(json!({ "status": status, "traffic": coordinator.reports.traffic.report().await.ok() }))
+    })
+    .await
+}
+
+async fn buckets(State(coordinator): State<Arc<Coordinator>>, headers: HeaderMap) -> Response {
+    let row = |it: Bucket| {
+        let versioning = match it.versioning() {
+            Versioning::Unspecified => "off",
+            Versioning::Enabled => "enabled",
+            Versioning::Suspended => "suspended",
+        };
+        json!({
+            "name": it.name, "profile": it.profile, "created_unix_ms": it.created_unix_ms, "versioning": versioning,
+            "object_lock": it.object_lock, "public_actions": it.public_actions,
+        })
+    };
+    respond(&coordinator, &headers, async {
+        Ok(coordinator.store.buckets.list().await?.into_iter().map(row).collect())
     })
     .await
 }

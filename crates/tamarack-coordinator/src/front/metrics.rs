@@ -1,13 +1,40 @@
 //! The coordinator's Prometheus figures, which cover the whole cluster.
 
-use tamarack_rpc::api::{Health, NodeState, StripeCounts};
+use tamarack_rpc::api::{CertificateStatus, DaemonStatus, Health, NodeState, StripeCounts};
 use tamarack_rpc::metrics::Scrape;
 use tamarack_rpc::server::Daemon;
 
 use super::Grpc;
 
+fn certificates(scrape: &mut Scrape, daemons: &[DaemonStatus]) {
+    let rows = |unix_ms: fn(&CertificateStatus) -> u64| {
+        let held =
+            daemons.iter().flat_map(|it| [(it, "daemon", &it.certificate), (it, "https", &it.https_certificate)]);
+        held.filter_map(move |(holder, kind, it)| {
+            Some(([holder.name.clone(), kind.to_owned()], unix_ms(it.as_ref()?) / 1000))
+        })
+    };
+    let labels = ["holder", "kind"];
+    scrape.gauges(
+        "certificate_expiry_timestamp_seconds",
+        "When the certificate ends.",
+        labels,
+        rows(|it| it.expires_unix_ms),
+    );
+    scrape.gauges(
+        "certificate_renewal_timestamp_seconds",
+        "When it is due for renewal.",
+        labels,
+        rows(|it| it.renew_unix_ms),
+    );
+}
+
 #[tonic::async_trait]
 impl Daemon for Grpc {
+    async fn cluster(&self) -> Option<Vec<DaemonStatus>> {
+        Some(self.0.reports.status.daemons(&self.0.below.cluster.roster().topology()).await)
+    }
+
     async fn scrape(&self, scrape: &mut Scrape) {
         let status = self.0.reports.status.report(self.0.below.cluster.roster().topology()).await;
         let healths = [Health::Healthy, Health::Degraded, Health::Unavailable]
@@ -18,6 +45,8 @@ impl Daemon for Grpc {
             "1 if this coordinator leads background work.",
             u64::from(status.leader == status.coordinator),
         );
+
+        certificates(scrape, &status.daemons);
 
         let StripeCounts { total, degraded, at_risk, exposed, unavailable, unrecoverable } =
             status.stripes.unwrap_or_default();

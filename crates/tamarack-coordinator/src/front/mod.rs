@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `objects`, `admin` | the gRPC handlers, and who may call them |
 //! | `dashboard`, `metrics` | the page and the JSON behind it; the Prometheus figures |
-//! | `bearer`, `call` | a request's access key; what it may do to a bucket |
+//! | `bearer`, `call` | a request's access key; what it may do to a bucket, and a copy |
 //! | `http` | an HTTP listener, for the dashboard and for S3 |
 
 mod admin;
@@ -68,9 +68,10 @@ impl Policy for Grpc {
         match (service, method) {
             (admin_server::SERVICE_NAME, "Status" | "Traffic" | "Locate") => caller.require_on_cluster(Access::Read)?,
             (admin_server::SERVICE_NAME, _) => caller.require_on_cluster(Access::Admin)?,
-            (objects_server::SERVICE_NAME, _) => drop(request.extensions.insert(caller)),
+            (objects_server::SERVICE_NAME, _) => {}
             _ => caller.require_key()?,
         }
+        request.extensions.insert(caller);
         Ok(())
     }
 }

@@ -9,10 +9,10 @@ use tamarack_objects::{
 };
 use tamarack_rpc::api::put_request::Part;
 use tamarack_rpc::api::{
-    Access, Bucket, CreateBucketRequest, DeleteBucketRequest, DeleteBucketResponse, DeleteRequest, DeleteResponse,
-    DeleteVersionRequest, GetHeader, GetRequest, GetResponse, ListBucketsRequest, ListBucketsResponse, ListRequest,
-    ListResponse, ListVersionsRequest, ListVersionsResponse, Object, PutRequest, StatRequest, VersionPosition,
-    get_response, objects_server, put_header,
+    Access, Bucket, CopyRequest, CopyResponse, CreateBucketRequest, DeleteBucketRequest, DeleteBucketResponse,
+    DeleteRequest, DeleteResponse, DeleteUnchangedRequest, DeleteVersionRequest, GetHeader, GetRequest, GetResponse,
+    ListBucketsRequest, ListBucketsResponse, ListRequest, ListResponse, ListVersionsRequest, ListVersionsResponse,
+    Object, PutRequest, StatRequest, VersionPosition, get_response, objects_server, put_header,
 };
 use tamarack_rpc::bulk::{Incoming, Outgoing};
 use tamarack_rpc::error::ErrorKind;
@@ -70,13 +70,15 @@ impl objects_server::Objects for Grpc {
     async fn create_bucket(&self, request: Request<CreateBucketRequest>) -> Reply<Bucket> {
         let (request, call) = self.open(request);
         call.permit(Action::CreateBucket, (&request.name, ""), None).await?;
-        Ok(Response::new(self.0.store.buckets.create(&request.name, parse_profile(&request.profile)?).await?))
+        Ok(Response::new(
+            self.0.store.buckets.create(&request.name, parse_profile(&request.profile)?, &call.author()).await?,
+        ))
     }
 
     async fn delete_bucket(&self, request: Request<DeleteBucketRequest>) -> Reply<DeleteBucketResponse> {
         let (request, call) = self.open(request);
         call.permit(Action::DeleteBucket, (&request.name, ""), None).await?;
-        self.0.store.buckets.delete(&request.name).await?;
+        self.0.store.buckets.delete(&request.name, &call.author()).await?;
         Ok(Response::new(DeleteBucketResponse {}))
     }
 
@@ -157,8 +159,20 @@ impl objects_server::Objects for Grpc {
         if bypass_governance {
             call.permit(Action::BypassGovernanceRetention, name, Some(&version)).await?;
         }
-        let deleted = self.0.store.catalog.delete_version(name, &version.parse()?, terms).await?;
+        let deleted = self.0.store.catalog.delete_version(name, &version.parse()?, terms, &call.author()).await?;
         Ok(Response::new(DeleteResponse { existed: deleted.existed }))
+    }
+
+    async fn delete_unchanged(&self, request: Request<DeleteUnchangedRequest>) -> Reply<DeleteResponse> {
+        let (DeleteUnchangedRequest { bucket, key, version }, call) = self.open(request);
+        call.permit(Action::DeleteObject, (&bucket, &key), None).await?;
+        let deleted = self.0.store.catalog.delete(&bucket, &key, &Condition::Version(version)).await?;
+        Ok(Response::new(DeleteResponse { existed: deleted.existed }))
+    }
+
+    async fn copy(&self, request: Request<CopyRequest>) -> Reply<CopyResponse> {
+        let (request, call) = self.open(request);
+        Ok(Response::new(call.copy(&request).await?))
     }
 
     async fn list(&self, request: Request<ListRequest>) -> Reply<ListResponse> {

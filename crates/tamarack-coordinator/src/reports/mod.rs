@@ -3,10 +3,12 @@
 //! | Module | Job |
 //! |---|---|
 //! | `status`, `assessment`, `racks` | the report on health; what the counts say; each rack and node |
+//! | `daemons` | their ports and secrets |
 //! | `traffic` | what has been moved, and why |
 //! | `locate` | where an object's shards are |
 
 mod assessment;
+mod daemons;
 mod locate;
 mod racks;
 mod status;

@@ -5,17 +5,19 @@ use std::sync::Arc;
 
 use tamarack_cluster::{Cluster, Group, Move, Phase, Racks, Sessions, Topology, moves, survivors};
 use tamarack_code::Profile;
+use tamarack_host::Host;
 use tamarack_metadata::Metadata;
 use tamarack_metadata::tables::{CLEARED_EPOCH, REPAIRED_STRIPES};
 use tamarack_objects::recode::Recodes;
 use tamarack_objects::stripes::{self, Class};
 use tamarack_objects::{Foundation, Inventory, Store, WriteQuorum, is_safe, packs};
-use tamarack_rpc::api::{ClusterStatus, Health, RepairStatus, StripeCounts};
+use tamarack_rpc::api::{ClusterStatus, DaemonStatus, Health, RepairStatus, StripeCounts};
 use tamarack_rpc::internal::KeyRange;
 use tamarack_rpc::store::{MemberRecord, StripeRecord};
 use tamarack_upkeep::{Board, Episodes, Hold, Holds, Scrubs, Upkeep, rates};
 
 use super::assessment::Assessment;
+use super::daemons;
 use super::racks::{problems, racks};
 use crate::Result;
 
@@ -26,6 +28,7 @@ pub struct Inspector {
     name: String,
     default_profile: Profile,
     write_quorum: WriteQuorum,
+    host: Host,
     metadata: Metadata,
     cluster: Arc<Cluster>,
     racks: Arc<Racks>,
@@ -45,13 +48,14 @@ impl Inspector {
         store: &Store,
         upkeep: &Upkeep,
     ) -> Self {
-        let Foundation { metadata, cluster, racks, sessions, .. } = below.clone();
+        let Foundation { host, metadata, cluster, racks, sessions, .. } = below.clone();
         let (board, holds, scrubs, episodes) =
             (upkeep.board.clone(), upkeep.holds.clone(), upkeep.scrubs.clone(), upkeep.episodes.clone());
         Self {
             name: name.to_owned(),
             default_profile,
             write_quorum: store.write_quorum,
+            host,
             metadata,
             cluster,
             racks,
@@ -86,7 +90,14 @@ impl Inspector {
         let clashes = topology.view.relayers.values().filter(|it| it.up).flat_map(|it| it.clashes.values());
         status.problems.extend(clashes.chain(topology.view.refusals()).cloned().collect::<BTreeSet<_>>());
         status.problems.extend(tamarack_rpc::crowding());
+        status.daemons = self.daemons(&topology).await;
+        status.problems.extend(daemons::problems(&status.daemons, &self.name, self.host.unix_ms()));
         status
+    }
+
+    /// Every daemon that is known.
+    pub async fn daemons(&self, topology: &Topology) -> Vec<DaemonStatus> {
+        daemons::list(self.sessions.coordinators().await, &racks(topology, &BTreeMap::new()), topology)
     }
 
     async fn assess(&self, status: &mut ClusterStatus) -> Result<()> {

@@ -74,8 +74,8 @@ pub(super) fn parse(url: &str) -> Result<Connector, String> {
         other => return Err(format!("{other:?} is not an sslmode")),
     });
 
-    let builder = ClientConfig::builder_with_provider(tamarack_rpc::socket::crypto().into())
-        .with_safe_default_protocol_versions();
+    let builder =
+        ClientConfig::builder_with_provider(tamarack_rpc::trust::crypto()).with_safe_default_protocol_versions();
     let builder = builder.map_err(|error| error.to_string())?;
     let verifier = Verifier {
         authorities: authority.filter(|_| mode != "disable").map(|path| read_authorities(&path)).transpose()?,

@@ -49,6 +49,7 @@ use reader::{Finding, Reader};
 pub(crate) use stocktake::link_segments;
 use writer::{Change, Job, LAST_RESERVE_BYTES, Writer};
 
+/// A smaller cache slows small gets, and hardly stops sled's memory from growing with its entries.
 const CACHE_BYTES: u64 = 8 << 20;
 const KEY_BYTES: usize = 64;
 const QUEUED_JOBS: usize = 256;

@@ -2,6 +2,8 @@
 //!
 //! Only the index says what is live. A record enters it after its file is synced, and a file is
 //! never appended to after a restart or a failed write, so a torn tail is simply dead space.
+//!
+//! Writes go through the page cache. Direct ones make puts slower, and preallocation gains nothing.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};

@@ -5,6 +5,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use futures::future::BoxFuture;
 use tamarack_host::Host;
 use tamarack_rpc::error::{ErrorKind, Failure};
 use tamarack_rpc::store::Attributes;
@@ -88,39 +89,47 @@ impl Gate {
     }
 
     /// Fails unless `caller` may do `action`.
-    pub async fn permit(&self, caller: &Caller, action: Action, ask: &Ask<'_>) -> Result<Permit> {
-        let (plain, action) = (action, if ask.version.is_some() { action.on_version() } else { action });
-        let (settings, by_key) =
-            (self.settings(caller, action, ask.bucket).await?, caller.may(action.access(), ask.bucket));
-        // The root key can always mend a policy, as the root user can in AWS.
-        let mends = matches!(action, Action::GetBucketPolicy | Action::PutBucketPolicy | Action::DeleteBucketPolicy);
-        let Some(policy) = settings.policy.as_ref().filter(|_| !(caller.is_root && mends)) else {
-            return if by_key { Ok(Permit { settings, tags: None }) } else { Err(refusal(caller, action, ask.bucket)) };
-        };
-        let version = ask.version.map(str::parse::<VersionId>).transpose()?;
-        let (reads_tags, mut object) = (policy.reads_tags(action) || policy.reads_tags(plain), None);
-        if reads_tags || version.is_some() {
-            object = self.catalog.look_up((ask.bucket, ask.key), version.as_ref()).await?;
-        }
-        let stored = object.as_ref().and_then(|it| it.record.attributes.as_ref());
-        let attributes = ask.attributes.filter(|_| action == Action::GetObject).or(stored);
-        let tags = reads_tags.then(|| attributes.map(|it| it.tags.clone()).unwrap_or_default());
-        let version_ids = ask.version.map(|named| object.map_or_else(|| vec![named.to_owned()], |it| it.ids()));
-        let (key_id, now, version_ids) =
-            (caller.key_id.as_deref(), self.host.unix_ms(), version_ids.unwrap_or_default());
-        let facts = Facts { ask, key_id, now, version_ids: &version_ids, existing_tags: tags.as_ref() };
-        // Without versioning every object can be named as a version too, and that must be no way round a denial.
-        let is_plain_too = version_ids.iter().any(|it| it == VersionId::NULL);
-        for action in [action].into_iter().chain(is_plain_too.then_some(plain)) {
-            if let Some(number) = policy.find(Effect::Deny, action, &facts, false) {
-                let message = format!("statement {number} of the policy of bucket {:?} denies {action}", ask.bucket);
-                return Err(ErrorKind::Denied.because(message));
+    pub fn permit<'a>(&'a self, caller: &'a Caller, action: Action, ask: &'a Ask<'a>) -> BoxFuture<'a, Result<Permit>> {
+        Box::pin(async move {
+            let (plain, action) = (action, if ask.version.is_some() { action.on_version() } else { action });
+            let (settings, by_key) =
+                (self.settings(caller, action, ask.bucket).await?, caller.may(action.access(), ask.bucket));
+            // The root key can always mend a policy, as the root user can in AWS.
+            let mends =
+                matches!(action, Action::GetBucketPolicy | Action::PutBucketPolicy | Action::DeleteBucketPolicy);
+            let Some(policy) = settings.policy.as_ref().filter(|_| !(caller.is_root && mends)) else {
+                return if by_key {
+                    Ok(Permit { settings, tags: None })
+                } else {
+                    Err(refusal(caller, action, ask.bucket))
+                };
+            };
+            let version = ask.version.map(str::parse::<VersionId>).transpose()?;
+            let (reads_tags, mut object) = (policy.reads_tags(action) || policy.reads_tags(plain), None);
+            if reads_tags || version.is_some() {
+                object = self.catalog.look_up((ask.bucket, ask.key), version.as_ref()).await?;
             }
-        }
-        if !by_key && policy.find(Effect::Allow, action, &facts, settings.is_restricted()).is_none() {
-            return Err(refusal(caller, action, ask.bucket));
-        }
-        Ok(Permit { settings, tags })
+            let stored = object.as_ref().and_then(|it| it.record.attributes.as_ref());
+            let attributes = ask.attributes.filter(|_| action == Action::GetObject).or(stored);
+            let tags = reads_tags.then(|| attributes.map(|it| it.tags.clone()).unwrap_or_default());
+            let version_ids = ask.version.map(|named| object.map_or_else(|| vec![named.to_owned()], |it| it.ids()));
+            let (key_id, now, version_ids) =
+                (caller.key_id.as_deref(), self.host.unix_ms(), version_ids.unwrap_or_default());
+            let facts = Facts { ask, key_id, now, version_ids: &version_ids, existing_tags: tags.as_ref() };
+            // Without versioning every object can be named as a version too, and that must be no way round a denial.
+            let is_plain_too = version_ids.iter().any(|it| it == VersionId::NULL);
+            for action in [action].into_iter().chain(is_plain_too.then_some(plain)) {
+                if let Some(number) = policy.find(Effect::Deny, action, &facts, false) {
+                    let message =
+                        format!("statement {number} of the policy of bucket {:?} denies {action}", ask.bucket);
+                    return Err(ErrorKind::Denied.because(message));
+                }
+            }
+            if !by_key && policy.find(Effect::Allow, action, &facts, settings.is_restricted()).is_none() {
+                return Err(refusal(caller, action, ask.bucket));
+            }
+            Ok(Permit { settings, tags })
+        })
     }
 
     /// Whether they may. It fails only if that cannot be told.

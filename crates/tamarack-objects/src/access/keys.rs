@@ -1,70 +1,33 @@
-//! Access keys. A key's secret is derived from the root key's, so the metadata holds none.
+//! Access keys. A key's secret is derived from a root key's, so the metadata holds none.
 
-use std::fmt;
 use std::sync::Arc;
 
-use rand::seq::IndexedRandom;
-use ring::hmac;
 use tamarack_cluster::Cluster;
 use tamarack_host::Host;
 use tamarack_metadata::tables::ACCESS_KEYS;
-use tamarack_metadata::{Metadata, Transaction};
-use tamarack_rpc::api::{Access, Grant, Key, NewKey};
+use tamarack_metadata::{Author, Metadata, Transaction};
+use tamarack_rpc::api::{Access, CreateKeyRequest, Grant, Key, NewKey};
+use tamarack_rpc::certificate::date;
 use tamarack_rpc::error::ErrorKind;
+use tamarack_rpc::reload::Reloading;
 
-use super::Policy;
+use super::root::{RootKeys, new_id};
+use super::{Connection, Policy};
 use crate::Result;
 use crate::limits::check_bucket_name;
 
 /// Stands for every bucket in a grant, and for the cluster itself.
 pub const EVERY_BUCKET: &str = "*";
-const SECRET_BYTES: usize = 20;
 const GRANTS: usize = 100;
 const NAME_BYTES: usize = 100;
-
-/// The key that may do anything. It works even when the metadata is lost.
-#[derive(Clone)]
-pub struct RootKey {
-    /// Its id.
-    pub id: String,
-    /// Its secret.
-    pub secret: String,
-}
-
-impl RootKey {
-    /// A new one.
-    pub fn generate() -> Self {
-        Self { id: new_id(), secret: hex::encode(rand::random::<[u8; SECRET_BYTES]>()) }
-    }
-
-    /// Reads `ID:SECRET`.
-    pub fn parse(text: &str) -> Option<Self> {
-        let (id, secret) = text.trim().split_once(':').filter(|(id, secret)| !id.is_empty() && secret.len() >= 16)?;
-        Some(Self { id: id.to_owned(), secret: secret.to_owned() })
-    }
-
-    fn secret_of(&self, id: &str) -> String {
-        let key = hmac::Key::new(hmac::HMAC_SHA256, self.secret.as_bytes());
-        hex::encode(&hmac::sign(&key, id.as_bytes()).as_ref()[..SECRET_BYTES])
-    }
-}
-
-impl fmt::Debug for RootKey {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "RootKey({})", self.id)
-    }
-}
-
-fn new_id() -> String {
-    let letter = |_| b"ABCDEFGHJKLMNPQRSTUVWXYZ23456789".choose(&mut rand::rng()).map_or('A', |&byte| char::from(byte));
-    "TK".chars().chain((0..18).map(letter)).collect()
-}
+const LONGEST_LIFE_MS: u64 = 100 * 366 * crate::DAY_MS;
 
 /// Who has sent a request, and what their key allows.
 #[derive(Debug, Clone, Default)]
 pub struct Caller {
     /// Absent if they have shown no key.
     pub(super) key_id: Option<String>,
+    key_name: String,
     pub(super) is_root: bool,
     grants: Vec<Grant>,
 }
@@ -77,7 +40,7 @@ impl Caller {
 
     fn root(key_id: &str) -> Self {
         let grants = vec![Grant { bucket: EVERY_BUCKET.into(), access: Access::Admin.into() }];
-        Self { key_id: Some(key_id.to_owned()), is_root: true, grants }
+        Self { key_id: Some(key_id.to_owned()), key_name: "root".into(), is_root: true, grants }
     }
 
     /// Whether they have shown no key.
@@ -106,33 +69,60 @@ impl Caller {
 
 /// The root key, and those that have been made with it.
 pub struct AccessKeys {
-    root: Option<RootKey>,
+    roots: Option<Reloading<RootKeys>>,
     metadata: Metadata,
     cluster: Arc<Cluster>,
     host: Host,
 }
 
 impl AccessKeys {
-    pub(crate) fn new(root: Option<RootKey>, metadata: Metadata, cluster: Arc<Cluster>, host: Host) -> Self {
-        Self { root, metadata, cluster, host }
+    pub(crate) fn new(
+        roots: Option<Reloading<RootKeys>>,
+        metadata: Metadata,
+        cluster: Arc<Cluster>,
+        host: Host,
+    ) -> Self {
+        Self { roots, metadata, cluster, host }
     }
 
-    /// The secret and the rights of a key, if it exists.
-    pub async fn find(&self, id: &str) -> Result<Option<(String, Caller)>> {
-        let Some(root) = self.root.as_ref().filter(|_| id.len() <= NAME_BYTES) else { return Ok(None) };
-        if id == root.id {
-            return Ok(Some((root.secret.clone(), Caller::root(id))));
-        }
+    /// A caller, as the audit log names them.
+    pub fn author(&self, caller: &Caller, connection: Connection) -> Author {
+        let key = (caller.key_id.clone().unwrap_or_default(), caller.key_name.clone());
+        Author::new(&self.host, key, connection.address.map(|it| it.to_canonical().to_string()).unwrap_or_default())
+    }
+
+    fn is_root(&self, id: &str) -> bool {
+        self.roots.as_ref().is_some_and(|roots| roots.current().accepted().any(|it| it.id == id))
+    }
+
+    async fn stored(&self, id: &str) -> Result<Option<Key>> {
         // Old metadata could bring back a key that has been revoked.
         self.cluster.serving()?;
-        let key = self.metadata.get(&ACCESS_KEYS.at(&id.to_owned())).await?;
-        let caller = |grants| Caller { key_id: Some(id.to_owned()), is_root: false, grants };
-        Ok(key.map(|key| (root.secret_of(id), caller(key.record.grants))))
+        if id.len() > NAME_BYTES {
+            return Ok(None);
+        }
+        Ok(self.metadata.get(&ACCESS_KEYS.at(&id.to_owned())).await?.map(|it| it.record))
+    }
+
+    /// The secret and the rights of a key, if it exists. One that has expired is an error.
+    pub async fn find(&self, id: &str) -> Result<Option<(String, Caller)>> {
+        let Some(roots) = self.roots.as_ref().map(Reloading::current) else { return Ok(None) };
+        if let Some(root) = roots.accepted().find(|it| it.id == id) {
+            return Ok(Some((root.secret.clone(), Caller::root(id))));
+        }
+        let Some(key) = self.stored(id).await? else { return Ok(None) };
+        if (1..=self.host.unix_ms()).contains(&key.expires_unix_ms) {
+            return Err(
+                ErrorKind::Unauthenticated.because(format!("the access key expired at {}", date(key.expires_unix_ms)))
+            );
+        }
+        let caller = Caller { key_id: Some(key.id), key_name: key.name, is_root: false, grants: key.grants };
+        Ok(roots.parent(&key.root_key_id).map(|root| (root.secret_of(id), caller)))
     }
 
     /// Checks the value of an `authorization` header: `Bearer ID:SECRET`. Without a root key, anyone passes.
     pub async fn authenticate(&self, header: Option<&str>) -> Result<Caller> {
-        if self.root.is_none() {
+        if self.roots.is_none() {
             return Ok(Caller::root(""));
         }
         let Some(header) = header else { return Ok(Caller::anonymous()) };
@@ -150,21 +140,22 @@ impl AccessKeys {
     /// Fails unless `text` is a policy for `bucket` that would be enforced in full, and each key that it names exists.
     pub async fn check_policy(&self, text: &str, bucket: &str) -> Result<()> {
         let policy = Policy::parse(text, bucket).map_err(|why| ErrorKind::Invalid.because(why))?;
-        for id in policy.key_ids() {
+        for id in policy.key_ids().filter(|id| !self.is_root(id)) {
             let unknown =
                 || format!("the principal {id:?} is not the id of an access key; `tamarack key ls` lists those");
-            self.find(id).await?.ok_or_else(|| ErrorKind::Invalid.because(unknown()))?;
+            self.stored(id).await?.ok_or_else(|| ErrorKind::Invalid.because(unknown()))?;
         }
         Ok(())
     }
 
     /// Makes a key, and gives out its secret.
-    pub async fn create(&self, name: String, grants: Vec<Grant>) -> Result<NewKey> {
+    pub async fn create(&self, request: CreateKeyRequest, by: &Author) -> Result<NewKey> {
+        let (CreateKeyRequest { name, grants, expires_unix_ms }, now) = (request, self.host.unix_ms());
         let open = || {
             ErrorKind::Invalid
                 .because("this coordinator has no root key, so it checks no keys; start it with --root-key")
         };
-        let root = self.root.as_ref().ok_or_else(open)?;
+        let root = self.roots.as_ref().ok_or_else(open)?.current().newest().clone();
         if name.len() > NAME_BYTES
             || !(1..=GRANTS).contains(&grants.len())
             || grants.iter().any(|it| it.access() == Access::Unspecified)
@@ -179,9 +170,25 @@ impl AccessKeys {
             .filter(|grant| grant.bucket != EVERY_BUCKET)
             .try_for_each(|grant| check_bucket_name(&grant.bucket))?;
         self.cluster.serving()?;
-        let (key, mut transaction) =
-            (Key { id: new_id(), name, grants, created_unix_ms: self.host.unix_ms() }, Transaction::new());
-        transaction.put(&ACCESS_KEYS.at(&key.id), &key);
+        let mut terms: Vec<String> = grants.iter().map(|it| format!("{} {}", it.access().word(), it.bucket)).collect();
+        if expires_unix_ms != 0 {
+            if !(now..now + LONGEST_LIFE_MS).contains(&expires_unix_ms) {
+                let message = format!("a key must expire within 100 years from now, which is {}", date(now));
+                return Err(ErrorKind::Invalid.because(message));
+            }
+            // A coordinator of format 1 would let it in for ever.
+            self.cluster.require_format_2("a key's expiry").await?;
+            terms.push(format!("until {}", date(expires_unix_ms)));
+        }
+        let key =
+            Key { id: new_id(), name, grants, created_unix_ms: now, expires_unix_ms, root_key_id: root.id.clone() };
+        let mut transaction = Transaction::new();
+        by.note(
+            transaction.put(&ACCESS_KEYS.at(&key.id), &key),
+            "key.create",
+            &key.id,
+            &format!("{:?}: {}", key.name, terms.join(", ")),
+        );
         self.metadata.require(transaction).await?;
         Ok(NewKey { secret: root.secret_of(&key.id), key: Some(key) })
     }
@@ -189,18 +196,42 @@ impl AccessKeys {
     /// Every key but the root.
     pub async fn list(&self) -> Result<Vec<Key>> {
         self.cluster.serving()?;
-        Ok(self.metadata.all(ACCESS_KEYS.scan()).await?.into_iter().map(|(_, key)| key.record).collect())
+        let first =
+            self.roots.as_ref().and_then(|roots| Some(roots.current().parent("")?.id.clone())).unwrap_or_default();
+        let mut keys =
+            Vec::from_iter(self.metadata.all(ACCESS_KEYS.scan()).await?.into_iter().map(|(_, key)| key.record));
+        keys.iter_mut().filter(|it| it.root_key_id.is_empty()).for_each(|it| it.root_key_id.clone_from(&first));
+        Ok(keys)
     }
 
     /// Revokes a key.
-    pub async fn delete(&self, id: &str) -> Result<()> {
-        if self.root.as_ref().is_some_and(|root| root.id == id) {
+    pub async fn delete(&self, id: &str, by: &Author) -> Result<()> {
+        if self.is_root(id) {
             return Err(ErrorKind::Invalid
-                .because("the root key cannot be revoked; replace its file and restart the coordinators"));
+                .because("the root key cannot be revoked; `tamarack certs DIR --root-key add` begins to replace it"));
         }
-        self.find(id).await?.ok_or_else(|| ErrorKind::NotFound.because(format!("there is no key {id:?}")))?;
+        let key =
+            self.stored(id).await?.ok_or_else(|| ErrorKind::NotFound.because(format!("there is no key {id:?}")))?;
         let mut transaction = Transaction::new();
-        transaction.delete(&ACCESS_KEYS.at(&id.to_owned()));
+        by.note(transaction.delete(&ACCESS_KEYS.at(&key.id)), "key.delete", id, &format!("{:?}", key.name));
         self.metadata.require(transaction).await
+    }
+
+    /// Enters each change of the root keys' file in the audit log. It never returns.
+    pub async fn note_root_changes(&self) {
+        let (mut changes, by) =
+            (self.roots.as_ref().map(Reloading::changes), self.author(&Caller::anonymous(), Connection::default()));
+        while let Some(changes) = &mut changes
+            && changes.changed().await.is_ok()
+        {
+            let ids = changes.borrow_and_update().accepted_ids();
+            let detail = format!("a coordinator now accepts {}", ids.join(", "));
+            while self.cluster.serving().is_err()
+                || by.append(&self.metadata, "key.root", &ids[0], &detail).await.is_err()
+            {
+                tokio::time::sleep(std::time::Duration::from_secs(5)).await;
+            }
+        }
+        std::future::pending().await
     }
 }

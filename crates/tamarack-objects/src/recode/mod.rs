@@ -20,7 +20,7 @@ use tamarack_cluster::{Cluster, ClusterMap, Pools};
 use tamarack_code::Profile;
 use tamarack_host::Host;
 use tamarack_metadata::tables::{BUCKETS, LAGGARDS, OBSTACLES, RECODED_BYTES, RECODED_OBJECTS, RECODES};
-use tamarack_metadata::{Metadata, Name, Retries, Transaction, VersionKey};
+use tamarack_metadata::{Author, Metadata, Name, Retries, Transaction, VersionKey};
 use tamarack_rpc::api::RecodeStatus;
 use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::store::{BucketRecord, Cursor, ObjectRecord, RecodeRecord};
@@ -91,7 +91,7 @@ impl Recodes {
 
     /// Sends a bucket's new writes to a pool of `profile`, or of its own, that suits the cluster's size. It takes the
     /// place of any recode to another profile, and changes nothing while one to the same is running.
-    pub async fn start(&self, name: &str, profile: Option<Profile>) -> Result<RecodeStatus> {
+    pub async fn start(&self, name: &str, profile: Option<Profile>, by: &Author) -> Result<RecodeStatus> {
         let (place, current) = (RECODES.at(&name.to_owned()), self.buckets.record(name).await?.record.pool);
         let own = self.cluster.topology_with(current).await?.map.pool(current)?.code.profile();
         let profile = profile.unwrap_or(own);
@@ -135,6 +135,7 @@ impl Recodes {
             let (record, mut transaction) =
                 (RecodeRecord { status: Some(status), cursor: Some(Cursor::default()) }, Transaction::new());
             forget(&mut transaction, name);
+            by.note(&mut transaction, "placement.recode", name, &format!("from profile {own} to {profile}"));
             transaction
                 .check(&place, last.as_ref())
                 .put(&place, &record)

@@ -20,11 +20,9 @@ use parking_lot::Mutex;
 use tonic::body::Body;
 use tower::{Layer, Service};
 
+pub use crate::identity::COORDINATOR;
 use crate::internal::{Counter, Purpose};
 use scan::{PREFIX_BYTES, Scanner};
-
-/// The coordinator's name in a rack pair.
-pub const COORDINATOR: &str = "coordinator";
 
 /// Stands for those that read from racks directly. No rack can have this name.
 pub const CLIENTS: &str = "(clients)";

@@ -127,7 +127,7 @@ impl Call<'_> {
         status: StatusCode,
         change: &(dyn Fn(&mut Configuration) + Sync),
     ) -> Result<HttpResponse> {
-        match self.store.buckets.configure(self.ask.bucket, change).await {
+        match self.store.buckets.configure(self.ask.bucket, &self.rights.author(), change).await {
             Err(it) if it.kind == ErrorKind::ConditionFailed => {
                 Err(coded(StatusCode::CONFLICT, "InvalidBucketState", it.message).into())
             }
@@ -177,7 +177,11 @@ impl Call<'_> {
             change(&mut attributes);
             permit.covers(object).map(|()| attributes)
         };
-        let object = self.store.catalog.amend((ask.bucket, ask.key), (version.as_ref(), bypass), amended).await?;
+        let object = self
+            .store
+            .catalog
+            .amend((ask.bucket, ask.key), (version.as_ref(), bypass), &self.rights.author(), amended)
+            .await?;
         Ok(self.about(&object, response::empty(status)))
     }
 }

@@ -9,6 +9,7 @@ use tamarack_rpc::store::{Attributes, Lifecycle, LifecycleRule, Lock, LockMode, 
 
 use crate::clients::{Client, Result, attributes, bytes_of};
 use crate::daemons::START_UNIX_MS;
+use crate::daemons::author;
 use crate::truth::every_version;
 
 pub const ARCHIVE: &str = "archive";
@@ -60,7 +61,7 @@ impl Client<'_> {
     }
 
     async fn ensure_archive(&self) -> Result {
-        match self.store.buckets.create(ARCHIVE, None).await {
+        match self.store.buckets.create(ARCHIVE, None, &author(self.store)).await {
             Err(failure) if failure.kind != ErrorKind::BucketExists => Err(failure),
             _ => Ok(()),
         }
@@ -78,7 +79,7 @@ impl Client<'_> {
             _ if it.versioning != Versioning::Enabled && choice < 7 => it.versioning = Versioning::Enabled,
             _ => it.settings.lifecycle = Some(Lifecycle { rules: rules.clone(), ..Lifecycle::default() }),
         };
-        self.store.buckets.configure(ARCHIVE, change).await
+        self.store.buckets.configure(ARCHIVE, &author(self.store), change).await
     }
 
     async fn put_version(&self, key: &str) -> Result {
@@ -103,8 +104,11 @@ impl Client<'_> {
     pub async fn delete_version(&self, object: &Object, bypass: bool) -> Result {
         *self.world.watch.lock().archive.requested.entry(object.record.version.clone()).or_default() |= bypass;
         let (id, was_acknowledged) = (object.version().parse().unwrap(), self.is_acknowledged(object));
-        let outcome =
-            self.store.catalog.delete_version((ARCHIVE, &object.key), &id, (&Condition::Always, bypass)).await;
+        let outcome = self
+            .store
+            .catalog
+            .delete_version((ARCHIVE, &object.key), &id, (&Condition::Always, bypass), &author(self.store))
+            .await;
         match &outcome {
             Err(failure) if failure.kind == ErrorKind::Locked => self.world.count("delete refused by a lock"),
             Ok(deleted) if !deleted.existed => {
@@ -120,7 +124,10 @@ impl Client<'_> {
         if object.lock().legal_hold() {
             let lift =
                 |it: &Object| Ok(Attributes { lock: Some(Lock { legal_hold: None, ..it.lock() }), ..it.attributes() });
-            self.store.catalog.amend((ARCHIVE, &object.key), (Some(&object.version().parse()?), false), lift).await?;
+            self.store
+                .catalog
+                .amend((ARCHIVE, &object.key), (Some(&object.version().parse()?), false), &author(self.store), lift)
+                .await?;
         }
         self.delete_version(&object, true).await
     }
@@ -131,7 +138,7 @@ impl Client<'_> {
             |it: &Object| Ok(Attributes { tags: tags.clone(), lock: lock.or(it.attributes().lock), ..it.attributes() });
         self.store
             .catalog
-            .amend((ARCHIVE, &object.key), (Some(&object.version().parse()?), false), change)
+            .amend((ARCHIVE, &object.key), (Some(&object.version().parse()?), false), &author(self.store), change)
             .await
             .map(drop)
     }

@@ -15,6 +15,7 @@ use tamarack_rpc::error::{ErrorKind, Failure};
 use tamarack_rpc::guard::RequestId;
 use tamarack_rpc::store::Attributes;
 
+use crate::daemons::author;
 use crate::history::Content;
 use crate::life::{Life, Running};
 use crate::world::World;
@@ -265,7 +266,7 @@ impl<'a> Client<'a> {
 
     async fn use_scratch(&self) -> Result {
         let Store { buckets, catalog, .. } = self.store;
-        if let Err(failure) = buckets.create(SCRATCH, None).await
+        if let Err(failure) = buckets.create(SCRATCH, None, &author(self.store)).await
             && failure.kind != ErrorKind::BucketExists
         {
             return Err(failure);
@@ -277,7 +278,7 @@ impl<'a> Client<'a> {
         };
         let remove = async {
             self.world.pause(0..30).await;
-            buckets.delete(SCRATCH).await
+            buckets.delete(SCRATCH, &author(self.store)).await
         };
         let (put, removed) = futures::future::join(put, remove).await;
         put.map(drop).or(removed)

@@ -6,7 +6,7 @@ use std::time::Duration;
 use tamarack_cluster::Grace;
 use tamarack_coordinator::{Coordinator, Options, Storage};
 use tamarack_host::Host;
-use tamarack_objects::WriteQuorum;
+use tamarack_objects::{Author, Caller, Store, WriteQuorum};
 use tamarack_relayer::Relayer;
 use tamarack_rpc::identity::{Identity, Role};
 use tamarack_upkeep::Intervals;
@@ -23,6 +23,10 @@ pub const DAY: Duration = Duration::from_secs(2);
 pub const START_UNIX_MS: u64 = 1_800_000_000_000;
 /// How far a coordinator's date may be out. It differs for each run.
 pub const SKEW_MS: u64 = 2000;
+
+pub fn author(store: &Store) -> Author {
+    store.keys.author(&Caller::anonymous(), Default::default())
+}
 
 pub fn start(world: &Arc<World>) {
     let coordinators: Vec<String> = (0..=usize::from(world.plan.shared)).map(|it| format!("c{}", it + 1)).collect();
@@ -54,10 +58,24 @@ async fn keep_coordinator(world: Arc<World>, name: String) {
             false => Storage::Disk(Arc::new(OwnDisk::open(&world, &life))),
         };
         let (scrub, compact) = (world.plan.scrub_interval, world.plan.compact_interval);
-        let intervals = Intervals { scrub, compact, upload_expiry: UPLOAD_EXPIRY, lifecycle_day: DAY };
+        let intervals = Intervals {
+            scrub,
+            compact,
+            upload_expiry: UPLOAD_EXPIRY,
+            lifecycle_day: DAY,
+            audit_retention: UPLOAD_EXPIRY,
+        };
         let profile = world.plan.profile;
         let write_quorum = WriteQuorum::new(world.plan.write_racks, profile).unwrap();
-        let options = Options { name: name.clone(), profile, root_key: None, write_quorum, grace: GRACE, intervals };
+        let options = Options {
+            name: name.clone(),
+            card: Arc::new(Default::default),
+            profile,
+            root_keys: None,
+            write_quorum,
+            grace: GRACE,
+            intervals,
+        };
         let unix_ms = START_UNIX_MS + world.now().as_millis() as u64 + world.draw(0..SKEW_MS);
         let host = Host::simulated(world.draw(0..u64::MAX), unix_ms, world.plan.sizes);
         let run = async {

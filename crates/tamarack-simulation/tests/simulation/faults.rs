@@ -143,7 +143,8 @@ async fn strike(world: Arc<World>, fault: Fault) -> Option<()> {
         Fault::Drain => {
             let (coordinator, name) =
                 (coordinator?, if world.chance(0.7) { &victims[0] } else { rack_of(&victims[0]) });
-            let drain = |draining| coordinator.life.run(coordinator.daemon.below.registry.drain(name, draining));
+            let by = crate::daemons::author(&coordinator.daemon.store);
+            let drain = |draining| coordinator.life.run(coordinator.daemon.below.registry.drain(name, draining, &by));
             drain(true).await?.ok()?;
             if world.chance(0.7) {
                 world.pause(1..12_000).await;

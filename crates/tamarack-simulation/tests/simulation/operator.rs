@@ -144,7 +144,7 @@ async fn clear_up(world: &World, coordinator: &Running<Coordinator>) -> Result<(
     if !all(&records, UPLOADS.scan()).is_empty() {
         store.multiparts.abort_abandoned(Duration::ZERO).await?;
     }
-    coordinator.daemon.upkeep.purge().await.map(drop)
+    coordinator.daemon.upkeep.purge(&crate::daemons::author(&coordinator.daemon.store)).await.map(drop)
 }
 
 /// Anything that keeps the nodes from holding exactly the shards of the objects.

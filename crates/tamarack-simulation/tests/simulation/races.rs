@@ -11,6 +11,7 @@ use tamarack_rpc::ids::StripeId;
 use tokio::time::Instant;
 
 use crate::clients::{BUCKET, Client, keys};
+use crate::daemons::author;
 use crate::life::Running;
 use crate::plan::{Plan, profiles};
 use crate::run::form_cluster;
@@ -121,7 +122,7 @@ fn a_crash_at_any_step_of_a_recode_loses_nothing_and_leaves_nothing() {
         let recode = async {
             tokio::time::sleep(Duration::from_millis(200)).await;
             coordinator.life.crash_after(step);
-            coordinator.daemon.store.recodes.start(BUCKET, other).await.unwrap();
+            coordinator.daemon.store.recodes.start(BUCKET, other, &author(&coordinator.daemon.store)).await.unwrap();
             world.pause(10..30).await;
             client.delete("k2").await.unwrap();
         };
@@ -211,7 +212,13 @@ async fn recoding(world: &Arc<World>, objects: &[(&str, u64)]) -> Running<Coordi
             .await
             .unwrap();
     }
-    coordinator.daemon.store.recodes.start(BUCKET, Some(profiles()[1])).await.unwrap();
+    coordinator
+        .daemon
+        .store
+        .recodes
+        .start(BUCKET, Some(profiles()[1]), &author(&coordinator.daemon.store))
+        .await
+        .unwrap();
     coordinator
 }
 

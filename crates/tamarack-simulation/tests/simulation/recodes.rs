@@ -9,6 +9,7 @@ use tamarack_rpc::error::ErrorKind;
 
 use crate::archivist::ARCHIVE;
 use crate::clients::{BUCKET, SCRATCH};
+use crate::daemons::author;
 use crate::life::Running;
 use crate::plan::profiles;
 use crate::truth::{Truth, all, every_version, read, stripes_of};
@@ -23,7 +24,8 @@ pub async fn ask(world: Arc<World>, end: Duration) {
         let Some(Running { life, daemon }) = world.pick(world.coordinators.lock().values().cloned()) else { continue };
         let other = if world.chance(0.85) { BUCKET } else { SCRATCH };
         let bucket = if world.chance(world.plan.archiving) { ARCHIVE } else { other };
-        let outcome = life.run(daemon.store.recodes.start(bucket, world.pick(profiles()))).await;
+        let outcome =
+            life.run(daemon.store.recodes.start(bucket, world.pick(profiles()), &author(&daemon.store))).await;
         tracing::info!(bucket, "a recode gave {outcome:?}");
         assert!(!matches!(outcome, Some(Err(ref it)) if it.kind == ErrorKind::Internal), "{outcome:?}");
     }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use tamarack_rpc::error::ErrorKind;
 
 use crate::clients::{self, BUCKET};
+use crate::daemons::author;
 use crate::world::World;
 use crate::{daemons, faults, invariants, operator, recodes};
 
@@ -14,7 +15,7 @@ const CLIENTS: usize = 4;
 pub async fn form_cluster(world: &Arc<World>) {
     daemons::start(world);
     operator::until(world, "a first bucket", |it| async move {
-        match it.daemon.store.buckets.create(BUCKET, None).await {
+        match it.daemon.store.buckets.create(BUCKET, None, &author(&it.daemon.store)).await {
             Err(failure) if failure.kind != ErrorKind::BucketExists => Err(failure),
             _ => Ok(()),
         }

@@ -9,6 +9,7 @@ use tamarack_rpc::store::{Attributes, Lock, Locking};
 
 use crate::archivist::ARCHIVE;
 use crate::clients::{Client, attributes, bytes_of};
+use crate::daemons::author;
 use crate::life::Running;
 use crate::plan::Plan;
 use crate::races::new_cluster;
@@ -71,11 +72,11 @@ fn a_put_that_began_before_its_key_was_locked_adds_a_version() {
             uploads.push((key, content, begin(&client, key, content).await));
         }
         set_versioning(&client, Versioning::Enabled).await;
-        store.buckets.configure(ARCHIVE, |it| it.locking = Some(Locking::default())).await.unwrap();
+        store.buckets.configure(ARCHIVE, &author(store), |it| it.locking = Some(Locking::default())).await.unwrap();
         for (key, content, upload) in uploads {
             let lock = Some(Lock { legal_hold: Some(true), ..Lock::default() });
             let hold = |it: &Object| Ok(Attributes { lock, ..it.attributes() });
-            store.catalog.amend((ARCHIVE, key), (None, false), hold).await.unwrap();
+            store.catalog.amend((ARCHIVE, key), (None, false), &author(store), hold).await.unwrap();
             assert!(upload.commit(attributes(content), &Condition::Always).await.unwrap().record.named);
         }
     }
@@ -88,12 +89,12 @@ fn torn(plan: &mut Plan) {
 
 async fn archive(world: &Arc<World>) -> Running<Coordinator> {
     let coordinator = new_cluster(world).await;
-    coordinator.daemon.store.buckets.create(ARCHIVE, None).await.unwrap();
+    coordinator.daemon.store.buckets.create(ARCHIVE, None, &author(&coordinator.daemon.store)).await.unwrap();
     coordinator
 }
 
 async fn set_versioning(client: &Client<'_>, versioning: Versioning) {
-    client.store.buckets.configure(ARCHIVE, |it| it.versioning = versioning).await.unwrap();
+    client.store.buckets.configure(ARCHIVE, &author(client.store), |it| it.versioning = versioning).await.unwrap();
 }
 
 async fn begin(client: &Client<'_>, key: &str, content: u64) -> Upload {

@@ -1,16 +1,16 @@
 //! Commands for operators.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Result, ensure};
 use serde_json::json;
 use tamarack_client::admin::Admin;
 use tamarack_code::Profile;
 
-use super::objects::{Address, bucket_name, object_address};
-use super::{reports, waiting};
+use super::address::{Address, bucket_name, object_address};
+use super::{listing, reports, waiting};
 use crate::output::{Output, examples};
-use crate::units::{counted, parse_duration, parse_rate, rate};
+use crate::units::{counted, parse_duration, parse_moment, parse_rate, rate};
 
 #[derive(clap::Args)]
 pub(crate) struct Wait {
@@ -89,6 +89,13 @@ pub(crate) enum Command {
     /// Confirm the deletion that `status` says is held back; it cannot be undone
     #[command(after_help = examples(&["purge"]))]
     Purge,
+    /// Show the audit log: who changed keys, policies, locks and placement
+    #[command(after_help = examples(&["audit --since 7d", "audit --since 2027-01-31 --json"]))]
+    Audit {
+        /// From this long ago, or from this date
+        #[arg(long, value_name = "WHEN", value_parser = |text: &str| parse_moment(text, |now, ago| now.checked_sub(ago)))]
+        since: Option<SystemTime>,
+    },
 }
 
 impl Command {
@@ -155,6 +162,7 @@ impl Command {
                 let state = [["draining", "drained"], ["in service"; 2]][usize::from(cancel)][usize::from(wait)];
                 output.report(json!({ "nodes": nodes, "state": state }), || format!("{state}: {}", nodes.join(", ")));
             }
+            Self::Audit { since } => listing::audit_log(admin, since.unwrap_or(UNIX_EPOCH), output).await?,
             Self::Purge => {
                 let stripes = admin.purge().await?;
                 output.report(json!({ "stripes": stripes }), || {

@@ -1,15 +1,16 @@
-//! `ls`, and buckets and objects as JSON.
+//! `ls`, `du` and `audit`, and buckets and objects as JSON.
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use anyhow::Result;
-use futures::{Stream, TryStreamExt};
+use anyhow::{Result, ensure};
+use futures::{Stream, StreamExt, TryStreamExt};
 use serde_json::{Value, json};
-use tamarack_client::{Bucket, Client, Error, Object, Version, Versioning};
+use tamarack_client::admin::{Admin, AuditEvent};
+use tamarack_client::{Bucket, Client, Error, ErrorKind, ListOptions, Object, Version, Versioning};
 
-use super::objects::Address;
-use crate::output::{Output, print, printable, table};
-use crate::units::{size, time};
+use super::address::Address;
+use crate::output::{Output, print, printable, progress, table};
+use crate::units::{counted, size, time};
 
 /// A word for the actions whose names begin so. Any other that is public only tells of the bucket.
 const PUBLIC_WORDS: [(&str, &[&str]); 4] = [
@@ -76,8 +77,105 @@ pub(super) async fn buckets(client: &Client, output: Output) -> Result<()> {
 }
 
 pub(super) async fn objects(client: &Client, address: &Address, output: Output) -> Result<()> {
-    let line = |it: &Object| format!("{}  {:>10}  {}", time(unix_ms(it.modified)), size(it.size), printable(&it.key));
-    print_all(client.list(&address.bucket, &address.key), output, ("KEY", line), listed_json).await
+    let line = |it: &Object| columns(&time(unix_ms(it.modified)), &size(it.size), &printable(&it.key));
+    print_all(
+        client.list(&address.bucket, &address.key),
+        output,
+        (&columns("MODIFIED", "SIZE", "KEY"), line),
+        listed_json,
+    )
+    .await
+}
+
+fn columns(modified: &str, size: &str, rest: &str) -> String {
+    format!("{modified:<20}  {size:>10}  {rest}")
+}
+
+/// The objects and the folders that are directly in a folder.
+pub(super) async fn level(client: &Client, address: &Address, output: Output) -> Result<()> {
+    let (folder, mut objects, mut folders) = (address.folder(), Vec::new(), Vec::new());
+    let mut options = Some(ListOptions::default().prefix(&folder).delimiter("/"));
+    while let Some(asked) = options {
+        let page = client.list_page(&address.bucket, &asked).await?;
+        objects.extend(page.objects);
+        folders.extend(page.prefixes);
+        options = page.next.map(|next| asked.after(next));
+    }
+    ensure!(folder.is_empty() || !objects.is_empty() || !folders.is_empty(), "{}", address.nothing_under());
+    let bytes: u64 = objects.iter().map(|it| it.size).sum();
+    let value = json!({ "folders": folders, "keys": Value::from_iter(objects.iter().map(listed_json)), "objects": objects.len(), "bytes": bytes });
+    output.report(value, || {
+        let name = |key: &str| printable(&key[folder.len()..]);
+        let total = format!(
+            "{}, and {} ({})",
+            counted(folders.len() as u64, "folder"),
+            counted(objects.len() as u64, "object"),
+            size(bytes)
+        );
+        let lines = folders.iter().map(|it| columns("", "folder", &name(it)));
+        let lines =
+            lines.chain(objects.iter().map(|it| columns(&time(unix_ms(it.modified)), &size(it.size), &name(&it.key))));
+        [columns("MODIFIED", "SIZE", "NAME")].into_iter().chain(lines).chain([total]).collect::<Vec<_>>().join("\n")
+    });
+    Ok(())
+}
+
+/// `du`.
+pub(super) async fn usage(client: &Client, address: Option<Address>, versions: bool, output: Output) -> Result<()> {
+    let addresses = match address {
+        Some(address) => vec![address],
+        None => client.buckets().await?.iter().map(|it| Address::from(&*it.name)).collect(),
+    };
+    let bar = progress(None, "{pos} objects");
+    let add_up = async |address: Address| {
+        let (Address { bucket, key }, folder) = (&address, address.folder());
+        // A listing from the key itself would go through `dd/` for `d`.
+        let own = match client.stat(bucket, key) {
+            _ if versions || *key == folder => None,
+            stat => {
+                stat.await.map(Some).or_else(|it| if it.kind() == ErrorKind::NoSuchKey { Ok(None) } else { Err(it) })?
+            }
+        };
+        let kept = |it: Version| async move { Ok((!it.delete_marker).then_some(it.object)) };
+        let objects = match versions {
+            true => client.list_versions(bucket, key).try_filter_map(kept).boxed(),
+            false => futures::stream::iter(own.map(Ok)).chain(client.list(bucket, &folder)).boxed(),
+        };
+        let objects = objects
+            .try_filter(|it| std::future::ready(it.key == *key || it.key.starts_with(&folder)))
+            .inspect(|_| bar.inc(1));
+        let (count, bytes) =
+            objects.try_fold((0, 0), async |(count, bytes), it| Ok((count + 1, bytes + it.size))).await?;
+        if count == 0 && !key.is_empty() {
+            bar.suspend(|| eprintln!("warning: {}", address.nothing_under()));
+        }
+        Ok::<_, Error>((address.to_string(), count, bytes))
+    };
+    let mut rows: Vec<(String, u64, u64)> =
+        futures::stream::iter(addresses).map(add_up).buffered(8).try_collect().await?;
+    bar.finish_and_clear();
+    let (objects, bytes) = rows.iter().fold((0, 0), |(count, bytes), it| (count + it.1, bytes + it.2));
+    rows.extend((rows.len() != 1).then(|| ("in all".into(), objects, bytes)));
+    let rows = rows.into_iter().map(|(name, count, bytes)| [size(bytes), count.to_string(), name]);
+    output.report(json!({ "bytes": bytes, "objects": objects }), || table([">SIZE", ">OBJECTS", "WHERE"], rows));
+    Ok(())
+}
+
+pub(super) async fn audit_log(admin: &Admin, since: SystemTime, output: Output) -> Result<()> {
+    let columns = |[time, who, address, action, rest]: [&str; 5]| {
+        format!("{time:<20}  {who:<32}  {address:<15}  {action:<22}  {rest}")
+    };
+    let line = |it: &AuditEvent| {
+        let who = if it.key_id.is_empty() { "no key".into() } else { format!("{} {}", it.key_id, it.key_name) };
+        let detail = it.detail.split_whitespace().collect::<Vec<_>>().join(" ");
+        printable(
+            columns([&time(it.unix_ms), &who, &it.address, &it.action, &format!("{}  {detail}", it.target)]).trim_end(),
+        )
+    };
+    print_all(admin.audit_log(since), output, (&columns(["TIME", "BY", "FROM", "ACTION", "WHAT"]), line), |it| {
+        json!(it)
+    })
+    .await
 }
 
 pub(super) async fn versions(client: &Client, address: &Address, output: Output) -> Result<()> {
@@ -97,7 +195,7 @@ pub(super) async fn versions(client: &Client, address: &Address, output: Output)
         value["null_version"] = json!(it.null_version);
         value
     };
-    let heading = format!("{:<48}  LATEST  KEY", "VERSION");
+    let heading = columns("MODIFIED", "SIZE", &format!("{:<48}  LATEST  KEY", "VERSION"));
     print_all(client.list_versions(&address.bucket, &address.key), output, (&heading, line), json).await
 }
 
@@ -109,7 +207,7 @@ async fn print_all<T>(
     json: impl Fn(&T) -> Value,
 ) -> Result<()> {
     let mut next = entries.try_next().await?;
-    print(&if output.json { "[".into() } else { format!("{:<20}  {:>10}  {heading}", "MODIFIED", "SIZE") });
+    print(if output.json { "[" } else { heading });
     while let Some(entry) = next {
         next = entries.try_next().await?;
         print(&if output.json {

@@ -1,10 +1,24 @@
 //! Commands that talk to a cluster.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `address` | `BUCKET/KEY` as people type it |
+//! | `objects`, `put_get`, `listing`, `removal`, `presign` | the commands on buckets and objects; `put`, `get` and `cat`; `ls` and `du`; `rm` and `rb`; URLs |
+//! | `transfer` | `cp`, `mv` and `sync` |
+//! | `batch` | many objects at once, with progress and a count of what failed |
+//! | `admin`, `keys`, `reports`, `waiting` | the operator's commands; access keys; their reports as text; following background work |
 
+mod address;
 pub(crate) mod admin;
+mod batch;
 pub(crate) mod keys;
 mod listing;
 pub(crate) mod objects;
+mod presign;
+mod put_get;
+pub(crate) mod removal;
 mod reports;
+pub(crate) mod transfer;
 pub(crate) mod waiting;
 
 use anyhow::Result;

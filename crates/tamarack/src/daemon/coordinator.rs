@@ -7,16 +7,18 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow};
 use tamarack_cluster::Grace;
 use tamarack_code::Profile;
-use tamarack_coordinator::{HttpListener, MetadataStore, Starting};
-use tamarack_objects::WriteQuorum;
+use tamarack_coordinator::{HttpListener, Intervals, MetadataStore, Starting};
+use tamarack_objects::{RootKeys, WriteQuorum};
+use tamarack_rpc::credentials;
 use tamarack_rpc::identity::Identity;
 use tamarack_rpc::port::Protocol;
+use tamarack_rpc::reload::Reloading;
 use tamarack_rpc::server::DaemonOptions;
+use tamarack_rpc::web::Https;
 use tokio_util::sync::CancellationToken;
 
 use super::name;
 use super::process::ProcessArgs;
-use crate::certs::read_root_key;
 use crate::exports::DEFAULT_PORT;
 use crate::text_file::read;
 use crate::units::parse_duration;
@@ -55,7 +57,7 @@ pub(crate) struct CoordinatorArgs {
     /// and the put would not survive the loss of one of them until it is repaired [default: data-racks + 1]
     #[arg(long, env = "TAMARACK_WRITE_RACKS", value_name = "N")]
     write_racks: Option<usize>,
-    /// Require access keys, with the root key in this file
+    /// Require access keys, with the root key in this file, which is loaded again when it changes
     #[arg(long, env = "TAMARACK_ROOT_KEY", value_name = "FILE")]
     pub(super) root_key: Option<PathBuf>,
     /// Serve S3 here. Its requests are signed, so it needs --root-key
@@ -67,9 +69,15 @@ pub(crate) struct CoordinatorArgs {
     /// Serve the dashboard here
     #[arg(long, env = "TAMARACK_DASHBOARD_LISTEN", value_name = "IP:PORT")]
     pub(super) dashboard_listen: Option<SocketAddr>,
-    /// Serve S3 and the dashboard over TLS
+    /// Serve S3 and the dashboard over TLS, with the certificate in --credentials
     #[arg(long, env = "TAMARACK_HTTPS", value_parser = clap::builder::BoolishValueParser::new())]
-    pub(super) https: bool,
+    https: bool,
+    /// Serve them over TLS with this certificate and its chain, as PEM. It is loaded again when it changes
+    #[arg(long, env = "TAMARACK_HTTPS_CERT", value_name = "FILE")]
+    https_cert: Option<PathBuf>,
+    /// Its key
+    #[arg(long, env = "TAMARACK_HTTPS_KEY", value_name = "FILE")]
+    https_key: Option<PathBuf>,
     /// How long a node may be silent before its slots move to a spare
     #[arg(long, env = "TAMARACK_GRACE", default_value = "10m", value_name = "TIME", value_parser = parse_duration)]
     grace: Duration,
@@ -88,6 +96,9 @@ pub(crate) struct CoordinatorArgs {
     /// What lifecycle rules count as a day; shorten it only to try rules out on data that you can lose
     #[arg(long, env = "TAMARACK_LIFECYCLE_DAY", default_value = "1d", value_name = "TIME", value_parser = parse_duration)]
     lifecycle_day: Duration,
+    /// How long the audit log keeps an entry
+    #[arg(long, env = "TAMARACK_AUDIT_RETENTION", default_value = "400d", value_name = "TIME", value_parser = parse_duration)]
+    audit_retention: Duration,
     #[command(flatten)]
     pub(super) process: ProcessArgs,
 }
@@ -102,28 +113,54 @@ impl CoordinatorArgs {
         self.process.start(Identity::coordinator(&self.name), DEFAULT_PORT)
     }
 
+    /// The certificate and the key of S3 and the dashboard, if they speak TLS.
+    pub(super) fn https_files(&self) -> Result<Option<[PathBuf; 2]>> {
+        match (&self.https_cert, &self.https_key) {
+            (Some(certificate), Some(key)) => Ok(Some([certificate.clone(), key.clone()])),
+            (None, None) if self.https => {
+                let directory = self
+                    .process
+                    .credentials
+                    .as_ref()
+                    .context("--https needs --credentials, or --https-cert and --https-key")?;
+                Ok(Some(credentials::files(directory, &self.name)))
+            }
+            (None, None) => Ok(None),
+            _ => Err(anyhow!("give both --https-cert and --https-key; they may be the same file")),
+        }
+    }
+
     pub(super) async fn serve(self, daemon: DaemonOptions, stop: CancellationToken) -> Result<()> {
+        let https = self.https_files()?.map(Https::load).transpose()?;
+        let follow = |file| {
+            Reloading::start("root keys", [file], |[file], [text]| {
+                RootKeys::parse(text).map_err(|reason| format!("{} {reason}", file.display()))
+            })
+        };
         let metadata = self.database.url()?.map(MetadataStore::Postgres).or(self.data.map(MetadataStore::Embedded));
         let config = tamarack_coordinator::Config {
             daemon,
             metadata: metadata
                 .context("give the coordinator a directory with --data, or a database with --metadata")?,
             profile: self.profile,
-            root_key: self.root_key.map(|path| read_root_key(&path)).transpose()?,
+            root_keys: self.root_key.map(follow).transpose()?,
             write_quorum: WriteQuorum::new(self.write_racks, self.profile).map_err(|reason| anyhow!(reason))?,
             grace: Grace { node: self.grace, rack: self.rack_grace },
-            scrub_interval: self.scrub_interval,
-            compact_interval: self.compact_interval,
-            upload_expiry: self.upload_expiry,
-            lifecycle_day: self.lifecycle_day,
+            intervals: Intervals {
+                scrub: self.scrub_interval,
+                compact: self.compact_interval,
+                upload_expiry: self.upload_expiry,
+                lifecycle_day: self.lifecycle_day,
+                audit_retention: self.audit_retention,
+            },
             dashboard_listen: self.dashboard_listen,
-            https: self.https,
+            https,
         };
         let starting = Starting::new(config.clone()).await?;
         let s3 = match self.s3_listen {
             Some(address) => {
                 anyhow::ensure!(
-                    config.root_key.is_some(),
+                    config.root_keys.is_some(),
                     "--s3-listen needs --root-key, since S3 requests are signed"
                 );
                 let service = tamarack_s3::service(starting.store(), self.s3_domain);

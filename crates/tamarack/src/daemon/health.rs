@@ -2,13 +2,14 @@
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
+use tamarack_rpc::channel::{self, Tls, within};
 use tamarack_rpc::error::describe;
 use tamarack_rpc::identity::{ANY_SERVER_NAME, AUTHORITY_FILE};
-use tamarack_rpc::peers::{endpoint, within};
-use tonic::transport::{Certificate, ClientTlsConfig};
+use tamarack_rpc::trust::Trust;
 use tonic_health::pb::HealthCheckRequest;
 use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::health_client::HealthClient;
@@ -30,18 +31,16 @@ impl Args {
         if self.listen.ip().is_unspecified() {
             self.listen.set_ip(Ipv4Addr::LOCALHOST.into());
         }
-        let mut endpoint =
-            endpoint(&self.listen.to_string(), self.credentials.is_some()).map_err(|reason| anyhow!(reason))?;
-        if let Some(directory) = self.credentials {
-            let authority = Certificate::from_pem(crate::text_file::read(&directory.join(AUTHORITY_FILE))?);
-            endpoint =
-                endpoint.tls_config(ClientTlsConfig::new().ca_certificate(authority).domain_name(ANY_SERVER_NAME))?;
-        }
-        let answer = within(
-            Duration::from_secs(4),
-            HealthClient::new(tamarack_rpc::socket::channel(&endpoint)).check(HealthCheckRequest::default()),
-        )
-        .await;
+        let trust = |file: PathBuf| {
+            let trust = Trust::parse(&crate::text_file::read(&file)?)
+                .map_err(|reason| anyhow!("{} {reason}", file.display()))?;
+            let config = Arc::new(trust).client_config(None)?;
+            anyhow::Ok((Arc::new(move || config.clone()) as Tls, ANY_SERVER_NAME))
+        };
+        let tls = self.credentials.map(|directory| trust(directory.join(AUTHORITY_FILE))).transpose()?;
+        let channel = channel::open(&self.listen.to_string(), tls).map_err(|reason| anyhow!(reason))?;
+        let answer =
+            within(Duration::from_secs(4), HealthClient::new(channel).check(HealthCheckRequest::default())).await;
         let answer = answer.map_err(|status| anyhow!("{} does not answer: {}", self.listen, describe(&status)))?;
         ensure!(answer.status() == ServingStatus::Serving, "{} is not serving", self.listen);
         output.report(serde_json::json!({ "serving": true }), || "serving".into());

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use rustix::process::{Pid, Resource, Rlimit, getrlimit, setrlimit, test_kill_process};
-use tamarack_rpc::identity::{Credentials, Identity};
+use tamarack_rpc::identity::Identity;
 use tamarack_rpc::server::DaemonOptions;
 use tokio_util::sync::CancellationToken;
 use tracing_subscriber::EnvFilter;
@@ -38,7 +38,7 @@ pub(crate) struct ProcessArgs {
     /// Serve Prometheus metrics here, at /metrics
     #[arg(long, env = "TAMARACK_METRICS_LISTEN", value_name = "IP:PORT")]
     metrics_listen: Option<SocketAddr>,
-    /// Speak mutual TLS, with ca.crt, NAME.crt and NAME.key from this folder
+    /// Speak mutual TLS, with ca.crt, NAME.crt and NAME.key from this folder, which are loaded again when they change
     #[arg(long, env = "TAMARACK_CREDENTIALS", value_name = "DIR")]
     pub(super) credentials: Option<PathBuf>,
     /// Listen beyond loopback without credentials
@@ -55,7 +55,7 @@ pub(crate) struct ProcessArgs {
 pub(crate) fn address(text: &str) -> Result<String, String> {
     let port = text.trim().trim_end_matches('/').rsplit_once(':').and_then(|(_, port)| port.parse::<u16>().ok());
     port.ok_or_else(|| format!("{text:?} has no port; write HOST:PORT"))?;
-    tamarack_rpc::peers::endpoint(text.trim(), false).map(|_| text.trim().to_owned())
+    tamarack_rpc::channel::uri("http", text.trim()).map(|_| text.trim().to_owned())
 }
 
 /// A bare level is for Tamarack's own lines. Libraries would log requests whole, keys included.
@@ -102,8 +102,11 @@ impl ProcessArgs {
             .advertise
             .clone()
             .or_else(|| listen.ip().is_unspecified().then(|| format!("{}:{}", identity.name, listen.port())));
-        let credentials =
-            self.credentials.as_ref().map(|directory| Credentials::load(directory, &identity.name)).transpose()?;
+        let credentials = self
+            .credentials
+            .as_ref()
+            .map(|directory| tamarack_rpc::credentials::load(directory, &identity.name))
+            .transpose()?;
         Ok((
             DaemonOptions {
                 identity,

@@ -12,9 +12,10 @@ use tokio_util::sync::CancellationToken;
 
 use super::coordinator::CoordinatorArgs;
 use super::rack::NodesArgs;
-use crate::certs::{ROOT_KEY_FILE, issue, read_root_key, write_private};
+use crate::certs::{ROOT_KEY_FILE, issue, read_root_key};
 use crate::exports::{DEFAULT_PORT, Ports, exports};
 use crate::shape::{self, ShapeArgs};
+use crate::text_file::write_private;
 
 const MOST_NODES: usize = 400;
 
@@ -87,10 +88,11 @@ fn provide_for_clients(coordinator: &mut CoordinatorArgs, directory: &Path) -> R
     let (own, ports) = (secrets.join(COORDINATOR), Ports(listen.port()));
     let host = if listen.ip().is_unspecified() { "127.0.0.1".to_owned() } else { listen.ip().to_string() };
     let (authority, key) = (own.join(AUTHORITY_FILE), read_root_key(&own.join(ROOT_KEY_FILE))?);
-    let lines = exports(&[(&host, ports)], Some(&authority.to_string_lossy()), &key, coordinator.https);
+    (coordinator.root_key, coordinator.process.credentials) = (Some(own.join(ROOT_KEY_FILE)), Some(own));
+    let lines =
+        exports(&[(&host, ports)], Some(&authority.to_string_lossy()), &key, coordinator.https_files()?.is_some());
     write_private(&directory.join("env"), &lines)?;
     coordinator.s3_listen.get_or_insert(SocketAddr::new(listen.ip(), ports.s3()));
     coordinator.dashboard_listen.get_or_insert(SocketAddr::new(listen.ip(), ports.dashboard()));
-    (coordinator.root_key, coordinator.process.credentials) = (Some(own.join(ROOT_KEY_FILE)), Some(own));
     Ok(())
 }

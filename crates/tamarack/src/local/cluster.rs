@@ -17,11 +17,11 @@ use tamarack_rpc::meter::COORDINATOR;
 use super::manifest::{DATABASE_FILE, Manifest, Settings};
 use super::process::Process;
 use super::switch::Switch;
-use crate::certs::{ROOT_KEY_FILE, issue, read_root_key, write_private};
+use crate::certs::{ROOT_KEY_FILE, issue, read_root_key};
 use crate::client::waiting::nodes;
 use crate::exports::{endpoints, exports};
 use crate::processes::{Processes, Unit};
-use crate::text_file::read;
+use crate::text_file::{read, write_private};
 
 const MANIFEST_FILE: &str = "cluster.json";
 /// How long daemons that have started get to report, and then a cluster to count its shards.
@@ -121,6 +121,15 @@ impl LocalCluster {
 
     pub(crate) fn is_running(&self) -> bool {
         self.units.iter().chain(&self.other_units()).any(|unit| self.is_up(unit))
+    }
+
+    /// The names of its processes that are not running.
+    pub(crate) fn stopped(&self) -> Vec<&str> {
+        self.units.iter().filter(|unit| !self.is_up(unit)).map(|unit| &*unit.name).collect()
+    }
+
+    pub(crate) fn daemons(&self) -> Vec<Identity> {
+        self.manifest.shape.daemons()
     }
 
     pub(crate) fn endpoints(&self) -> String {

@@ -14,13 +14,13 @@ mod switch;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use serde_json::json;
 
 use crate::daemon::EXIT_WITH_PID;
 use crate::exports::shell_word;
 use crate::output::{Output, examples};
-use crate::{interruptible, stop_signal};
+use crate::{client, interruptible, stop_signal};
 pub(crate) use cluster::LocalCluster;
 pub(crate) use manifest::Settings;
 
@@ -58,6 +58,12 @@ pub(crate) enum Command {
     /// Kill daemons, erase their data, and start them empty
     #[command(after_help = examples(&["cluster wipe ./cluster r2"]))]
     Wipe(Daemons),
+    /// Show a local cluster's health, and the processes that are not running
+    #[command(after_help = examples(&["cluster status ./cluster"]))]
+    Status {
+        /// The cluster's directory [default: the cluster that TAMARACK_ENDPOINT names]
+        directory: Option<PathBuf>,
+    },
     /// Stop every daemon, and keep the data
     #[command(after_help = examples(&["cluster down ./cluster"]))]
     Down {
@@ -67,7 +73,7 @@ pub(crate) enum Command {
 }
 
 impl Command {
-    pub(crate) async fn run(self, output: Output) -> Result<()> {
+    pub(crate) async fn run(self, endpoints: Option<&str>, output: Output) -> Result<()> {
         let (verb, Daemons { directory, names }) = match self {
             Self::Up { directory, detach, settings } => return up(directory, detach, settings, output).await,
             Self::Down { directory } => {
@@ -76,6 +82,17 @@ impl Command {
                     format!("stopped {} daemons; the data is still in {}", stopped.len(), directory.display())
                 });
                 return Ok(());
+            }
+            Self::Status { directory } => {
+                let cluster = directory.as_deref().map(LocalCluster::open).transpose()?;
+                if let Some((cluster, directory)) = cluster.as_ref().zip(directory) {
+                    let up = format!("tamarack cluster up {} --detach", shell_word(&directory.to_string_lossy()));
+                    ensure!(cluster.is_running(), "the cluster is not running; `{up}` starts it");
+                    let stopped = cluster.stopped().join(", ");
+                    Some(stopped).filter(|it| !it.is_empty()).inspect(|it| eprintln!("not running: {it}"));
+                }
+                let client = cluster.map_or_else(|| client::connect(endpoints), |it| it.client())?;
+                return client::admin::Command::Status.run(&client.admin(), output).await;
             }
             Self::Kill(daemons) => ("killed", daemons),
             Self::Start(daemons) => ("started", daemons),

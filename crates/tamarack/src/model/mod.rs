@@ -3,9 +3,10 @@
 //! | Module | Job |
 //! |---|---|
 //! | `schemes` | the cost of one repair under our two codes and the three that they are compared with |
-//! | `plan`, `explain` | profiles for a cluster's shape; one repair, step by step |
+//! | `plan`, `advice`, `explain` | profiles for a cluster's shape; which to take, and how; one repair, step by step |
 //! | `simulate`, `timeline` | the command and its report; one scheme through a year of failures |
 
+mod advice;
 mod explain;
 pub(crate) mod plan;
 mod schemes;

@@ -6,6 +6,7 @@ use anyhow::{Context, Result, ensure};
 use serde::Serialize;
 use tamarack_code::{Code, Damage, Profile, SlotSet};
 
+use super::advice::{Advice, RackDown, recommend};
 use super::schemes::{Cost, Scheme};
 use super::{explain, figure};
 use crate::output::{Output, table};
@@ -15,14 +16,26 @@ const PROFILES_SHOWN: usize = 6;
 const MOST_RACKS: usize = 10;
 const MOST_WIDTH: usize = 8;
 const LOSSES: [&str; 4] = ["one_node", "two_nodes", "one_rack", "two_racks"];
+const LEGEND: &str = "\
+A rack is whatever fails as one, and a machine can be a rack: its disks are then its nodes.
+
+OVERHEAD      bytes stored for each byte of an object
+SURVIVES ANY  nodes, or else whole racks, that can be lost at once with no data lost; a cluster may stop writes sooner
+ROWS          the parts that a shard is cut into, so that a repair can send less than all of it
+1 NODE ...    the cost of repairing that loss, as shards that cross racks / shards read from disk, for each stripe;
+              a dash marks a loss that is not survived
+
+A stripe is a few MiB of an object, coded into one shard for each node. The rows below Tamarack's are other codes, to compare.
+What is survived is proved, or counted in full. The coupled code survives nearly all larger losses that the paper's does,
+and that is not promised.";
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("what").required(true).multiple(true).args(["racks", "profile", "lost"]))]
 pub(crate) struct Args {
-    /// List the profiles for a cluster with this many racks
+    /// List the profiles for a cluster with this many racks; a machine can be a rack
     #[arg(long, value_name = "N", requires = "nodes_per_rack", conflicts_with_all = ["profile", "lost"])]
     racks: Option<usize>,
-    /// And this many nodes in each
+    /// And this many nodes in each, such as a machine's disks
     #[arg(long, value_name = "N", requires = "racks")]
     nodes_per_rack: Option<usize>,
     /// Show one profile [default with --lost: laptop]
@@ -54,6 +67,11 @@ struct Comparison {
     profile: String,
     parameters: String,
     schemes: Vec<Row>,
+    with_a_rack_down: RackDown,
+    /// Of the one that is recommended.
+    recommended: Option<Advice>,
+    #[serde(skip)]
+    of: Profile,
 }
 
 impl Args {
@@ -68,13 +86,15 @@ impl Args {
             }
             None => vec![self.profile.context("give --racks and --nodes-per-rack, or --profile")?],
         };
-        let comparisons: Vec<Comparison> = profiles.into_iter().map(compare).collect();
+        let mut advice = self.racks.zip(self.nodes_per_rack).and_then(|shape| recommend(&profiles, shape));
+        let ending = advice.as_ref().map(|(profile, advice)| advice.describe(*profile));
+        let advised = |profile| Comparison {
+            recommended: advice.take_if(|it| it.0 == profile).map(|it| it.1),
+            ..compare(profile)
+        };
+        let comparisons: Vec<Comparison> = profiles.into_iter().map(advised).collect();
         output.report(&comparisons, || {
-            let note = "Each repair is in shards of one stripe: those that cross racks / those read from disk.\n\
-                        A stripe's data is as large as one replica. A dash marks a loss that is not survived.\n\
-                        What is survived is proved, or counted in full. The coupled code survives nearly all larger losses\n\
-                        that the paper's does, and that is not promised.";
-            comparisons.iter().map(describe).chain([note.to_owned()]).collect::<Vec<_>>().join("\n\n")
+            comparisons.iter().map(describe).chain([LEGEND.to_owned()]).chain(ending).collect::<Vec<_>>().join("\n\n")
         });
         Ok(())
     }
@@ -138,6 +158,9 @@ fn compare(profile: Profile) -> Comparison {
         profile: profile.to_string(),
         parameters: format!("{profile:#}"),
         schemes: Scheme::all(profile).into_iter().map(row).collect(),
+        with_a_rack_down: RackDown::of(profile),
+        recommended: None,
+        of: profile,
     }
 }
 
@@ -154,7 +177,8 @@ fn describe(comparison: &Comparison) -> String {
         if comparison.profile == comparison.parameters { String::new() } else { format!("{}: ", comparison.profile) };
     let headings = ["CODE", ">OVERHEAD", "SURVIVES ANY", ">ROWS", ">1 NODE", ">2 IN A RACK", ">1 RACK", ">2 RACKS"];
     let other = ours.get(1).and_then(|it| it.profile.as_ref()).map(|it| format!("\nThe second row is --profile {it}"));
-    format!("{name}{}\n{}{}", comparison.parameters, table(headings, rows), other.unwrap_or_default())
+    let down = comparison.with_a_rack_down.describe(comparison.of);
+    format!("{name}{}\n{down}\n{}{}", comparison.parameters, table(headings, rows), other.unwrap_or_default())
 }
 
 #[cfg(test)]
@@ -165,6 +189,8 @@ mod tests {
     fn every_shape_has_a_profile_and_every_profile_fits() {
         for (racks, width) in (2..14).flat_map(|racks| (2..14).map(move |width| (racks, width))) {
             let profiles = sensible(racks, width);
+            let (best, _) = recommend(&profiles, (racks, width)).unwrap();
+            assert!(racks < 4 || width < 4 || best.racks() >= best.data_racks() + 2, "{best} stops writes");
             assert!(!profiles.is_empty(), "{racks} racks of {width}");
             assert!(profiles.iter().all(|it| it.racks() <= racks && it.width() <= width));
         }

@@ -16,23 +16,23 @@ use tamarack_code::Profile;
 use tamarack_rpc::identity::AUTHORITY_FILE;
 use tamarack_rpc::meter::COORDINATOR;
 
-use crate::certs::{ROOT_KEY_FILE, issue, read_root_key, write_private};
+use crate::certs::{ROOT_KEY_FILE, issue, read_root_key};
 use crate::daemon::data_directory;
 use crate::exports::{DEFAULT_PORT, Ports, exports, shell_word};
 use crate::output::Output;
 use crate::shape;
-use crate::text_file::read;
+use crate::text_file::{read, write_private};
 use site::{Machine, Site, machine};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// Where to keep the secrets and write the scripts. Run it again there to add a machine or a disk
+    /// Where to keep the secrets and write the scripts. Run it again there to add a machine or a disk, or after a change of the secrets
     directory: PathBuf,
     /// Each machine's name, with its address if the others cannot reach it by that name. The first runs the coordinator
-    #[arg(long, required = true, num_args = 1.., value_delimiter = ',', value_name = "NAME[=HOST]", value_parser = machine)]
+    #[arg(long, num_args = 1.., value_delimiter = ',', value_name = "NAME[=HOST]", value_parser = machine)]
     machine: Vec<Machine>,
     /// A data directory on each disk, the same on every machine
-    #[arg(long, required = true, num_args = 1.., value_name = "DIR", value_parser = data_directory())]
+    #[arg(long, num_args = 1.., value_name = "DIR", value_parser = data_directory())]
     data: Vec<PathBuf>,
     /// The erasure code [default: one that survives a machine, or two of five and more, and then a disk in each other]
     #[arg(long, value_name = "P")]
@@ -43,6 +43,12 @@ pub(crate) struct Args {
     /// Keep the metadata in PostgreSQL, and run a coordinator on each of the first three machines
     #[arg(long, env = "TAMARACK_METADATA", hide_env_values = true, value_name = "URL")]
     metadata: Option<String>,
+    /// Serve S3 and the dashboard over TLS, with the certificate that is at this path on each coordinator's machine
+    #[arg(long, value_name = "FILE", requires = "https_key")]
+    https_cert: Option<PathBuf>,
+    /// The path of its key, which the user tamarack must be able to read
+    #[arg(long, value_name = "FILE", requires = "https_cert")]
+    https_key: Option<PathBuf>,
 }
 
 impl Args {
@@ -55,7 +61,7 @@ impl Args {
         let (own, env) = (secrets.join(COORDINATOR), directory.join("env"));
         let coordinators: Vec<_> = hosts.iter().map(|host| (&**host, Ports(DEFAULT_PORT))).collect();
         let (authority, key) = (read(&own.join(AUTHORITY_FILE))?, read_root_key(&own.join(ROOT_KEY_FILE))?);
-        write_private(&env, &exports(&coordinators, Some(&authority), &key, false))?;
+        write_private(&env, &exports(&coordinators, Some(&authority), &key, site.https.is_some()))?;
         let scripts: Vec<PathBuf> = site.machines.iter().map(|it| directory.join(format!("{}.sh", it.name))).collect();
         for (index, path) in scripts.iter().enumerate() {
             write_private(path, &script::script(&site, index, &secrets)?)?;
@@ -86,11 +92,15 @@ fn advice(site: &Site, profile: Profile, write_racks: usize, scripts: &[PathBuf]
             "{first} runs the only coordinator, so nothing is served while it is down; several need --metadata."
         ));
     }
+    if site.https.is_none() {
+        lines.push("S3 and the dashboard speak plain HTTP, which the network can read, unless you add --https-cert and --https-key.".into());
+    }
     lines.push("\nWith tamarack in /usr/local/bin on each machine, run:".into());
     let word = |path: &Path| shell_word(&path.to_string_lossy());
     lines.extend(
         site.machines.iter().zip(scripts).map(|(it, script)| format!("  ssh {} sudo sh < {}", it.host, word(script))),
     );
     lines.push(format!("  . {} && tamarack status", word(&Path::new(".").join(env.strip_prefix(".").unwrap_or(env)))));
+    lines.push("If only the secrets have changed, write `sudo sh -s secrets`, which restarts nothing.".into());
     lines.join("\n")
 }

@@ -22,17 +22,18 @@ const DATABASE_FILE: &str = "metadata.url";
 /// What one machine gets.
 #[derive(Default)]
 struct Install {
-    commands: Vec<String>,
+    secrets: Vec<String>,
+    settings: Vec<String>,
     units: Vec<String>,
 }
 
 impl Install {
-    fn write(&mut self, path: &str, (owner, mode): (&str, &str), text: &str) {
-        self.commands.push(format!("  write {path} {owner} {mode} {}", shell_word(text)));
+    fn setting(&mut self, path: &str, text: &str) {
+        self.settings.push(format!("  write {path} root 644 {}", shell_word(text)));
     }
 
     fn secret(&mut self, file: &str, text: &str) {
-        self.write(&format!("/etc/tamarack/secrets/{file}"), ("tamarack", "600"), text);
+        self.secrets.push(format!("  write /etc/tamarack/secrets/{file} tamarack 600 {}", shell_word(text)));
     }
 
     fn certificate(&mut self, secrets: &Path, daemon: &Identity) -> Result<()> {
@@ -44,8 +45,8 @@ impl Install {
 
     fn service(&mut self, (command, unit): (&str, &str), name: &str, keys: Vec<(&str, Value)>) {
         let config: String = keys.into_iter().map(|(key, value)| format!("{key} = {value}\n")).collect();
-        self.write(&format!("/etc/tamarack/{name}.toml"), ("root", "644"), &config);
-        self.write(&format!("/etc/systemd/system/tamarack-{command}@.service"), ("root", "644"), unit);
+        self.setting(&format!("/etc/tamarack/{name}.toml"), &config);
+        self.setting(&format!("/etc/systemd/system/tamarack-{command}@.service"), unit);
         self.units.push(format!("tamarack-{command}@{name}"));
     }
 }
@@ -71,11 +72,12 @@ pub(super) fn script(site: &Site, index: usize, secrets: &Path) -> Result<String
     ];
     install.service(("rack", RACK_UNIT), name, keys);
     if index < hosts.len() {
-        add_coordinator(site, &mut install, &shape::coordinator(index + 1), secrets)?;
+        add_coordinator(site, &mut install, (&shape::coordinator(index + 1), host), secrets)?;
     }
     let fields = [
         ("NAME", name.clone()),
-        ("FILES", install.commands.join("\n")),
+        ("SECRETS", install.secrets.join("\n")),
+        ("SETTINGS", install.settings.join("\n")),
         ("UNITS", install.units.join(" ")),
         ("DISKS", Vec::from_iter(disks.iter().map(|disk| shell_word(disk))).join(" ")),
     ];
@@ -84,7 +86,12 @@ pub(super) fn script(site: &Site, index: usize, secrets: &Path) -> Result<String
     Ok(SCRIPT.split("@@").map(|part| fill(part).unwrap_or(part)).collect())
 }
 
-fn add_coordinator(site: &Site, install: &mut Install, daemon: &Identity, secrets: &Path) -> Result<()> {
+fn add_coordinator(
+    site: &Site,
+    install: &mut Install,
+    (daemon, host): (&Identity, &str),
+    secrets: &Path,
+) -> Result<()> {
     install.certificate(secrets, daemon)?;
     install.secret(ROOT_KEY_FILE, &read(&secrets.join(COORDINATOR).join(ROOT_KEY_FILE))?);
     site.metadata.iter().for_each(|url| install.secret(DATABASE_FILE, url));
@@ -96,12 +103,17 @@ fn add_coordinator(site: &Site, install: &mut Install, daemon: &Identity, secret
         },
         ("profile", site.profile()?.to_string().into()),
         ("listen", everywhere(ports.0)),
+        ("advertise", format!("{host}:{}", ports.0).into()),
         ("s3-listen", everywhere(ports.s3())),
         ("dashboard-listen", everywhere(ports.dashboard())),
         ("metrics-listen", everywhere(ports.metrics())),
         ("credentials", "secrets".into()),
         ("root-key", format!("secrets/{ROOT_KEY_FILE}").into()),
     ];
+    let path = |path: &Path| Value::from(&*path.to_string_lossy());
+    keys.extend(
+        site.https.iter().flat_map(|(certificate, key)| [("https-cert", path(certificate)), ("https-key", path(key))]),
+    );
     keys.extend(site.write_racks.map(|racks| ("write-racks", Value::from(racks as i64))));
     install.service((COORDINATOR, COORDINATOR_UNIT), &daemon.name, keys);
     Ok(())

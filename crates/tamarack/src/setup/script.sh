@@ -1,5 +1,6 @@
 #!/bin/sh
 # Made by `tamarack setup`, for the machine @@NAME@@. Run it there as root. It holds secrets, and is safe to run again.
+# With the argument `secrets` it writes only those, which the daemons load as they run.
 set -eu
 
 fail() {
@@ -14,8 +15,12 @@ write() {
   mv "$1.new" "$1"
 }
 
+write_secrets() {
+@@SECRETS@@
+  sync -f /etc/tamarack
+}
+
 set_up() {
-  [ "$(id -u)" = 0 ] || fail "run this as root"
   [ -x /usr/local/bin/tamarack ] || fail "put the tamarack binary in /usr/local/bin first"
   for disk in "$@"; do
     [ -d "$disk" ] || fail "there is no directory $disk; mount its disk first"
@@ -33,12 +38,21 @@ set_up() {
     chown tamarack: "$disk"
   done
   install -d -m 755 /etc/tamarack /etc/tamarack/offline /etc/tamarack/secrets /etc/systemd/system
-@@FILES@@
-  sync -f /etc/tamarack
+@@SETTINGS@@
+  write_secrets
   systemctl daemon-reload
   systemctl enable @@UNITS@@
   systemctl restart @@UNITS@@
   echo "started @@UNITS@@"
 }
 
-set_up @@DISKS@@ </dev/null
+[ "$(id -u)" = 0 ] || fail "run this as root"
+case "$*" in
+  "") set_up @@DISKS@@ </dev/null ;;
+  secrets)
+    [ -e /etc/tamarack/@@NAME@@.toml ] || fail "this machine has not been set up as @@NAME@@"
+    write_secrets </dev/null
+    echo "wrote the secrets of @@NAME@@"
+    ;;
+  *) fail "the only argument is the word secrets" ;;
+esac

@@ -11,10 +11,10 @@ use tamarack_rpc::identity::check_name;
 use tamarack_rpc::meter::COORDINATOR;
 
 use super::Args;
-use crate::certs::{check_rack, write_private};
+use crate::certs::check_rack;
 use crate::daemon::{RELAYER_PORT, address, check_directories};
 use crate::shape::{self, ShapeArgs};
-use crate::text_file::read;
+use crate::text_file::{read, write_private};
 
 const SITE_FILE: &str = "site.json";
 const MOST_NODES: usize = 100_000;
@@ -37,6 +37,8 @@ pub(super) struct Site {
     pub(super) write_racks: Option<usize>,
     /// The database's URL.
     pub(super) metadata: Option<String>,
+    /// The operator's certificate and its key, as paths on the machines.
+    pub(super) https: Option<(PathBuf, PathBuf)>,
 }
 
 pub(super) fn machine(text: &str) -> Result<Machine, String> {
@@ -77,11 +79,28 @@ fn check_disks(data: &[PathBuf]) -> Result<()> {
 
 impl Site {
     /// What `args` leave out is as it was at the last run in their directory.
-    pub(super) fn new(args: Args) -> Result<Self> {
+    pub(super) fn new(mut args: Args) -> Result<Self> {
         let file = args.directory.join(SITE_FILE);
         let load =
             || serde_json::from_str::<Self>(&read(&file)?).with_context(|| format!("cannot use {}", file.display()));
         let old = file.exists().then(load).transpose()?;
+        if let Some(old) = &old {
+            args.machine = if args.machine.is_empty() { old.machines.clone() } else { args.machine };
+            args.data = if args.data.is_empty() { old.data.clone() } else { args.data };
+        }
+        ensure!(
+            !args.machine.is_empty() && !args.data.is_empty(),
+            "name the machines with --machine, and their disks with --data"
+        );
+        let is_fit = |path: &PathBuf| {
+            path.is_absolute()
+                && path.to_str().is_some()
+                && !["/home", "/root", "/tmp"].iter().any(|it| path.starts_with(it))
+        };
+        ensure!(
+            args.https_cert.iter().chain(&args.https_key).all(is_fit),
+            "--https-cert and --https-key take absolute paths as they are on the machines, outside /home, /root and /tmp"
+        );
         let (machines, disks) = (args.machine.len(), args.data.len());
         let names: BTreeSet<&String> = args.machine.iter().map(|it| &it.name).collect();
         let hosts: BTreeSet<&String> = args.machine.iter().map(|it| &it.host).collect();
@@ -97,6 +116,7 @@ impl Site {
             profile: profile.to_string(),
             write_racks: args.write_racks.or(old.as_ref().and_then(|it| it.write_racks)),
             metadata: args.metadata.or(old.as_ref().and_then(|it| it.metadata.clone())),
+            https: args.https_cert.zip(args.https_key).or(old.as_ref().and_then(|it| it.https.clone())),
         };
         old.map_or(Ok(()), |old| site.check_extends(&old, &file))?;
         ShapeArgs::sized(Some(machines), Some(disks)).resolve(profile, None, MOST_NODES)?;

@@ -2,24 +2,22 @@
 
 use serde::Serializer;
 
-use crate::api::{Access, Health, NodeState};
-use crate::internal::Purpose;
+use crate::v1::{Access, Health, NodeState};
 
 macro_rules! word {
-    ($type:ident $(, $serializer:ident)?) => {
+    ($type:ident, $serializer:ident) => {
         impl $type {
             /// The value's name in lower case, without its prefix.
             pub fn word(self) -> String {
                 self.as_str_name().rsplit('_').next().unwrap_or_default().to_ascii_lowercase()
             }
         }
-        $(pub(crate) fn $serializer<S: Serializer>(value: &i32, to: S) -> Result<S::Ok, S::Error> {
+        pub(crate) fn $serializer<S: Serializer>(value: &i32, to: S) -> Result<S::Ok, S::Error> {
             to.serialize_str(&$type::try_from(*value).unwrap_or_default().word())
-        })?
+        }
     };
 }
 
 word!(Health, health);
 word!(NodeState, node_state);
 word!(Access, access);
-word!(Purpose);

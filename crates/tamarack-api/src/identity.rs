@@ -3,13 +3,10 @@
 //! The first DNS name of a certificate is `NAME.RACK.ROLE.tamarack`. The second is the name that
 //! callers check: a node's own, or the one shared by a rack's relayers or by all coordinators.
 
-use std::fmt;
-use std::io;
-use std::path::Path;
+use rustls::pki_types::CertificateDer;
 
-use tonic::transport::{Certificate, CertificateDer, ClientTlsConfig, ServerTlsConfig};
-
-use crate::meter::COORDINATOR;
+/// What stands for a coordinator's rack.
+pub const COORDINATOR: &str = "coordinator";
 
 /// The file of a credentials directory that holds the cluster's certificate authority.
 pub const AUTHORITY_FILE: &str = "ca.crt";
@@ -87,62 +84,12 @@ impl Identity {
         }
     }
 
-    /// The holder of a certificate that TLS has already verified.
-    pub(crate) fn of_certificate(certificate: &CertificateDer<'_>) -> Option<Self> {
+    /// The holder that a certificate names. It proves nothing until TLS has verified it.
+    pub fn of_certificate(certificate: &CertificateDer<'_>) -> Option<Self> {
         let certificate = webpki::EndEntityCert::try_from(certificate).ok()?;
         let labels: Vec<&str> = certificate.valid_dns_names().next()?.split('.').collect();
         let [name, rack, role, "tamarack"] = labels[..] else { return None };
         let role = [Role::Node, Role::Relayer, Role::Coordinator].into_iter().find(|it| it.word() == role)?;
         Some(Self::new(role, rack, name))
-    }
-}
-
-/// A daemon's certificate and key, and the authority that it trusts.
-#[derive(Clone)]
-pub struct Credentials {
-    authority: Certificate,
-    certificate: Vec<u8>,
-    key: Vec<u8>,
-}
-
-impl Credentials {
-    /// Reads `ca.crt`, `NAME.crt` and `NAME.key` from `directory`.
-    pub fn load(directory: &Path, name: &str) -> io::Result<Self> {
-        let read = |file: &str| {
-            let path = directory.join(file);
-            let advice = "`tamarack certs` makes a cluster's certificates";
-            let explain = |error| io::Error::other(format!("cannot read {}: {error}; {advice}", path.display()));
-            std::fs::read(&path).map_err(explain)
-        };
-        let (certificate, key) = (read(&format!("{name}.crt"))?, read(&format!("{name}.key"))?);
-        Ok(Self { authority: Certificate::from_pem(read(AUTHORITY_FILE)?), certificate, key })
-    }
-
-    /// The certificate and its key, as PEM.
-    pub fn pem(&self) -> (&[u8], &[u8]) {
-        (&self.certificate, &self.key)
-    }
-
-    fn own(&self) -> tonic::transport::Identity {
-        tonic::transport::Identity::from_pem(&self.certificate, &self.key)
-    }
-
-    /// For calling `peer`.
-    pub fn client(&self, peer: &Identity) -> ClientTlsConfig {
-        let config = ClientTlsConfig::new().ca_certificate(self.authority.clone());
-        config.identity(self.own()).domain_name(peer.server_name())
-    }
-
-    /// Callers without a certificate may connect, for health checks and with access keys. The
-    /// guard decides what they may call.
-    pub(crate) fn server(&self) -> ServerTlsConfig {
-        let config = ServerTlsConfig::new().identity(self.own());
-        config.client_ca_root(self.authority.clone()).client_auth_optional(true)
-    }
-}
-
-impl fmt::Debug for Credentials {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Credentials(..)")
     }
 }

@@ -49,13 +49,9 @@ fn receive<M: Message + Default + 'static>(frames: Vec<Bytes>, limit: usize) -> 
     block_on(messages.map(|message| incoming.restore(message?)).try_collect())
 }
 
-fn reply(lengths: &[usize]) -> ReadResponse {
+fn reply(lengths: &[usize]) -> Redeemed {
     let value = |&length: &usize| (0..length).map(|index| (index % 251) as u8).collect();
-    ReadResponse {
-        read_bytes: lengths.len() as u64,
-        checksums: lengths.iter().map(|&it| it as u64).collect(),
-        payload: lengths.iter().map(value).collect(),
-    }
+    Redeemed { checksums: lengths.iter().map(|&it| it as u64).collect(), payload: lengths.iter().map(value).collect() }
 }
 
 proptest! {
@@ -70,7 +66,7 @@ proptest! {
         let wire = send(messages.clone()).concat();
         prop_assert!(wire == frames_of(encode(stream::iter(messages.clone()))).concat());
         let frames = wire.chunks(cut).map(Bytes::copy_from_slice).collect();
-        prop_assert!(receive::<ReadResponse>(frames, 1 << 20).unwrap() == messages);
+        prop_assert!(receive::<Redeemed>(frames, 1 << 20).unwrap() == messages);
     }
 }
 
@@ -100,7 +96,7 @@ fn a_stream_is_not_read_ahead_of_the_transport() {
 #[test]
 fn a_message_that_is_cut_short_too_long_or_compressed_is_refused() {
     let wire = Bytes::from(send(vec![reply(&[1000])]).concat());
-    let refusal = |wire: Bytes, limit| receive::<ReadResponse>(vec![wire], limit).unwrap_err().message().to_owned();
+    let refusal = |wire: Bytes, limit| receive::<Redeemed>(vec![wire], limit).unwrap_err().message().to_owned();
     for length in [1, PREFIX_BYTES, wire.len() - 1] {
         assert_eq!(refusal(wire.slice(..length), 2000), "the stream ended inside a message");
     }

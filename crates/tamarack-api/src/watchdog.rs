@@ -9,12 +9,12 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use socket2::SockRef;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWrite, BufReader, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, Sleep};
 
 /// How long a server keeps a connection that makes no progress.
-pub(crate) const IDLE_DEADLINE: Duration = Duration::from_secs(60);
+pub const IDLE_DEADLINE: Duration = Duration::from_secs(60);
 /// Checks within the shorter deadline. Time is counted in checks, so that a process which was
 /// itself frozen does not blame its peers.
 const CHECKS: u32 = 10;
@@ -24,13 +24,16 @@ const UNSENT_BYTES: u32 = 128 << 10;
 /// A connection that sends this much between two checks is freed from [`UNSENT_BYTES`] for good,
 /// since on a fast link the bound can halve the throughput.
 const FAST_BYTES: usize = 8 << 20;
+/// What rustls writes at a time. A larger buffer gains nothing.
+const TLS_READ_BYTES: usize = 64 << 10;
 
+/// How long a connection may stall.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Deadlines {
+pub struct Deadlines {
     /// For the peer to take any of the bytes that wait for it.
-    pub(crate) unread: Duration,
+    pub unread: Duration,
     /// For any sign of life. It suits only a peer that is being pinged.
-    pub(crate) silent: Option<Duration>,
+    pub silent: Option<Duration>,
 }
 
 impl Deadlines {
@@ -82,7 +85,7 @@ impl Progress {
 
 /// A socket whose reads and writes fail, where they would wait, once a deadline has passed. One
 /// task must do both, since there is one timer to wake it.
-pub(crate) struct Watched {
+pub struct Watched {
     stream: TcpStream,
     deadlines: Deadlines,
     progress: Progress,
@@ -94,7 +97,8 @@ pub(crate) struct Watched {
 }
 
 impl Watched {
-    pub(crate) fn new(stream: TcpStream, deadlines: Deadlines) -> Self {
+    /// Starts to watch `stream`.
+    pub fn new(stream: TcpStream, deadlines: Deadlines) -> Self {
         if let Err(error) = stream.set_nodelay(true).and(bound_unsent(&stream, UNSENT_BYTES)) {
             tracing::debug!(%error, "cannot set a connection's options");
         }
@@ -102,8 +106,10 @@ impl Watched {
         Self { stream, deadlines, progress: Progress::default(), next_check, bounds_unsent: true, probes: false }
     }
 
-    pub(crate) fn get_ref(&self) -> &TcpStream {
-        &self.stream
+    /// rustls asks its socket for a few KiB at a time, so under TLS it needs a buffer.
+    pub fn buffered(self, tls: bool) -> BufReader<Self> {
+        // A read as long as the buffer goes past it, so one byte is as good as none.
+        BufReader::with_capacity(if tls { TLS_READ_BYTES } else { 1 }, self)
     }
 
     /// Pending for as long as the connection may be waited for.

@@ -1,6 +1,6 @@
 //! Carries stored bytes past tonic's buffers, which copy each byte once to send it and up to twice
 //! to receive it. What is on the wire does not change, so the other end can be any gRPC library.
-//! It is kept because large puts and gets are markedly slower without it; docs/performance.md has the figures.
+//! It is kept because large puts and gets are a fifth to a third slower without it.
 //!
 //! To send, [`Outgoing`] takes the payload out of a message, and a body below tonic puts it back
 //! behind the encoded rest. To receive, a body below tonic keeps a message's frames in [`Incoming`]
@@ -26,9 +26,8 @@ use tonic::body::Body;
 use tonic::{Request, Response, Status};
 use tower::Service;
 
-use crate::api::{GetResponse, PutRequest, Redeemed, get_response, put_request};
-use crate::internal::{FetchResponse, HelpResponse, ReadResponse, StoreRequest, WriteRequest};
 use crate::limits::{CLIENT_MESSAGE_BYTES, DAEMON_MESSAGE_BYTES};
+use crate::v1::{GetResponse, PutRequest, Redeemed, get_response, put_request};
 
 /// A gRPC message starts with a flag and its length.
 const PREFIX_BYTES: usize = 5;
@@ -50,19 +49,27 @@ pub struct Payload {
     values: Vec<Bytes>,
 }
 
+impl Payload {
+    /// Empties a message's `payload`, which is field 15 in all that have one.
+    pub fn take(payload: &mut Vec<Bytes>) -> Self {
+        Self { field: 15, values: std::mem::take(payload) }
+    }
+}
+
 /// A message that has stored bytes in it.
 pub trait Carrier {
     /// Takes them out.
     fn take_payload(&mut self) -> Payload;
 }
 
-macro_rules! carriers {
-    (payload: $($message:ty),*; chunk: $($streamed:ty => $oneof:ident),*) => {
-        $(impl Carrier for $message {
-            fn take_payload(&mut self) -> Payload {
-                Payload { field: 15, values: std::mem::take(&mut self.payload) }
-            }
-        })*
+impl Carrier for Redeemed {
+    fn take_payload(&mut self) -> Payload {
+        Payload::take(&mut self.payload)
+    }
+}
+
+macro_rules! chunk_carriers {
+    ($($streamed:ty => $oneof:ident),*) => {
         $(impl Carrier for $streamed {
             fn take_payload(&mut self) -> Payload {
                 match self.part.take_if(|part| matches!(part, $oneof::Part::Chunk(_))) {
@@ -74,10 +81,7 @@ macro_rules! carriers {
     };
 }
 
-carriers! {
-    payload: StoreRequest, WriteRequest, FetchResponse, ReadResponse, HelpResponse, Redeemed;
-    chunk: PutRequest => put_request, GetResponse => get_response
-}
+chunk_carriers!(PutRequest => put_request, GetResponse => get_response);
 
 impl<M: Carrier> Carrier for Result<M, Status> {
     fn take_payload(&mut self) -> Payload {
@@ -166,7 +170,7 @@ where
 }
 
 /// A server's half of the work, on the way in.
-pub(crate) fn divert_request(mut request: http::Request<Body>) -> http::Request<Body> {
+pub fn divert_request(mut request: http::Request<Body>) -> http::Request<Body> {
     let Some(&(_, limit)) = DIVERTED.iter().find(|(path, _)| *path == request.uri().path()) else { return request };
     let incoming = Incoming::default();
     request.extensions_mut().insert(incoming.clone());
@@ -174,7 +178,7 @@ pub(crate) fn divert_request(mut request: http::Request<Body>) -> http::Request<
 }
 
 /// A server's half of the work, on the way out.
-pub(crate) fn splice_response(mut response: http::Response<Body>) -> http::Response<Body> {
+pub fn splice_response(mut response: http::Response<Body>) -> http::Response<Body> {
     match response.extensions_mut().remove() {
         Some(outgoing) => response.map(|body| splice::body(body, outgoing)),
         None => response,

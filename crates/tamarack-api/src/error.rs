@@ -3,7 +3,7 @@
 use tonic::metadata::MetadataValue;
 use tonic::{Code, Status};
 
-pub use crate::api::ErrorKind;
+pub use crate::v1::ErrorKind;
 
 const KIND_HEADER: &str = "tamarack-error";
 
