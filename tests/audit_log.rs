@@ -33,8 +33,8 @@ async fn a_key_stops_working_at_its_time_and_can_still_be_removed(cluster: &Clus
     let listed = cluster.run("key ls");
     assert!(listed.contains("(expired)") && listed.contains("2099-01-31T00:00:00Z"), "{listed}");
     cluster.run(&format!("key rm {}", short[0]));
-    fails(&mut cluster.command("key create --read test --expires 2001-01-31"), "must expire within 100 years from now");
-    fails(&mut cluster.command("key create --read test --expires soon"), "not a duration or a date");
+    fails(&mut cluster.command("key create --read test --expires 2001-01-31"), "in the past");
+    fails(&mut cluster.command("key create --read test --expires 90"), "not a duration or a date");
 }
 
 async fn each_change_is_logged_with_its_author_and_a_refused_or_idle_one_is_not(cluster: &Cluster) {

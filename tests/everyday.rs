@@ -279,7 +279,7 @@ async fn du_and_ls_count_a_folder_and_not_its_neighbours(cluster: &Cluster) {
     );
     let text = cluster.run("ls -d test/du/");
     assert!(text.ends_with("2 folders, and 2 objects (10 B)\n") && !text.contains('\u{1b}'), "{text}");
-    assert_eq!(cluster.json("ls test/du").as_array().unwrap().len(), 6);
+    assert_eq!(cluster.json("ls -r test/du").as_array().unwrap().len(), 6);
 }
 
 async fn presigned_urls_read_and_write_one_key(cluster: &Cluster) {

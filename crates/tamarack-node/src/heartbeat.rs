@@ -2,9 +2,9 @@
 
 use futures::future::{FutureExt, join_all, select_all};
 use tamarack_rpc::calls::{Answer, Network, in_time};
-use tamarack_rpc::error::describe;
+use tamarack_rpc::identity::Role;
 use tamarack_rpc::internal::{Ailment, NodeReply, NodeReport, Purpose};
-use tamarack_rpc::peers::{HEARTBEAT_INTERVAL, HEARTBEAT_TIMEOUT, Peers};
+use tamarack_rpc::peers::{ContactLog, HEARTBEAT_INTERVAL, HEARTBEAT_TIMEOUT, Peers};
 
 use crate::{Config, Node};
 
@@ -25,16 +25,11 @@ impl<'a> Heart<'a> {
     }
 
     async fn report_to(&self, node: &Node, address: &str) -> String {
-        let mut reached = None;
+        let mut log = ContactLog::default();
         loop {
             node.store.look().await;
             let result = self.beat(address, node.report()).await;
-            if reached.replace(result.is_ok()) != Some(result.is_ok()) {
-                match &result {
-                    Ok(_) => tracing::info!(address, "reporting to the relayer"),
-                    Err(status) => tracing::warn!(address, error = describe(status), "cannot reach the relayer"),
-                }
-            }
+            log.note(Role::Relayer, address, &result);
             let pause = match result {
                 Ok(reply) if !reply.refusal.is_empty() => return reply.refusal,
                 Ok(reply) => {

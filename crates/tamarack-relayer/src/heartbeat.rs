@@ -7,10 +7,10 @@ use std::time::Duration;
 use futures::future::join_all;
 use parking_lot::Mutex;
 use tamarack_rpc::calls::in_time;
-use tamarack_rpc::error::describe;
+use tamarack_rpc::identity::Role;
 use tamarack_rpc::internal::{NodeReply, NodeReport, RackReport, Stamp};
 use tamarack_rpc::meter::total;
-use tamarack_rpc::peers::{HEARTBEAT_INTERVAL, HEARTBEAT_TIMEOUT};
+use tamarack_rpc::peers::{ContactLog, HEARTBEAT_INTERVAL, HEARTBEAT_TIMEOUT};
 use tamarack_rpc::record::FORMAT;
 use tokio::sync::watch;
 use tokio::time::Instant;
@@ -111,15 +111,10 @@ impl Relayer {
     }
 
     async fn keep_reporting(&self, address: &str) {
-        let (mut news, mut reached) = (self.reporter.news.subscribe(), None);
+        let (mut news, mut log) = (self.reporter.news.subscribe(), ContactLog::default());
         loop {
             let result = self.beat(address).await;
-            if reached.replace(result.is_ok()) != Some(result.is_ok()) {
-                match &result {
-                    Ok(()) => tracing::info!(address, "reporting to the coordinator"),
-                    Err(status) => tracing::warn!(address, error = describe(status), "cannot reach the coordinator"),
-                }
-            }
+            log.note(Role::Coordinator, address, &result);
             let pause = if result.is_ok() { HEARTBEAT_INTERVAL } else { HEARTBEAT_INTERVAL / 5 };
             tokio::select! {
                 biased;

@@ -1,6 +1,6 @@
 //! Channels to other daemons.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -13,6 +13,7 @@ use crate::bulk::Bulk;
 use crate::calls::{Answer, CoordinatorCalls, Network, NodeCalls, RelayerCalls};
 use crate::channel::{self, Tls};
 use crate::credentials::{Credentials, Loaded};
+use crate::error::describe;
 use crate::grpc_calls::Remote;
 use crate::identity::{Identity, Role};
 use crate::internal::{Counter, Purpose};
@@ -31,6 +32,34 @@ const TLS_LIFETIME: Duration = Duration::from_secs(600);
 
 /// A metered channel. The meter is the lower layer, so it sees what the transport sees.
 pub(crate) type Link = Bulk<Metered<Channel>>;
+
+/// Logs how the heartbeats to one peer fare: when they get through again, and each cause of an outage once. The first cause is
+/// often only a broken connection, and a later one, such as a refused certificate, is what the operator needs.
+#[derive(Default)]
+pub struct ContactLog {
+    reached: bool,
+    causes: BTreeSet<String>,
+}
+
+impl ContactLog {
+    const MOST_CAUSES: usize = 8;
+
+    /// Takes what came of a heartbeat to the `role` at `address`.
+    pub fn note<T>(&mut self, role: Role, address: &str, outcome: &Answer<T>) {
+        let was_reached = std::mem::replace(&mut self.reached, outcome.is_ok());
+        match outcome.as_ref().map_err(describe) {
+            Ok(_) if was_reached => {}
+            Ok(_) => {
+                self.causes.clear();
+                tracing::info!(address, "reporting to the {}", role.word());
+            }
+            Err(error) if self.causes.len() < Self::MOST_CAUSES && self.causes.insert(error.clone()) => {
+                tracing::warn!(address, error, "cannot reach the {}", role.word());
+            }
+            Err(_) => {}
+        }
+    }
+}
 
 /// One daemon's connections to the others, all metered.
 pub struct Peers {

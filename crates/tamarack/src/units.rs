@@ -53,9 +53,13 @@ pub(crate) fn parse_moment(
     let dated = [text.trim().to_owned(), format!("{} 00:00:00", text.trim())]
         .iter()
         .find_map(|it| humantime::parse_rfc3339_weak(it).ok());
-    dated.or_else(|| from_now(SystemTime::now(), parse_duration(text).ok()?)).ok_or_else(|| {
-        format!("{text:?} is not a duration or a date; write it like 90d, 2027-01-31 or 2027-01-31T12:00:00Z")
-    })
+    dated // A bare number would be seconds, where days are more likely meant.
+        .or_else(|| {
+            from_now(SystemTime::now(), parse_duration(text).ok().filter(|_| text.contains(char::is_alphabetic))?)
+        })
+        .ok_or_else(|| {
+            format!("{text:?} is not a duration or a date; write it like 90d, 2027-01-31 or 2027-01-31T12:00:00Z")
+        })
 }
 
 /// A size, `auto` or `never`.

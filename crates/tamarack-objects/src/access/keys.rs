@@ -172,9 +172,10 @@ impl AccessKeys {
         self.cluster.serving()?;
         let mut terms: Vec<String> = grants.iter().map(|it| format!("{} {}", it.access().word(), it.bucket)).collect();
         if expires_unix_ms != 0 {
-            if !(now..now + LONGEST_LIFE_MS).contains(&expires_unix_ms) {
-                let message = format!("a key must expire within 100 years from now, which is {}", date(now));
-                return Err(ErrorKind::Invalid.because(message));
+            if expires_unix_ms <= now {
+                return Err(ErrorKind::Invalid.because(format!("that expiry is in the past; it is now {}", date(now))));
+            } else if expires_unix_ms - now > LONGEST_LIFE_MS {
+                return Err(ErrorKind::Invalid.because("a key must expire within 100 years, or never"));
             }
             // A coordinator of format 1 would let it in for ever.
             self.cluster.require_format_2("a key's expiry").await?;
@@ -210,8 +211,9 @@ impl AccessKeys {
             return Err(ErrorKind::Invalid
                 .because("the root key cannot be revoked; `tamarack certs DIR --root-key add` begins to replace it"));
         }
-        let key =
-            self.stored(id).await?.ok_or_else(|| ErrorKind::NotFound.because(format!("there is no key {id:?}")))?;
+        let key = self.stored(id).await?.ok_or_else(|| {
+            ErrorKind::NotFound.because(format!("there is no key with the id {id:?}; `tamarack key ls` lists them"))
+        })?;
         let mut transaction = Transaction::new();
         by.note(transaction.delete(&ACCESS_KEYS.at(&key.id)), "key.delete", id, &format!("{:?}", key.name));
         self.metadata.require(transaction).await

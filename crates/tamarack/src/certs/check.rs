@@ -72,11 +72,8 @@ pub(super) async fn run(directory: &Path, endpoints: Option<&str>, output: Outpu
         table(["DAEMON", "AUTHORITY", "EXPIRES", "FILES"], states.iter().map(row))
     });
     ensure!(!states.is_empty(), "the coordinator names none of the daemons in {}; is it too old?", directory.display());
-    ensure!(
-        behind.is_empty(),
-        "the files in {} are not known to be in use by {}",
-        directory.display(),
-        counted(behind.len() as u64, "daemon")
-    );
+    let count = counted(behind.len() as u64, "daemon");
+    ensure!(behind.is_empty(), "the files in {} are not known to be in use by {count}", directory.display());
+    output.say(&format!("\nThese files are in use by every daemon that has a certificate in {}.", directory.display()));
     Ok(())
 }

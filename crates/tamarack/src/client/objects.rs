@@ -51,6 +51,9 @@ pub(crate) enum Command {
         /// List one level of this folder: its objects, the folders in it, and a total
         #[arg(short = 'd', long, conflicts_with = "versions")]
         one_level: bool,
+        /// List every key under the prefix, as is the default
+        #[arg(short, long, conflicts_with = "one_level")]
+        recursive: bool,
     },
     /// Describe an object
     #[command(after_help = examples(&["stat photos/2026/cat.jpg"]))]

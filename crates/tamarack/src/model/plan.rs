@@ -81,7 +81,10 @@ impl Args {
         }
         let profiles = match self.racks.zip(self.nodes_per_rack) {
             Some((racks, width)) => {
-                ensure!(racks >= 2 && width >= 2, "no profile fits: the smallest needs 2 racks of 2 nodes");
+                ensure!(
+                    racks >= 2 && width >= 2,
+                    "no profile fits: the smallest needs 2 racks of 2 nodes, such as 2 machines with 2 disks each"
+                );
                 sensible(racks, width)
             }
             None => vec![self.profile.context("give --racks and --nodes-per-rack, or --profile")?],
