@@ -204,16 +204,18 @@ function drawRecodes(recodes) {
 const doneWhenIdle = new Map();
 
 /** @param {any} status */
-function drawWork({ workers, scrub, recodes, racks }) {
+function drawWork({ workers, repair, scrub, recodes, racks }) {
   const stored = sum(racks.flatMap((/** @type {any} */ rack) => rack.nodes), (/** @type {any} */ node) => node.shard_bytes);
   const moving = (/** @type {string} */ field) => sum(recodes, (/** @type {any} */ it) => (it.running ? it[field] : 0));
   /** @type {Record<string, number[]>} The bytes done and in all, for the jobs whose workers cannot tell. */
   const totals = { scrubbing: scrub.running ? [scrub.checked_bytes, stored] : [0, 0], recoding: [moving("moved_bytes"), moving("total_bytes")] };
   const row = (/** @type {any} */ it) => {
     const id = `${it.coordinator} ${it.name}`;
-    if (it.left === 0 || it.done < (doneWhenIdle.get(id) ?? Infinity)) doneWhenIdle.set(id, it.done);
+    // The repairer counts only at the start of a round, which can be long.
+    const left = it.name === "repairing" ? repair.pending_stripes : it.left;
+    if (left === 0 || it.done < (doneWhenIdle.get(id) ?? Infinity)) doneWhenIdle.set(id, it.done);
     const lately = it.done - (doneWhenIdle.get(id) ?? 0);
-    const [done, all] = totals[it.name] ?? [lately, lately + it.left];
+    const [done, all] = totals[it.name] ?? [lately, lately + left];
     const amount = (/** @type {number} */ count) => (it.unit === "byte" ? size(count) : `${count.toLocaleString()} ${it.unit}${count === 1 ? "" : "s"}`);
     const state = it.failing ? element("span", { class: "bad" }, `✕ ${it.last_error}`) : all > done ? bar(done / all) : "";
     return [it.name, it.coordinator, amount(it.done), all > done ? (it.name in totals ? size : amount)(all - done) : quiet("none known"), state];
