@@ -16,7 +16,7 @@ x-daemon: &daemon
   environment: *environment
   depends_on: {secrets: {condition: service_completed_successfully}}
   # The first probe comes after one interval. Probes cost more than the idle daemons do, so they are no more frequent than that needs.
-  healthcheck: {test: [CMD, tamarack, health], start_period: 30s, interval: 15s, timeout: 10s, retries: 2}
+  healthcheck: {test: [CMD, tamarack, health], start_period: 30s, interval: 10s, timeout: 10s, retries: 2}
   read_only: true
   cap_drop: [ALL]
 
