@@ -57,12 +57,16 @@ def spine() -> Figures:
     return {"rebuilt MiB/s from 4 helpers": rates[0], "from 3": rates[1], "ratio": rates[0] / rates[1]}
 
 
-def never() -> Figures:
-    with cluster("--no-tls --spill-above never") as it:
+def spilling(above: str) -> Figures:
+    with cluster(f"--no-tls --spill-above {above}") as it:
         report = it.run("bench --seconds 5 --keep")
         stored = report["put"]["ops"] * 4 * MIB * 2.5
         space = {"disk for each byte of shard": it.disk_bytes() / stored, "memory MiB": sum(it.memory_mib("Pss"))}
     return {"put MiB/s": report["put"]["mib_per_s"], "get MiB/s": report["get"]["mib_per_s"], **space}
+
+
+def never() -> Figures:
+    return {f"{above}: {name}": figure for above in ["never", "auto"] for name, figure in spilling(above).items()}
 
 
 BENCHMARKS: list[Callable[[], Figures]] = [degraded, latency, latency_per_rack, spine, never]
