@@ -1,4 +1,4 @@
-//! Today's `proto/` keeps all that the released one has.
+//! Today's public API in `proto/` keeps all that the released one has.
 
 use std::collections::BTreeSet;
 use std::path::Path;
@@ -7,7 +7,7 @@ use prost_types::{DescriptorProto, EnumDescriptorProto};
 
 use crate::harness::{files, repository};
 
-/// One line for each thing that a program or a stored record may rely on.
+/// One line for each thing that a program may rely on.
 fn promises(root: &Path) -> BTreeSet<String> {
     let sources = files(root).into_iter().filter(|path| path.extension().is_some_and(|it| it == "proto"));
     let mut lines = BTreeSet::new();

@@ -3,4 +3,3 @@
 
 mod client;
 mod descriptors;
-mod upgrade;

@@ -12,7 +12,7 @@ pub const CHUNK_BYTES: usize = 4 << 20;
 pub const CLIENT_MESSAGE_BYTES: usize = CHUNK_BYTES + 1024;
 /// One message between daemons.
 pub const DAEMON_MESSAGE_BYTES: usize = 64 << 20;
-/// One shard or journal entry.
+/// One shard, or one piece of the metadata's backup.
 pub const SHARD_BYTES: usize = 16 << 20;
 /// What a node checks, and its disk reads, at a time.
 pub const BLOCK_BYTES: usize = 4096;

@@ -17,7 +17,7 @@ pub use tamarack_api::v1::{
 };
 
 use crate::connection::Effect;
-use crate::{Client, Error, ErrorKind};
+use crate::{Client, Error};
 
 /// For calls that work through everything that is stored.
 pub(crate) const LONG_DEADLINE: Duration = Duration::from_secs(24 * 3600);
@@ -140,12 +140,7 @@ impl Admin {
         grants: &[(&str, Access)],
         expires: SystemTime,
     ) -> Result<NewKey, Error> {
-        let made = self.make_key(name, grants, unix_ms(expires).max(1)).await?;
-        if let Some(lasting) = made.key.as_ref().filter(|it| it.expires_unix_ms == 0) {
-            self.delete_key(&lasting.id).await?;
-            return Err(Error::new(ErrorKind::Invalid, "this coordinator is too old to let keys expire; upgrade it"));
-        }
-        Ok(made)
+        self.make_key(name, grants, unix_ms(expires).max(1)).await
     }
 
     async fn make_key(&self, name: &str, grants: &[(&str, Access)], expires_unix_ms: u64) -> Result<NewKey, Error> {

@@ -8,7 +8,6 @@ use tamarack_api::v1 as api;
 
 use crate::admin::LONG_DEADLINE;
 use crate::connection::{Effect, objects};
-use crate::versions::check_version;
 use crate::{Client, Error, Versioning};
 
 /// A bucket.
@@ -147,7 +146,7 @@ impl Client {
     pub(crate) async fn describe(&self, bucket: &str, key: &str, version: &str) -> Result<Object, Error> {
         let request = api::StatRequest { bucket: bucket.into(), key: key.into(), version: version.into() };
         let call = |to, it| async { objects(to).stat(it).await };
-        check_version(version, object(self.unary((Effect::Repeatable, self.timeout()), request, call).await?))
+        self.unary((Effect::Repeatable, self.timeout()), request, call).await.map(object)
     }
 
     /// Deletes an object, and returns whether there was one. With versioning it stays, behind a delete marker.

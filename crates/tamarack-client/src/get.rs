@@ -12,11 +12,11 @@ use tamarack_api::checksum::Tally;
 use tamarack_api::v1::get_response::Part;
 use tamarack_api::v1::{GetHeader, GetRequest, GetResponse};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
-use tonic::{Code, Status, Streaming};
+use tonic::{Status, Streaming};
 
 use crate::catalog::object;
 use crate::connection::{Tries, objects};
-use crate::versions::{check_version, named};
+use crate::versions::named;
 use crate::{ByteRange, Client, Error, ErrorKind, Object, Progress, direct};
 
 /// How to read an object.
@@ -88,19 +88,17 @@ impl Client {
             Some(opened) => opened,
             None => self.open(&mut tries, &request).await?,
         };
-        let (object, range) =
-            (check_version(&request.version, object(header.object.unwrap_or_default()))?, header.start..header.end);
+        let (object, range) = (object(header.object.unwrap_or_default()), header.start..header.end);
         let (client, tally) = (self.clone(), Tally::default());
         Ok(Download { client, tries, request, parts, object, range, tally, last: None, progress })
     }
 
-    /// `None` if the plain way should be tried. That one knows when to try again, and works with every coordinator.
+    /// `None` if the plain way should be tried. That one knows when to try again.
     async fn open_direct(&self, tries: &Tries, request: &GetRequest) -> Result<Option<(GetHeader, Parts)>, Error> {
         let Some(relayers) = self.relayers() else { return Ok(None) };
-        let parts = in_time(self.timeout(), Arc::clone(&relayers).open(tries, request.clone()));
+        let parts = in_time(self.timeout(), relayers.open(tries, request.clone()));
         match async { self.header_of(Parts::Direct(parts.await?)).await }.await {
             Ok(opened) => return Ok(Some(opened)),
-            Err(status) if status.code() == Code::Unimplemented => relayers.note_failure(),
             Err(status) => Some(tries.error(&status, false)).filter(|it| !it.is_retryable()).map_or(Ok(()), Err)?,
         }
         Ok(None)

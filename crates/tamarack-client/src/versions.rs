@@ -54,14 +54,6 @@ pub(crate) fn named(version: String) -> Result<String, Error> {
     Some(version).filter(|it| !it.is_empty()).ok_or_else(|| Error::new(ErrorKind::Invalid, "the version is empty"))
 }
 
-/// A coordinator that knows no versions gives the current one, whichever was `asked` for.
-pub(crate) fn check_version(asked: &str, object: Object) -> Result<Object, Error> {
-    match ["", "null"].contains(&asked) || asked.eq_ignore_ascii_case(&object.version) {
-        true => Ok(object),
-        false => Err(Error::new(ErrorKind::NoSuchKey, format!("there is no such version of {:?}", object.key))),
-    }
-}
-
 impl Client {
     /// Describes one version of an object. [`GetOptions::version`](crate::GetOptions::version) reads it.
     pub async fn stat_version(&self, bucket: &str, key: &str, version: &str) -> Result<Object, Error> {

@@ -7,7 +7,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use tamarack_metadata::embedded::Copies;
 use tamarack_rpc::error::{ErrorKind, Failure};
-use tamarack_rpc::ids::{JOURNAL_GROUP, slot_prefix};
+use tamarack_rpc::ids::{BACKUP_GROUP, slot_prefix};
 use tamarack_rpc::internal::KeyRange;
 use tamarack_rpc::record::{self, RecordError};
 use tamarack_rpc::store::{JournalEntry, NodeRecord};
@@ -21,7 +21,7 @@ use crate::topology::Topology;
 pub(crate) const COPIES: usize = 5;
 
 pub(crate) fn entry_key(position: u64) -> Bytes {
-    [&slot_prefix(JOURNAL_GROUP, 0)[..], &position.to_be_bytes()].concat().into()
+    [&slot_prefix(BACKUP_GROUP, 0)[..], &position.to_be_bytes()].concat().into()
 }
 
 /// How many of a cluster's `racks` must hold an entry: a majority of the copies, but never more than a put needs.

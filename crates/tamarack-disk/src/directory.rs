@@ -12,8 +12,6 @@ use tamarack_rpc::record::FORMAT;
 
 use crate::{DiskError, at, create_directory, sync_path};
 
-/// A directory starts in this format, so that the earlier version can take over until the cluster moves on.
-const FIRST_FORMAT: u32 = 1;
 const IDENTITY_FILE: &str = "identity.json";
 const DRAFT_FILE: &str = "identity.json.new";
 const SET_ASIDE_PREFIX: &str = "set-aside-";
@@ -139,7 +137,7 @@ fn parse(text: &[u8], file: &Path) -> Result<Identity, DiskError> {
 fn claim(path: &Path, role: &str, name: &str) -> io::Result<Identity> {
     // 53 bits, so that any JSON tool reads the id exactly.
     let disk = rand::random_range(1..1 << 53);
-    let identity = Identity { format: FIRST_FORMAT, role: role.to_owned(), name: name.to_owned(), disk };
+    let identity = Identity { format: FORMAT, role: role.to_owned(), name: name.to_owned(), disk };
     write_identity(path, &identity).map(|()| identity)
 }
 
@@ -185,7 +183,7 @@ mod tests {
         let root = tempfile::tempdir().unwrap();
         fs::write(root.path().join("thesis.tex"), "").unwrap();
         assert!(refusal(root.path(), "r1n1").contains("choose an empty directory"));
-        fs::write(root.path().join(IDENTITY_FILE), r#"{"format": 3}"#).unwrap();
+        fs::write(root.path().join(IDENTITY_FILE), format!(r#"{{"format": {}}}"#, FORMAT + 1)).unwrap();
         assert!(refusal(root.path(), "r1n1").contains("upgrade Tamarack"));
     }
 }

@@ -25,7 +25,7 @@ impl From<StoreError> for Status {
         match error {
             StoreError::Invalid(_) => Self::invalid_argument(message),
             StoreError::Full => Self::resource_exhausted(message),
-            StoreError::OtherCluster | StoreError::StaleEpoch | StoreError::OldCaller => {
+            StoreError::OtherCluster | StoreError::StaleEpoch | StoreError::StaleEra => {
                 Self::failed_precondition(message)
             }
             StoreError::Io(_) | StoreError::Failed(_) | StoreError::FilesMissing { .. } => Self::unavailable(message),

@@ -78,7 +78,7 @@ impl Buckets {
         by.note(&mut transaction, "bucket.create", name, &format!("profile {profile}"));
         if first != Configuration::default() {
             changes::note(&mut transaction, name, (&Configuration::default(), &first), by);
-            record = self.change(&mut transaction, (name, record), &Configuration::default(), first).await?;
+            record = self.change(&mut transaction, (name, record), &Configuration::default(), first)?;
         }
         let (id, pool) =
             (self.host.random(|it| it.random::<Id>()).to_vec().into(), self.pools.pool_for(profile).await?);
@@ -169,8 +169,7 @@ impl Buckets {
             }
             let mut transaction = Transaction::new();
             changes::note(&mut transaction, name, (&old, &new), by);
-            let record =
-                self.change(transaction.check(&place, Some(&bucket)), (name, bucket.record), &old, new).await?;
+            let record = self.change(transaction.check(&place, Some(&bucket)), (name, bucket.record), &old, new)?;
             transaction.put(&place, &record);
             if self.metadata.commit(transaction).await?.applied() {
                 break;
@@ -183,15 +182,13 @@ impl Buckets {
     }
 
     /// Adds a bucket's `new` settings to `transaction`, and returns the record that goes with them.
-    async fn change(
+    fn change(
         &self,
         transaction: &mut Transaction,
         (name, record): (&str, BucketRecord),
         old: &Configuration,
         new: Configuration,
     ) -> Result<BucketRecord> {
-        // A coordinator of format 1 would pass over a policy, and overwrite a locked version.
-        self.cluster.require_format_2("a bucket's settings").await?;
         self.check_change(name, old, &new)?;
         let Configuration { versioning, locking, mut settings } = new;
         settings.token = 0;
@@ -253,14 +250,9 @@ impl Buckets {
     }
 
     /// Fails unless a new object in this bucket may have these attributes.
-    pub(crate) async fn admit(&self, bucket: &BucketRecord, attributes: &Attributes) -> Result<()> {
+    pub(crate) fn admit(&self, bucket: &BucketRecord, attributes: &Attributes) -> Result<()> {
         check_attributes(attributes)?;
-        attributes.lock.map_or(Ok(()), |it| lock::check_request(bucket, it, self.host.unix_ms(), 0))?;
-        self.check_format(attributes).await
-    }
-
-    pub(crate) async fn check_format(&self, attributes: &Attributes) -> Result<()> {
-        if attributes.tags.is_empty() { Ok(()) } else { self.cluster.require_format_2("tags").await }
+        attributes.lock.map_or(Ok(()), |it| lock::check_request(bucket, it, self.host.unix_ms(), 0))
     }
 }
 

@@ -186,7 +186,6 @@ impl Catalog {
             let Attributes { tags, lock, .. } = change(&object)?;
             let attributes = Attributes { tags, lock, ..object.attributes() };
             check_attributes(&attributes)?;
-            self.buckets.check_format(&attributes).await?;
             let mut edit = self.editor.open(&mut transaction, name, &home, current).await?;
             let record = edit.amend(&found, attributes, bypass_governance)?;
             edit.finish();

@@ -61,8 +61,6 @@ pub(crate) struct Cutter {
     /// Its size counts the bytes that have been cut.
     blob: Blob,
     long_stripe_bytes: u32,
-    /// Whether the cluster's format lets the length change after the first stripe.
-    may_continue: bool,
     /// Of the announced size, what has not been cut.
     left_bytes: u64,
     filling: BytesMut,
@@ -72,12 +70,11 @@ pub(crate) struct Cutter {
 }
 
 impl Cutter {
-    pub(crate) fn new(blob: Blob, expected_bytes: Option<u64>, format: u32) -> Self {
+    pub(crate) fn new(blob: Blob, expected_bytes: Option<u64>) -> Self {
         Self {
             finished: Vec::new(),
             long_stripe_bytes: blob.stripe_bytes,
             blob,
-            may_continue: format >= 2,
             left_bytes: expected_bytes.unwrap_or(u64::MAX),
             filling: BytesMut::new(),
             room: None,
@@ -110,7 +107,7 @@ impl Cutter {
     async fn find_room(&mut self, load: &Load) -> Result<()> {
         let (full, slow) = (self.full_bytes(), self.waited >= PATIENCE);
         self.room = slow.then(|| load.lingering.try_take(full)).flatten();
-        if self.room.is_none() && slow && (self.may_continue || self.blob.size == 0) {
+        if self.room.is_none() && slow {
             self.change_length(load.small_bytes as u32);
             return Ok(());
         }
@@ -131,7 +128,7 @@ impl Cutter {
         self.prompt_bytes += data.len();
         if self.blob.stripe_bytes == self.long_stripe_bytes || self.waited >= PATIENCE {
             (self.waited, self.prompt_bytes) = (Duration::ZERO, 0);
-        } else if self.prompt_bytes >= PROMPT_BYTES && self.may_continue && self.finished.len() + 1 < MOST_BLOBS {
+        } else if self.prompt_bytes >= PROMPT_BYTES && self.finished.len() + 1 < MOST_BLOBS {
             self.change_length(self.long_stripe_bytes);
         }
         Some(Cut { id, data, room: self.room.take() })
@@ -171,12 +168,11 @@ impl Cutter {
     pub(crate) fn give_way(&mut self, load: &Load) -> Option<Cut> {
         if let Some(room) = load.lingering.try_take(self.full_bytes()) {
             self.room = Some(room);
-        } else if self.may_continue {
-            let cut = self.cut();
-            self.change_length(load.small_bytes as u32);
-            return cut;
+            return None;
         }
-        None
+        let cut = self.cut();
+        self.change_length(load.small_bytes as u32);
+        cut
     }
 }
 
@@ -206,17 +202,16 @@ mod tests {
         let _taken: Vec<_> = std::iter::from_fn(|| load.lingering.try_take(load.small_bytes + 1)).collect();
         for seed in 0..40 {
             let mut random = StdRng::seed_from_u64(seed);
-            let (format, size) = (random.random_range(1..=2), random.random_range(0..40 << 20));
+            let size = random.random_range(0..40 << 20);
             let blob = Blob { stripe_bytes: 1 << 20, group_count: 60, ..Blob::default() };
-            let (mut cutter, mut cuts) =
-                (Cutter::new(blob, random.random::<bool>().then_some(size), format), Vec::new());
+            let (mut cutter, mut cuts) = (Cutter::new(blob, random.random::<bool>().then_some(size)), Vec::new());
             for mut chunk in vec![0; size as usize].chunks(random.random_range(50_000..600_000)) {
                 if random.random_ratio(1, 25) {
                     cuts.extend(
                         cutter.patience().and_then(|_| cutter.give_way(&load)).map(|it| (it.id, it.data.len())),
                     );
                     cutter.note_wait(PATIENCE);
-                    assert!(format == 1 || cutter.room.is_none(), "seed {seed}: a slow client holds memory");
+                    assert!(cutter.room.is_none(), "seed {seed}: a slow client holds memory");
                 }
                 while !chunk.is_empty() {
                     cuts.extend(cutter.fill(&load, &mut chunk).await.unwrap().map(|it| (it.id, it.data.len())));
@@ -232,7 +227,7 @@ mod tests {
             });
             assert_eq!(described.collect::<Vec<_>>(), cuts, "seed {seed}");
             assert!(cuts.iter().zip(0..).all(|(cut, index)| cut.0.index == index), "seed {seed}");
-            assert!(blobs.iter().map(|blob| blob.size).sum::<u64>() == size && (format == 2 || blobs.len() == 1));
+            assert_eq!(blobs.iter().map(|blob| blob.size).sum::<u64>(), size);
             most_blobs = most_blobs.max(blobs.len());
         }
         assert!((MOST_BLOBS..=MOST_BLOBS + 1).contains(&most_blobs), "{most_blobs}");

@@ -136,7 +136,7 @@ impl Multiparts {
     ) -> Result<Multipart> {
         check_key(key)?;
         let home = self.buckets.record(bucket).await?.record;
-        self.buckets.admit(&home, &attributes).await?;
+        self.buckets.admit(&home, &attributes)?;
         let created_unix_ms = self.host.unix_ms();
         let id = (u128::from(created_unix_ms) << 64 | u128::from(self.host.token())).to_be_bytes();
         let place = UploadKey { bucket: home.id, key: key.to_owned(), id };

@@ -59,8 +59,6 @@ pub struct Upload {
     key: String,
     pin: Arc<Pin>,
     cutter: Cutter,
-    /// Whether the cluster's format has packs.
-    may_pack: bool,
     expected_bytes: Option<u64>,
     tally: Tally,
     sending: VecDeque<AbortOnDropHandle<Result<Scattered>>>,
@@ -115,7 +113,7 @@ impl Uploads {
             check_key(key)?;
             check_size(expected_bytes.unwrap_or(0))?;
             let (place, bucket) = (self.load.admit_upload()?, self.buckets.record(bucket_name).await?);
-            self.buckets.admit(&bucket.record, attributes).await?;
+            self.buckets.admit(&bucket.record, attributes)?;
             if self.metadata.embedded().is_some_and(|embedded| embedded.disk().is_full()) {
                 return Err(
                     ErrorKind::NoSpace.because("the coordinator's disk is full; delete objects or make room there")
@@ -149,8 +147,7 @@ impl Uploads {
                 bucket,
                 key: key.to_owned(),
                 pin,
-                cutter: Cutter::new(blob, expected_bytes, topology.map.format),
-                may_pack: topology.map.format >= 2,
+                cutter: Cutter::new(blob, expected_bytes),
                 expected_bytes,
                 tally: Tally::default(),
                 sending: VecDeque::new(),
@@ -236,9 +233,7 @@ impl Upload {
     /// Makes the bytes an object, if `condition` holds.
     pub fn commit<'a>(mut self, attributes: Attributes, condition: &'a Condition) -> BoxFuture<'a, Result<Object>> {
         Box::pin(async move {
-            if self.may_pack
-                && let Some(bytes) = self.cutter.take_whole(self.uploads.host.sizes().member_bytes)
-            {
+            if let Some(bytes) = self.cutter.take_whole(self.uploads.host.sizes().member_bytes) {
                 return self.commit_to_pack(bytes, attributes, condition).await;
             }
             let record = self.finish(attributes).await?;

@@ -21,7 +21,7 @@ impl Relayer {
     }
 }
 
-/// The only bytes that a coordinator reads and writes on single nodes are its journal's.
+/// The only bytes that a coordinator reads and writes on single nodes are those of the metadata's backup.
 #[tonic::async_trait]
 impl NodeCalls for Relayer {
     async fn write(&self, request: WriteRequest) -> Answer<WriteResponse> {

@@ -121,14 +121,23 @@ impl Purpose {
     }
 }
 
+/// The bits of a position from this one up are its era.
+pub const ERA_SHIFT: u32 = 40;
+
 impl Stamp {
-    /// The later of two stamps of one cluster, figure by figure.
+    /// How many recoveries the sender's metadata has been through.
+    pub fn era(self) -> u64 {
+        self.position >> ERA_SHIFT
+    }
+
+    /// The later of two stamps of one cluster, figure by figure. A lineage stays with its position.
     pub fn merge(self, other: Self) -> Self {
         Self {
             cluster: self.cluster.max(other.cluster),
             position: self.position.max(other.position),
             epoch: self.epoch.max(other.epoch),
             format: self.format.max(other.format),
+            lineage: if other.position > self.position { other.lineage } else { self.lineage },
         }
     }
 }

@@ -27,9 +27,9 @@ pub(crate) struct Remote {
     fetches: Pipes<FetchRequest, FetchResponse>,
 }
 
-/// Whether a call should go through a pipe. Every daemon of a cluster that writes format 2 serves them.
-fn is_piped(stamp: Option<Stamp>, lengths: impl Iterator<Item = usize>) -> bool {
-    stamp.is_some_and(|stamp| stamp.format >= 2) && lengths.fold(0, usize::saturating_add) <= PIPED_BYTES
+/// Whether a call should go through a pipe.
+fn is_piped(lengths: impl Iterator<Item = usize>) -> bool {
+    lengths.fold(0, usize::saturating_add) <= PIPED_BYTES
 }
 
 impl Remote {
@@ -50,7 +50,7 @@ impl Remote {
 #[tonic::async_trait]
 impl NodeCalls for Remote {
     async fn write(&self, request: WriteRequest) -> Answer<WriteResponse> {
-        if is_piped(request.target.as_ref().and_then(|it| it.stamp), request.payload.iter().map(Bytes::len)) {
+        if is_piped(request.payload.iter().map(Bytes::len)) {
             return self.writes.call(request, async |requests| self.node().writes(requests).await).await;
         }
         self.node().write(bulk::request(request)).await.map(Response::into_inner)
@@ -59,7 +59,7 @@ impl NodeCalls for Remote {
     async fn read(&self, request: ReadRequest) -> Answer<ReadResponse> {
         // A length of 0 asks for a whole shard, however long.
         let lengths = request.shards.iter().map(|it| if it.length == 0 { usize::MAX } else { it.length as usize });
-        if is_piped(request.target.as_ref().and_then(|it| it.stamp), lengths) {
+        if is_piped(lengths) {
             return self.reads.call(request, async |requests| self.node().reads(requests).await).await;
         }
         let mut node = self.node();
@@ -90,7 +90,7 @@ impl NodeCalls for Remote {
 #[tonic::async_trait]
 impl RelayerCalls for Remote {
     async fn store(&self, request: StoreRequest) -> Answer<StoreResponse> {
-        if is_piped(request.shares.first().and_then(|it| it.stamp), request.payload.iter().map(Bytes::len)) {
+        if is_piped(request.payload.iter().map(Bytes::len)) {
             return self.stores.call(request, async |requests| self.relayer().stores(requests).await).await;
         }
         self.relayer().store(bulk::request(request)).await.map(Response::into_inner)
@@ -98,7 +98,7 @@ impl RelayerCalls for Remote {
 
     async fn fetch(&self, request: FetchRequest) -> Answer<FetchResponse> {
         let lengths = request.fetches.iter().flat_map(|it| &it.runs).map(|run| run.length as usize);
-        if !request.moving && is_piped(request.fetches.first().and_then(|it| it.share.as_ref()?.stamp), lengths) {
+        if !request.moving && is_piped(lengths) {
             return self.fetches.call(request, async |requests| self.relayer().fetches(requests).await).await;
         }
         let mut relayer = self.relayer();

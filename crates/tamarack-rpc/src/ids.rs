@@ -8,8 +8,8 @@ use bytes::{BufMut, Bytes};
 use crate::internal::KeyRange;
 use crate::store::Member;
 
-/// The group under which nodes keep the metadata journal. Objects' groups count from 1.
-pub const JOURNAL_GROUP: u32 = 0;
+/// The group under which nodes keep the coded pieces of the metadata's backup. Objects' groups count from 1.
+pub const BACKUP_GROUP: u32 = 0;
 /// The length of the part of a shard's key that names its group and slot.
 pub const SLOT_PREFIX_BYTES: usize = 5;
 

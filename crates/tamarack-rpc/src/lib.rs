@@ -43,7 +43,7 @@ pub mod ticket;
 mod transport_tests;
 pub mod web;
 
-pub use convert::{slots_from_wire, slots_to_wire};
+pub use convert::{ERA_SHIFT, slots_from_wire, slots_to_wire};
 pub use generated::{internal::v1 as internal, store::v1 as store};
 pub use port::crowding;
 pub use tamarack_api::{bulk, channel, checksum, error, identity, limits, trust, v1 as api};

@@ -5,9 +5,9 @@ use prost::Message;
 
 use crate::error::{ErrorKind, Failure};
 
-/// The newest format of a cluster that this version reads. docs/formats.md says what each one adds.
-pub const FORMAT: u32 = 2;
-/// Of the records' encoding, which both formats share.
+/// The format that this version writes. It reads every earlier one. docs/formats.md says what each one adds.
+pub const FORMAT: u32 = 3;
+/// Of the records' encoding, which all formats share.
 const VERSION: u8 = 1;
 
 /// Why stored bytes could not be read.

@@ -66,7 +66,7 @@ impl Repacker {
     /// Makes a thin pack of every small object that has a stripe to itself, for as long as the metadata has room.
     pub(crate) async fn take_in(&self) -> Result<()> {
         let map = self.cluster.refresh_map().await?.map;
-        for &group in map.groups.keys().filter(|_| map.format >= 2) {
+        for &group in map.groups.keys() {
             let mut pages = Pages::of(group);
             while let Some(page) = pages.next(&self.metadata).await? {
                 if self.metadata.embedded().is_some_and(|embedded| !embedded.has_room()) {

@@ -42,12 +42,6 @@ impl Rescuer {
     pub(crate) async fn rescue(&self) -> Result<()> {
         self.cluster.serving()?;
         let (topology, mut rescued, mut unread) = (&self.cluster.refresh_map().await?, 0, 0);
-        if topology.map.format < 2 {
-            let has_packs = topology.highest_stamp(topology.map.cluster).format >= 2;
-            let message =
-                "the metadata is of format 1, and the nodes may hold packs; start every daemon, so that it rises";
-            return if has_packs { Err(ErrorKind::Unavailable.because(message)) } else { Ok(()) };
-        }
         // Slots may have moved since, too.
         let mut strays = survivors::strays(&self.racks, topology, &KeyRange::default()).await;
         for group in topology.map.groups.values() {

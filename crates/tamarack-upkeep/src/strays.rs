@@ -8,7 +8,7 @@ use tamarack_code::SlotSet;
 use tamarack_metadata::Metadata;
 use tamarack_metadata::tables::CLEARED_EPOCH;
 use tamarack_objects::{Foundation, Inventory};
-use tamarack_rpc::ids::{JOURNAL_GROUP, slot_prefix};
+use tamarack_rpc::ids::{BACKUP_GROUP, slot_prefix};
 use tamarack_rpc::internal::KeyRange;
 
 use crate::Result;
@@ -66,7 +66,7 @@ impl Clearer {
                     }
                     Some(_) => {}
                     // Metadata that has moved to PostgreSQL leaves its journal behind.
-                    None if id == JOURNAL_GROUP && self.metadata.embedded().is_none() => {}
+                    None if id == BACKUP_GROUP && self.metadata.embedded().is_none() => {}
                     None => continue,
                 }
                 self.racks.delete_range(topology, node, KeyRange::of_prefix(&slot_prefix(id, slot))).await?;

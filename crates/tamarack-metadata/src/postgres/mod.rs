@@ -30,7 +30,7 @@ use tls::Connector;
 /// Makes a database of format 1.
 const SCHEMA: &str = include_str!("schema.sql");
 /// Each takes a database to the next format, starting from 1.
-const RAISES: [&str; FORMAT as usize - 1] = [include_str!("schema_2.sql")];
+const RAISES: [&str; FORMAT as usize - 1] = [include_str!("schema_2.sql"), ""];
 const IMPORTED_AT_ONCE: usize = 1000;
 const READERS: usize = 3;
 /// Just above the `statement_timeout` that each connection sets.

@@ -12,7 +12,7 @@ use bytes::Bytes;
 use prost::Message;
 use sled::Tree;
 use tamarack_rpc::checksum::crc64;
-use tamarack_rpc::store::{Change, JournalEntry};
+use tamarack_rpc::store::{Change, IndexBatch};
 
 use super::index::VALUE_BYTES;
 
@@ -62,8 +62,7 @@ impl Batch {
         // Reads go on meanwhile. A shard's bytes sort after its record, so in this order no record lacks its bytes.
         let changes = self.0.into_iter().map(|(key, value)| Change { key, value });
         let (insertions, removals): (Vec<_>, Vec<_>) = changes.partition(|change| change.value.is_some());
-        let entry =
-            JournalEntry { changes: insertions.into_iter().rev().chain(removals).collect(), ..Default::default() };
+        let entry = IndexBatch { changes: insertions.into_iter().rev().chain(removals).collect() };
         if entry.changes.len() <= 1 {
             return entry.changes;
         }
@@ -89,7 +88,7 @@ pub(super) fn finish_pending(tree: &Tree) -> sled::Result<()> {
     let parts: Vec<_> = tree.scan_prefix(PENDING).collect::<sled::Result<_>>()?;
     let record: Vec<u8> = parts.iter().flat_map(|(_, part)| part.iter().copied()).collect();
     let whole = record.split_last_chunk().filter(|(entry, checksum)| crc64(entry).to_be_bytes() == **checksum);
-    let entry = whole.and_then(|(entry, _)| JournalEntry::decode(entry).ok());
+    let entry = whole.and_then(|(entry, _)| IndexBatch::decode(entry).ok());
     entry.iter().flat_map(|entry| &entry.changes).try_for_each(|change| take(tree, change))?;
     parts.into_iter().try_for_each(|(key, _)| tree.remove(key).map(drop))
 }

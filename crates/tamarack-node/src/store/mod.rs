@@ -49,6 +49,9 @@ use reader::{Finding, Reader};
 pub(crate) use stocktake::link_segments;
 use writer::{Change, Job, LAST_RESERVE_BYTES, Writer};
 
+/// The format that last changed how shards and their index are stored. A directory rises above it only with a stamp from
+/// a serving coordinator, so that until then an operator can go back to the release that wrote this format.
+const SHARD_FORMAT: u32 = 2;
 /// A smaller cache slows small gets, and hardly stops sled's memory from growing with its entries.
 const CACHE_BYTES: u64 = 8 << 20;
 const KEY_BYTES: usize = 64;
@@ -65,7 +68,7 @@ pub enum Spill {
     /// Those longer than this many bytes.
     Above(u64),
     /// Those above 32 KiB, and once sled holds 1 MiB, those above 1 KiB. Its memory grows with all that it is given,
-    /// and on a busy node that would be every thin pack and the whole journal.
+    /// and on a busy node that would be every thin pack and the metadata's whole backup.
     Auto,
 }
 
@@ -118,8 +121,8 @@ pub(crate) enum StoreError {
     OtherCluster,
     #[error("placement has changed since this delete was planned")]
     StaleEpoch,
-    #[error("the cluster has moved to a newer format than this caller knows; upgrade its relayer and coordinator")]
-    OldCaller,
+    #[error("a recovery has replaced the coordinator that planned this delete")]
+    StaleEra,
     #[error(
         "the files of {missing} of its {spilled} large shards are missing from segments/. Nothing was changed. Mount \
          that disk or put the files back; if they are lost for good, start the node once with --accept-loss"
@@ -213,6 +216,7 @@ impl Store {
             StoreError::FilesMissing { .. } => DiskError::Refused { path: path.clone(), reason: error.to_string() },
             other => io_error(io::Error::other(other)),
         })?;
+        shared.directory.raise_format(SHARD_FORMAT).map_err(io_error)?;
         let (jobs, queue) = mpsc::channel(QUEUED_JOBS);
         let span = Span::current();
         let write = move || span.in_scope(|| writer.run(queue));
@@ -266,11 +270,8 @@ impl Store {
         failure.wait_for(Option::is_some).await.ok().and_then(|reason| reason.clone()).unwrap_or_default()
     }
 
-    /// Refuses another cluster's call, and one from a version that would strip what it does not know.
+    /// Refuses another cluster's call.
     pub(crate) fn check_caller(&self, stamp: Stamp) -> Result<(), StoreError> {
-        if stamp.format == 0 && self.shared.directory.format() > 1 {
-            return Err(StoreError::OldCaller);
-        }
         writer::check_cluster(&self.totals(), stamp)
     }
 

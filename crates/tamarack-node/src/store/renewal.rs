@@ -26,7 +26,7 @@ impl Writer {
     /// Copies some more of the index, and returns whether there is more still. With `begin` it starts afresh, if
     /// something has been deleted since the last copy began.
     pub(super) fn renew(&mut self, begin: bool) -> Result<bool, StoreError> {
-        if begin && self.has_deleted && self.shared.directory.format() >= 2 {
+        if begin && self.has_deleted {
             self.renewal = None;
             return self.begin_renewal();
         }

@@ -10,7 +10,6 @@ use std::path::Path;
 use bytes::Bytes;
 use tamarack_disk::{create_directory, is_limit, sync_path};
 use tamarack_rpc::checksum::crc64;
-use tamarack_rpc::record::FORMAT;
 use tamarack_rpc::store::{IndexSeal, ShardRecord};
 
 use super::index::Edit;
@@ -122,7 +121,7 @@ impl Writer {
             let record = ShardRecord { segment, offset: start + (at + zeros) as u64, ..record };
             at += zeros + entry::length(key, record) as usize;
             let key = Bytes::copy_from_slice(key);
-            // An empty index does not say whose journal this is.
+            // An empty index does not say whose backup this is.
             let wanted = (is_counted(&key) || self.condition.totals.stamp.is_some()) && crc64(shard) == record.checksum;
             if wanted && self.reader.check(&key, false)?.is_none_or(|(sound, _)| sound.is_none()) {
                 found.push((Shard { key, checksum: record.checksum, bytes: Bytes::new(), aligned: false }, record));
@@ -132,14 +131,6 @@ impl Writer {
             return Ok(&bytes[at..]);
         }
         tracing::info!(segment, shards = found.len(), "found shards that the index lacked");
-        if found.iter().any(|(_, record)| record.blocks) {
-            self.shared.directory.raise_format(FORMAT)?;
-        }
-        // A node that holds an entry of the journal must be able to expose a coordinator that has not reached it.
-        let positions = found.iter().filter(|(it, _)| !is_counted(&it.key)).filter_map(|(it, _)| it.key.last_chunk());
-        if let (Some(stamp), Some(position)) = (&mut self.condition.totals.stamp, positions.max()) {
-            stamp.position = stamp.position.max(u64::from_be_bytes(*position));
-        }
         // The process that wrote them may have died before it synced them.
         file.sync_data().and_then(|()| sync_path(&self.reader.segments))?;
         self.insert(found.iter().map(|(shard, record)| (shard, *record))).map(|()| &bytes[at..])

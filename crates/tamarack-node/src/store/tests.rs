@@ -1,6 +1,9 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use tamarack_rpc::ERA_SHIFT;
+use tamarack_rpc::record::FORMAT;
+
 use super::*;
 
 mod doubt;
@@ -8,7 +11,7 @@ mod renewal;
 mod rows;
 mod sharing;
 
-const STAMP: Stamp = Stamp { cluster: 7, position: 1, epoch: 1, format: 2 };
+const STAMP: Stamp = Stamp { cluster: 7, position: 1, epoch: 1, format: FORMAT, lineage: 1 };
 const SPILLING: StoreOptions = StoreOptions { spill: Spill::Above(32 << 10), ..NEVER };
 const NEVER: StoreOptions =
     StoreOptions { spill: Spill::Never, reserve_bytes: 0, accept_loss: false, salvage: false, shares_process: false };
@@ -95,6 +98,25 @@ async fn a_wrong_checksum_another_cluster_and_a_stale_epoch_are_refused() {
 }
 
 #[tokio::test]
+async fn a_coordinator_that_a_recovery_has_replaced_can_delete_nothing() {
+    let root = tempfile::tempdir().unwrap();
+    let (store, kept) = (open(root.path(), SPILLING), shard("a", 50_000));
+    let replaced = Stamp { position: (1 << ERA_SHIFT) - 1, ..STAMP };
+    let recovered = Stamp { position: (1 << ERA_SHIFT) + 5, lineage: 2, ..STAMP };
+    store.write(replaced, vec![kept.clone()], Reserve::Keep).await.unwrap();
+    store.write(recovered, vec![shard("b", 50_000)], Reserve::Keep).await.unwrap();
+    assert!(!store.shared.condition.lock().unsynced, "a new era must survive a crash");
+    assert_eq!(store.delete(replaced, vec![kept.key.clone()], None).await, Err(StoreError::StaleEra));
+    assert_eq!(store.delete(replaced, vec![], Some(KeyRange::default())).await, Err(StoreError::StaleEra));
+    assert_eq!(read(&store, &kept).await.as_ref(), Some(&kept.bytes));
+    assert_eq!(store.totals().stamp, Some(recovered));
+
+    let lagging = Stamp { position: 1 << ERA_SHIFT, ..recovered };
+    store.delete(lagging, vec![kept.key.clone()], None).await.unwrap();
+    assert_eq!(read(&store, &kept).await, None);
+}
+
+#[tokio::test]
 async fn a_torn_tail_costs_nothing_that_was_acknowledged() {
     let root = tempfile::tempdir().unwrap();
     let (before, after) = (shard("before", 50_000), shard("after", 50_000));
@@ -174,7 +196,7 @@ async fn a_range_held_in_sled_is_deleted_a_few_mebibytes_at_a_time() {
 }
 
 #[tokio::test]
-async fn the_reserve_stops_new_shards_but_not_the_journal() {
+async fn the_reserve_stops_new_shards_but_not_the_backup() {
     let root = tempfile::tempdir().unwrap();
     let store = open(root.path(), StoreOptions { reserve_bytes: 1 << 60, ..SPILLING });
     assert_eq!(store.write(STAMP, vec![shard("a", 10)], Reserve::Keep).await, Err(StoreError::Full));
@@ -205,13 +227,13 @@ fn copy_folder(from: &Path, to: &Path) {
 }
 
 #[tokio::test]
-async fn appends_that_sled_has_not_synced_are_found_again_with_the_position_of_the_journal() {
+async fn appends_that_sled_has_not_synced_are_found_again() {
     let (root, crashed) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
     let store = open(root.path(), SPILLING);
     store.write(STAMP, vec![shard("first", 50_000)], Reserve::Keep).await.unwrap();
     let entry = Shard { key: [&[0; 5][..], &9u64.to_be_bytes()].concat().into(), ..shard("", 50_000) };
     let later = [shard("second", 50_000), entry];
-    store.write(Stamp { position: 9, ..STAMP }, later.to_vec(), Reserve::Keep).await.unwrap();
+    store.write(Stamp { position: 9, lineage: 9, ..STAMP }, later.to_vec(), Reserve::Keep).await.unwrap();
     assert!(store.shared.condition.lock().unsynced);
     copy_folder(&root.path().join("."), crashed.path());
     assert!(!fs::read(crashed.path().join("sled/db")).unwrap().windows(6).any(|it| it == b"second"));
@@ -229,7 +251,7 @@ async fn appends_that_sled_has_not_synced_are_found_again_with_the_position_of_t
     for shard in &later {
         assert_eq!(read(&reopened, shard).await.as_ref(), Some(&shard.bytes));
     }
-    assert_eq!((reopened.totals().shards, reopened.totals().stamp.unwrap().position), (2, 9));
+    assert_eq!(reopened.totals().shards, 2);
     // A new epoch fences deletes, and no segment file says so.
     store.write(Stamp { epoch: 2, ..STAMP }, vec![shard("third", 50_000)], Reserve::Keep).await.unwrap();
     assert!(!store.shared.condition.lock().unsynced);

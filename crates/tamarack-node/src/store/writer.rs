@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use tamarack_disk::{Ballast, Database, explain};
-use tamarack_rpc::ids::JOURNAL_GROUP;
+use tamarack_rpc::ids::BACKUP_GROUP;
 use tamarack_rpc::internal::{KeyRange, Stamp};
 use tamarack_rpc::record::FORMAT;
 use tamarack_rpc::store::{IndexSeal, NodeTotals, ShardRecord};
@@ -170,16 +170,18 @@ impl Writer {
     }
 
     /// Whether the next start could bring the index from `before` to where it is now. It would need to know the last
-    /// file, to notice if that is missing. And of the stamp it can find only the position, in the journal's keys.
+    /// file, to notice if that is missing. Of the stamp, only the position within its era and the lineage may
+    /// be forgotten: they change with every commit, and the next heartbeat brings them again.
     fn only_appended(&self, before: NodeTotals) -> bool {
         let lasting = |totals: NodeTotals| {
-            (totals.stamp.map(|stamp| Stamp { position: 0, ..stamp }), totals.seal.map(|seal| seal.segment))
+            let stamp = totals.stamp.map(|stamp| (stamp.era(), Stamp { position: 0, lineage: 0, ..stamp }));
+            (stamp, totals.seal.map(|seal| seal.segment))
         };
         let now = self.condition.totals;
-        !self.dirty && now != before && lasting(now) == lasting(before) && self.shared.directory.format() >= 2
+        !self.dirty && now != before && lasting(now) == lasting(before)
     }
 
-    /// Until the directory says so, shards are written in the old format, so a failure here can wait.
+    /// Shards are stored alike before and after, so a failure here can wait for the next stamp.
     fn follow_format(&self, jobs: &[Job]) {
         let ours =
             jobs.iter().filter_map(|job| job.stamp).filter(|it| check_cluster(&self.condition.totals, *it).is_ok());
@@ -210,7 +212,7 @@ impl Writer {
     }
 
     fn record_of(&self, shard: &Shard) -> ShardRecord {
-        let blocks = self.shared.directory.format() >= 2 && shard.bytes.len() > blocks::UNDIVIDED_BYTES;
+        let blocks = shard.bytes.len() > blocks::UNDIVIDED_BYTES;
         ShardRecord { length: shard.bytes.len() as u32, checksum: shard.checksum, blocks, ..ShardRecord::default() }
     }
 
@@ -239,6 +241,7 @@ impl Writer {
         self.catch_up()?;
         match &job.change {
             Change::Write { shards, .. } => self.insert(shards.iter().zip(records)).map(|()| true),
+            Change::Delete { .. } if job.stamp.unwrap_or_default().era() < known.era() => Err(StoreError::StaleEra),
             Change::Delete { keys, range: None } => self.remove(keys).map(|()| false),
             Change::Delete { keys, range: Some(range) } => {
                 if job.stamp.unwrap_or_default().epoch < known.epoch {
@@ -351,5 +354,5 @@ impl Writer {
 }
 
 pub(super) fn is_counted(key: &[u8]) -> bool {
-    !key.starts_with(&JOURNAL_GROUP.to_be_bytes())
+    !key.starts_with(&BACKUP_GROUP.to_be_bytes())
 }

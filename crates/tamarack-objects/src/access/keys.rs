@@ -177,8 +177,6 @@ impl AccessKeys {
             } else if expires_unix_ms - now > LONGEST_LIFE_MS {
                 return Err(ErrorKind::Invalid.because("a key must expire within 100 years, or never"));
             }
-            // A coordinator of format 1 would let it in for ever.
-            self.cluster.require_format_2("a key's expiry").await?;
             terms.push(format!("until {}", date(expires_unix_ms)));
         }
         let key =

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use tamarack_code::Fold;
 use tamarack_rpc::calls::Answer;
 use tamarack_rpc::checksum::crc64;
-use tamarack_rpc::ids::{JOURNAL_GROUP, StripeId, successor};
+use tamarack_rpc::ids::{BACKUP_GROUP, StripeId, successor};
 use tamarack_rpc::internal::*;
 use tamarack_rpc::record::FORMAT;
 use tonic::Status;
@@ -116,7 +116,7 @@ impl Node {
     /// `None` while it is down.
     pub fn report(&self) -> Option<NodeReport> {
         let counted = |(key, shard): &(&Bytes, &Shard)| {
-            !key.starts_with(&JOURNAL_GROUP.to_be_bytes()) && shard.condition != Condition::Doubted
+            !key.starts_with(&BACKUP_GROUP.to_be_bytes()) && shard.condition != Condition::Doubted
         };
         self.running.then(|| NodeReport {
             name: self.name.clone(),
@@ -221,6 +221,11 @@ impl Node {
 
     pub fn delete(&mut self, DeleteRequest { target, mut keys, range }: DeleteRequest) -> Answer<DeleteResponse> {
         let (stamp, mut more) = (self.accept(target)?, false);
+        if stamp.era() < self.disk.stamp.era() {
+            return Err(Status::failed_precondition(
+                "a recovery has replaced the coordinator that planned this delete",
+            ));
+        }
         let epoch = range.is_some().then_some(stamp.epoch);
         if let Some(range) = range {
             if stamp.epoch < self.disk.stamp.epoch {

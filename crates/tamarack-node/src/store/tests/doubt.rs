@@ -53,17 +53,14 @@ async fn a_short_read_needs_only_its_own_blocks() {
 }
 
 #[tokio::test]
-async fn nothing_of_format_2_is_written_until_the_cluster_says_so() {
+async fn the_earlier_release_is_shut_out_only_by_a_stamp_of_the_newer_format() {
     let root = tempfile::tempdir().unwrap();
+    fs::write(root.path().join("identity.json"), r#"{"format": 1, "role": "node", "name": "n", "disk": 1}"#).unwrap();
     let store = open(root.path(), SPILLING);
-    for format in [1, 2] {
-        let shard = shard(&format.to_string(), 50_000);
-        store.write(Stamp { format, ..STAMP }, vec![shard.clone()], Reserve::Keep).await.unwrap();
-        assert_eq!(store.shared.reader.read().index.record(&shard.key).unwrap().unwrap().blocks, format == 2);
-        assert!(
-            fs::read_to_string(root.path().join("identity.json")).unwrap().contains(&format!("\"format\": {format}"))
-        );
-        assert_eq!(store.check_caller(Stamp { format: 0, ..STAMP }).is_ok(), format == 1);
+    for (stamped, expected) in [(0, SHARD_FORMAT), (FORMAT, FORMAT)] {
+        store.list(Stamp { format: stamped, ..STAMP }, KeyRange::default(), 0).await.unwrap();
+        let identity = fs::read_to_string(root.path().join("identity.json")).unwrap();
+        assert!(identity.contains(&format!("\"format\": {expected}")), "{identity}");
     }
 }
 

@@ -50,12 +50,3 @@ async fn a_crash_at_any_step_keeps_every_change_and_the_last_step_erases_what_wa
     assert!(deleted.iter().all(|it| !is_in_files(root.path(), &it.bytes[..32])));
     assert_eq!(store.renew(true).await, Ok(false), "nothing has been deleted since");
 }
-
-#[tokio::test]
-async fn a_store_that_an_older_version_must_still_open_keeps_its_files() {
-    let root = tempfile::tempdir().unwrap();
-    let store = open(root.path(), NEVER);
-    store.write(Stamp { format: 1, ..STAMP }, vec![shard("a", 10)], Reserve::Keep).await.unwrap();
-    assert_eq!(store.renew(true).await, Ok(false));
-    assert!(root.path().join("sled/db").exists());
-}
