@@ -91,6 +91,7 @@ mod formats;
 mod growth;
 mod harness;
 mod healing;
+mod large_commits;
 mod machines;
 mod objects;
 mod packs;

@@ -39,6 +39,6 @@ pub use store::Store;
 pub use table::{
     Address, Checkpointed, Durability, Entry, Journalled, Local, Number, Place, Scan, Stored, Table, Value,
 };
-pub use transaction::Transaction;
+pub use transaction::{COMMIT_BYTES, Transaction};
 
 type Result<T, E = tamarack_rpc::error::Failure> = std::result::Result<T, E>;

@@ -17,6 +17,9 @@ pub(crate) enum Write {
     Add(i64),
 }
 
+/// The most [`Transaction::bytes`] that one commit may have.
+pub const COMMIT_BYTES: usize = 8 << 20;
+
 /// All of its writes happen, in order, if all of its checks hold. Otherwise none does.
 #[derive(Clone, Default)]
 pub struct Transaction {
@@ -83,8 +86,10 @@ impl Transaction {
         self
     }
 
-    pub(crate) fn bytes(&self) -> usize {
+    /// The length of its keys, and of the values that it writes and checks.
+    pub fn bytes(&self) -> usize {
         let value_bytes = |write: &Write| if let Write::Put(value) = write { value.len() } else { 0 };
-        self.writes.iter().map(|(key, write)| key.len() + value_bytes(write)).sum()
+        let checks = self.checks.iter().map(|(key, value)| key.len() + value.as_ref().map_or(0, Bytes::len));
+        self.writes.iter().map(|(key, write)| key.len() + value_bytes(write)).chain(checks).sum()
     }
 }

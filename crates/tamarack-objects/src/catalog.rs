@@ -18,18 +18,23 @@ use crate::object::{Condition, Object, blobs_id};
 use crate::versions::{self, Editor, VersionId, VersionListing, object_key, place_of};
 use crate::{Result, packs};
 
-/// Makes `transaction` depend on the record at `address`, and gives up that record's bytes: its blobs go to the
-/// collector, and its run of a pack is counted as dead.
+/// Makes `transaction` depend on the record at `address`, and [gives up](give_up) that record's bytes.
 pub(crate) fn retire(
     transaction: &mut Transaction,
     address: &Address<ObjectRecord>,
     old: Option<&Stored<ObjectRecord>>,
 ) -> Result<()> {
     transaction.check(address, old);
-    if let Some(member) = old.and_then(|old| old.record.member) {
+    old.map_or(Ok(()), |old| give_up(transaction, &old.record))
+}
+
+/// Hands a record's blobs to the collector, and counts its run of a pack as dead. `transaction` must fail if the record
+/// has changed.
+pub(crate) fn give_up(transaction: &mut Transaction, record: &ObjectRecord) -> Result<()> {
+    if let Some(member) = record.member {
         packs::leave(transaction, member);
     }
-    if let Some(Stored { record, .. }) = old.filter(|old| old.record.blobs.iter().any(|blob| blob.size > 0)) {
+    if record.blobs.iter().any(|blob| blob.size > 0) {
         transaction
             .put(&GARBAGE.at(&blobs_id(record)?), &GarbageRecord { blobs: record.blobs.clone(), unfinished: false });
     }

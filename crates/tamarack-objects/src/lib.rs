@@ -21,9 +21,11 @@
 //! | `download`, `pump`, `reader` | a range as a stream; at the client's pace; stripe by stripe |
 //! | `gather`, `gathering` | fetching one stripe's bytes; state machine: what to ask for, and what to decode |
 //! | [`stripes`], `inventory` | stripe records, with the counts and the debts that follow them; all the damage that is known |
+//! | `batches` | long work, cut into commits of bounded size |
 //! | `limits`, `load`, `health` | what is refused; how much memory requests may hold; whether they can succeed |
 
 pub mod access;
+mod batches;
 mod buckets;
 mod catalog;
 mod changes;

@@ -15,7 +15,7 @@ use tamarack_rpc::store::{Attributes, MultipartRecord, ObjectRecord};
 
 use crate::Result;
 use crate::buckets::Buckets;
-use crate::catalog::{Catalog, retire};
+use crate::catalog::{Catalog, give_up, retire};
 use crate::foundation::Foundation;
 use crate::limits::{check_key, check_size};
 use crate::object::{Condition, Object};
@@ -101,13 +101,12 @@ impl Multipart {
         }
         Ok((transaction, parts))
     }
+}
 
-    /// Hands `parts` to the collector.
-    fn discard(&self, transaction: &mut Transaction, parts: &StoredParts) -> Result<()> {
-        parts
-            .iter()
-            .try_for_each(|(&number, part)| retire(transaction, &PARTS.at(&(self.place.id, number)), Some(part)))
-    }
+/// Hands `parts` to the collector, in the transaction that [closes](Multipart::close) their upload. That depends on the
+/// count of writes, and so need not carry up to 10,000 records to compare.
+fn discard(transaction: &mut Transaction, parts: &StoredParts) -> Result<()> {
+    parts.values().try_for_each(|part| give_up(transaction, &part.record))
 }
 
 /// The uploads in parts. The parts themselves are written through [`Uploads`](crate::Uploads).
@@ -207,7 +206,7 @@ impl Multiparts {
                 record.part_checksums.push(part.attributes().checksum);
                 record.blobs.extend(part.record.blobs);
             }
-            multipart.discard(&mut transaction, &stored)?;
+            discard(&mut transaction, &stored)?;
             let object = Object::new(&multipart.key, record);
             check_size(object.size)?;
             let safe_under = self.quorum.await_safety(&object.record.blobs).await?;
@@ -227,7 +226,7 @@ impl Multiparts {
         let retries = Retries::start();
         loop {
             let (mut transaction, parts) = multipart.close(&self.metadata).await?;
-            multipart.discard(&mut transaction, &parts)?;
+            discard(&mut transaction, &parts)?;
             if self.metadata.commit(transaction).await?.applied() {
                 return Ok(());
             }

@@ -1,6 +1,6 @@
 //! Merges loose packs into full ones, under the rate limit, and hands the packs that are left empty to the collector.
 //!
-//! Nothing here outlasts a merge: the new pack and its members' moves are one batch, and a pack that a crash has left
+//! Nothing here outlasts a merge: each member moves in one commit, and a pack that a crash has left
 //! empty is found by the next pass. It needs no lease either, since two coordinators that merge the same pack only waste work.
 
 use std::sync::Arc;

@@ -11,6 +11,7 @@ use tamarack_rpc::store::{Cursor, ObjectRecord, SurveyRecord};
 
 use super::{NUDGE, Schedule, WAITING};
 use crate::Result;
+use crate::batches::BATCH_BYTES;
 use crate::catalog::Catalog;
 use crate::foundation::Foundation;
 use crate::settings::SettingsCache;
@@ -108,9 +109,17 @@ impl Expiry {
         let mut expired = false;
         if *at == NUDGE {
             let waiting = DUE.under(&((*token, WAITING), VersionsOf(name.0, name.1)));
+            let mut moves = lease.transaction();
             for (entry, _) in self.metadata.all(waiting).await? {
                 let now = schedule.entry(self.host.unix_ms(), name, entry.1.order);
-                transaction.delete(&DUE.at(&entry)).put_number(&DUE.at(&now), self.host.token());
+                moves.delete(&DUE.at(&entry)).put_number(&DUE.at(&now), self.host.token());
+                if moves.bytes() >= BATCH_BYTES {
+                    self.metadata.require(std::mem::replace(&mut moves, lease.transaction())).await?;
+                }
+            }
+            // A key can have any number of versions. The nudge goes last, so that a crash leaves none of them waiting.
+            if !moves.changes_nothing() {
+                self.metadata.require(moves).await?;
             }
         } else if let Some(found) = versions::find_one(&self.metadata, version.clone()).await? {
             transaction.check(&place_of(name, &found.record), Some(&found));

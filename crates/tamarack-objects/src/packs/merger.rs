@@ -25,7 +25,6 @@ use tamarack_rpc::store::{BucketRecord, Member, MemberRecord, ObjectRecord, Pack
 
 use super::directory;
 use super::writer::PackWriter;
-use crate::Result;
 use crate::catalog::retire;
 use crate::foundation::Foundation;
 use crate::gather::Gatherer;
@@ -36,6 +35,7 @@ use crate::recode::count_move;
 use crate::stripes::{Stripe, stripe_ids};
 use crate::versions::{find_each, object_key, place_of};
 use crate::write_quorum::is_safe;
+use crate::{Result, batches};
 
 const READS_AT_ONCE: usize = 64;
 /// Dead bytes between two members are read with them, unless there are more than this.
@@ -262,7 +262,7 @@ impl Merger {
                 }
             }
         }
-        Ok(self.writer.commit(pack, joins).await?.into_iter().all(|applied| applied))
+        self.writer.commit(pack, joins).await.into_iter().try_fold(true, |all, applied| Ok(applied? && all))
     }
 
     /// Makes a pack of one of each of these stripes that is the whole of a small, current object. No byte moves.
@@ -292,8 +292,11 @@ impl Merger {
             tenant.settle_at(transaction.check(&tenant.place(), Some(&tenant.stored)), tenant.member);
             transactions.push(transaction);
         }
-        // One that fails has changed meanwhile, and is left for the next time.
-        self.metadata.commit_each(transactions).await.map(drop)
+        for batch in batches::by_bytes(transactions) {
+            // One that fails has changed meanwhile, and is left for the next time.
+            self.metadata.commit_each(batch).await?;
+        }
+        Ok(())
     }
 
     /// The next group of a pool that can take a merged pack now.

@@ -33,8 +33,8 @@ pub(crate) use puts::{PutCommitter, SmallPut};
 pub(crate) use queue::PutQueue;
 pub(crate) use writer::PackWriter;
 
-/// A byte of a member's record weighs as much as this many of its own. One journal entry carries the records of a
-/// whole pack, and without this a pack of tiny objects would have millions.
+/// A byte of a member's record weighs as much as this many of its own. The records of a whole pack are in memory
+/// at once, and without this a pack of tiny objects would have millions.
 const RECORD_BYTE_WEIGHT: usize = 6;
 
 /// The weight of a full pack.

@@ -116,11 +116,11 @@ impl Committer for PutCommitter {
             });
         }
         let applied = self.writer.commit(pack, joins).await;
-        for (place, outcome) in outcomes.iter_mut().filter(|it| matches!(it, Ok(Some(_)))).enumerate() {
-            match &applied {
-                Ok(applied) if applied[place] => {}
-                Ok(_) => *outcome = Ok(None),
-                Err(failure) => *outcome = Err(failure.clone()),
+        for (outcome, applied) in outcomes.iter_mut().filter(|it| matches!(it, Ok(Some(_)))).zip(applied) {
+            match applied {
+                Ok(true) => {}
+                Ok(false) => *outcome = Ok(None),
+                Err(failure) => *outcome = Err(failure),
             }
         }
         Ok(outcomes)

@@ -1,4 +1,4 @@
-//! Writes a new pack, for puts and merges alike: its bytes go to the racks, and then one batch records it and its members.
+//! Writes a new pack, for puts and merges alike: its bytes go to the racks, and then it is recorded with its members.
 
 use std::sync::Arc;
 
@@ -6,17 +6,17 @@ use bytes::{Bytes, BytesMut};
 use tamarack_cluster::{Cluster, Errand, Group, Pin, Sessions};
 use tamarack_code::SlotSet;
 use tamarack_host::Host;
-use tamarack_metadata::tables::EPOCH;
+use tamarack_metadata::tables::{EPOCH, GARBAGE};
 use tamarack_metadata::{Metadata, Retries, Transaction};
 use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::guard::RequestId;
 use tamarack_rpc::ids::StripeId;
 use tamarack_rpc::store::{Member, Pack, StripeRecord};
 
-use crate::Result;
 use crate::foundation::Foundation;
 use crate::quorum::{Quorum, Scattered};
 use crate::scatter::Scatterer;
+use crate::{Result, batches};
 
 /// A thin pack is padded until a shard is as long as its longest member, so that a get needs one node or two.
 /// That stops at this length, since a node's disk writes as much for a shorter shard, and no more.
@@ -79,20 +79,44 @@ impl PackWriter {
         Ok(NewPack { members, stripe: self.scatterer.scatter(id, record, data, caller).await?, draft })
     }
 
-    /// Records the pack, tries each of `joins` in the same batch, and says which of those applied. The bytes of the
-    /// others stay dead.
-    pub(super) async fn commit(
-        &self,
-        NewPack { stripe, mut draft, .. }: NewPack,
-        joins: Vec<Transaction>,
-    ) -> Result<Vec<bool>> {
-        if joins.is_empty() {
-            return Ok(Vec::new());
+    /// Records the pack, tries each of `joins`, and says of each whether it applied. The bytes of the others stay dead.
+    pub(super) async fn commit(&self, mut pack: NewPack, joins: Vec<Transaction>) -> Vec<Result<bool>> {
+        let (count, mut outcomes) = (joins.len(), Vec::new());
+        for batch in batches::by_bytes(joins) {
+            let batch_end = outcomes.len() + batch.len();
+            let applied = match outcomes.is_empty() {
+                true => self.record(&mut pack, batch).await,
+                false => self.join_later(&pack.draft, batch).await,
+            };
+            match applied {
+                Ok(applied) => outcomes.extend(applied.into_iter().map(Ok)),
+                Err(failure) => {
+                    outcomes.resize(batch_end, Err(failure));
+                    // The rest have not been tried, so their outcome is known, even if that of this batch is not.
+                    outcomes.resize(count, Ok(false));
+                    break;
+                }
+            }
         }
+        outcomes
+    }
+
+    /// Tries `joins` on a pack that an earlier commit has recorded.
+    async fn join_later(&self, draft: &Draft, mut joins: Vec<Transaction>) -> Result<Vec<bool>> {
+        // The pack may have been found empty since, and given to the collector. Its record of garbage is then still
+        // there, because the draft's pin keeps it from being collected.
+        for transaction in &mut joins {
+            draft.pin.guard(transaction).check(&GARBAGE.at(&draft.id.blob), None);
+        }
+        self.metadata.commit_each(joins).await
+    }
+
+    /// Records the pack, and tries `joins` in the same commit.
+    async fn record(&self, NewPack { stripe, draft, .. }: &mut NewPack, joins: Vec<Transaction>) -> Result<Vec<bool>> {
         let (mut topology, retries) = (self.cluster.serving()?, Retries::start());
         loop {
             let (mut opening, profile) = (Transaction::new(), topology.map.group(draft.id.group)?.profile());
-            self.quorum.insert_scattered(&mut opening, &topology, std::slice::from_ref(&stripe)).await?;
+            self.quorum.insert_scattered(&mut opening, &topology, std::slice::from_ref(stripe)).await?;
             super::open(&mut opening, draft.id, draft.pack, super::full_weight(profile, self.host.sizes()));
             let mut batch = [&[opening], &joins[..]].concat();
             // The pack depends on nothing but these two, and so does each member. None can join a pack that was refused.

@@ -46,6 +46,8 @@ pub(crate) struct Edit<'a> {
     history: Option<HistoryRecord>,
     /// The newest or the null version has changed. Deletes of other versions do not get in each other's way.
     changes_history: bool,
+    /// The transaction already depends on the current record, which can be too long to carry twice.
+    checks_current: bool,
 }
 
 impl Editor {
@@ -79,6 +81,7 @@ impl Editor {
             history: history.as_ref().map(|it| it.record.clone()),
             read: (current, history),
             changes_history: false,
+            checks_current: false,
         })
     }
 }
@@ -167,7 +170,9 @@ impl Edit<'_> {
             return;
         }
         let key = object_key(self.name);
-        self.transaction.check(&OBJECTS.at(&key), self.read.0.as_ref());
+        if !self.checks_current {
+            self.transaction.check(&OBJECTS.at(&key), self.read.0.as_ref());
+        }
         if self.bucket.versioning() != Versioning::Unspecified {
             self.transaction.check(&HISTORIES.at(&key), self.read.1.as_ref());
             match self.history {
@@ -184,6 +189,7 @@ impl Edit<'_> {
         let record = &version.record;
         lock::check_removal(self.name.1, lock_of(record), self.now, bypass_governance)?;
         retire(self.transaction, &place_of(self.name, record), Some(version))?;
+        self.checks_current |= is_current(record) && self.read.0.as_ref() == Some(version);
         self.vacate(record);
         self.changes_history |= record.replaced_unix_ms == 0 || !record.named;
         // Its own entry, or its stub. The key may have got its history only since that was read.
