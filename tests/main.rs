@@ -6,6 +6,8 @@
 //! | `objects`, `commands` | the SDK and the command line, with good input and bad |
 //! | `everyday` | `cp`, `mv`, `sync` and their kin, with odd names |
 //! | `rotation`, `audit_log` | secrets that end, and are replaced under load; who changed what |
+//! | `failover` | the SDK while coordinators fail, and writes whose answers are lost |
+//! | `large_commits` | the longest keys and records, in bulk |
 //! | `direct` | gets that come from the racks |
 //! | `packs` | small objects: what they share, what they cost, and where their deleted bytes go |
 //! | `repair`, `healing` | traffic at the bound; what each kind of absence leads to |
@@ -87,6 +89,7 @@ mod crowds;
 mod damage;
 mod direct;
 mod everyday;
+mod failover;
 mod formats;
 mod growth;
 mod harness;

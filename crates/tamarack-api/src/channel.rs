@@ -16,7 +16,7 @@ use tonic::transport::{Channel, Endpoint};
 use tonic::{Response, Status};
 use tower::ServiceExt;
 
-use crate::watchdog::{Deadlines, IDLE_DEADLINE, Watched};
+use crate::watchdog::{Deadlines, IDLE_DEADLINE, Pulse, Watched};
 
 const CONNECT_DEADLINE: Duration = Duration::from_secs(3);
 const HANDSHAKE_DEADLINE: Duration = Duration::from_secs(5);
@@ -47,6 +47,11 @@ pub fn uri(scheme: &str, address: &str) -> Result<http::Uri, String> {
 /// A channel that connects on first use, and resolves `address` afresh each time. With `tls`, the server's certificate
 /// must have the name that is given.
 pub fn open(address: &str, tls: Option<(Tls, &str)>) -> Result<Channel, String> {
+    open_with_pulse(address, tls, Pulse::default())
+}
+
+/// As [`open`], and each of its connections counts the server's signs of life in `pulse`.
+pub fn open_with_pulse(address: &str, tls: Option<(Tls, &str)>, pulse: Pulse) -> Result<Channel, String> {
     let endpoint = Endpoint::from(uri("http", address)?)
         .http2_keep_alive_interval(SILENCE_DEADLINE / 5)
         .keep_alive_while_idle(true)
@@ -58,7 +63,8 @@ pub fn open(address: &str, tls: Option<(Tls, &str)>) -> Result<Channel, String> 
     connector.set_nodelay(true);
     connector.set_connect_timeout(Some(CONNECT_DEADLINE));
     let deadlines = Deadlines { unread: IDLE_DEADLINE, silent: Some(SILENCE_DEADLINE) };
-    let watch = move |stream: TokioIo<TcpStream>| Watched::new(stream.into_inner(), deadlines);
+    let watch =
+        move |stream: TokioIo<TcpStream>| Watched::new(stream.into_inner(), deadlines).with_pulse(pulse.clone());
     let Some((tls, name)) = tls else {
         return Ok(endpoint.connect_with_connector_lazy(connector.map_response(move |it| TokioIo::new(watch(it)))));
     };
@@ -66,6 +72,7 @@ pub fn open(address: &str, tls: Option<(Tls, &str)>) -> Result<Channel, String> 
         ServerName::try_from(name.to_owned()).map_err(|_| format!("no certificate can have the name {name:?}"))?;
     let connect = move |uri: http::Uri| {
         let (connecting, tls, name) = (connector.clone().oneshot(uri), Arc::clone(&tls), name.clone());
+        let watch = watch.clone();
         async move {
             let socket = watch(connecting.await?).buffered(true);
             let handshake = tokio::time::timeout(HANDSHAKE_DEADLINE, TlsConnector::from(tls()).connect(name, socket));

@@ -18,3 +18,5 @@ pub const SHARD_BYTES: usize = 16 << 20;
 pub const BLOCK_BYTES: usize = 4096;
 /// Entries in one page of a listing.
 pub const PAGE_ENTRIES: usize = 1000;
+/// How long after a write it can be settled.
+pub const RECEIPT_LIFE: std::time::Duration = std::time::Duration::from_secs(24 * 3600);

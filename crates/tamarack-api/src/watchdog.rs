@@ -5,6 +5,8 @@
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -39,6 +41,21 @@ pub struct Deadlines {
 impl Deadlines {
     fn check_interval(self) -> Duration {
         self.silent.map_or(self.unread, |silent| silent.min(self.unread)) / CHECKS
+    }
+}
+
+/// Counts a peer's signs of life, for a caller with less patience than the watchdog. Clones share the count.
+#[derive(Debug, Clone, Default)]
+pub struct Pulse(Arc<AtomicU64>);
+
+impl Pulse {
+    /// It grows whenever bytes arrive from the peer, or bytes that had to wait for the peer leave.
+    pub fn count(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+
+    fn beat(&self) {
+        self.0.fetch_add(1, Relaxed);
     }
 }
 
@@ -89,6 +106,7 @@ pub struct Watched {
     stream: TcpStream,
     deadlines: Deadlines,
     progress: Progress,
+    pulse: Pulse,
     next_check: Pin<Box<Sleep>>,
     bounds_unsent: bool,
     /// Whether to write without being told that there is room. Linux tells only when a third of
@@ -103,7 +121,20 @@ impl Watched {
             tracing::debug!(%error, "cannot set a connection's options");
         }
         let next_check = Box::pin(tokio::time::sleep(deadlines.check_interval()));
-        Self { stream, deadlines, progress: Progress::default(), next_check, bounds_unsent: true, probes: false }
+        Self {
+            stream,
+            deadlines,
+            progress: Progress::default(),
+            pulse: Pulse::default(),
+            next_check,
+            bounds_unsent: true,
+            probes: false,
+        }
+    }
+
+    /// Makes it count its signs of life in `pulse`.
+    pub fn with_pulse(self, pulse: Pulse) -> Self {
+        Self { pulse, ..self }
     }
 
     /// rustls asks its socket for a few KiB at a time, so under TLS it needs a buffer.
@@ -155,6 +186,7 @@ impl AsyncRead for Watched {
             return self.poll_stalled(context);
         }
         self.progress.heard = true;
+        self.pulse.beat();
         outcome
     }
 }
@@ -172,6 +204,9 @@ impl AsyncWrite for Watched {
         let mut outcome = Pin::new(&mut self.stream).poll_write_vectored(context, slices)?;
         if outcome.is_pending() && self.probes {
             outcome = self.probe(slices)?;
+        }
+        if self.progress.blocked && outcome.is_ready() {
+            self.pulse.beat();
         }
         self.progress.blocked = outcome.is_pending();
         let Poll::Ready(bytes) = outcome else { return self.poll_stalled(context) };

@@ -8,6 +8,7 @@ use tamarack_api::v1 as api;
 
 use crate::admin::LONG_DEADLINE;
 use crate::connection::{Effect, objects};
+use crate::settle::Target;
 use crate::{Client, Error, Versioning};
 
 /// A bucket.
@@ -151,18 +152,21 @@ impl Client {
 
     /// Deletes an object, and returns whether there was one. With versioning it stays, behind a delete marker.
     pub async fn delete(&self, bucket: &str, key: &str) -> Result<bool, Error> {
-        let request = api::DeleteRequest { bucket: bucket.into(), key: key.into() };
-        Ok(self
-            .unary((Effect::Write, self.timeout()), request, |to, it| async { objects(to).delete(it).await })
-            .await?
-            .existed)
+        let request = |write_id| api::DeleteRequest { bucket: bucket.into(), key: key.into(), write_id };
+        let call = |to, it| async { objects(to).delete(it).await };
+        self.delete_once(Target { bucket, key, version: "" }, request, call).await
     }
 
     /// As [`delete`](Self::delete), but it fails if the key has another [`version`](Object::version) by now.
     pub async fn delete_unchanged(&self, bucket: &str, key: &str, version: &str) -> Result<bool, Error> {
-        let request = api::DeleteUnchangedRequest { bucket: bucket.into(), key: key.into(), version: version.into() };
+        let request = |write_id| api::DeleteUnchangedRequest {
+            bucket: bucket.into(),
+            key: key.into(),
+            version: version.into(),
+            write_id,
+        };
         let call = |to, it| async { objects(to).delete_unchanged(it).await };
-        Ok(self.unary((Effect::Write, self.timeout()), request, call).await?.existed)
+        self.delete_once(Target { bucket, key, version: "" }, request, call).await
     }
 
     /// Copies an object inside the cluster, from one bucket and key to another. The copy has its metadata, content headers

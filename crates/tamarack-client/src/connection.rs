@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use tamarack_api::bulk::Bulk;
-use tamarack_api::channel::{self, Tls, within};
+use tamarack_api::channel::{Tls, in_time, within};
 use tamarack_api::identity::COORDINATOR_SERVER_NAME;
 use tamarack_api::limits::DAEMON_MESSAGE_BYTES;
 use tamarack_api::request_id::{REQUEST_ID_HEADER, RequestId};
@@ -17,9 +17,13 @@ use tonic::transport::Channel;
 use tonic::{Request, Response, Status};
 
 use crate::direct::Relayers;
+use crate::endpoint::Endpoint;
+use crate::settle::Writers;
 use crate::{Error, ErrorKind};
 
 const DEFAULT_ENDPOINT: &str = "127.0.0.1:7420";
+/// How long a coordinator may be silent before a call leaves it for one that answers.
+const PATIENCE: Duration = Duration::from_secs(1);
 
 /// Settings for a [`Client`].
 #[derive(Clone)]
@@ -96,10 +100,10 @@ impl Builder {
     pub fn build(self) -> Result<Client, Error> {
         let invalid = |message: String| Error::new(ErrorKind::Invalid, message);
         let tls = self.authority.map(trust).transpose()?;
-        let connect = |address: &str| Ok((address.to_owned(), connect(address, &tls, COORDINATOR_SERVER_NAME)?));
+        let connect = |address: &str| Endpoint::new(address, &tls, COORDINATOR_SERVER_NAME);
         let addresses = self.endpoints.split(',').map(str::trim).filter(|address| !address.is_empty());
-        let channels: Vec<_> = addresses.map(connect).collect::<Result<_, String>>().map_err(invalid)?;
-        if channels.is_empty() {
+        let endpoints: Vec<_> = addresses.map(connect).collect::<Result<_, String>>().map_err(invalid)?;
+        if endpoints.is_empty() {
             return Err(invalid("no endpoint is given".into()));
         }
         let header = |key: String| {
@@ -111,7 +115,8 @@ impl Builder {
         };
         let (authorization, current) = (self.access_key.map(header).transpose()?, AtomicUsize::new(0));
         Ok(Client(Arc::new(Shared {
-            channels,
+            endpoints,
+            writers: Writers::default(),
             current,
             authorization,
             timeout: self.timeout,
@@ -141,14 +146,6 @@ fn trust(pem_or_path: String) -> Result<Tls, Error> {
     }))
 }
 
-/// A channel to a daemon whose certificate, with `tls`, must have `server_name`.
-pub(crate) fn connect(address: &str, tls: &Option<Tls>, server_name: &str) -> Result<Channel, String> {
-    if tls.is_none() && address.starts_with("https://") {
-        return Err(format!("{address} needs the cluster's authority; set TAMARACK_CA"));
-    }
-    channel::open(address, tls.clone().filter(|_| !address.starts_with("http://")).zip(Some(server_name)))
-}
-
 /// It leaves out the access key.
 impl fmt::Debug for Builder {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -158,7 +155,8 @@ impl fmt::Debug for Builder {
 
 #[derive(Debug)]
 struct Shared {
-    channels: Vec<(String, Channel)>,
+    endpoints: Vec<Endpoint>,
+    writers: Writers,
     current: AtomicUsize,
     authorization: Option<AsciiMetadataValue>,
     timeout: Duration,
@@ -175,6 +173,7 @@ pub struct Client(Arc<Shared>);
 pub(crate) enum Effect {
     /// Doing it twice is the same as doing it once.
     Repeatable,
+    /// It can be neither repeated nor settled, so it is sent only to a coordinator that has just answered, and then awaited.
     Write,
 }
 
@@ -200,6 +199,10 @@ impl Client {
 
     pub(crate) fn timeout(&self) -> Duration {
         self.0.timeout
+    }
+
+    pub(crate) fn writers(&self) -> &Writers {
+        &self.0.writers
     }
 
     /// If reads from them are worth a try now.
@@ -228,10 +231,20 @@ impl Client {
     {
         let mut tries = self.tries();
         loop {
-            match within(deadline, call(tries.channel(), tries.request(message.clone()))).await {
-                Ok(answer) => return Ok(answer),
-                Err(status) => tries.again(tries.error(&status, effect == Effect::Write)).await?,
+            if effect == Effect::Write
+                && self.0.endpoints.len() > 1
+                && let Err(status) = tries.unless_silent(in_time(deadline, tries.endpoint().ping())).await
+            {
+                tries.again(tries.error(&status, false)).await?;
+                continue;
             }
+            let answer = within(deadline, call(tries.channel(), tries.request(message.clone())));
+            let answer = if effect == Effect::Write { answer.await } else { tries.unless_silent(answer).await };
+            let error = match answer {
+                Ok(answer) => return Ok(answer),
+                Err(status) => tries.error(&status, effect == Effect::Write),
+            };
+            tries.again(if effect == Effect::Write { error } else { error.of_repeatable_call() }).await?;
         }
     }
 }
@@ -242,7 +255,42 @@ pub(crate) fn objects(channel: Channel) -> ObjectsClient<Bulk<Channel>> {
 
 impl Tries {
     pub(crate) fn channel(&self) -> Channel {
-        self.client.0.channels[self.index].1.clone()
+        self.endpoint().channel.clone()
+    }
+
+    pub(crate) fn address(&self) -> &str {
+        &self.endpoint().address
+    }
+
+    fn endpoint(&self) -> &Endpoint {
+        &self.client.0.endpoints[self.index]
+    }
+
+    /// Resolves once this try should be given up for another coordinator.
+    pub(crate) async fn silence(&self) -> Status {
+        let all = &self.client.0.endpoints;
+        if all.len() == 1 {
+            return std::future::pending().await;
+        }
+        // On a slow link every coordinator seems silent while it is being sent to, so each round waits twice as long.
+        let rounds = (self.failures / all.len()).min(4);
+        // Boxed, so that the many calls that never wait this long do not carry its state.
+        Box::pin(self.endpoint().silence(all, PATIENCE * (1 << rounds))).await
+    }
+
+    /// Runs a call that it is safe to abandon.
+    pub(crate) async fn unless_silent<T>(&self, call: impl Future<Output = Result<T, Status>>) -> Result<T, Status> {
+        tokio::select! {
+            biased;
+            answer = call => answer,
+            status = self.silence() => Err(status),
+        }
+    }
+
+    /// Makes the client's new calls begin at the next coordinator, unless they have already left this one.
+    pub(crate) fn pass_over(&self) {
+        let Shared { current, endpoints, .. } = &*self.client.0;
+        _ = current.compare_exchange(self.index, (self.index + 1) % endpoints.len(), Relaxed, Relaxed);
     }
 
     pub(crate) fn request<M>(&self, message: M) -> Request<M> {
@@ -258,19 +306,19 @@ impl Tries {
     }
 
     pub(crate) fn error(&self, status: &Status, may_have_applied: bool) -> Error {
-        Error::from_status(status, &self.client.0.channels[self.index].0, may_have_applied)
+        Error::from_status(status, self.address(), may_have_applied)
     }
 
     /// Waits for the next try, or gives the error back if there should be none.
     pub(crate) async fn again(&mut self, error: Error) -> Result<(), Error> {
         let shared = &self.client.0;
         if error.is_retryable() || error.kind() == ErrorKind::OutcomeUnknown {
-            self.index = (self.index + 1) % shared.channels.len();
-            shared.current.store(self.index, Relaxed);
+            self.pass_over();
+            self.index = (self.index + 1) % shared.endpoints.len();
         }
         self.failures += 1;
         let (rounds, spent) =
-            (self.failures / shared.channels.len(), self.first_failure.get_or_insert_with(Instant::now).elapsed());
+            (self.failures / shared.endpoints.len(), self.first_failure.get_or_insert_with(Instant::now).elapsed());
         if !error.is_retryable() || (rounds > 0 && spent >= shared.retry_for) {
             return Err(error);
         }

@@ -20,7 +20,8 @@ use tokio::sync::mpsc;
 use tonic::transport::Channel;
 use tonic::{Status, Streaming};
 
-use crate::connection::{Tries, connect, objects};
+use crate::connection::{Tries, objects};
+use crate::endpoint::Endpoint;
 
 const STRIPES_IN_FLIGHT: usize = 3;
 /// The coordinator can go round a slow rack, so one is not waited for long.
@@ -134,7 +135,7 @@ impl Relayers {
         // As between daemons, TLS follows from the authority, whatever scheme a relayer has advertised.
         let address = address.split_once("://").map_or(&**address, |(_, rest)| rest);
         let server_name = Identity::new(Role::Relayer, rack, "").server_name();
-        let channel = connect(address, &self.tls, &server_name).map_err(Status::unavailable)?;
+        let channel = Endpoint::new(address, &self.tls, &server_name).map_err(Status::unavailable)?.channel;
         Ok(channels.entry(key).or_insert(channel).clone())
     }
 }

@@ -34,7 +34,7 @@ pub enum ErrorKind {
     Unavailable,
     /// The coordinator is at a limit. Nothing changed.
     Overloaded,
-    /// The write may or may not have taken effect. Read the key to find out.
+    /// The write may or may not have taken effect, and no coordinator could say which. Read the key to find out.
     OutcomeUnknown,
     /// The cluster is full.
     NoSpace,
@@ -71,6 +71,11 @@ impl Error {
     /// Whether nothing changed, and the same call may succeed later.
     pub fn is_retryable(&self) -> bool {
         matches!(self.kind, ErrorKind::Unreachable | ErrorKind::Unavailable | ErrorKind::Overloaded)
+    }
+
+    /// For a call that may be made twice, an unknown outcome is only a reason to make it again.
+    pub(crate) fn of_repeatable_call(self) -> Self {
+        if self.kind == ErrorKind::OutcomeUnknown { Self { kind: ErrorKind::Unavailable, ..self } } else { self }
     }
 
     pub(crate) fn file(action: &str, path: &Path) -> impl Fn(io::Error) -> Self + use<> {

@@ -19,6 +19,9 @@ use crate::connection::{Tries, objects};
 use crate::versions::named;
 use crate::{ByteRange, Client, Error, ErrorKind, Object, Progress, direct};
 
+/// How often a get of a whole object begins again with a newer version.
+const RESTARTS: usize = 3;
+
 /// How to read an object.
 #[derive(Debug, Clone, Default)]
 pub struct GetOptions {
@@ -73,7 +76,14 @@ enum Parts {
 impl Client {
     /// An object's bytes.
     pub async fn get(&self, bucket: &str, key: &str) -> Result<Bytes, Error> {
-        self.get_stream(bucket, key, &GetOptions::default()).await?.bytes().await
+        let mut restarts = 0;
+        loop {
+            match self.get_stream(bucket, key, &GetOptions::default()).await?.bytes().await {
+                // The download broke, and the object has been replaced. The caller has seen none of the old one's bytes.
+                Err(error) if error.kind() == ErrorKind::ConditionFailed && restarts < RESTARTS => restarts += 1,
+                outcome => return outcome,
+            }
+        }
     }
 
     /// Starts to read an object, or a range of it.
@@ -97,7 +107,7 @@ impl Client {
     async fn open_direct(&self, tries: &Tries, request: &GetRequest) -> Result<Option<(GetHeader, Parts)>, Error> {
         let Some(relayers) = self.relayers() else { return Ok(None) };
         let parts = in_time(self.timeout(), relayers.open(tries, request.clone()));
-        match async { self.header_of(Parts::Direct(parts.await?)).await }.await {
+        match tries.unless_silent(async { self.header_of(Parts::Direct(parts.await?)).await }).await {
             Ok(opened) => return Ok(Some(opened)),
             Err(status) => Some(tries.error(&status, false)).filter(|it| !it.is_retryable()).map_or(Ok(()), Err)?,
         }
@@ -124,7 +134,7 @@ impl Client {
                     let messages = within(self.timeout(), objects(tries.channel()).get(request)).await?;
                     self.header_of(Parts::Plain(messages.into(), incoming)).await
                 };
-                match attempt.await {
+                match tries.unless_silent(attempt).await {
                     Ok(opened) => return Ok(opened),
                     Err(status) => tries.again(tries.error(&status, false)).await?,
                 }
@@ -168,7 +178,7 @@ impl Download {
             Error::new(ErrorKind::Corrupt, format!("the bytes received for {key:?} do not match its checksum"))
         };
         while self.remaining() > 0 {
-            match self.client.next_part(&mut self.parts).await {
+            match self.tries.unless_silent(self.client.next_part(&mut self.parts)).await {
                 Ok(Part::Chunk(chunk)) if chunk.len() as u64 <= self.remaining() => {
                     self.tries.reset();
                     self.tally.update(&chunk);
@@ -187,15 +197,13 @@ impl Download {
                     if let Parts::Plain(..) = self.parts {
                         self.tries.again(self.tries.error(&status, false)).await?;
                     }
-                    self.request.range = Some(ByteRange::new(self.range.start + self.tally.bytes()..self.range.end).0);
-                    self.request.if_version = self.object.version.clone();
-                    self.parts = self.client.open(&mut self.tries, &self.request).await?.1;
+                    self.parts = self.resume().await?;
                 }
             }
         }
         if self.last.is_some() {
             // Dropping the stream before its end would reset it, which servers count as abuse.
-            drop(self.client.next_part(&mut self.parts).await);
+            drop(self.tries.unless_silent(self.client.next_part(&mut self.parts)).await);
         }
         Ok(self.last.take())
     }
@@ -228,6 +236,21 @@ impl Download {
         Box::pin(stream::try_unfold(self, |mut download| async {
             Ok(download.chunk().await?.map(|chunk| (chunk, download)))
         }))
+    }
+
+    /// Asks for the remaining bytes of the same version.
+    async fn resume(&mut self) -> Result<Parts, Error> {
+        self.request.range = Some(ByteRange::new(self.range.start + self.tally.bytes()..self.range.end).0);
+        self.request.if_version = self.object.version.clone();
+        match self.client.open(&mut self.tries, &self.request).await {
+            // A bucket with versioning still has it. Asking by name comes second, since that takes another right.
+            Err(replaced) if matches!(replaced.kind(), ErrorKind::ConditionFailed | ErrorKind::NoSuchKey) => {
+                let by_name = GetRequest { version: self.object.version.clone(), ..self.request.clone() };
+                self.client.open(&mut self.tries, &by_name).await.map_err(|_| replaced)
+            }
+            opened => opened,
+        }
+        .map(|(_, parts)| parts)
     }
 
     fn remaining(&self) -> u64 {

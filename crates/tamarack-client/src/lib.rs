@@ -10,13 +10,15 @@
 //! # }
 //! ```
 //!
-//! A call is tried again, on the next endpoint if there are several, only when that cannot apply a
-//! write twice. Otherwise it fails with [`ErrorKind::OutcomeUnknown`]. A broken download resumes
+//! A call moves to the next endpoint when its coordinator fails, or is silent for a second. No write is
+//! applied twice: if the answer to a put or a delete is lost, a coordinator is asked what became of it.
+//! Only if none can say does it fail with [`ErrorKind::OutcomeUnknown`]. A broken download resumes
 //! where it stopped, on the same version of the object.
 //!
 //! | Module | Job |
 //! |---|---|
 //! | `connection`, `error` | endpoints, credentials, deadlines and retries; what can go wrong |
+//! | `endpoint`, `settle` | noticing a silent coordinator; finding out what became of a write |
 //! | `catalog`, `versions` | buckets, stat, copy, delete and listings; the same for old versions |
 //! | `put`, `source`, `get`, `range` | uploads and where their bytes come from; downloads and their ranges |
 //! | `direct` | downloads that come from the racks |
@@ -27,11 +29,13 @@ pub mod admin;
 mod catalog;
 mod connection;
 mod direct;
+mod endpoint;
 mod error;
 mod files;
 mod get;
 mod put;
 mod range;
+mod settle;
 mod source;
 #[doc(hidden)]
 pub mod tree;

@@ -1,5 +1,6 @@
 //! Uploads.
 
+use std::future::{pending, ready};
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -11,13 +12,14 @@ use tamarack_api::bulk::Outgoing;
 use tamarack_api::checksum::Tally;
 use tamarack_api::v1::put_header::Condition;
 use tamarack_api::v1::put_request::Part;
-use tamarack_api::v1::{PutHeader, PutRequest, PutTrailer};
+use tamarack_api::v1::{PutHeader, PutRequest, PutTrailer, SettleResponse};
 use tokio::io::AsyncRead;
 use tokio::sync::mpsc;
 use tonic::Status;
 
 use crate::catalog::object;
 use crate::connection::{Tries, objects};
+use crate::settle::{Attempt, Target};
 use crate::source::Source;
 use crate::{Client, Error, ErrorKind, Object, Progress};
 
@@ -92,7 +94,14 @@ impl Client {
         let (header, mut tries) =
             (PutHeader { bucket: bucket.into(), key: key.into(), size, ..options.header.clone() }, self.tries());
         loop {
-            match self.try_upload(&tries, header.clone(), &mut source, &options.progress).await {
+            let attempt = Attempt::begin(self, Target { bucket, key, version: "" });
+            let named = PutHeader { write_id: attempt.id(), ..header.clone() };
+            let outcome = self.try_upload(&tries, named, &mut source, &options.progress).await;
+            let stored = |receipt: SettleResponse| Object {
+                metadata: header.metadata.clone(),
+                ..object(receipt.object.unwrap_or_default())
+            };
+            match attempt.conclude(&tries, outcome, stored).await {
                 Ok(object) => return Ok(object),
                 Err(error) if error.is_retryable() && !source.rewind().await => return Err(error),
                 Err(error) => tries.again(error).await?,
@@ -108,15 +117,22 @@ impl Client {
         progress: &'a Progress,
     ) -> BoxFuture<'a, Result<Object, Error>> {
         Box::pin(async move {
-            let ((parts, mut queue), trailer_sent) = (mpsc::channel(2), Arc::new(AtomicBool::new(false)));
-            let sent = Arc::clone(&trailer_sent);
+            let (parts, mut queue) = mpsc::channel(2);
+            // The body outlives a try that fails. Whichever comes first, its trailer or the failure, sets this, so that
+            // no trailer can leave once the try has been judged to have changed nothing.
+            let decided = Arc::new(AtomicBool::new(false));
+            let body_decided = Arc::clone(&decided);
             let body = stream::iter([Part::Header(header)])
                 .chain(stream::poll_fn(move |context| queue.poll_recv(context)))
-                .map(move |part| {
-                    sent.fetch_or(matches!(part, Part::Trailer(_)), SeqCst);
-                    PutRequest { part: Some(part) }
-                });
-            let failed = |status: Status| tries.error(&status, trailer_sent.load(SeqCst));
+                .take_while(move |part| ready(!matches!(part, Part::Trailer(_)) || !body_decided.swap(true, SeqCst)))
+                .map(|part| PutRequest { part: Some(part) });
+            let failed = |status: Status| tries.error(&status, decided.swap(true, SeqCst));
+            let can_rewind = &AtomicBool::new(true);
+            let silence = async {
+                let status = tries.silence().await;
+                // A stream that cannot be sent again has nothing to gain elsewhere, and this coordinator may yet wake up.
+                if can_rewind.load(SeqCst) { status } else { pending().await }
+            };
             let stalled = || failed(Status::deadline_exceeded(format!("no progress for {:?}", self.timeout())));
             // It ends only with an error. If the coordinator stops listening, its answer says why.
             let feed = async move {
@@ -126,6 +142,7 @@ impl Client {
                         .next()
                         .await
                         .map_err(|error| Error::new(ErrorKind::Io, format!("cannot read the upload: {error}")))?;
+                    can_rewind.store(source.can_rewind(), SeqCst);
                     let (bytes, trailer) =
                         (chunk.len(), PutTrailer { size: tally.bytes(), crc64: Some(tally.crc64()) });
                     tally.update(&chunk);
@@ -147,6 +164,7 @@ impl Client {
                 biased;
                 failure = pin!(feed) => failure,
                 answer = client.put(request) => Ok(object(answer.map_err(failed)?.into_inner())),
+                status = silence => Err(failed(status)),
             }
         })
     }

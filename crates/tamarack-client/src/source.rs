@@ -60,6 +60,11 @@ impl<'a> Source<'a> {
         }
     }
 
+    /// Whether what has been read can still be had again.
+    pub(crate) fn can_rewind(&self) -> bool {
+        !matches!(self, Self::Stream { kept: None, .. })
+    }
+
     /// Goes back to the start, if that can be done.
     pub(crate) async fn rewind(&mut self) -> bool {
         match self {

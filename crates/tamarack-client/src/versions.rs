@@ -5,6 +5,7 @@ use tamarack_api::v1 as api;
 
 use crate::catalog::object;
 use crate::connection::{Effect, objects};
+use crate::settle::Target;
 use crate::{Client, Error, ErrorKind, ListOptions, Object};
 
 /// Whether a bucket keeps old versions.
@@ -63,19 +64,21 @@ impl Client {
     /// Deletes one version or delete marker for good, and returns whether there was one. If it was the newest, the
     /// next takes its place.
     pub async fn delete_version(&self, bucket: &str, key: &str, version: &str) -> Result<bool, Error> {
-        self.remove_version([bucket, key, version], false).await
+        self.remove_version(Target { bucket, key, version }, false).await
     }
 
     /// The same, even if it is under retention in governance mode. That takes admin access.
     pub async fn delete_governed_version(&self, bucket: &str, key: &str, version: &str) -> Result<bool, Error> {
-        self.remove_version([bucket, key, version], true).await
+        self.remove_version(Target { bucket, key, version }, true).await
     }
 
-    async fn remove_version(&self, names: [&str; 3], bypass_governance: bool) -> Result<bool, Error> {
-        let [bucket, key, version] = names.map(str::to_owned);
-        let request = api::DeleteVersionRequest { bucket, key, version, bypass_governance };
+    async fn remove_version(&self, target: Target<'_>, bypass_governance: bool) -> Result<bool, Error> {
+        let request = |write_id| {
+            let [bucket, key, version] = [target.bucket, target.key, target.version].map(str::to_owned);
+            api::DeleteVersionRequest { bucket, key, version, bypass_governance, write_id }
+        };
         let call = |to, it| async { objects(to).delete_version(it).await };
-        Ok(self.unary((Effect::Write, self.timeout()), request, call).await?.existed)
+        self.delete_once(target, request, call).await
     }
 
     /// One page of a bucket's versions. `after` is the previous page's [`next`](VersionPage::next).

@@ -31,6 +31,7 @@ pub struct Topology {
 impl Topology {
     pub(crate) fn stamp(&self) -> Stamp {
         Stamp {
+            lineage: 0,
             cluster: self.map.cluster,
             position: self.position,
             epoch: self.map.epoch,

@@ -5,8 +5,8 @@ use tamarack_rpc::api::{self, Settings};
 use tamarack_rpc::ids::{BlobId, StripeId};
 use tamarack_rpc::store::{
     BucketRecord, BucketSettings, GarbageRecord, GroupRecord, HistoryRecord, JournalState, MemberRecord,
-    MultipartRecord, NodeRecord, ObjectRecord, OrphanRecord, PoolRecord, RecodeRecord, RepairLog, ScrubRecord,
-    SessionRecord, StripeRecord, SurveyRecord, TrafficRecord,
+    MultipartRecord, NodeRecord, ObjectRecord, OrphanRecord, PoolRecord, ReceiptRecord, RecodeRecord, RepairLog,
+    ScrubRecord, SessionRecord, StripeRecord, SurveyRecord, TrafficRecord,
 };
 
 use crate::key::{Id, Name, UploadKey, VersionKey};
@@ -32,6 +32,10 @@ pub static PARTS: Table<(Id, u32), ObjectRecord, Journalled> = Table::new(b"Q");
 pub static PART_COUNTS: Table<Id, Number, Journalled> = Table::new(b"V");
 /// Blobs that nothing refers to, by the version, upload or pack that they were.
 pub static GARBAGE: Table<BlobId, GarbageRecord, Journalled> = Table::new(b"D");
+/// The last write of each of the clients' writers.
+pub static RECEIPTS: Table<Id, ReceiptRecord, Journalled> = Table::new(b"Wr");
+/// The writers that may write no more, each with the time when it was settled, in Unix milliseconds.
+pub static SETTLED_WRITERS: Table<Id, Number, Journalled> = Table::new(b"Ws");
 /// By id.
 pub static ACCESS_KEYS: Table<String, api::Key, Journalled> = Table::new(b"K");
 /// By the time in Unix milliseconds, and a token.

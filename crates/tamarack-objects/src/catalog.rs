@@ -15,6 +15,7 @@ use crate::changes::describe_lock;
 use crate::limits::{check_attributes, check_bucket_name, check_key};
 use crate::listing::{self, ListQuery, Listing};
 use crate::object::{Condition, Object, blobs_id};
+use crate::receipts::{WriteId, check_unsettled};
 use crate::versions::{self, Editor, VersionId, VersionListing, object_key, place_of};
 use crate::{Result, packs};
 
@@ -53,6 +54,17 @@ pub struct Deleted {
     pub existed: bool,
     /// The delete marker that it has added, or the one that it has deleted.
     pub marker: Option<Object>,
+}
+
+/// The terms on which a version is deleted for good.
+#[derive(Debug, Clone, Copy)]
+pub struct VersionRemoval<'a> {
+    /// What must hold for that version.
+    pub condition: &'a Condition,
+    /// Whether it goes even under retention in governance mode.
+    pub bypass_governance: bool,
+    /// The name under which the delete can be settled.
+    pub write: Option<WriteId>,
 }
 
 /// Every version of every object.
@@ -120,6 +132,16 @@ impl Catalog {
     /// Makes a key read as absent. With versioning that adds a delete marker, as in S3 even if it was absent already.
     /// But a delete with a `condition` does nothing to an absent key.
     pub async fn delete(&self, bucket: &str, key: &str, condition: &Condition) -> Result<Deleted> {
+        self.delete_as(None, (bucket, key), condition).await
+    }
+
+    /// The same, under a name by which it can be settled.
+    pub async fn delete_as(
+        &self,
+        write: Option<WriteId>,
+        (bucket, key): (&str, &str),
+        condition: &Condition,
+    ) -> Result<Deleted> {
         let retries = Retries::start();
         loop {
             let ((home, current), mut transaction) = (self.read((bucket, key)).await?, Transaction::new());
@@ -132,10 +154,12 @@ impl Catalog {
             let existed = current.is_some();
             let mut edit = self.editor.open(&mut transaction, (bucket, key), &home, current).await?;
             let marker = edit.hide().await?.map(|it| Object::new(key, it));
+            edit.sign(write, None);
             edit.finish();
             if self.metadata.commit(transaction).await?.applied() {
                 return Ok(Deleted { existed, marker });
             }
+            check_unsettled(&self.metadata, write).await?;
             retries.again()?;
         }
     }
@@ -148,6 +172,17 @@ impl Catalog {
         (condition, bypass_governance): (&Condition, bool),
         by: &Author,
     ) -> Result<Deleted> {
+        self.remove_version(name, version, VersionRemoval { condition, bypass_governance, write: None }, by).await
+    }
+
+    /// The same, on terms that can name the write.
+    pub async fn remove_version(
+        &self,
+        name: (&str, &str),
+        version: &VersionId,
+        VersionRemoval { condition, bypass_governance, write }: VersionRemoval<'_>,
+        by: &Author,
+    ) -> Result<Deleted> {
         let retries = Retries::start();
         loop {
             let ((home, current), mut transaction) = (self.read(name).await?, Transaction::new());
@@ -158,6 +193,7 @@ impl Catalog {
             let object = Object::new(name.1, found.record.clone());
             condition.check(name.1, Some(&object))?;
             edit.remove(&found, bypass_governance).await?;
+            edit.sign(write, None);
             edit.finish();
             if bypass_governance && object.lock().mode() == LockMode::Governance {
                 let detail =
@@ -167,6 +203,7 @@ impl Catalog {
             if self.metadata.commit(transaction).await?.applied() {
                 return Ok(Deleted { existed: true, marker: object.record.marker.then_some(object) });
             }
+            check_unsettled(&self.metadata, write).await?;
             retries.again()?;
         }
     }

@@ -17,6 +17,7 @@
 //! | [`recode`] | moving a bucket to another profile |
 //! | `direct` | downloads that go from the racks to the client |
 //! | `write_quorum`, `quorum` | how many racks a put needs; checking that when its commit is made |
+//! | `receipts` | what became of a write whose answer was lost |
 //! | `multipart` | uploads in parts |
 //! | `download`, `pump`, `reader` | a range as a stream; at the client's pace; stripe by stripe |
 //! | `gather`, `gathering` | fetching one stripe's bytes; state machine: what to ask for, and what to decode |
@@ -47,6 +48,7 @@ pub mod packs;
 mod pump;
 mod quorum;
 mod reader;
+mod receipts;
 pub mod recode;
 mod scatter;
 mod settings;
@@ -60,7 +62,7 @@ use tamarack_rpc::error::{ErrorKind, Failure};
 
 pub use access::{AccessKeys, Caller, EVERY_BUCKET, RootKey, RootKeys};
 pub use buckets::{Buckets, Configuration};
-pub use catalog::{Catalog, Deleted};
+pub use catalog::{Catalog, Deleted, VersionRemoval};
 pub use direct::{Portion, Portions, read_directly};
 pub use download::{Body, Download, Downloads, resolve_range};
 pub use foundation::Foundation;
@@ -72,6 +74,7 @@ pub use load::Activity;
 pub use multipart::{Assembly, Multipart, Multiparts, Part};
 pub use object::{Condition, Object};
 pub use quorum::{beyond_locality, confirm};
+pub use receipts::{Receipts, WriteId};
 pub use settings::Settings;
 pub use store::Store;
 pub use tamarack_metadata::Author;

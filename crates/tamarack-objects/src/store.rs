@@ -19,6 +19,7 @@ use crate::load::{Activity, Load};
 use crate::multipart::Multiparts;
 use crate::packs::{Merger, PackWriter, PutCommitter, PutQueue};
 use crate::quorum::Quorum;
+use crate::receipts::Receipts;
 use crate::recode::{Recodes, Rewriter};
 use crate::scatter::Scatterer;
 use crate::settings::SettingsCache;
@@ -40,6 +41,8 @@ pub struct Store {
     pub uploads: Arc<Uploads>,
     /// Beginning and ending uploads in parts.
     pub multiparts: Arc<Multiparts>,
+    /// Settling writes whose answer was lost.
+    pub receipts: Receipts,
     /// Reading objects.
     pub downloads: Downloads,
     /// Merging packs.
@@ -93,6 +96,7 @@ impl Store {
             gate: Gate::new(buckets.clone(), catalog.clone(), host.clone()),
             expiry: Arc::new(Expiry::new(below, settings, catalog.clone(), editor)),
             health: Health::new(below, write_quorum),
+            receipts: Receipts::new(below),
             write_quorum,
             multiparts: Arc::new(Multiparts::new(below, buckets.clone(), catalog.clone(), quorum)),
             recodes: Arc::new(Recodes::new(below, pools, buckets.clone())),

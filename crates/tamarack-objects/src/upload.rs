@@ -34,6 +34,7 @@ use crate::multipart::Multipart;
 use crate::object::{Condition, Object};
 use crate::packs::{self, PutQueue, SmallPut};
 use crate::quorum::{Quorum, Scattered, beyond_locality};
+use crate::receipts::{WriteId, check_unsettled};
 use crate::scatter::Scatterer;
 use crate::{Result, joined, recode};
 
@@ -53,6 +54,7 @@ enum Outcome<'a> {
 pub struct Upload {
     uploads: Arc<Uploads>,
     request: RequestId,
+    write: Option<WriteId>,
     errand: Errand,
     bucket_name: String,
     bucket: Stored<BucketRecord>,
@@ -142,6 +144,7 @@ impl Uploads {
             Ok(Upload {
                 uploads: Arc::clone(self),
                 request,
+                write: None,
                 errand: Errand::Client,
                 bucket_name: bucket_name.to_owned(),
                 bucket,
@@ -180,6 +183,12 @@ impl Upload {
 
     pub(crate) fn stripe_bytes(&self) -> u64 {
         self.cutter.blob().stripe_bytes.into()
+    }
+
+    /// Gives its [`commit`](Self::commit) a name by which it can be settled.
+    pub fn named(mut self, write: Option<WriteId>) -> Self {
+        self.write = write;
+        self
     }
 
     /// Makes it someone's other than a client's.
@@ -259,11 +268,13 @@ impl Upload {
                 bytes: bytes.clone(),
                 record: record.clone(),
                 condition: condition.clone(),
+                write: self.write,
             };
             if let Some(record) = self.unless_outdated(self.uploads.small_puts.put(put, full_weight).await)?.flatten() {
                 return Ok(Object::new(&self.key, record));
             }
             retries.again()?;
+            check_unsettled(&self.uploads.metadata, self.write).await?;
             self.refresh_bucket().await?;
         }
     }
@@ -368,6 +379,9 @@ impl Upload {
                         self.refresh_bucket().await?;
                         continue;
                     }
+                    if let Some(write) = self.write {
+                        write.sign(&mut transaction, stored.as_ref(), uploads.host.unix_ms());
+                    }
                 }
                 Outcome::Part(record, multipart, number) => {
                     multipart.replace_part(&uploads.metadata, &mut transaction, number, record).await?
@@ -397,6 +411,7 @@ impl Upload {
                 }
             }
             retries.again()?;
+            check_unsettled(&uploads.metadata, self.write).await?;
             uploads.sessions.check(&self.pin).await?;
             topology = uploads.cluster.refresh_map().await?;
             self.refresh_bucket().await?;

@@ -5,14 +5,15 @@ use std::ops::Range;
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use tamarack_objects::access::Action;
 use tamarack_objects::{
-    Condition, Download, IDLE_DEADLINE, Portion, Portions, VersionId, read_directly, resolve_range,
+    Condition, Download, IDLE_DEADLINE, Portion, Portions, VersionId, VersionRemoval, read_directly, resolve_range,
 };
 use tamarack_rpc::api::put_request::Part;
 use tamarack_rpc::api::{
     Access, Bucket, CopyRequest, CopyResponse, CreateBucketRequest, DeleteBucketRequest, DeleteBucketResponse,
     DeleteRequest, DeleteResponse, DeleteUnchangedRequest, DeleteVersionRequest, GetHeader, GetRequest, GetResponse,
     ListBucketsRequest, ListBucketsResponse, ListRequest, ListResponse, ListVersionsRequest, ListVersionsResponse,
-    Object, PutRequest, StatRequest, VersionPosition, get_response, objects_server, put_header,
+    Object, PutRequest, SettleRequest, SettleResponse, StatRequest, VersionPosition, get_response, objects_server,
+    put_header,
 };
 use tamarack_rpc::bulk::{Incoming, Outgoing};
 use tamarack_rpc::error::ErrorKind;
@@ -101,12 +102,14 @@ impl objects_server::Objects for Grpc {
             Some(put_header::Condition::IfVersion(version)) => Condition::Version(version),
             _ => Condition::Always,
         };
+        let write = self.0.store.receipts.admit(header.write_id)?;
         let mut upload = self
             .0
             .store
             .uploads
             .start((&header.bucket, &header.key), header.size, (&attributes, &condition), call.id)
-            .await?;
+            .await?
+            .named(write);
         let trailer = loop {
             match upload.wait_for(next_part(&mut parts, &incoming)).await? {
                 Part::Chunk(chunk) => upload.write(&chunk).await?,
@@ -145,29 +148,44 @@ impl objects_server::Objects for Grpc {
     }
 
     async fn delete(&self, request: Request<DeleteRequest>) -> Reply<DeleteResponse> {
-        let (DeleteRequest { bucket, key }, call) = self.open(request);
+        let (DeleteRequest { bucket, key, write_id }, call) = self.open(request);
         call.permit(Action::DeleteObject, (&bucket, &key), None).await?;
+        let write = self.0.store.receipts.admit(write_id)?;
         // With a condition, a key that does not exist gets no delete marker.
-        let deleted = self.0.store.catalog.delete(&bucket, &key, &Condition::Etag(None)).await?;
+        let deleted = self.0.store.catalog.delete_as(write, (&bucket, &key), &Condition::Etag(None)).await?;
         Ok(Response::new(DeleteResponse { existed: deleted.existed }))
     }
 
     async fn delete_version(&self, request: Request<DeleteVersionRequest>) -> Reply<DeleteResponse> {
-        let (DeleteVersionRequest { bucket, key, version, bypass_governance }, call) = self.open(request);
-        let (name, terms) = ((&*bucket, &*key), (&Condition::Always, bypass_governance));
+        let (DeleteVersionRequest { bucket, key, version, bypass_governance, write_id }, call) = self.open(request);
+        let name = (&*bucket, &*key);
         call.permit(Action::DeleteObject, name, Some(&version)).await?;
         if bypass_governance {
             call.permit(Action::BypassGovernanceRetention, name, Some(&version)).await?;
         }
-        let deleted = self.0.store.catalog.delete_version(name, &version.parse()?, terms, &call.author()).await?;
+        let write = self.0.store.receipts.admit(write_id)?;
+        let terms = VersionRemoval { condition: &Condition::Always, bypass_governance, write };
+        let deleted = self.0.store.catalog.remove_version(name, &version.parse()?, terms, &call.author()).await?;
         Ok(Response::new(DeleteResponse { existed: deleted.existed }))
     }
 
     async fn delete_unchanged(&self, request: Request<DeleteUnchangedRequest>) -> Reply<DeleteResponse> {
-        let (DeleteUnchangedRequest { bucket, key, version }, call) = self.open(request);
+        let (DeleteUnchangedRequest { bucket, key, version, write_id }, call) = self.open(request);
         call.permit(Action::DeleteObject, (&bucket, &key), None).await?;
-        let deleted = self.0.store.catalog.delete(&bucket, &key, &Condition::Version(version)).await?;
+        let write = self.0.store.receipts.admit(write_id)?;
+        let deleted = self.0.store.catalog.delete_as(write, (&bucket, &key), &Condition::Version(version)).await?;
         Ok(Response::new(DeleteResponse { existed: deleted.existed }))
+    }
+
+    async fn settle(&self, request: Request<SettleRequest>) -> Reply<SettleResponse> {
+        let (SettleRequest { write_id, bucket, key, version }, call) = self.open(request);
+        match call.permit(Action::PutObject, (&bucket, &key), None).await {
+            Err(refusal) if matches!(refusal.kind, ErrorKind::Denied | ErrorKind::Unauthenticated) => {
+                call.permit(Action::DeleteObject, (&bucket, &key), given(&version)).await?
+            }
+            outcome => outcome?,
+        };
+        Ok(Response::new(self.0.store.receipts.settle(write_id.unwrap_or_default().try_into()?, &key).await?))
     }
 
     async fn copy(&self, request: Request<CopyRequest>) -> Reply<CopyResponse> {

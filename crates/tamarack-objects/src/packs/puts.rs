@@ -17,6 +17,7 @@ use super::writer::PackWriter;
 use crate::Result;
 use crate::foundation::Foundation;
 use crate::object::Condition;
+use crate::receipts::WriteId;
 use crate::versions::{Editor, object_key};
 
 /// A small object, with all its bytes.
@@ -31,6 +32,7 @@ pub(crate) struct SmallPut {
     /// All of it but its place in a pack.
     pub(crate) record: ObjectRecord,
     pub(crate) condition: Condition,
+    pub(crate) write: Option<WriteId>,
 }
 
 /// The object's record, or `None` if another change to its key or bucket came first.
@@ -73,6 +75,7 @@ impl SmallPut {
         let mut transaction = Transaction::new();
         let mut edit = editor.open(&mut transaction, self.name(), &self.bucket, old).await?;
         let record = edit.push(ObjectRecord { member: Some(member), ..self.record.clone() }, &self.condition).await?;
+        edit.sign(self.write, Some(&record));
         edit.finish();
         super::join(&mut transaction, self.name(), record.order, member);
         Ok((record, transaction))

@@ -152,6 +152,7 @@ mod tests {
             bytes: "bytes".into(),
             record: Default::default(),
             condition: crate::Condition::Always,
+            write: None,
         }
     }
 

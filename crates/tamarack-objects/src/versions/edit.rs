@@ -18,6 +18,7 @@ use crate::catalog::retire;
 use crate::foundation::Foundation;
 use crate::lifecycle::Schedule;
 use crate::object::{Condition, Object};
+use crate::receipts::WriteId;
 use crate::settings::SettingsCache;
 use crate::{Result, recode};
 
@@ -163,6 +164,13 @@ impl Edit<'_> {
         self.transaction.check(&place_of(self.name, &version.record), Some(version));
         self.vacate(&version.record);
         self.settle(&record).map(|()| record)
+    }
+
+    /// Leaves a receipt, if the client has named its write. A put gives what it has `stored`.
+    pub(crate) fn sign(&mut self, write: Option<WriteId>, stored: Option<&ObjectRecord>) {
+        if let Some(write) = write {
+            write.sign(self.transaction, stored, self.now);
+        }
     }
 
     pub(crate) fn finish(self) {
