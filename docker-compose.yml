@@ -1,9 +1,9 @@
-# Made by: tamarack compose --profile laptop --racks 5 --nodes-per-rack 3 --relayers-per-rack 1
+# Made by: tamarack compose --profile laptop --racks 5 --nodes-per-rack 3 --relayers-per-rack 1 --coordinators 3
 #
 #   docker compose up --build -d
 #   eval "$(docker compose exec -T coordinator tamarack env)"
 #
-# Each rack has a network of its own. Only the relayers and the coordinator join the spine.
+# Each rack has a network of its own. Only the relayers and the coordinators join the spine.
 
 x-environment: &environment
   TAMARACK_LISTEN: 0.0.0.0:7420
@@ -22,7 +22,41 @@ x-daemon: &daemon
 
 x-relayer: &relayer
   <<: *daemon
-  environment: {<<: *environment, TAMARACK_COORDINATOR: "${TAMARACK_COORDINATORS:-coordinator:7420}"}
+  environment: {<<: *environment, TAMARACK_COORDINATOR: "coordinator:7420,coordinator2:7420,coordinator3:7420"}
+
+x-coordinator: &coordinator
+  <<: *daemon
+  environment:
+    <<: *environment
+    TAMARACK_PROFILE: laptop
+    TAMARACK_ROOT_KEY: /secrets/root.key
+    TAMARACK_S3_LISTEN: 0.0.0.0:7421
+    TAMARACK_DASHBOARD_LISTEN: 0.0.0.0:7422
+    TAMARACK_PORT: "${TAMARACK_PORT:-7420},${TAMARACK_PORT2:-7424},${TAMARACK_PORT3:-7428}"
+  networks: [spine, clients]
+  # Compose stops a service before those that it depends on, and a coordinator's last backup needs the racks.
+  depends_on:
+    secrets: {condition: service_completed_successfully}
+    r1-relayer: {condition: service_started}
+    r1n1: {condition: service_started}
+    r1n2: {condition: service_started}
+    r1n3: {condition: service_started}
+    r2-relayer: {condition: service_started}
+    r2n1: {condition: service_started}
+    r2n2: {condition: service_started}
+    r2n3: {condition: service_started}
+    r3-relayer: {condition: service_started}
+    r3n1: {condition: service_started}
+    r3n2: {condition: service_started}
+    r3n3: {condition: service_started}
+    r4-relayer: {condition: service_started}
+    r4n1: {condition: service_started}
+    r4n2: {condition: service_started}
+    r4n3: {condition: service_started}
+    r5-relayer: {condition: service_started}
+    r5n1: {condition: service_started}
+    r5n2: {condition: service_started}
+    r5n3: {condition: service_started}
 
 services:
   # Builds the image, makes certificates and the root key on the first start, and exits.
@@ -32,7 +66,7 @@ services:
       context: .
       dockerfile: deploy/Dockerfile
       args: {BINARY_FROM: "${BINARY_FROM:-source}", BUILDER_IMAGE: "${BUILDER_IMAGE:-rust:1.95-slim}"}
-    command: certs /secrets --owner 65532 --coordinators 2 --profile laptop --racks 5 --nodes-per-rack 3 --relayers-per-rack 1
+    command: certs /secrets --owner 65532 --profile laptop --racks 5 --nodes-per-rack 3 --relayers-per-rack 1 --coordinators 3
     user: "0"
     network_mode: none
     healthcheck: {disable: true}
@@ -45,20 +79,22 @@ services:
       - r4-secrets:/secrets/r4
       - r5-secrets:/secrets/r5
 
+  # A coordinator's ports are gRPC, S3, the dashboard and metrics. To move them, set its two variables.
   coordinator:
-    <<: *daemon
-    command: coordinator
-    environment:
-      <<: *environment
-      TAMARACK_PROFILE: laptop
-      TAMARACK_ROOT_KEY: /secrets/root.key
-      TAMARACK_S3_LISTEN: 0.0.0.0:7421
-      TAMARACK_DASHBOARD_LISTEN: 0.0.0.0:7422
-      TAMARACK_PORT: ${TAMARACK_PORT:-7420}
-    networks: [spine, clients]
-    # gRPC, S3, the dashboard and metrics. To move them, set TAMARACK_PORT and TAMARACK_LAST_PORT.
+    <<: *coordinator
+    command: coordinator --name coordinator
     ports: ["127.0.0.1:${TAMARACK_PORT:-7420}-${TAMARACK_LAST_PORT:-7423}:7420-7423"]
     volumes: ["coordinator:/data", "coordinator-secrets:/secrets:ro"]
+  coordinator2:
+    <<: *coordinator
+    command: coordinator --name coordinator2
+    ports: ["127.0.0.1:${TAMARACK_PORT2:-7424}-${TAMARACK_LAST_PORT2:-7427}:7420-7423"]
+    volumes: ["coordinator2:/data", "coordinator-secrets:/secrets:ro"]
+  coordinator3:
+    <<: *coordinator
+    command: coordinator --name coordinator3
+    ports: ["127.0.0.1:${TAMARACK_PORT3:-7428}-${TAMARACK_LAST_PORT3:-7431}:7420-7423"]
+    volumes: ["coordinator3:/data", "coordinator-secrets:/secrets:ro"]
 
   r1-relayer: {<<: *relayer, command: "relayer --name r1-relayer --rack r1", networks: [r1, spine], volumes: ["r1-secrets:/secrets:ro"]}
   r1n1: {<<: *daemon, command: "node --name r1n1 --rack r1 --relayer r1-relayer:7420", networks: [r1], volumes: ["r1n1:/data", "r1-secrets:/secrets:ro"]}
@@ -97,6 +133,8 @@ networks:
 volumes:
   authority:
   coordinator:
+  coordinator2:
+  coordinator3:
   coordinator-secrets:
   r1n1:
   r1n2:

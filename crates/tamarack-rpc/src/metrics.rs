@@ -12,6 +12,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::api::DaemonStatus;
 use crate::internal::Counter;
+use crate::neighbours::Running;
 use crate::port::Port;
 use crate::server::{Daemon, DaemonOptions};
 use crate::web;
@@ -104,7 +105,8 @@ impl Scrape {
     }
 }
 
-/// `/metrics` has the figures of every daemon of the process. `/targets` is for Prometheus's `http_sd_configs`.
+/// `/metrics` has the figures of `owner`, and of the daemons of its process that have no port. A coordinator in a rack's
+/// process leaves those to the relayer, so that no figure is on two pages. `/targets` is for Prometheus's `http_sd_configs`.
 pub(crate) async fn serve(
     port: Port,
     owner: DaemonOptions,
@@ -114,12 +116,12 @@ pub(crate) async fn serve(
 ) {
     let page = move || async move {
         let mut scrape = Scrape::default();
-        for (identity, daemon) in owner.neighbours.daemons() {
+        for Running { identity, services, has_port } in owner.neighbours.running() {
             if identity == owner.identity {
-                daemon.scrape(&mut scrape).await;
-            } else {
+                services.daemon.scrape(&mut scrape).await;
+            } else if !has_port && owner.host_rack.is_none() {
                 let mut theirs = Scrape::default();
-                daemon.scrape(&mut theirs).await;
+                services.daemon.scrape(&mut theirs).await;
                 scrape.include(&identity.name, theirs);
             }
         }

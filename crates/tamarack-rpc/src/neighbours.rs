@@ -1,5 +1,6 @@
 //! The daemons' [calls](crate::calls) as function calls, between daemons that share a process.
 //!
+//! A daemon is reached this way at the address that it advertises, or if it has no port, at [`address`].
 //! Nothing is encoded or encrypted, but each message is [metered](crate::meter) as it is handed over.
 
 use std::collections::BTreeMap;
@@ -15,8 +16,8 @@ use tonic::Status;
 use crate::calls::{Answer, CoordinatorCalls, NodeCalls, RelayerCalls};
 use crate::identity::{Identity, Role};
 use crate::internal::*;
-use crate::meter::MeterLayer;
-use crate::server::Daemon;
+use crate::meter::{Meter, MeterLayer};
+use crate::server::{Daemon, DaemonOptions};
 
 /// No host name has a slash in it.
 const PREFIX: &str = "inside/";
@@ -46,39 +47,79 @@ impl Services {
     }
 }
 
-/// The daemons that are running in this process, by name. Clones share them.
+/// The daemons of this process. Clones share them.
 #[derive(Clone, Default)]
-pub struct Neighbours(Arc<RwLock<BTreeMap<String, (Identity, Services)>>>);
+pub struct Neighbours(Arc<RwLock<Directory>>);
+
+#[derive(Default)]
+struct Directory {
+    /// By name.
+    running: BTreeMap<String, Running>,
+    /// By the address that each tells others. An entry outlasts its daemon's run, so that a caller that keeps its
+    /// line does not end up on the network because it asked during a restart.
+    advertised: BTreeMap<String, Advertiser>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Running {
+    pub(crate) identity: Identity,
+    pub(crate) services: Services,
+    /// Such a daemon serves its own metrics.
+    pub(crate) has_port: bool,
+}
+
+struct Advertiser {
+    identity: Identity,
+    metered_rack: String,
+}
 
 /// A daemon's place among its neighbours. Once this is dropped, calls to it fail.
 pub(crate) struct Presence(Neighbours, String);
 
 impl Neighbours {
-    pub(crate) fn join(&self, identity: &Identity, services: Services) -> Presence {
-        self.0.write().insert(identity.name.clone(), (identity.clone(), services));
-        Presence(self.clone(), identity.name.clone())
+    /// From now on, this process's calls to `address` are handed over to `daemon`.
+    pub(crate) fn advertise(&self, daemon: &DaemonOptions, address: &str) {
+        let advertiser = Advertiser { identity: daemon.identity.clone(), metered_rack: daemon.metered_rack().into() };
+        self.0.write().advertised.insert(address.to_owned(), advertiser);
     }
 
-    pub(crate) fn daemons(&self) -> Vec<(Identity, Arc<dyn Daemon>)> {
-        self.0.read().values().map(|(identity, services)| (identity.clone(), Arc::clone(&services.daemon))).collect()
+    pub(crate) fn join(&self, daemon: &DaemonOptions, services: Services) -> Presence {
+        let running = Running { identity: daemon.identity.clone(), services, has_port: daemon.listen.is_some() };
+        self.0.write().running.insert(daemon.identity.name.clone(), running);
+        Presence(self.clone(), daemon.identity.name.clone())
+    }
+
+    pub(crate) fn running(&self) -> Vec<Running> {
+        self.0.read().running.values().cloned().collect()
     }
 
     /// The way to `peer`, if `address` is one of this process.
-    pub(crate) fn line(&self, address: &str, peer: &Identity, meter: impl FnOnce() -> MeterLayer) -> Option<Handover> {
-        let name = address.strip_prefix(PREFIX)?.to_owned();
-        Some(Handover { neighbours: self.clone(), name, role: peer.role, rack: peer.rack.clone(), meter: meter() })
+    pub(crate) fn line(&self, address: &str, peer: &Identity, meter: &Meter, purpose: Purpose) -> Option<Handover> {
+        let directory = self.0.read();
+        let is_peer = |it: &&Advertiser| it.identity.role == peer.role && it.identity.rack == peer.rack;
+        let (name, metered_rack) = match directory.advertised.get(address).filter(is_peer) {
+            Some(advertiser) => (&*advertiser.identity.name, &advertiser.metered_rack),
+            None => (address.strip_prefix(PREFIX)?, &peer.rack),
+        };
+        Some(Handover {
+            neighbours: self.clone(),
+            name: name.to_owned(),
+            role: peer.role,
+            rack: peer.rack.clone(),
+            meter: meter.layer(metered_rack, purpose),
+        })
     }
 }
 
 impl std::fmt::Debug for Neighbours {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_set().entries(self.0.read().keys()).finish()
+        f.debug_set().entries(self.0.read().running.keys()).finish()
     }
 }
 
 impl Drop for Presence {
     fn drop(&mut self) {
-        let _left = self.0.0.write().remove(&self.1);
+        let _left = self.0.0.write().running.remove(&self.1);
     }
 }
 
@@ -93,10 +134,11 @@ pub(crate) struct Handover {
 
 impl Handover {
     fn find<S>(&self, service: impl FnOnce(&Services) -> Option<S>) -> Answer<S> {
-        let daemons = self.neighbours.0.read();
-        let found = daemons.get(&self.name).filter(|(it, _)| it.role == self.role && it.rack == self.rack);
+        let directory = self.neighbours.0.read();
+        let is_peer = |it: &&Running| it.identity.role == self.role && it.identity.rack == self.rack;
+        let found = directory.running.get(&self.name).filter(is_peer);
         let absent = || Status::unavailable(format!("{} {} is not running", self.role.word(), self.name));
-        found.and_then(|(_, services)| service(services)).ok_or_else(absent)
+        found.and_then(|it| service(&it.services)).ok_or_else(absent)
     }
 
     /// As over gRPC, a handler that panics fails only its call.

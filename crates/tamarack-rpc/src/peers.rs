@@ -120,7 +120,7 @@ impl Peers {
     }
 
     fn handover(&self, address: &str, peer: &Identity, purpose: Purpose) -> Option<Arc<Handover>> {
-        self.neighbours.line(address, peer, || self.meter.layer(&peer.rack, purpose)).map(Arc::new)
+        self.neighbours.line(address, peer, &self.meter, purpose).map(Arc::new)
     }
 
     /// It connects on first use, and resolves `address` afresh each time. It is kept for the sake of its pipes.

@@ -49,6 +49,8 @@ pub struct DaemonOptions {
     pub credentials: Option<Credentials>,
     /// Lets it listen beyond loopback without credentials.
     pub insecure: bool,
+    /// For a coordinator, the rack in whose process it runs.
+    pub host_rack: Option<String>,
     /// The daemons of its process.
     pub neighbours: Neighbours,
     /// Cancelled once the daemon has opened its data and is taking calls.
@@ -65,14 +67,20 @@ impl DaemonOptions {
             metrics_listen: None,
             credentials: None,
             insecure: false,
+            host_rack: None,
             neighbours: self.neighbours.clone(),
             ready: CancellationToken::new(),
         }
     }
 
+    /// The rack that its traffic counts as leaving and entering.
+    pub(crate) fn metered_rack(&self) -> &str {
+        self.host_rack.as_ref().unwrap_or(&self.identity.rack)
+    }
+
     /// The daemon's way to the others, with its credentials.
     pub fn peers(&self) -> Peers {
-        Peers::new(&self.identity.rack, self.credentials.clone(), self.neighbours.clone())
+        Peers::new(self.metered_rack(), self.credentials.clone(), self.neighbours.clone())
     }
 }
 
@@ -117,6 +125,7 @@ impl Listener {
         let address = options.advertise.clone().or(grpc.as_ref().map(|port| port.address().to_string()));
         let address = address.unwrap_or_else(|| neighbours::address(&options.identity.name));
         let metrics = options.metrics_listen.map(|address| Port::bind(address, Protocol::Metrics)).transpose()?;
+        options.neighbours.advertise(&options, &address);
         Ok(Self { options, grpc, metrics, address })
     }
 
@@ -158,7 +167,7 @@ impl Listener {
 
     async fn run(self, routes: Routes, services: Services, stop: CancellationToken) -> io::Result<()> {
         let (times, daemon) = (CallTimes::new(), Arc::clone(&services.daemon));
-        let _presence = self.options.neighbours.join(&self.options.identity, services);
+        let _presence = self.options.neighbours.join(&self.options, services);
         if let Some(port) = self.metrics {
             tracing::info!(url = format!("http://{}/metrics", port.address()), "serving metrics");
             tokio::spawn(crate::metrics::serve(

@@ -47,7 +47,7 @@ enum Command {
     /// Measure a cluster's puts, gets and repairs
     #[command(after_help = examples(&["bench --size 4MiB --concurrency 8 --seconds 10", "bench --cluster ./cluster --rack r2"]))]
     Bench(bench::Args),
-    /// Kill a compose cluster's containers at random under load, and check that every byte survives
+    /// Kill a compose cluster's containers at random under load, and check that no request fails and every byte survives
     #[command(after_help = examples(&["chaos", "chaos --cluster ./cluster --seconds 20 --seed 7"]))]
     Chaos(chaos::Args),
     /// Recommend a profile for a cluster's shape, or explain one repair
@@ -61,7 +61,7 @@ enum Command {
     /// Make a cluster's certificates and root key, and renew, revoke or replace them
     #[command(after_help = examples(&["certs ./secrets --racks 5", "certs ./secrets --node r2/r2n4", "certs ./secrets --renew", "certs ./secrets --revoke r3", "certs ./secrets --check"]))]
     Certs(certs::Args),
-    /// Write a script for each of a few machines, which makes it a rack of one cluster
+    /// Write a script for each of a few machines, which makes it a rack and a coordinator of one cluster
     #[command(after_help = examples(&["setup ./site --machine m1 m2 m3 --data /mnt/d1 /mnt/d2 /mnt/d3 /mnt/d4 --write-racks 2"]))]
     Setup(setup::Args),
     /// Print a docker-compose file

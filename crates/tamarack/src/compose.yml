@@ -22,7 +22,21 @@ x-daemon: &daemon
 
 x-relayer: &relayer
   <<: *daemon
-  environment: {<<: *environment, TAMARACK_COORDINATOR: "${TAMARACK_COORDINATORS:-coordinator:7420}"}
+  environment: {<<: *environment, TAMARACK_COORDINATOR: "@ADDRESSES@"}
+
+x-coordinator: &coordinator
+  <<: *daemon
+  environment:
+    <<: *environment
+    TAMARACK_PROFILE: @PROFILE@@WRITE_RACKS@
+    TAMARACK_ROOT_KEY: /secrets/root.key
+    TAMARACK_S3_LISTEN: 0.0.0.0:7421
+    TAMARACK_DASHBOARD_LISTEN: 0.0.0.0:7422
+    TAMARACK_PORT: "@HOST_PORTS@"
+  networks: [spine, clients]
+  # Compose stops a service before those that it depends on, and a coordinator's last backup needs the racks.
+  depends_on:
+    secrets: {condition: service_completed_successfully}@RACK_SERVICES@
 
 services:
   # Builds the image, makes certificates and the root key on the first start, and exits.
@@ -32,7 +46,7 @@ services:
       context: .
       dockerfile: deploy/Dockerfile
       args: {BINARY_FROM: "${BINARY_FROM:-source}", BUILDER_IMAGE: "${BUILDER_IMAGE:-rust:1.95-slim}"}
-    command: certs /secrets --owner 65532 --coordinators 2 @OPTIONS@@GIVEN@
+    command: certs /secrets --owner 65532 @OPTIONS@@GIVEN@
     user: "0"
     network_mode: none
     healthcheck: {disable: true}
@@ -40,26 +54,12 @@ services:
       - authority:/secrets/authority
       - coordinator-secrets:/secrets/coordinator@MOUNTS@
 
-  coordinator:
-    <<: *daemon
-    command: @COMMAND@
-    environment:
-      <<: *environment
-      TAMARACK_PROFILE: @PROFILE@@WRITE_RACKS@
-      TAMARACK_ROOT_KEY: /secrets/root.key
-      TAMARACK_S3_LISTEN: 0.0.0.0:7421
-      TAMARACK_DASHBOARD_LISTEN: 0.0.0.0:7422
-      TAMARACK_PORT: ${TAMARACK_PORT:-7420}
-    networks: [spine, clients]
-    # gRPC, S3, the dashboard and metrics. To move them, set TAMARACK_PORT and TAMARACK_LAST_PORT.
-    ports: ["127.0.0.1:${TAMARACK_PORT:-7420}-${TAMARACK_LAST_PORT:-7423}:7420-7423"]
-    volumes: [@DATA@, "coordinator-secrets:/secrets:ro"]@SERVICES@
+  # A coordinator's ports are gRPC, S3, the dashboard and metrics. To move them, set its two variables.@COORDINATORS@@SERVICES@
 
 networks:
   clients:
   spine: {internal: true}@NETWORKS@
 
 volumes:
-  authority:
-  coordinator:
+  authority:@COORDINATOR_VOLUMES@
   coordinator-secrets:@VOLUMES@

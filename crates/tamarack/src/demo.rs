@@ -76,9 +76,10 @@ fn losses(profile: Profile) -> Vec<(String, SlotSet)> {
 
 async fn tour(cluster: &LocalCluster, profile: Profile, file: &Path, bytes: u64, output: Output) -> Result<()> {
     output.say(&format!(
-        "Starting {} nodes, {} relayers and a coordinator, with profile {profile}",
+        "Starting {} nodes, {} relayers and {} coordinators, with profile {profile}",
         profile.shards(),
-        profile.racks()
+        profile.racks(),
+        crate::shape::DEFAULT_COORDINATORS
     ));
     cluster.up().await?;
     let (client, code) = (cluster.client()?, Code::new(profile));

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use tamarack_objects::RootKey;
 use tamarack_rpc::identity::AUTHORITY_FILE;
 
@@ -37,12 +37,12 @@ pub(crate) struct Args {
     /// The coordinators' folder of secrets, from `tamarack certs`
     #[arg(long, env = "TAMARACK_CREDENTIALS", value_name = "DIR")]
     credentials: PathBuf,
-    /// Where clients reach the coordinator; repeat it for several
+    /// Where clients reach a coordinator; repeat it for several
     #[arg(long, default_value = "127.0.0.1")]
     host: Vec<String>,
-    /// Its gRPC port. S3, the dashboard and metrics are on the next three
-    #[arg(long, env = "TAMARACK_PORT", default_value_t = DEFAULT_PORT, value_parser = clap::value_parser!(u16).range(1..=65532))]
-    port: u16,
+    /// Its gRPC port. S3, the dashboard and metrics are on the next three. Separate the ports of several coordinators by commas
+    #[arg(long, env = "TAMARACK_PORT", default_values_t = [DEFAULT_PORT], value_delimiter = ',', value_parser = clap::value_parser!(u16).range(1..=65532))]
+    port: Vec<u16>,
     /// The coordinator runs with --https, or with --https-cert
     #[arg(long)]
     https: bool,
@@ -52,7 +52,13 @@ impl Args {
     pub(crate) fn run(self) -> Result<()> {
         let (authority, key) =
             (read(&self.credentials.join(AUTHORITY_FILE))?, read_root_key(&self.credentials.join(ROOT_KEY_FILE))?);
-        let coordinators: Vec<_> = self.host.iter().map(|host| (&**host, Ports(self.port))).collect();
+        let count = self.host.len().max(self.port.len());
+        ensure!(
+            [self.host.len(), self.port.len()].iter().all(|given| [1, count].contains(given)),
+            "give one --port for all the hosts, one --host for all the ports, or as many of each"
+        );
+        let (hosts, ports) = (self.host.iter().cycle(), self.port.iter().cycle());
+        let coordinators: Vec<_> = hosts.zip(ports).take(count).map(|(host, port)| (&**host, Ports(*port))).collect();
         print(exports(&coordinators, Some(&authority), &key, self.https).trim_end());
         Ok(())
     }
@@ -63,16 +69,26 @@ pub(crate) fn endpoints(coordinators: &[(&str, Ports)], tls: bool) -> String {
     coordinators.iter().map(|(host, ports)| format!("{scheme}://{host}:{}", ports.0)).collect::<Vec<_>>().join(",")
 }
 
-/// `authority` is a path or PEM text, and `None` for a cluster without TLS.
+/// `authority` is a path or PEM text, and `None` for a cluster without TLS. A variable that takes only one URL
+/// has the first coordinator's.
 pub(crate) fn exports(coordinators: &[(&str, Ports)], authority: Option<&str>, key: &RootKey, https: bool) -> String {
-    let ((host, ports), scheme) = (coordinators[0], if https { "https" } else { "http" });
+    let urls = |scheme: &str, port: fn(Ports) -> u16, path: &str| {
+        Vec::from_iter(coordinators.iter().map(|(host, ports)| format!("{scheme}://{host}:{}{path}", port(*ports))))
+    };
+    let scheme = if https { "https" } else { "http" };
+    let s3 = urls(scheme, Ports::s3, "");
+    let dashboards = urls(scheme, Ports::dashboard, "/");
+    let metrics = urls("http", Ports::metrics, "/metrics");
     let variables = [
         ("TAMARACK_ENDPOINT", endpoints(coordinators, authority.is_some())),
         ("TAMARACK_CA", authority.unwrap_or_default().to_owned()),
         ("TAMARACK_ACCESS_KEY", format!("{}:{}", key.id, key.secret)),
-        ("TAMARACK_DASHBOARD_URL", format!("{scheme}://{host}:{}/", ports.dashboard())),
-        ("TAMARACK_METRICS_URL", format!("http://{host}:{}/metrics", ports.metrics())),
-        ("AWS_ENDPOINT_URL", format!("{scheme}://{host}:{}", ports.s3())),
+        ("TAMARACK_DASHBOARD_URL", dashboards[0].clone()),
+        ("TAMARACK_DASHBOARD_URLS", dashboards.join(",")),
+        ("TAMARACK_METRICS_URL", metrics[0].clone()),
+        ("TAMARACK_METRICS_URLS", metrics.join(",")),
+        ("TAMARACK_S3_URLS", s3.join(",")),
+        ("AWS_ENDPOINT_URL", s3[0].clone()),
         ("AWS_ACCESS_KEY_ID", key.id.clone()),
         ("AWS_SECRET_ACCESS_KEY", key.secret.clone()),
         ("AWS_REGION", tamarack_s3::REGION.to_owned()),

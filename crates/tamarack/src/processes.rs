@@ -1,6 +1,5 @@
 //! Which of a cluster's daemons share a process.
 
-use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 use tamarack_rpc::identity::{Identity, Role};
 
@@ -45,9 +44,9 @@ impl Unit {
 impl Processes {
     pub(crate) const ALL: [Self; 3] = [Self::PerDaemon, Self::PerRack, Self::One];
 
-    pub(crate) fn check(self, shape: Shape) -> Result<()> {
-        ensure!(self != Self::One || shape.coordinators == 1, "--processes one runs only one coordinator");
-        Ok(())
+    /// Coordinators that share a process fail together, so more than one would gain little there.
+    pub(crate) fn default_coordinators(self) -> usize {
+        if self == Self::One { 1 } else { shape::DEFAULT_COORDINATORS }
     }
 
     /// A second relayer could not reach nodes that have no ports, so it is left out where they share a process.

@@ -5,6 +5,14 @@ use serde::{Deserialize, Serialize};
 use tamarack_code::Profile;
 use tamarack_rpc::identity::{Identity, Role};
 
+/// The fewest that go on serving when one is lost.
+pub(crate) const DEFAULT_COORDINATORS: usize = 3;
+pub(crate) const MOST_COORDINATORS: u8 = 9;
+
+pub(crate) fn coordinator_count() -> clap::builder::RangedI64ValueParser<u8> {
+    clap::value_parser!(u8).range(1..=i64::from(MOST_COORDINATORS))
+}
+
 #[derive(Debug, Clone, Copy, clap::Args)]
 pub(crate) struct ShapeArgs {
     /// The erasure code: laptop, balanced, wide or dense, each also with -coupled; triple-coupled; triple-dense-coupled; or
@@ -20,9 +28,9 @@ pub(crate) struct ShapeArgs {
     /// Relayers in each rack [default: 1]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=2))]
     relayers_per_rack: Option<u8>,
-    /// Coordinators; more than one need PostgreSQL [default: 1]
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=9))]
-    coordinators: Option<u8>,
+    /// Coordinators; most of them must be up to serve [default: 3, and 1 if all daemons share a process]
+    #[arg(long, value_name = "N", value_parser = coordinator_count())]
+    pub(crate) coordinators: Option<u8>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -58,7 +66,7 @@ impl ShapeArgs {
             racks: profile.racks(),
             nodes_per_rack: profile.width(),
             relayers_per_rack: 1,
-            coordinators: 1,
+            coordinators: DEFAULT_COORDINATORS,
         });
         let shape = Shape {
             racks: self.racks.unwrap_or(old.racks),

@@ -20,7 +20,8 @@ pub(super) struct Tally {
     pub(super) puts: u64,
     pub(super) put_bytes: u64,
     pub(super) gets: u64,
-    pub(super) failed_requests: u64,
+    /// The error of each request that failed.
+    pub(super) failures: Vec<String>,
     pub(super) verified_objects: u64,
     pub(super) verified_bytes: u64,
     /// Each read that gave what its key could not hold, and each object that could not be read at the end.
@@ -86,12 +87,14 @@ impl<'a> Load<'a> {
                     }
                     Err(error) => {
                         key.unanswered.extend((!error.is_retryable()).then_some(seed));
-                        tally.borrow_mut().failed_requests += 1;
+                        tally.borrow_mut().failures.push(format!("put of {}: {error}", key.name));
                     }
                 }
                 let key = &keys[rand::random_range(0..=round.min(KEYS_EACH - 1))];
                 match client.get(bucket, &key.name).await {
-                    Err(error) if error.is_retryable() => tally.borrow_mut().failed_requests += 1,
+                    Err(error) if error.is_retryable() => {
+                        tally.borrow_mut().failures.push(format!("get of {}: {error}", key.name))
+                    }
                     read => {
                         let tally = &mut *tally.borrow_mut();
                         tally.gets += 1;

@@ -3,20 +3,23 @@
 //! | Module | Job |
 //! |---|---|
 //! | `target` | the containers or processes, and how to kill and start them |
+//! | `victims` | which of them may be away together |
 //! | `load` | the clients, which know what each key may hold |
 
 mod load;
 mod target;
+mod victims;
 
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use futures::future::try_join_all;
 use rand::rngs::StdRng;
-use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use serde::Serialize;
 use serde_json::json;
+use tamarack_client::Client;
 use tokio_util::sync::CancellationToken;
 
 use crate::client::removal::empty_and_remove;
@@ -25,9 +28,10 @@ use crate::interruptible;
 use crate::output::Output;
 use crate::units::{counted, parse_duration, size};
 use load::{Load, Tally};
-use target::Target;
+use target::{Clients, Target};
+use victims::{MOST_DOWN, Tolerance, Victim};
 
-const MOST_DOWN: usize = 3;
+const FAILURES_SHOWN: usize = 5;
 const PAUSE_MS: std::ops::Range<u64> = 1000..3000;
 const PATIENCE: Duration = Duration::from_secs(120);
 
@@ -53,12 +57,31 @@ struct Event {
 
 impl Args {
     pub(crate) async fn run(self, output: Output) -> Result<()> {
-        let (target, client) = Target::open(self.cluster.as_deref()).await?;
-        until_healthy(&client.admin(), PATIENCE / 4).await.context("the cluster must be healthy to begin with")?;
+        let (target, Clients { of_all: client, of_each: coordinators }) = Target::open(self.cluster.as_deref()).await?;
+        let status = until_healthy(&client.admin(), PATIENCE / 4).await;
+        let status = status.context("the cluster must be healthy to begin with")?;
+        let daemons = target.daemons(&status);
+        let (mut candidates, tolerance) = (target.victims(&daemons), Tolerance::new(&status, daemons)?);
+        candidates.retain(|it| tolerance.bears(std::slice::from_ref(it)));
+        ensure!(
+            !candidates.is_empty(),
+            "this cluster stops serving if any one of its processes is killed; try one with a process for each daemon"
+        );
         let (seed, bucket) = (self.seed.unwrap_or_else(rand::random), format!("chaos-{:08x}", rand::random::<u32>()));
         client.create_bucket(&bucket).await?;
-        let (mut load, mut down, mut events) = (Load::new(&client, &bucket), Vec::new(), Vec::new());
-        let count = target.names().len();
+        let (mut load, count) = (Load::new(&client, &bucket), candidates.len());
+        let mut killer = Killer {
+            target: &target,
+            coordinators,
+            candidates,
+            tolerance,
+            random: StdRng::seed_from_u64(seed.into()),
+            started: Instant::now(),
+            time: self.seconds,
+            output,
+            down: Vec::new(),
+            events: Vec::new(),
+        };
         output.say(&format!(
             "Killing up to {MOST_DOWN} of {count} at a time, for {:?}, with seed {seed}, while clients write and read",
             self.seconds
@@ -66,9 +89,10 @@ impl Args {
         let stop = CancellationToken::new();
         let killing = async {
             let _stop = stop.clone().drop_guard();
-            kill_at_random(&target, (self.seconds, seed), &mut down, &mut events, output).await
+            killer.run().await
         };
         let outcome = interruptible(async { tokio::join!(killing, load.run(&stop)).0 }).await;
+        let Killer { down, events, .. } = killer;
         for name in &down {
             target.start(name).await.with_context(|| format!("{} may still be down", down.join(", ")))?;
         }
@@ -76,8 +100,8 @@ impl Args {
 
         output.say("All are running again; waiting for repair, and reading everything back");
         let health = interruptible(until_healthy(&client.admin(), PATIENCE)).await;
-        let Tally { puts, put_bytes, gets, failed_requests, verified_objects, verified_bytes, losses } =
-            load.verify().await;
+        let Tally { puts, put_bytes, gets, failures, verified_objects, verified_bytes, losses } = load.verify().await;
+        let failed_requests = failures.len() as u64;
         let kills = events.iter().filter(|it| it.action == "killed").count() as u64;
         let survived = losses.is_empty() && verified_objects > 0;
         let value = json!({
@@ -87,7 +111,7 @@ impl Args {
         output.report(value, || {
             let verdict = if survived { "Every byte survived" } else { "NOT every byte is known to have survived" };
             format!(
-                "\n{}, {} ({}) and {}; {} failed while a daemon was away\n{verdict}: {} ({}) read back as last written",
+                "\n{}, {} ({}) and {}; {} failed\n{verdict}: {} ({}) read back as last written",
                 counted(kills, "kill"),
                 counted(puts, "put"),
                 size(put_bytes),
@@ -100,37 +124,80 @@ impl Args {
         ensure!(losses.is_empty(), "bucket {bucket} is left as it is:\n{}", losses.join("\n"));
         ensure!(survived, "no put succeeded, so nothing was checked");
         health?;
-        empty_and_remove(&client, &bucket).await
+        empty_and_remove(&client, &bucket).await?;
+        ensure!(
+            failures.is_empty(),
+            "{} failed, though enough daemons were up to serve. The first:\n{}",
+            counted(failed_requests, "request"),
+            failures[..failures.len().min(FAILURES_SHOWN)].join("\n")
+        );
+        Ok(())
     }
 }
 
-/// Whatever happens, `down` has all that may have been killed and not started.
-async fn kill_at_random(
-    target: &Target,
-    (time, seed): (Duration, u32),
-    down: &mut Vec<String>,
-    events: &mut Vec<Event>,
+/// Kills in rounds. A round's victims are killed one by one and then started one by one.
+struct Killer<'a> {
+    target: &'a Target,
+    coordinators: Vec<Client>,
+    candidates: Vec<Victim>,
+    tolerance: Tolerance,
+    random: StdRng,
+    started: Instant,
+    time: Duration,
     output: Output,
-) -> Result<()> {
-    let (mut random, started) = (StdRng::seed_from_u64(seed.into()), Instant::now());
-    loop {
-        tokio::time::sleep(
-            Duration::from_millis(random.random_range(PAUSE_MS)).min(time.saturating_sub(started.elapsed())),
-        )
-        .await;
-        if started.elapsed() >= time {
-            return Ok(());
-        }
-        let up = Vec::from_iter(target.names().into_iter().filter(|it| !down.contains(it)));
-        let (action, name) = match up.choose(&mut random).filter(|_| random.random_range(0..MOST_DOWN) >= down.len()) {
-            Some(victim) => {
-                down.push(victim.clone());
-                target.kill(victim).await.map(|()| ("killed", victim.clone()))?
+    /// Whatever happens, this has all that may have been killed and not started.
+    down: Vec<String>,
+    events: Vec<Event>,
+}
+
+impl Killer<'_> {
+    async fn run(&mut self) -> Result<()> {
+        for round in 0.. {
+            let mut victims = self.tolerance.draw(&self.candidates, &mut self.random);
+            // So the coordinator dies before the others in some rounds, and after them in others.
+            let turn = round % victims.len();
+            victims.rotate_left(turn);
+            for Victim { name, .. } in &victims {
+                if !self.pause().await {
+                    return Ok(());
+                }
+                self.down.push(name.clone());
+                self.target.kill(name).await?;
+                self.note("killed", name);
             }
-            None => target.start(&down[0]).await.map(|()| ("started", down.remove(0)))?,
-        };
-        let seconds = started.elapsed().as_secs_f64();
-        output.say(&format!("{seconds:5.1} s  {action} {name}"));
-        events.push(Event { seconds, action, name });
+            for Victim { name, .. } in &victims {
+                if !self.pause().await {
+                    return Ok(());
+                }
+                self.target.start(name).await?;
+                self.down.retain(|it| it != name);
+                self.note("started", name);
+            }
+            // A daemon that has started is of no use until it has caught up, so the next round waits for that.
+            let healing =
+                try_join_all(self.coordinators.iter().map(async |it| until_healthy(&it.admin(), PATIENCE).await));
+            match tokio::time::timeout(self.time_left(), healing).await {
+                Ok(healed) => drop(healed.context("the cluster did not heal between two rounds of kills")?),
+                Err(_) => break,
+            }
+        }
+        Ok(())
+    }
+
+    fn time_left(&self) -> Duration {
+        self.time.saturating_sub(self.started.elapsed())
+    }
+
+    /// Returns whether there is time left after it.
+    async fn pause(&mut self) -> bool {
+        let pause = Duration::from_millis(self.random.random_range(PAUSE_MS));
+        tokio::time::sleep(pause.min(self.time_left())).await;
+        !self.time_left().is_zero()
+    }
+
+    fn note(&mut self, action: &'static str, name: &str) {
+        let seconds = self.started.elapsed().as_secs_f64();
+        self.output.say(&format!("{seconds:5.1} s  {action} {name}"));
+        self.events.push(Event { seconds, action, name: name.to_owned() });
     }
 }

@@ -2,12 +2,31 @@
 
 use std::collections::BTreeMap;
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use tamarack_client::admin::ClusterStatus;
 use tamarack_client::{Builder, Client};
+use tamarack_rpc::identity::{Identity, Role};
 use tokio::process::Command;
 
+use super::victims::Victim;
 use crate::local::LocalCluster;
+
+const REQUEST_DEADLINE: Duration = Duration::from_secs(90);
+
+pub(super) struct Clients {
+    /// It fails over among the coordinators.
+    pub(super) of_all: Client,
+    /// One for each coordinator that has a port.
+    pub(super) of_each: Vec<Client>,
+}
+
+impl Clients {
+    fn new(endpoints: &str, connect: impl Fn(&str) -> Result<Client>) -> Result<Self> {
+        Ok(Self { of_all: connect(endpoints)?, of_each: endpoints.split(',').map(connect).collect::<Result<_>>()? })
+    }
+}
 
 pub(super) enum Target {
     /// Each running container's id, by its service.
@@ -46,11 +65,11 @@ async fn containers() -> Result<BTreeMap<String, String>> {
 
 impl Target {
     /// The client's settings come from the target itself, so the load is sure to be on the cluster that is killed.
-    pub(super) async fn open(directory: Option<&Path>) -> Result<(Self, Client)> {
+    pub(super) async fn open(directory: Option<&Path>) -> Result<(Self, Clients)> {
         if let Some(cluster) = directory.map(LocalCluster::open).transpose()? {
             ensure!(cluster.stopped().is_empty(), "not all of the cluster is running; `tamarack cluster up` starts it");
-            let client = cluster.client()?;
-            return Ok((Self::Processes(cluster.into()), client));
+            let clients = Clients::new(&cluster.endpoints(), |it| cluster.client_of(it, REQUEST_DEADLINE))?;
+            return Ok((Self::Processes(cluster.into()), clients));
         }
         let containers = containers().await?;
         let exports = run("docker", &["exec", &containers["coordinator"], "tamarack", "env"]).await?;
@@ -60,14 +79,43 @@ impl Target {
                 .map(|it| it.trim().trim_matches('\''))
                 .with_context(|| format!("the coordinator's `tamarack env` has no {name}"))
         };
-        let client = Builder::default().endpoints(variable("TAMARACK_ENDPOINT")?).authority(variable("TAMARACK_CA")?);
-        Ok((Self::Containers(containers), client.access_key(variable("TAMARACK_ACCESS_KEY")?).build()?))
+        let connect = |endpoints: &str| {
+            let builder = Builder::default().endpoints(endpoints).authority(variable("TAMARACK_CA")?);
+            Ok(builder.access_key(variable("TAMARACK_ACCESS_KEY")?).timeout(REQUEST_DEADLINE).build()?)
+        };
+        Ok((Self::Containers(containers), Clients::new(variable("TAMARACK_ENDPOINT")?, connect)?))
     }
 
-    pub(super) fn names(&self) -> Vec<String> {
+    /// The daemons that are running, by a `status` of the cluster while it is healthy.
+    pub(super) fn daemons(&self, status: &ClusterStatus) -> Vec<Identity> {
+        if let Self::Processes(cluster) = self {
+            return cluster.daemons();
+        }
+        let roles = [Role::Coordinator, Role::Relayer, Role::Node];
+        let up = status.daemons.iter().filter(|it| it.up);
+        up.filter_map(|it| {
+            Some(Identity::new(roles.into_iter().find(|role| role.word() == it.role)?, &it.rack, &it.name))
+        })
+        .collect()
+    }
+
+    pub(super) fn victims(&self, daemons: &[Identity]) -> Vec<Victim> {
         match self {
-            Self::Containers(containers) => containers.keys().cloned().collect(),
-            Self::Processes(cluster) => cluster.daemons().into_iter().map(|it| it.name).collect(),
+            Self::Processes(cluster) => {
+                daemons.iter().map(|it| Victim { name: it.name.clone(), daemons: cluster.killed_with(it) }).collect()
+            }
+            Self::Containers(containers) => {
+                // A daemon is in the container with its name, or else its rack's, or else the one that runs them all.
+                let is_in = |service: &str, daemon: &Identity| {
+                    let own = [&daemon.name, &daemon.rack].into_iter().find(|name| containers.contains_key(*name));
+                    own.map_or("coordinator", |name| name) == service
+                };
+                let victim = |name: &String| Victim {
+                    name: name.clone(),
+                    daemons: daemons.iter().filter(|it| is_in(name, it)).cloned().collect(),
+                };
+                containers.keys().map(victim).collect()
+            }
         }
     }
 

@@ -1,13 +1,14 @@
 //! A coordinator's flags, and its S3 port.
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
+use futures::future::OptionFuture;
 use tamarack_cluster::Grace;
 use tamarack_code::Profile;
-use tamarack_coordinator::{HttpListener, Intervals, MetadataStore, Starting};
+use tamarack_coordinator::{Config, CoordinatorError, HttpListener, Intervals, MetadataStore, Starting};
 use tamarack_objects::{RootKeys, WriteQuorum};
 use tamarack_rpc::credentials;
 use tamarack_rpc::identity::Identity;
@@ -34,9 +35,9 @@ pub(super) struct DatabaseArgs {
 }
 
 impl DatabaseArgs {
-    pub(super) fn url(self) -> Result<Option<String>> {
-        let from_file = self.metadata_file.map(|path| read(&path)).transpose()?;
-        Ok(self.metadata.or(from_file).map(|url| url.trim().to_owned()))
+    pub(super) fn url(&self) -> Result<Option<String>> {
+        let from_file = self.metadata_file.as_deref().map(read).transpose()?;
+        Ok(self.metadata.clone().or(from_file).map(|url| url.trim().to_owned()))
     }
 }
 
@@ -48,6 +49,15 @@ pub(crate) struct CoordinatorArgs {
     /// Its data directory, which it needs unless the metadata is in PostgreSQL
     #[arg(long, env = "TAMARACK_DATA", value_name = "DIR")]
     pub(super) data: Option<PathBuf>,
+    #[command(flatten)]
+    pub(super) settings: Settings,
+    #[command(flatten)]
+    pub(super) process: ProcessArgs,
+}
+
+/// The flags of a coordinator that are the same whichever process it runs in.
+#[derive(clap::Args)]
+pub(super) struct Settings {
     #[command(flatten)]
     database: DatabaseArgs,
     /// The erasure code of buckets that name none
@@ -99,51 +109,68 @@ pub(crate) struct CoordinatorArgs {
     /// How long the audit log keeps an entry
     #[arg(long, env = "TAMARACK_AUDIT_RETENTION", default_value = "400d", value_name = "TIME", value_parser = parse_duration)]
     audit_retention: Duration,
-    #[command(flatten)]
-    pub(super) process: ProcessArgs,
 }
 
 impl CoordinatorArgs {
     pub(super) async fn run(self) -> Result<()> {
         let (daemon, stop) = self.start()?;
-        self.serve(daemon, stop).await
+        Ok(self.load(daemon)?.serve(stop).await?)
     }
 
     pub(super) fn start(&self) -> Result<(DaemonOptions, CancellationToken)> {
         self.process.start(Identity::coordinator(&self.name), DEFAULT_PORT)
     }
 
-    /// The certificate and the key of S3 and the dashboard, if they speak TLS.
-    pub(super) fn https_files(&self) -> Result<Option<[PathBuf; 2]>> {
+    pub(super) fn load(&self, daemon: DaemonOptions) -> Result<Coordinator> {
+        let metadata = self.settings.metadata(self.data.as_deref())?;
+        let metadata =
+            metadata.context("give the coordinator a directory with --data, or a database with --metadata")?;
+        self.settings.load(daemon, metadata, self.process.credentials.as_deref())
+    }
+}
+
+impl Settings {
+    /// The database if there is one, and otherwise the directory `data`.
+    pub(super) fn metadata(&self, data: Option<&Path>) -> Result<Option<MetadataStore>> {
+        let embedded = data.map(|data| MetadataStore::Embedded(data.to_owned()));
+        Ok(self.database.url()?.map(MetadataStore::Postgres).or(embedded))
+    }
+
+    /// The certificate and the key of S3 and the dashboard, if the coordinator `name` serves them over TLS.
+    pub(super) fn https_files(&self, name: &str, credentials: Option<&Path>) -> Result<Option<[PathBuf; 2]>> {
         match (&self.https_cert, &self.https_key) {
             (Some(certificate), Some(key)) => Ok(Some([certificate.clone(), key.clone()])),
             (None, None) if self.https => {
-                let directory = self
-                    .process
-                    .credentials
-                    .as_ref()
-                    .context("--https needs --credentials, or --https-cert and --https-key")?;
-                Ok(Some(credentials::files(directory, &self.name)))
+                let directory = credentials.context("--https needs --credentials, or --https-cert and --https-key")?;
+                Ok(Some(credentials::files(directory, name)))
             }
             (None, None) => Ok(None),
             _ => Err(anyhow!("give both --https-cert and --https-key; they may be the same file")),
         }
     }
 
-    pub(super) async fn serve(self, daemon: DaemonOptions, stop: CancellationToken) -> Result<()> {
-        let https = self.https_files()?.map(Https::load).transpose()?;
+    /// Checks the flags and reads the secrets. It touches neither a port nor the metadata.
+    pub(super) fn load(
+        &self,
+        daemon: DaemonOptions,
+        metadata: MetadataStore,
+        credentials: Option<&Path>,
+    ) -> Result<Coordinator> {
+        ensure!(
+            self.s3_listen.is_none() || self.root_key.is_some(),
+            "--s3-listen needs --root-key, since S3 requests are signed"
+        );
+        let https = self.https_files(&daemon.identity.name, credentials)?.map(Https::load).transpose()?;
         let follow = |file| {
             Reloading::start("root keys", [file], |[file], [text]| {
                 RootKeys::parse(text).map_err(|reason| format!("{} {reason}", file.display()))
             })
         };
-        let metadata = self.database.url()?.map(MetadataStore::Postgres).or(self.data.map(MetadataStore::Embedded));
-        let config = tamarack_coordinator::Config {
+        let config = Config {
             daemon,
-            metadata: metadata
-                .context("give the coordinator a directory with --data, or a database with --metadata")?,
+            metadata,
             profile: self.profile,
-            root_keys: self.root_key.map(follow).transpose()?,
+            root_keys: self.root_key.clone().map(follow).transpose()?,
             write_quorum: WriteQuorum::new(self.write_racks, self.profile).map_err(|reason| anyhow!(reason))?,
             grace: Grace { node: self.grace, rack: self.rack_grace },
             intervals: Intervals {
@@ -156,21 +183,42 @@ impl CoordinatorArgs {
             dashboard_listen: self.dashboard_listen,
             https,
         };
-        let starting = Starting::new(config.clone()).await?;
-        let s3 = match self.s3_listen {
-            Some(address) => {
-                anyhow::ensure!(
-                    config.root_keys.is_some(),
-                    "--s3-listen needs --root-key, since S3 requests are signed"
-                );
-                let service = tamarack_s3::service(starting.store(), self.s3_domain);
-                Some(tokio::spawn(
-                    HttpListener::bind(address, Protocol::S3, &config).await?.serve(service, stop.clone()),
-                ))
-            }
-            None => None,
+        Ok(Coordinator { config, s3_listen: self.s3_listen, s3_domains: self.s3_domain.clone() })
+    }
+}
+
+/// All that one run of a coordinator needs.
+#[derive(Clone)]
+pub(super) struct Coordinator {
+    pub(super) config: Config,
+    s3_listen: Option<SocketAddr>,
+    s3_domains: Vec<String>,
+}
+
+impl Coordinator {
+    /// Another of the same process, which has no ports. It keeps its copy of the metadata in `data`, unless there is a database.
+    pub(super) fn neighbour(&self, identity: Identity, data: PathBuf) -> Self {
+        let metadata = match &self.config.metadata {
+            MetadataStore::Embedded(_) => MetadataStore::Embedded(data),
+            database => database.clone(),
         };
+        let daemon = self.config.daemon.neighbour(identity);
+        let config = Config { daemon, metadata, dashboard_listen: None, https: None, ..self.config.clone() };
+        Self { config, s3_listen: None, s3_domains: Vec::new() }
+    }
+
+    /// Runs until `stop`. If it fails, its HTTP ports stay open until `stop` is cancelled.
+    pub(super) async fn serve(self, stop: CancellationToken) -> Result<(), CoordinatorError> {
+        // Every port is bound before the metadata is opened, so that a bad disk cannot hide a port that is taken.
+        let s3 = self.s3_listen.map(|address| HttpListener::bind(address, Protocol::S3, &self.config));
+        let s3 = OptionFuture::from(s3).await.transpose()?;
+        let starting = Starting::new(self.config).await?;
+        let serve_s3 = |port: HttpListener| {
+            tokio::spawn(port.serve(tamarack_s3::service(starting.store(), self.s3_domains), stop.clone()))
+        };
+        let s3 = s3.map(serve_s3);
         starting.run(stop).await?;
-        Ok(futures::future::OptionFuture::from(s3).await.unwrap_or(Ok(()))?)
+        OptionFuture::from(s3).await.transpose().map_err(std::io::Error::other)?;
+        Ok(())
     }
 }

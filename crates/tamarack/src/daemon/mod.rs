@@ -4,12 +4,14 @@
 //! |---|---|
 //! | `node`, `coordinator` | their flags |
 //! | `rack`, `standalone` | a rack in one process; a whole store in one |
+//! | `hosted` | a coordinator in a rack's process, which is started again when it fails |
 //! | `process`, `config_file` | the flags that all take, logs and signals; TOML files |
 //! | `health` | a supervisor's probe |
 
 pub(crate) mod config_file;
 mod coordinator;
 mod health;
+mod hosted;
 mod node;
 mod process;
 mod rack;
@@ -42,9 +44,9 @@ pub(crate) enum Command {
     /// Run a coordinator
     #[command(after_help = examples(&["coordinator --data ./coordinator --dashboard-listen 127.0.0.1:7422"]))]
     Coordinator(Box<CoordinatorArgs>),
-    /// Run a machine as a rack: its relayer, and a node for each disk, in one process
-    #[command(after_help = examples(&["rack --rack r1 --data /mnt/d1 /mnt/d2 /mnt/d3 /mnt/d4 --coordinator 127.0.0.1:7420"]))]
-    Rack(rack::Args),
+    /// Run a machine as a rack: its relayer, a node for each disk, and a coordinator if one is named, in one process
+    #[command(after_help = examples(&["rack --rack r1 --data /mnt/d1 /mnt/d2 /mnt/d3 /mnt/d4 --coordinator 127.0.0.1:7420", "rack --rack r1 --data /mnt/d1 /mnt/d2 --coordinator-name coordinator --coordinator-data ./coordinator"]))]
+    Rack(Box<rack::Args>),
     /// Run a whole store in one process, for development and tests
     #[command(after_help = examples(&["standalone --data ./store"]))]
     Standalone(Box<standalone::Args>),

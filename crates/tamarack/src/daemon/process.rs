@@ -115,6 +115,7 @@ impl ProcessArgs {
                 metrics_listen: self.metrics_listen,
                 credentials,
                 insecure: self.insecure,
+                host_rack: None,
                 neighbours: Default::default(),
                 ready,
             },

@@ -1,4 +1,4 @@
-//! A rack in one process: its relayer, and a node for each data directory.
+//! A rack in one process: its relayer, a node for each data directory, and perhaps a coordinator.
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
@@ -11,6 +11,7 @@ use tamarack_rpc::neighbours;
 use tamarack_rpc::server::DaemonOptions;
 use tokio_util::sync::CancellationToken;
 
+use super::hosted::{self, HostedArgs};
 use super::node::StorageArgs;
 use super::process::{ProcessArgs, address};
 use super::{RELAYER_PORT, name, rack_name};
@@ -36,6 +37,8 @@ pub(crate) struct Args {
     nodes: NodesArgs,
     #[command(flatten)]
     process: ProcessArgs,
+    #[command(flatten)]
+    hosted: HostedArgs,
 }
 
 #[derive(clap::Args)]
@@ -61,12 +64,16 @@ pub(crate) fn data_directory() -> impl TypedValueParser<Value = PathBuf> {
 /// Checks a rack's data directories without touching them, since a disk may hang.
 pub(crate) fn check_directories(directories: &[PathBuf]) -> Result<()> {
     ensure!((1..=MOST_NODES).contains(&directories.len()), "a rack's process takes 1 to {MOST_NODES} data directories");
-    let paths = directories.iter().map(std::path::absolute).collect::<Result<Vec<_>, _>>()?;
+    check_apart(directories.iter())
+}
+
+fn check_apart<'a>(directories: impl Iterator<Item = &'a PathBuf>) -> Result<()> {
+    let paths = directories.map(std::path::absolute).collect::<Result<Vec<_>, _>>()?;
     for (index, path) in paths.iter().enumerate() {
         let outer = paths.iter().enumerate().find(|(other, it)| *other != index && path.starts_with(it));
         if let Some((_, outer)) = outer {
             let how = if outer == path { "given twice".to_owned() } else { format!("inside {}", outer.display()) };
-            anyhow::bail!("{} is {how}; each node needs a data directory of its own", path.display());
+            anyhow::bail!("{} is {how}; each daemon needs a data directory of its own", path.display());
         }
     }
     Ok(())
@@ -76,6 +83,7 @@ impl Args {
     pub(super) async fn run(self) -> Result<()> {
         let (rack, count) = (&self.rack, self.data.len());
         check_directories(&self.data)?;
+        check_apart(self.data.iter().chain(&self.hosted.coordinator_data))?;
         let nodes: Vec<Identity> = match self.node_names.len() {
             0 => (1..=count).map(|number| shape::node(rack, number)).collect(),
             _ => self.node_names.iter().map(|name| Identity::new(Role::Node, rack, name)).collect(),
@@ -87,11 +95,31 @@ impl Args {
             nodes.len() == count && names.len() == count + 1,
             "--node-names needs {count} different names, one for each data directory"
         );
+        if let Some(name) = self.hosted.coordinator_name.as_ref().filter(|name| names.contains(name)) {
+            anyhow::bail!("--coordinator-name {name} is the name of another of this rack's daemons");
+        }
         let (mut daemon, stop) = self.process.start(relayer, RELAYER_PORT)?;
         if let Some(listen) = daemon.listen.filter(|it| it.ip().is_unspecified() && self.process.advertise.is_none()) {
             daemon.advertise = Some(format!("{rack}:{}", listen.port()));
         }
-        self.nodes.serve(daemon, self.coordinator, nodes.into_iter().zip(self.data).collect(), stop).await
+        let disks = nodes.into_iter().zip(self.data).collect();
+        let Some(coordinator) = self.hosted.load(&daemon, &self.process)? else {
+            return self.nodes.serve(daemon, self.coordinator, disks, stop).await;
+        };
+        let (ready, stop_rack) = (std::mem::take(&mut daemon.ready), CancellationToken::new());
+        let (rack_ready, coordinator_tried) = (daemon.ready.clone(), hosted::tried(&coordinator));
+        tokio::spawn(async move {
+            tokio::join!(rack_ready.cancelled(), coordinator_tried);
+            ready.cancel();
+        });
+        // The rack outlasts the coordinator, whose last requests and last backup need it.
+        let run_coordinator = async {
+            hosted::keep(coordinator, stop).await?;
+            stop_rack.cancel();
+            Ok(())
+        };
+        let run_rack = self.nodes.serve(daemon, self.coordinator, disks, stop_rack.clone());
+        tokio::try_join!(run_rack, run_coordinator).map(drop)
     }
 }
 

@@ -1,4 +1,4 @@
-//! A whole store in one process: a coordinator, and racks that have no ports.
+//! A whole store in one process: a coordinator, and racks and further coordinators that have no ports.
 
 use std::net::SocketAddr;
 use std::path::Path;
@@ -32,6 +32,9 @@ pub(crate) struct Args {
     /// Nodes in each rack [default: as many as the profile needs]
     #[arg(long, value_name = "N")]
     nodes_per_rack: Option<usize>,
+    /// Coordinators, of which only the first has ports [default: 1, or as many as have data in the directory]
+    #[arg(long, value_name = "N", value_parser = shape::coordinator_count())]
+    coordinators: Option<u8>,
     #[command(flatten)]
     coordinator: CoordinatorArgs,
     #[command(flatten)]
@@ -40,30 +43,39 @@ pub(crate) struct Args {
 
 impl Args {
     pub(super) async fn run(self) -> Result<()> {
-        let Self { racks, nodes_per_rack, mut coordinator, nodes } = self;
+        let Self { racks, nodes_per_rack, coordinators, mut coordinator, nodes } = self;
         let directory = coordinator.data.take().context("give the store a directory with --data")?;
-        let shape = ShapeArgs::sized(racks, nodes_per_rack).resolve(coordinator.profile, None, MOST_NODES)?;
+        let shape = ShapeArgs::sized(racks, nodes_per_rack).resolve(coordinator.settings.profile, None, MOST_NODES)?;
         ensure!(
             !directory.join("identity.json").exists(),
             "{} is one daemon's data directory; give the folder that holds those of them all",
             directory.display()
         );
         coordinator.data = Some(directory.join(&coordinator.name));
-        if coordinator.root_key.is_none() && coordinator.process.credentials.is_none() && !coordinator.process.insecure
+        let others = other_coordinators(&directory, &coordinator.name, coordinators)?;
+        if coordinator.settings.root_key.is_none()
+            && coordinator.process.credentials.is_none()
+            && !coordinator.process.insecure
         {
             provide_for_clients(&mut coordinator, &directory)?;
         }
         let (mut daemon, stop) = coordinator.start()?;
-        let (ready, listening) = (std::mem::take(&mut daemon.ready), daemon.ready.clone());
+        let ready = std::mem::take(&mut daemon.ready);
+        let first = coordinator.load(daemon.clone())?;
+        let neighbour = |identity: Identity| first.neighbour(identity.clone(), directory.join(identity.name));
+        let coordinators = Vec::from_iter([first.clone()].into_iter().chain(others.into_iter().map(neighbour)));
+        let options = || coordinators.iter().map(|it| &it.config.daemon);
+        let addresses = Vec::from_iter(options().map(|it| neighbours::address(&it.identity.name)));
+        let listening = join_all(options().map(|it| it.ready.clone().cancelled_owned()));
         let serve = |rack: &String| {
             let relayer = daemon.neighbour(shape::relayer(rack, 1));
             let disks = shape.nodes(rack).into_iter().map(|node| (node.clone(), directory.join(node.name))).collect();
-            let (tried, coordinators) = (relayer.ready.clone(), vec![neighbours::address(&coordinator.name)]);
-            (tried.cancelled_owned(), nodes.serve(relayer, coordinators, disks, CancellationToken::new()))
+            let tried = relayer.ready.clone();
+            (tried.cancelled_owned(), nodes.serve(relayer, addresses.clone(), disks, CancellationToken::new()))
         };
         let (tried, racks): (Vec<_>, Vec<_>) = shape.rack_names().iter().map(serve).unzip();
         let run_racks = async {
-            listening.cancelled().await;
+            listening.await;
             tokio::join!(try_join_all(racks), async {
                 join_all(tried).await;
                 ready.cancel()
@@ -71,12 +83,28 @@ impl Args {
             .0
             .map(drop)
         };
-        // The racks outlast the coordinator, whose last requests need them.
+        // The racks outlast the coordinators, whose last requests need them.
         tokio::select! {
-            outcome = coordinator.serve(daemon, stop) => outcome,
+            outcome = try_join_all(coordinators.into_iter().map(|it| it.serve(stop.clone()))) => Ok(outcome.map(drop)?),
             outcome = run_racks => outcome,
         }
     }
+}
+
+/// Those after the one named `first`. A store that has had several needs them still, since each holds a vote on its metadata.
+fn other_coordinators(directory: &Path, first: &str, wanted: Option<u8>) -> Result<Vec<Identity>> {
+    let has_data =
+        |number: &u8| directory.join(shape::coordinator((*number).into()).name).join("identity.json").exists();
+    let found = (2..=shape::MOST_COORDINATORS).rfind(has_data).unwrap_or(1);
+    let count = wanted.unwrap_or(found);
+    ensure!(
+        count >= found,
+        "{} has the data of {found} coordinators, and its metadata needs most of them; leave out --coordinators",
+        directory.display()
+    );
+    let others = Vec::from_iter((2..=count.into()).map(shape::coordinator));
+    ensure!(others.iter().all(|it| it.name != first), "--name {first} is the name of another of its coordinators");
+    Ok(others)
 }
 
 /// Makes the secrets and the `env` file where `cluster up` keeps them.
@@ -88,11 +116,12 @@ fn provide_for_clients(coordinator: &mut CoordinatorArgs, directory: &Path) -> R
     let (own, ports) = (secrets.join(COORDINATOR), Ports(listen.port()));
     let host = if listen.ip().is_unspecified() { "127.0.0.1".to_owned() } else { listen.ip().to_string() };
     let (authority, key) = (own.join(AUTHORITY_FILE), read_root_key(&own.join(ROOT_KEY_FILE))?);
-    (coordinator.root_key, coordinator.process.credentials) = (Some(own.join(ROOT_KEY_FILE)), Some(own));
-    let lines =
-        exports(&[(&host, ports)], Some(&authority.to_string_lossy()), &key, coordinator.https_files()?.is_some());
+    let https = coordinator.settings.https_files(&coordinator.name, Some(&own))?.is_some();
+    coordinator.settings.root_key = Some(own.join(ROOT_KEY_FILE));
+    coordinator.process.credentials = Some(own);
+    let lines = exports(&[(&host, ports)], Some(&authority.to_string_lossy()), &key, https);
     write_private(&directory.join("env"), &lines)?;
-    coordinator.s3_listen.get_or_insert(SocketAddr::new(listen.ip(), ports.s3()));
-    coordinator.dashboard_listen.get_or_insert(SocketAddr::new(listen.ip(), ports.dashboard()));
+    coordinator.settings.s3_listen.get_or_insert(SocketAddr::new(listen.ip(), ports.s3()));
+    coordinator.settings.dashboard_listen.get_or_insert(SocketAddr::new(listen.ip(), ports.dashboard()));
     Ok(())
 }

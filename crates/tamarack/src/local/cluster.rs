@@ -44,8 +44,16 @@ pub(crate) struct LocalCluster {
     directory: PathBuf,
     manifest: Manifest,
     units: Vec<Unit>,
+    /// Whatever is running was started by an earlier release.
+    is_upgrading: bool,
     /// Daemons started from here stop when this process has gone.
     pub(crate) attached: bool,
+}
+
+/// Whether a kill of the `named` daemons ends this process, and not only some of its nodes.
+fn is_killed(unit: &Unit, named: &[Identity]) -> bool {
+    unit.nodes().all(|it| named.contains(it))
+        || unit.daemons.iter().any(|it| it.role != Role::Node && named.contains(it))
 }
 
 impl LocalCluster {
@@ -54,7 +62,7 @@ impl LocalCluster {
         ensure!(file.exists(), "there is no cluster in {}; `tamarack cluster up` makes one", directory.display());
         let manifest = Manifest::parse(&read(&file)?).with_context(|| format!("cannot use {}", file.display()))?;
         let units = manifest.processes.units(manifest.shape);
-        Ok(Self { directory: directory.canonicalize()?, manifest, units, attached: false })
+        Ok(Self { directory: directory.canonicalize()?, manifest, units, is_upgrading: false, attached: false })
     }
 
     /// Writes down what the cluster should be, and makes its secrets. It starts nothing.
@@ -67,9 +75,10 @@ impl LocalCluster {
             bail!("{} has files in it but no cluster; choose a new or empty directory", directory.display());
         }
         let running = old.as_ref().is_some_and(Self::is_running);
+        let is_upgrading = old.as_ref().is_some_and(|old| old.manifest.is_outdated());
         let manifest = Manifest::new(old.map(|old| old.manifest), &settings, running)?;
         write_private(&directory.join(MANIFEST_FILE), &(serde_json::to_string_pretty(&manifest)? + "\n"))?;
-        let cluster = Self::open(directory)?;
+        let cluster = Self { is_upgrading, ..Self::open(directory)? };
         issue(&cluster.directory.join("secrets"), &manifest.shape.daemons(), &[])?;
         if let Some(url) = &settings.metadata {
             write_private(&cluster.secret(DATABASE_FILE), url)?;
@@ -128,8 +137,16 @@ impl LocalCluster {
         self.units.iter().filter(|unit| !self.is_up(unit)).map(|unit| &*unit.name).collect()
     }
 
+    /// Those that its processes run.
     pub(crate) fn daemons(&self) -> Vec<Identity> {
-        self.manifest.shape.daemons()
+        self.units.iter().flat_map(|unit| unit.daemons.clone()).collect()
+    }
+
+    /// The daemons that stop when `daemon` alone is killed.
+    pub(crate) fn killed_with(&self, daemon: &Identity) -> Vec<Identity> {
+        let named = std::slice::from_ref(daemon);
+        let unit = self.units_of(named).find(|unit| is_killed(unit, named));
+        unit.map_or(named, |unit| &unit.daemons).to_vec()
     }
 
     pub(crate) fn endpoints(&self) -> String {
@@ -140,7 +157,7 @@ impl LocalCluster {
         self.client_of(&self.endpoints(), Duration::from_secs(90))
     }
 
-    fn client_of(&self, endpoints: &str, timeout: Duration) -> Result<Client> {
+    pub(crate) fn client_of(&self, endpoints: &str, timeout: Duration) -> Result<Client> {
         let RootKey { id, secret } = self.root_key()?;
         let builder = Client::builder().endpoints(endpoints).access_key(format!("{id}:{secret}")).timeout(timeout);
         Ok(if self.manifest.tls { builder.authority(read(&self.secret(AUTHORITY_FILE))?) } else { builder }.build()?)
@@ -154,9 +171,10 @@ impl LocalCluster {
         let (mut daemons, shape) = (self.manifest.shape.daemons(), self.manifest.shape);
         if let Some(name) = names.iter().find(|name| !daemons.iter().any(|daemon| means(name, daemon))) {
             bail!(
-                "this cluster has no {name:?}: it has coordinator, r1-relayer to r{0}-relayer, and r1n1 to r{0}n{1}",
+                "this cluster has no {name:?}: it has {2}, r1-relayer to r{0}-relayer, and r1n1 to r{0}n{1}",
                 shape.racks,
-                shape.nodes_per_rack
+                shape.nodes_per_rack,
+                Vec::from_iter(shape.coordinators().into_iter().map(|it| it.name)).join(", ")
             );
         }
         daemons.retain(|daemon| names.iter().any(|name| means(name, daemon)));
@@ -166,7 +184,7 @@ impl LocalCluster {
     /// Starts what is not running, and restarts what has new settings.
     pub(crate) async fn up(&self) -> Result<ClusterStatus> {
         let (daemons, others) = (self.manifest.shape.daemons(), self.other_units());
-        if others.iter().any(|unit| self.is_up(unit)) {
+        if self.is_upgrading || others.iter().any(|unit| self.is_up(unit)) {
             self.down().await?;
         }
         others.iter().for_each(|unit| self.process(unit).forget());
@@ -231,7 +249,14 @@ impl LocalCluster {
         {
             let admin = self.client_of(&endpoints(&[address], self.manifest.tls), HEALTH_PATIENCE)?.admin();
             loop {
-                let status = admin.status().await?;
+                let status = match admin.status().await {
+                    // The coordinators may still be electing a leader.
+                    Err(error) if error.is_retryable() && began.elapsed() < JOIN_DEADLINE => {
+                        tokio::time::sleep(Duration::from_millis(50)).await;
+                        continue;
+                    }
+                    status => status?,
+                };
                 let relayers =
                     status.racks.iter().flat_map(|rack| &rack.relayers).filter(|it| it.up).map(|it| &it.name);
                 let up: Vec<&String> = nodes(&status)
@@ -266,12 +291,8 @@ impl LocalCluster {
 
     /// A node that shares its process stays off until it is started by name, whatever happens to the process.
     pub(crate) async fn kill(&self, daemons: &[Identity]) -> Result<()> {
-        let is_named = |daemon: &Identity| daemons.contains(daemon);
         let switches = self.switches(daemons);
-        let is_killed = |unit: &&Unit| {
-            unit.nodes().all(is_named) || unit.daemons.iter().any(|it| it.role != Role::Node && is_named(it))
-        };
-        self.stop(self.units_of(daemons).filter(is_killed).collect(), Signal::KILL).await?;
+        self.stop(self.units_of(daemons).filter(|unit| is_killed(unit, daemons)).collect(), Signal::KILL).await?;
         switches.iter().try_for_each(Switch::turn_off)?;
         try_join_all(switches.iter().map(Switch::await_stop)).await.map(drop)
     }
@@ -290,11 +311,11 @@ impl LocalCluster {
         self.start(daemons).await
     }
 
-    /// Stops the relayers first, so that the coordinator gets their meters' last figures.
+    /// Stops the coordinators first, since they read the relayers' meters and write a last backup to the nodes.
     pub(crate) async fn down(&self) -> Result<Vec<String>> {
         let units = [self.units.clone(), self.other_units()].concat();
-        let (relayers, others) = units.iter().partition(|unit| unit.daemons[0].role == Role::Relayer);
-        Ok([self.stop(relayers, Signal::TERM).await?, self.stop(others, Signal::TERM).await?].concat())
+        let (coordinators, others) = units.iter().partition(|unit| unit.daemons[0].role == Role::Coordinator);
+        Ok([self.stop(coordinators, Signal::TERM).await?, self.stop(others, Signal::TERM).await?].concat())
     }
 
     /// The link holds a key that can only read, in the part that a browser never sends. If no such key

@@ -17,7 +17,7 @@ use crate::processes::{Processes, Unit};
 use crate::shape::{Shape, ShapeArgs};
 use crate::units::{parse_duration, parse_spill};
 
-const FORMAT: u32 = 1;
+const FORMAT: u32 = 2;
 const MOST_NODES: usize = 400;
 /// Below the ports that the kernel hands to outgoing connections, which could take one of ours
 /// while its daemon is down.
@@ -35,7 +35,7 @@ pub(crate) struct Settings {
     /// The racks that a put needs; see `tamarack coordinator --help` [default: data-racks + 1]
     #[arg(long, env = "TAMARACK_WRITE_RACKS", value_name = "N")]
     write_racks: Option<usize>,
-    /// The coordinator's port; the others follow it. 0 picks free ones [default: 7420]
+    /// The first coordinator's port; the others follow it. 0 picks free ones [default: 7420]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(..=64_000))]
     port: Option<u16>,
     /// Keep the metadata in PostgreSQL
@@ -83,6 +83,9 @@ pub(super) struct Manifest {
     pub(super) shape: Shape,
     #[serde(default)]
     pub(super) processes: Processes,
+    /// Otherwise it grows to the number that suits its processes.
+    #[serde(default)]
+    coordinators_are_chosen: bool,
     write_racks: Option<usize>,
     pub(super) tls: bool,
     pub(super) postgres: bool,
@@ -122,15 +125,24 @@ impl Manifest {
             settings.shape.profile.is_none_or(|it| it == profile),
             "this cluster was made with profile {profile}; a bucket can have another, with `tamarack mb --profile`"
         );
-        let shape = settings.shape.resolve(profile, old.as_ref().map(|old| old.shape), MOST_NODES)?;
+        let mut shape = settings.shape.resolve(profile, old.as_ref().map(|old| old.shape), MOST_NODES)?;
+        let processes = settings.processes.or(old.as_ref().map(|old| old.processes)).unwrap_or_default();
+        // In format 1, only a cluster on PostgreSQL had a choice.
+        let coordinators_are_chosen = settings.shape.coordinators.is_some()
+            || old.as_ref().is_some_and(|old| old.coordinators_are_chosen || (old.format == 1 && old.postgres));
+        if !coordinators_are_chosen {
+            let existing = old.as_ref().map_or(0, |old| old.shape.coordinators);
+            shape.coordinators = processes.default_coordinators().max(existing);
+        }
         WriteQuorum::new(settings.write_racks, profile).map_err(|reason| anyhow!(reason))?;
-        let (processes, write_racks, spill_above, grace, rack_grace, ports) = Default::default();
+        let (write_racks, spill_above, grace, rack_grace, ports) = Default::default();
         let profile = profile.to_string();
         let new = || Self {
             format: FORMAT,
             profile,
             shape,
             processes,
+            coordinators_are_chosen,
             write_racks,
             tls: true,
             postgres: false,
@@ -147,15 +159,12 @@ impl Manifest {
             "a cluster cannot shrink; `tamarack drain` empties a node or a rack"
         );
         it.shape = shape;
-        it.processes = settings.processes.unwrap_or(it.processes);
-        it.processes.check(shape)?;
+        it.format = FORMAT;
+        it.processes = processes;
+        it.coordinators_are_chosen = coordinators_are_chosen;
         it.write_racks = settings.write_racks.or(it.write_racks);
         it.tls &= !settings.no_tls;
         it.postgres |= settings.metadata.is_some();
-        ensure!(
-            it.postgres || shape.coordinators == 1,
-            "several coordinators need PostgreSQL; add --metadata postgres://…"
-        );
         it.spill_above = settings.spill_above.clone().or(it.spill_above);
         it.grace = settings.grace.clone().or(it.grace);
         it.rack_grace = settings.rack_grace.clone().or(it.rack_grace);
@@ -188,8 +197,15 @@ impl Manifest {
         Ok(())
     }
 
+    /// Whether an earlier release wrote it, whose daemons cannot run beside this one's.
+    pub(super) fn is_outdated(&self) -> bool {
+        self.format < FORMAT
+    }
+
+    /// Where the coordinators listen. Of those that share a process, only the first does.
     pub(super) fn coordinators(&self) -> Vec<(&'static str, Ports)> {
-        self.shape.coordinators().iter().map(|it| ("127.0.0.1", Ports(self.ports[&it.name]))).collect()
+        let listening = if self.processes == Processes::One { 1 } else { self.shape.coordinators };
+        self.shape.coordinators().iter().take(listening).map(|it| ("127.0.0.1", Ports(self.ports[&it.name]))).collect()
     }
 
     /// A process's TOML file. Its paths are relative to `DIR/config`, so the cluster can be moved.
@@ -236,6 +252,7 @@ impl Manifest {
                 ("grace", given(&self.grace)),
                 ("rack-grace", given(&self.rack_grace)),
                 ("write-racks", self.write_racks.map(count)),
+                ("coordinators", unit.is_shared().then(|| count(self.shape.coordinators))),
                 ("racks", unit.is_shared().then(|| count(self.shape.racks))),
                 ("nodes-per-rack", unit.is_shared().then(|| count(self.shape.nodes_per_rack))),
             ],

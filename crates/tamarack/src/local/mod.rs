@@ -28,7 +28,7 @@ pub(crate) use manifest::Settings;
 pub(crate) struct Daemons {
     /// The cluster's directory
     directory: PathBuf,
-    /// Daemons, such as r2n1, r2-relayer or coordinator. A rack, such as r2, stands for its nodes
+    /// Daemons, such as r2n1, r2-relayer or coordinator2. A rack, such as r2, stands for its nodes
     #[arg(required = true, value_delimiter = ',')]
     names: Vec<String>,
 }
@@ -48,7 +48,7 @@ pub(crate) enum Command {
     },
     /// Kill daemons, as a crash would
     ///
-    /// A process that several share is killed if its relayer, its coordinator or all its nodes are named. Otherwise
+    /// A process that several share is killed if its relayer, a coordinator of it or all its nodes are named. Otherwise
     /// the nodes that are named stop, and it goes on.
     #[command(after_help = examples(&["cluster kill ./cluster r2n1 r2n2"]))]
     Kill(Daemons),

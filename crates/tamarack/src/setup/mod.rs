@@ -1,4 +1,4 @@
-//! `tamarack setup`: for each of a few machines, a script that makes it a rack, with its secrets and systemd units.
+//! `tamarack setup`: for each of a few machines, a script that makes it a rack and a coordinator, with its secrets and systemd unit.
 //!
 //! | Module | Job |
 //! |---|---|
@@ -28,7 +28,7 @@ use site::{Machine, Site, machine};
 pub(crate) struct Args {
     /// Where to keep the secrets and write the scripts. Run it again there to add a machine or a disk, or after a change of the secrets
     directory: PathBuf,
-    /// Each machine's name, with its address if the others cannot reach it by that name. The first runs the coordinator
+    /// Each machine's name, with its address if the others cannot reach it by that name
     #[arg(long, num_args = 1.., value_delimiter = ',', value_name = "NAME[=HOST]", value_parser = machine)]
     machine: Vec<Machine>,
     /// A data directory on each disk, the same on every machine
@@ -40,10 +40,10 @@ pub(crate) struct Args {
     /// The machines that a put needs; see `tamarack coordinator --help` [default: data-racks + 1]
     #[arg(long, value_name = "N")]
     write_racks: Option<usize>,
-    /// Keep the metadata in PostgreSQL, and run a coordinator on each of the first three machines
+    /// Keep the metadata in PostgreSQL, and not on the machines
     #[arg(long, env = "TAMARACK_METADATA", hide_env_values = true, value_name = "URL")]
     metadata: Option<String>,
-    /// Serve S3 and the dashboard over TLS, with the certificate that is at this path on each coordinator's machine
+    /// Serve S3 and the dashboard over TLS, with the certificate that is at this path on each machine
     #[arg(long, value_name = "FILE", requires = "https_key")]
     https_cert: Option<PathBuf>,
     /// The path of its key, which the user tamarack must be able to read
@@ -86,11 +86,12 @@ fn advice(site: &Site, profile: Profile, write_racks: usize, scripts: &[PathBuf]
     if write_racks == racks && site.write_racks.is_none() {
         lines.push(format!("So writes stop while a machine is down, unless you add --write-racks {data_racks}."));
     }
-    if site.metadata.is_none() {
-        let first = &site.machines[0].name;
-        lines.push(format!(
-            "{first} runs the only coordinator, so nothing is served while it is down; several need --metadata."
-        ));
+    lines.push("Every machine runs a coordinator, and serves S3, gRPC and the dashboard.".into());
+    if site.metadata.is_none() && site.machines.len() == 2 {
+        lines.push(
+            "Both machines are needed to serve, since most copies of the metadata must be up. With a third, any one may be down."
+                .into(),
+        );
     }
     if site.https.is_none() {
         lines.push("S3 and the dashboard speak plain HTTP, which the network can read, unless you add --https-cert and --https-key.".into());

@@ -16,7 +16,6 @@ use crate::text_file::read;
 
 const SCRIPT: &str = include_str!("script.sh");
 const RACK_UNIT: &str = include_str!("../../../../deploy/systemd/tamarack-rack@.service");
-const COORDINATOR_UNIT: &str = include_str!("../../../../deploy/systemd/tamarack-coordinator@.service");
 const DATABASE_FILE: &str = "metadata.url";
 
 /// What one machine gets.
@@ -24,7 +23,6 @@ const DATABASE_FILE: &str = "metadata.url";
 struct Install {
     secrets: Vec<String>,
     settings: Vec<String>,
-    units: Vec<String>,
 }
 
 impl Install {
@@ -42,13 +40,6 @@ impl Install {
         }
         Ok(())
     }
-
-    fn service(&mut self, (command, unit): (&str, &str), name: &str, keys: Vec<(&str, Value)>) {
-        let config: String = keys.into_iter().map(|(key, value)| format!("{key} = {value}\n")).collect();
-        self.setting(&format!("/etc/tamarack/{name}.toml"), &config);
-        self.setting(&format!("/etc/systemd/system/tamarack-{command}@.service"), unit);
-        self.units.push(format!("tamarack-{command}@{name}"));
-    }
 }
 
 fn everywhere(port: u16) -> Value {
@@ -61,7 +52,7 @@ pub(super) fn script(site: &Site, index: usize, secrets: &Path) -> Result<String
     let mut install = Install::default();
     install.secret(AUTHORITY_FILE, &read(&secrets.join(name).join(AUTHORITY_FILE))?);
     install.certificate(secrets, &shape::relayer(name, 1))?;
-    let keys = vec![
+    let mut keys = vec![
         ("data", disks.clone().into()),
         ("listen", everywhere(RELAYER_PORT)),
         ("advertise", format!("{host}:{RELAYER_PORT}").into()),
@@ -70,15 +61,20 @@ pub(super) fn script(site: &Site, index: usize, secrets: &Path) -> Result<String
         ("credentials", "secrets".into()),
         ("offline", "offline".into()),
     ];
-    install.service(("rack", RACK_UNIT), name, keys);
-    if index < hosts.len() {
-        add_coordinator(site, &mut install, (&shape::coordinator(index + 1), host), secrets)?;
-    }
+    let coordinator = shape::coordinator(index + 1);
+    install.certificate(secrets, &coordinator)?;
+    install.secret(ROOT_KEY_FILE, &read(&secrets.join(COORDINATOR).join(ROOT_KEY_FILE))?);
+    site.metadata.iter().for_each(|url| install.secret(DATABASE_FILE, url));
+    keys.extend(coordinator_keys(site, &coordinator.name, host)?);
+    let config: String = keys.into_iter().map(|(key, value)| format!("{key} = {value}\n")).collect();
+    install.setting(&format!("/etc/tamarack/{name}.toml"), &config);
+    install.setting("/etc/systemd/system/tamarack-rack@.service", RACK_UNIT);
     let fields = [
         ("NAME", name.clone()),
         ("SECRETS", install.secrets.join("\n")),
         ("SETTINGS", install.settings.join("\n")),
-        ("UNITS", install.units.join(" ")),
+        ("UNIT", format!("tamarack-rack@{name}")),
+        ("COORDINATOR", coordinator.name),
         ("DISKS", Vec::from_iter(disks.iter().map(|disk| shell_word(disk))).join(" ")),
     ];
     // In one pass, so that a path is never taken for a field.
@@ -86,28 +82,20 @@ pub(super) fn script(site: &Site, index: usize, secrets: &Path) -> Result<String
     Ok(SCRIPT.split("@@").map(|part| fill(part).unwrap_or(part)).collect())
 }
 
-fn add_coordinator(
-    site: &Site,
-    install: &mut Install,
-    (daemon, host): (&Identity, &str),
-    secrets: &Path,
-) -> Result<()> {
-    install.certificate(secrets, daemon)?;
-    install.secret(ROOT_KEY_FILE, &read(&secrets.join(COORDINATOR).join(ROOT_KEY_FILE))?);
-    site.metadata.iter().for_each(|url| install.secret(DATABASE_FILE, url));
+fn coordinator_keys(site: &Site, name: &str, host: &str) -> Result<Vec<(&'static str, Value)>> {
     let ports = Ports(DEFAULT_PORT);
     let mut keys = vec![
+        ("coordinator-name", name.into()),
         match site.metadata {
             Some(_) => ("metadata-file", format!("secrets/{DATABASE_FILE}").into()),
-            None => ("data", format!("/var/lib/tamarack/{}", daemon.name).into()),
+            None => ("coordinator-data", format!("/var/lib/tamarack/{name}").into()),
         },
         ("profile", site.profile()?.to_string().into()),
-        ("listen", everywhere(ports.0)),
-        ("advertise", format!("{host}:{}", ports.0).into()),
+        ("coordinator-listen", everywhere(ports.0)),
+        ("coordinator-advertise", format!("{host}:{}", ports.0).into()),
         ("s3-listen", everywhere(ports.s3())),
         ("dashboard-listen", everywhere(ports.dashboard())),
-        ("metrics-listen", everywhere(ports.metrics())),
-        ("credentials", "secrets".into()),
+        ("coordinator-metrics-listen", everywhere(ports.metrics())),
         ("root-key", format!("secrets/{ROOT_KEY_FILE}").into()),
     ];
     let path = |path: &Path| Value::from(&*path.to_string_lossy());
@@ -115,6 +103,5 @@ fn add_coordinator(
         site.https.iter().flat_map(|(certificate, key)| [("https-cert", path(certificate)), ("https-key", path(key))]),
     );
     keys.extend(site.write_racks.map(|racks| ("write-racks", Value::from(racks as i64))));
-    install.service((COORDINATOR, COORDINATOR_UNIT), &daemon.name, keys);
-    Ok(())
+    Ok(keys)
 }

@@ -20,6 +20,17 @@ write_secrets() {
   sync -f /etc/tamarack
 }
 
+# An earlier release ran the coordinator as a unit of its own, which holds the ports and the directory that the rack's process needs.
+remove_coordinator_unit() {
+  coordinator=@@COORDINATOR@@
+  [ -e "/etc/tamarack/$coordinator.toml" ] || return 0
+  if [ -e /etc/systemd/system/tamarack-coordinator@.service ]; then
+    systemctl stop "tamarack-coordinator@$coordinator"
+    systemctl disable "tamarack-coordinator@$coordinator"
+  fi
+  rm -f /etc/systemd/system/tamarack-coordinator@.service "/etc/tamarack/$coordinator.toml"
+}
+
 set_up() {
   [ -x /usr/local/bin/tamarack ] || fail "put the tamarack binary in /usr/local/bin first"
   for disk in "$@"; do
@@ -37,13 +48,14 @@ set_up() {
     fi
     chown tamarack: "$disk"
   done
+  remove_coordinator_unit
   install -d -m 755 /etc/tamarack /etc/tamarack/offline /etc/tamarack/secrets /etc/systemd/system
 @@SETTINGS@@
   write_secrets
   systemctl daemon-reload
-  systemctl enable @@UNITS@@
-  systemctl restart @@UNITS@@
-  echo "started @@UNITS@@"
+  systemctl enable @@UNIT@@
+  systemctl restart @@UNIT@@
+  echo "started @@UNIT@@"
 }
 
 [ "$(id -u)" = 0 ] || fail "run this as root"

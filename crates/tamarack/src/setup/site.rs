@@ -18,8 +18,6 @@ use crate::text_file::{read, write_private};
 
 const SITE_FILE: &str = "site.json";
 const MOST_NODES: usize = 100_000;
-/// With a database, this many of the first machines run a coordinator.
-const MOST_COORDINATORS: usize = 3;
 /// The systemd units hide these, make them read-only, or put a folder in their place that is erased at each stop.
 const UNFIT_FOLDERS: [&str; 8] = ["/tmp", "/var/tmp", "/run", "/home", "/root", "/usr", "/etc", "/boot"];
 
@@ -123,7 +121,7 @@ impl Site {
         site.write_quorum().map(|_| site)
     }
 
-    /// Nodes are named by their place in the lists, and the first machine has the metadata.
+    /// Coordinators and nodes are named by their place in the lists.
     fn check_extends(&self, old: &Self, file: &Path) -> Result<()> {
         let names = |site: &Self| Vec::from_iter(site.machines.iter().map(|it| it.name.clone()));
         let advice = format!("; if that cluster was never started, delete {}", file.display());
@@ -131,7 +129,7 @@ impl Site {
         ensure!(self.data.starts_with(&old.data), "--data must begin with {:?}{advice}", old.data);
         ensure!(
             self.metadata.is_none() || old.metadata.is_some(),
-            "this cluster keeps its metadata in sled. Move it with `tamarack migrate`, and then put the URL in {}",
+            "this cluster keeps its metadata on its own machines. Move it with `tamarack migrate`, and then put the URL in {}",
             file.display()
         );
         Ok(())
@@ -150,8 +148,7 @@ impl Site {
     }
 
     pub(super) fn coordinator_hosts(&self) -> Vec<String> {
-        let count = if self.metadata.is_some() { MOST_COORDINATORS } else { 1 };
-        self.machines.iter().take(count).map(|it| it.host.clone()).collect()
+        self.machines.iter().map(|it| it.host.clone()).collect()
     }
 }
 
