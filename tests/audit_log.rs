@@ -11,7 +11,7 @@ use crate::harness::{BUCKET, Cluster, fails, until};
 on_one_cluster!(keys_expire_and_changes_are_logged:
     a_key_stops_working_at_its_time_and_can_still_be_removed,
     each_change_is_logged_with_its_author_and_a_refused_or_idle_one_is_not,
-    the_log_has_pages_outlives_the_coordinators_disk_and_is_trimmed,
+    the_log_has_pages_outlives_the_coordinators_disks_and_is_trimmed,
 );
 
 async fn log(cluster: &Cluster, since: SystemTime) -> Vec<AuditEvent> {
@@ -92,16 +92,16 @@ async fn each_change_is_logged_with_its_author_and_a_refused_or_idle_one_is_not(
     );
 }
 
-async fn the_log_has_pages_outlives_the_coordinators_disk_and_is_trimmed(cluster: &Cluster) {
+async fn the_log_has_pages_outlives_the_coordinators_disks_and_is_trimmed(cluster: &Cluster) {
     let (known, admin) = (log(cluster, UNIX_EPOCH).await.len(), cluster.admin());
     futures::future::try_join_all((0..250).map(|_| admin.create_key("", &[(BUCKET, Access::Read)]))).await.unwrap();
     let before = log(cluster, UNIX_EPOCH).await;
     assert!(before.len() == known + 250 && before.is_sorted_by_key(|it| it.unix_ms));
     assert_eq!(log(cluster, SystemTime::now() + Duration::from_secs(1)).await, []);
-    cluster.wipe("coordinator");
+    cluster.lose_the_metadata().await;
     cluster.run("recover");
     let after = log(cluster, UNIX_EPOCH).await;
     assert!(after.starts_with(&before) && after[before.len()].action == "cluster.recover");
-    cluster.reconfigure("coordinator", "audit-retention = \"1s\"");
+    cluster.reconfigure_coordinators("audit-retention = \"1s\"");
     until("it is trimmed", async || log(cluster, UNIX_EPOCH).await.is_empty()).await;
 }

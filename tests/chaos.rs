@@ -9,7 +9,7 @@ use tamarack_client::admin::NodeState;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::harness::history::Load;
-use crate::harness::{BUCKET, Cluster, STRIPE, setting, until};
+use crate::harness::{BUCKET, COORDINATORS, Cluster, STRIPE, setting, until};
 
 const MERGE_TIME: Duration = Duration::from_secs(1);
 
@@ -55,7 +55,8 @@ async fn repair_outlives_its_helper_its_relayer_and_its_coordinator(cluster: &Cl
     admin.set_repair_rate(1).await.unwrap();
     cluster.healthy().await;
     cluster.wipe("r2");
-    for victim in ["r4n1 r4-relayer", "r2-relayer", "coordinator"] {
+    for victim in ["r4n1 r4-relayer", "r2-relayer", "LEADER"] {
+        let victim = &victim.replace("LEADER", &cluster.leader().await);
         let before = repaired().await.repaired_stripes;
         admin.set_repair_rate(1 << 20).await.unwrap();
         cluster.status_when("a stripe is repaired", |it| it.repair.unwrap().repaired_stripes > before).await;
@@ -115,7 +116,10 @@ async fn a_rolling_restart_loses_nothing(cluster: &Cluster) {
         }
         load.puts(3).await;
     }
-    cluster.restart("coordinator").await;
+    for name in COORDINATORS {
+        cluster.restart(name).await;
+        load.puts(3).await;
+    }
     load.check(cluster).await;
 }
 
@@ -128,7 +132,7 @@ fn draw_fault(random: &mut StdRng, rack: &str) -> Fault {
         0..4 => (Cluster::kill, Cluster::start, rack.to_owned()),
         4 => (Cluster::kill, Cluster::start, node),
         5 => (Cluster::kill, Cluster::start, format!("{rack}-relayer")),
-        6 => (Cluster::kill, Cluster::start, "coordinator".into()),
+        6 => (Cluster::kill, Cluster::start, COORDINATORS[random.random_range(0..3)].into()),
         7 => (Cluster::freeze, Cluster::thaw, node),
         8 => (Cluster::cut_off, Cluster::reconnect, rack.to_owned()),
         _ => (Cluster::move_to_new_address, |_, _| {}, node),
@@ -173,8 +177,12 @@ async fn kills_at_random_points_lose_no_acknowledged_object(cluster: &Cluster) {
         let load = Load::start(cluster, batch);
         for _ in 0..10 {
             let (rack, node) = (random.random_range(1..=3), random.random_range(1..=2));
-            let names =
-                ["coordinator".to_owned(), format!("r{rack}-relayer"), format!("r{rack}n{node}"), format!("r{rack}")];
+            let names = [
+                COORDINATORS[rack - 1].to_owned(),
+                format!("r{rack}-relayer"),
+                format!("r{rack}n{node}"),
+                format!("r{rack}"),
+            ];
             let name = &names[random.random_range(0..names.len())];
             load.puts(random.random_range(1..4)).await;
             cluster.kill(name);
@@ -206,14 +214,16 @@ async fn merges_race_with_clients_repairs_drains_and_kills(cluster: &Cluster) {
         deleted.push(bystanders.swap_remove(random.random_range(0..bystanders.len())).0);
         cluster.client().delete(BUCKET, &deleted[round as usize]).await.unwrap();
         until("a merge is under way", async || merged_bytes().await > before).await;
+        let leader = cluster.leader().await;
         match round % 6 {
-            0 | 3 => cluster.kill("coordinator"),
+            0 => cluster.kill(&leader),
+            3 => cluster.kill(&COORDINATORS.join(" ")),
             1 => cluster.kill(&format!("r{rack}-relayer {node}")),
             2 => cluster.wipe(&format!("r{rack}")),
             4 => drop(admin.drain(&node).await.unwrap()),
-            _ => cluster.kill(&format!("r{rack} coordinator")),
+            _ => cluster.kill(&format!("r{rack} {leader}")),
         }
-        cluster.start(&format!("coordinator r{rack} r{rack}-relayer"));
+        cluster.start(&format!("{} r{rack} r{rack}-relayer", COORDINATORS.join(" ")));
         load.puts(5).await;
         cluster.verify(&bystanders).await;
         cluster.status_when("moves end", |it| it.repair.unwrap().moving_slots == 0).await;

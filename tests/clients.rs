@@ -80,7 +80,7 @@ async fn s3_works_over_tls_where_checksums_are_trailers_and_abandoned_uploads_ex
     let before = stripes().await;
     aws(&format!("upload-part --key left --part-number 1 --body cluster/cluster.json --upload-id {id}"));
     assert_eq!(stripes().await, before + 1);
-    cluster.reconfigure("coordinator", "upload-expiry = '1s'");
+    cluster.reconfigure_coordinators("upload-expiry = '1s'");
     cluster.healthy().await;
     until("the part is collected", async || stripes().await <= before).await;
     assert!(!aws("list-multipart-uploads").contains("left"));

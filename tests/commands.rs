@@ -6,7 +6,7 @@ use std::process::Stdio;
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::harness::{BUCKET, Cluster, SMALL_PROFILE, data, fails, files, succeeds, tamarack};
+use crate::harness::{BUCKET, COORDINATORS, Cluster, SMALL_PROFILE, data, fails, files, succeeds, tamarack};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn files_pipes_and_trees_go_in_and_come_out() {
@@ -63,9 +63,25 @@ async fn mistakes_get_an_error_that_names_the_cause() {
     ] {
         fails(&mut cluster.command(words), reason);
     }
-    cluster.kill("coordinator");
-    fails(&mut cluster.command("get test/three precious"), "cannot reach the coordinator");
+    cluster.kill(&COORDINATORS.join(" "));
+    fails(&mut cluster.command("get test/three precious"), "cannot reach");
     assert_eq!(fs::read_to_string(cluster.scratch("precious")).unwrap(), "old");
+}
+
+#[test]
+fn env_lists_every_coordinator_and_gives_the_first_where_only_one_fits() {
+    let cluster = Cluster::prepare();
+    cluster.run("certs secrets");
+    let env = |flags: &str| cluster.command(&format!("env --credentials secrets/coordinator {flags}"));
+    for (flags, line) in [
+        ("--port 10,20", "TAMARACK_ENDPOINT=https://127.0.0.1:10,https://127.0.0.1:20"),
+        ("--port 10,20", "AWS_ENDPOINT_URL=http://127.0.0.1:11"),
+        ("--host a --host b", "TAMARACK_S3_URLS=http://a:7421,http://b:7421"),
+        ("--host a --host b --port 10,20", "TAMARACK_DASHBOARD_URLS=http://a:12/,http://b:22/"),
+    ] {
+        assert!(succeeds(&mut env(flags)).contains(&format!("export {line}\n")), "{flags} does not give {line}");
+    }
+    fails(&mut env("--host a --host b --port 10,20,30"), "as many of each");
 }
 
 #[test]
@@ -91,7 +107,7 @@ async fn one_request_id_runs_from_the_coordinator_to_the_nodes_in_json_logs() {
     let lines = |daemon| {
         cluster.log(daemon).lines().map(|line| serde_json::from_str(line).unwrap()).collect::<Vec<serde_json::Value>>()
     };
-    let put = lines("coordinator").into_iter().find(|line| line["message"] == "put").unwrap();
+    let put = COORDINATORS.into_iter().flat_map(lines).find(|line| line["message"] == "put").unwrap();
     for daemon in ["r2-relayer", "r2n1"] {
         assert!(
             lines(daemon).iter().any(|line| line["request"].as_str() == Some(put["span"]["request"].as_str().unwrap()))
@@ -235,7 +251,9 @@ fn plan_recommends_one_profile_says_when_writes_stop_and_its_commands_run() {
 async fn chaos_kills_checks_every_byte_and_leaves_the_cluster_as_it_was() {
     let cluster = Cluster::up(SMALL_PROFILE).await;
     let report = cluster.json("chaos --cluster cluster --seconds 7 --seed 1");
-    assert!(report["survived"] == true && report["events"][0]["action"] == "killed", "{report}");
+    assert!(report["survived"] == true && report["failed_requests"] == 0, "{report}");
+    let first = &report["events"][0];
+    assert!(first["action"] == "killed" && COORDINATORS.iter().any(|name| first["name"] == *name), "{report}");
     assert_eq!(
         (cluster.client().buckets().await.unwrap().len(), cluster.json("status")["health"].as_str()),
         (1, Some("healthy"))

@@ -6,7 +6,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::TcpStream;
 
 use crate::harness::s3::S3Response;
-use crate::harness::{Cluster, MIB, SMALL_PROFILE, binary, succeeds, until};
+use crate::harness::{Cluster, MIB, SMALL_PROFILE, binary, says, succeeds, until};
 
 const FILES: usize = 256;
 
@@ -40,7 +40,7 @@ async fn connections_beyond_the_limit_on_open_files_wait_and_the_limit_is_named(
     let own = getrlimit(Resource::Nofile);
     let wanted = own.current.map(|current| current.max(own.maximum.unwrap_or(u64::MAX).min(10_240)));
     setrlimit(Resource::Nofile, Rlimit { current: wanted, ..own }).unwrap();
-    let cluster = Cluster::up(&format!("{SMALL_PROFILE} --no-tls")).await;
+    let cluster = Cluster::up(&format!("{SMALL_PROFILE} --no-tls --coordinators 1")).await;
     confine(&cluster, "coordinator");
     cluster.healthy().await;
     let pid = cluster.pid("coordinator");
@@ -61,7 +61,7 @@ async fn connections_beyond_the_limit_on_open_files_wait_and_the_limit_is_named(
 
     drop(crowds);
     assert_eq!(S3Response::read(waiting).await.status, 200);
-    cluster.status_when("the crowd is forgotten", |it| it.problems.is_empty()).await;
+    cluster.status_when("the crowd is forgotten", |it| !says("connections are waiting")(it)).await;
     cluster.verify(&objects).await;
     assert_eq!(cluster.pid("coordinator"), pid);
     assert!(!cluster.log("coordinator").contains("Too many open files"));

@@ -54,7 +54,7 @@ async fn a_scrub_runs_unasked() {
     let cluster = Cluster::up("").await;
     cluster.fill("", [STRIPE]).await;
     flip_a_bit(&segment(&cluster, "r1n1").0);
-    cluster.reconfigure("coordinator", "scrub-interval = '1s'");
+    cluster.reconfigure_coordinators("scrub-interval = '1s'");
     until("the shard is rebuilt", async || cluster.repaired().await.rebuilt_bytes > 0).await;
 }
 
@@ -115,7 +115,7 @@ async fn go_round_a_liar(flags: &str) {
     cluster.reconfigure("r4-relayer", &format!("advertise = '{address}'"));
     cluster.verify(&objects).await;
     assert_eq!(cluster.repair_after_wiping("r2").await.rebuilt_bytes as usize, 2 * STRIPE);
-    assert!(cluster.log("coordinator").contains("repaired without a rack that sent wrong sums rack=\"r4\""));
+    assert!(cluster.coordinator_logs().contains("repaired without a rack that sent wrong sums rack=\"r4\""));
     cluster.kill("r1 r4");
     cluster.verify(&objects).await;
 }

@@ -68,7 +68,7 @@ async fn a_relayer_serves_only_what_a_coordinator_has_sealed_for_it() {
     request
         .metadata_mut()
         .insert("authorization", format!("Bearer {}", cluster.env["TAMARACK_ACCESS_KEY"]).parse().unwrap());
-    let mut coordinator = ObjectsClient::new(channel(&cluster.env["TAMARACK_ENDPOINT"]));
+    let mut coordinator = ObjectsClient::new(channel(cluster.env["TAMARACK_ENDPOINT"].split(',').next().unwrap()));
     let mut messages = coordinator.get_direct(request).await.unwrap().into_inner();
     messages.message().await.unwrap();
     let [first, second, _] = &messages.message().await.unwrap().unwrap().tickets[..] else {

@@ -4,7 +4,7 @@ use tamarack_client::ErrorKind;
 use tamarack_client::admin::{Health, NodeState};
 
 use crate::harness::history::Load;
-use crate::harness::{BUCKET, Cluster, STRIPE, fails, until};
+use crate::harness::{BUCKET, COORDINATORS, Cluster, STRIPE, fails, until};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_node_or_relayer_that_missed_nothing_causes_no_repair() {
@@ -31,8 +31,8 @@ async fn owed_shards_are_paid_after_a_coordinator_restart_and_deleted_data_stays
         cluster.client().delete(BUCKET, &objects.remove(0).0).await.unwrap();
         objects[0].1 = crate::harness::data(7, STRIPE);
         cluster.client().put(BUCKET, "1", objects[0].1.clone()).await.unwrap();
-        cluster.kill("coordinator");
-        cluster.start("coordinator");
+        cluster.kill(&COORDINATORS.join(" "));
+        cluster.start(&COORDINATORS.join(" "));
         cluster.start("r1n2");
     });
     let traffic = traffic.await;

@@ -6,6 +6,7 @@ use crate::harness::machine::Machine;
 use crate::harness::{BUCKET, Cluster, MIB, STRIPE, data, fails, says, succeeds};
 
 const PROFILE: &str = "--profile racks=3,width=4,locality=3,data-racks=2,helpers=2";
+const DISKS: [&str; 4] = ["/mnt/d1", "/mnt/d2", "/mnt/d3", "/mnt/d4"];
 
 async fn refusal(cluster: &Cluster) -> String {
     cluster.impatient().put(BUCKET, "refused", data(1, MIB)).await.unwrap_err().to_string()
@@ -56,33 +57,132 @@ fn a_later_setup_keeps_the_earlier_choices_and_can_only_add() {
     let script = |name: &str| std::fs::read_to_string(cluster.scratch(&format!("site/{name}.sh"))).unwrap();
     let (before, later) = (script("c"), cluster.json("setup site --machine a b c d --data /d1 /d2"));
     assert_eq!([&later["profile"], &later["write_racks"]], [&first["profile"], &first["write_racks"]]);
-    assert!(script("c") == before && before.contains("postgres://db/tamarack"));
-    assert!(!script("d").contains("root.key"));
+    let secrets = |script: &str| script.split_once("set_up()").unwrap().0.to_owned();
+    assert!(secrets(&script("c")) == secrets(&before) && before.contains("postgres://db/tamarack"));
+    assert!(script("c").contains("\"d:7420\"") && script("d").contains("coordinator-name = \"coordinator4\""));
     fails(&mut cluster.command("setup site --machine b a c d --data /d1 /d2"), "must begin with a b c d");
     fails(&mut cluster.command("setup site --machine a b c d --data /d0 /d1 /d2"), "--data must begin with");
-    cluster.run("setup other --machine a b --data /d1 /d2");
+    assert!(cluster.run("setup other --machine a b --data /d1 /d2").contains("Both machines are needed to serve"));
     fails(
         &mut cluster.command("setup other --machine a b --data /d1 /d2 --metadata postgres://db"),
         "tamarack migrate",
     );
 }
 
+/// Where the guide's machines stand.
+struct Room {
+    subnet: String,
+    switch: Machine,
+}
+
+impl Room {
+    /// Also writes the machines' scripts, for these disks.
+    async fn new(cluster: &Cluster, disks: &[&str]) -> Self {
+        // These addresses are set aside for tests of networks.
+        let subnet = format!("198.18.{}", rand::random_range(1..250));
+        let setup = format!("setup cluster --write-racks 2 --machine m1={subnet}.1 m2={subnet}.2 m3={subnet}.3 --data");
+        succeeds(cluster.command(&setup).args(disks));
+        Self { switch: Machine::switch(&subnet).await, subnet }
+    }
+
+    async fn bare_machine(&self, number: usize, disks: &[&str]) -> Machine {
+        Machine::on(&self.switch, &format!("{}.{number}", self.subnet), disks).await
+    }
+
+    async fn running_machine(&self, cluster: &Cluster, number: usize) -> Machine {
+        let machine = self.bare_machine(number, &DISKS).await;
+        succeeds(&mut machine.feed(&cluster.path(&format!("m{number}.sh"))));
+        machine
+    }
+}
+
+/// The guide's cluster, once it is healthy and has nothing to report.
+async fn three_machines() -> (Cluster, Room, Vec<Machine>) {
+    let cluster = Cluster::prepare();
+    let (room, mut machines) = (Room::new(&cluster, &DISKS).await, Vec::new());
+    for number in 1..=3 {
+        machines.push(room.running_machine(&cluster, number).await);
+    }
+    let cluster = cluster.adopted().await;
+    until_whole(&cluster).await;
+    (cluster, room, machines)
+}
+
+async fn until_whole(cluster: &Cluster) {
+    cluster.healthy().await;
+    cluster.status_when("all are back", |it| it.problems.is_empty() && it.daemons.iter().all(|it| it.up)).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs root and network namespaces; run tests/run-ignored"]
+async fn whichever_machine_stops_the_other_two_serve() {
+    let (cluster, _room, machines) = three_machines().await;
+    let mut objects = cluster.fill("before/", [100, STRIPE]).await;
+    let endpoints = Vec::from_iter(cluster.env["TAMARACK_ENDPOINT"].split(','));
+    for (index, machine) in machines.iter().enumerate() {
+        let name = format!("m{}", index + 1);
+        // With its link down first, the machine dies without closing a connection.
+        machine.run(&format!("ip link set eth0 down; systemctl kill tamarack-rack@{name}"));
+        objects.extend(cluster.fill(&format!("without-{name}/"), [100, STRIPE]).await);
+        for endpoint in endpoints.iter().filter(|it| **it != endpoints[index]) {
+            let client = cluster.builder().endpoints(*endpoint).build().unwrap();
+            client.put(BUCKET, "each", name.clone()).await.unwrap();
+            for (key, bytes) in &objects {
+                assert!(client.get(BUCKET, key).await.unwrap() == bytes, "{key} through {endpoint}");
+            }
+        }
+        machine.run(&format!("ip link set eth0 up; systemctl restart tamarack-rack@{name}"));
+        until_whole(&cluster).await;
+    }
+    cluster.verify(&objects).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs root and network namespaces; run tests/run-ignored"]
+async fn all_is_intact_after_losing_the_first_machine_and_the_first_disk_of_the_others() {
+    let (cluster, room, mut machines) = three_machines().await;
+    let objects = cluster.fill("", [0, 100, 5000, MIB, 2 * STRIPE]).await;
+    until_whole(&cluster).await;
+    drop(machines.remove(0));
+    for (machine, name) in machines.iter().zip(["m2", "m3"]) {
+        machine.run(&format!("systemctl kill tamarack-rack@{name}; umount --lazy /mnt/d1"));
+        machine.mount("/mnt/d1");
+    }
+    for (machine, name) in machines.iter().zip(["m2", "m3"]) {
+        succeeds(&mut machine.feed(&cluster.path(&format!("{name}.sh"))));
+    }
+    cluster.status_when("the two serve", |it| !it.leader.is_empty() && it.racks.len() == 3).await;
+    cluster.verify(&objects).await;
+    assert_eq!(cluster.keys().await.len(), objects.len());
+
+    // The new m1 needs no command but its script, and then stands in for m2.
+    let _m1 = room.running_machine(&cluster, 1).await;
+    until_whole(&cluster).await;
+    drop(machines.remove(0));
+    cluster.verify(&objects).await;
+}
+
+/// Starts a stand-in for the unit in which an earlier release ran the first machine's coordinator.
+const OLD_COORDINATOR: &str = "mkdir -p /etc/tamarack /etc/systemd/system; touch /etc/tamarack/coordinator.toml
+    printf 'ExecStart=sleep 3600\\nUser=root\\nStateDirectory=old\\n' >/etc/systemd/system/tamarack-coordinator@.service
+    systemctl restart tamarack-coordinator@coordinator";
+
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs root and network namespaces; run tests/run-ignored"]
 async fn three_machines_take_writes_with_one_down_heal_and_rebuild_a_disk_with_no_bytes_between_them() {
-    // These addresses are set aside for tests of networks.
-    let (cluster, subnet) = (Cluster::prepare(), format!("198.18.{}", rand::random_range(1..250)));
+    let cluster = Cluster::prepare();
     let disks = ["/mnt/d1", "/mnt/d2", "/mnt/it's \"odd\" $(disk) @@NAME@@", "/mnt/d4"];
-    let (switch, mut machines) = (Machine::switch(&subnet).await, Vec::new());
-    let setup = format!("setup cluster --write-racks 2 --machine m1={subnet}.1 m2={subnet}.2 m3={subnet}.3 --data");
-    succeeds(cluster.command(&setup).args(disks));
+    let (room, mut machines) = (Room::new(&cluster, &disks).await, Vec::new());
     for number in 1..=3 {
-        let (machine, script) =
-            (Machine::on(&switch, &format!("{subnet}.{number}"), &disks).await, cluster.path(&format!("m{number}.sh")));
+        let (machine, script) = (room.bare_machine(number, &disks).await, cluster.path(&format!("m{number}.sh")));
+        if number == 1 {
+            machine.run(OLD_COORDINATOR);
+        }
         machine.run("touch /mnt/d4/thesis.tex");
         fails(&mut machine.feed(&script), "/mnt/d4 has files that are not Tamarack's");
         machine.run("rm /mnt/d4/thesis.tex");
         succeeds(&mut machine.feed(&script));
+        assert_eq!(machine.run("ls /mnt /etc/tamarack /etc/systemd/system | grep coordinator || true"), "");
         machines.push(machine);
     }
     let (cluster, [_, m2, m3]) = (cluster.adopted().await, &machines[..]) else { unreachable!() };
@@ -117,7 +217,7 @@ async fn three_machines_take_writes_with_one_down_heal_and_rebuild_a_disk_with_n
     let rebuilt = after.rebuilt_bytes - repaired.rebuilt_bytes;
     eprintln!("{rebuilt} bytes were rebuilt, while the machine received {received}");
     assert!(rebuilt >= 10 * MIB as u64 && after.cross_rack_bytes == repaired.cross_rack_bytes);
-    // Orders, audits and the answers to heartbeats still arrive. Repair from other machines would take three times `rebuilt`.
+    // Orders, audits, heartbeats and the metadata's log still arrive. Repair from other machines would take three times `rebuilt`.
     assert!(received < rebuilt / 5);
 
     m3.run("ip link set eth0 down");

@@ -83,8 +83,11 @@ async fn a_merge_changes_nothing_but_the_place_and_has_its_own_line_in_the_meter
     assert_eq!(cluster.json("compact")["unmerged"], "");
     assert!(download.bytes().await.unwrap() == objects[4].1);
 
-    let (bytes, after) =
-        (objects.iter().map(|it| it.1.len() as u64).sum::<u64>(), cluster.admin().traffic().await.unwrap());
+    let bytes = objects.iter().map(|it| it.1.len() as u64).sum::<u64>();
+    let traffic = async || cluster.admin().traffic().await.unwrap();
+    // Another coordinator may have merged them, and shares its meter only every few seconds.
+    until("the merges are counted", async || traffic().await.repack.unwrap().cross_rack_bytes >= bytes * 5 / 3).await;
+    let after = traffic().await;
     assert!((bytes * 5 / 3..4 * bytes).contains(&after.repack.unwrap().cross_rack_bytes), "{after:?}");
     assert_eq!((after.put, after.repair), (before.put, before.repair));
     assert!(after.get.unwrap().cross_rack_bytes <= 128 << 10);
@@ -206,7 +209,7 @@ async fn unasked_packs_are_merged_and_deleted_bytes_go_within_the_interval() {
     until("they are in one pack", async || stripes(&cluster).await == 1).await;
     cluster.client().delete(BUCKET, "secret").await.unwrap();
     assert!(is_on_disk(&cluster, "the secret's text").await);
-    cluster.reconfigure("coordinator", "compact-interval = '5s'");
+    cluster.reconfigure_coordinators("compact-interval = '5s'");
     until("the bytes are gone", async || !is_on_disk(&cluster, "the secret's text").await).await;
     cluster.verify(&objects).await;
 }
@@ -222,7 +225,9 @@ async fn merging_keeps_to_the_rate_limit_and_waits_for_a_node_that_is_expected_b
     admin.set_repair_rate(1).await.unwrap();
     let unmerged = admin.compact_and_report().await.unwrap().unmerged;
     assert!(unmerged.contains("r1n1") && cluster.run("compact").contains(&unmerged), "{unmerged}");
-    let merged_bytes = async || admin.traffic().await.unwrap().repack.unwrap().cross_rack_bytes;
+    // Only the leader has its own meter's latest figures.
+    let leader = cluster.admin_of(&cluster.leader().await);
+    let merged_bytes = async || leader.traffic().await.unwrap().repack.unwrap().cross_rack_bytes;
     assert_eq!(merged_bytes().await, 0);
 
     cluster.start("r1n1");
@@ -250,7 +255,7 @@ async fn a_recovered_coordinator_names_the_members_of_a_pack_that_is_beyond_repa
     let [kept, deleted] = alternate(cluster.fill("", [300; 20]).await);
     cluster.run("compact");
     delete(&cluster, &deleted[1..]).await;
-    cluster.wipe("coordinator");
+    cluster.lose_the_metadata().await;
     cluster.run("recover");
     cluster.healthy().await;
     delete(&cluster, &deleted[..1]).await;

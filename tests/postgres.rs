@@ -8,7 +8,7 @@ use tamarack_client::admin::NodeState;
 
 use crate::harness::database::Database;
 use crate::harness::history::Load;
-use crate::harness::{BUCKET, Cluster, SMALL_PROFILE, STRIPE, data, fails, succeeds, tamarack, until};
+use crate::harness::{BUCKET, COORDINATORS, Cluster, SMALL_PROFILE, STRIPE, data, fails, succeeds, tamarack, until};
 
 pub async fn two_coordinators(database: &Database) -> Cluster {
     Cluster::up(&format!("--coordinators 2 --metadata {}", database.url())).await
@@ -39,15 +39,14 @@ async fn repair_and_history_survive_a_killed_leader_a_frozen_one_and_a_database_
             .await;
         load.puts(5).await;
     };
-    let leader = async || cluster.status_when("one leads", |it| !it.leader.is_empty()).await.leader;
 
-    let first = leader().await;
+    let first = cluster.leader().await;
     cluster.kill(&first);
     heals_without(&first, "r1").await;
     cluster.start(&first);
 
     // It is frozen with a repair in hand, which it goes on with when it thaws.
-    let second = leader().await;
+    let second = cluster.leader().await;
     cluster.admin().set_repair_rate(1 << 20).await.unwrap();
     cluster.wipe("r2");
     cluster.status_when("repair is due", |it| it.repair.unwrap().pending_stripes > 0).await;
@@ -198,12 +197,12 @@ fn back_up(database: &Database, name: &str) {
 }
 
 async fn restore(cluster: &Cluster, database: &Database, name: &str) {
-    cluster.kill("coordinator");
+    cluster.kill(&COORDINATORS.join(" "));
     // The nodes learn the position a moment late, so only one this far back is sure to be seen as old.
     database.sql(&format!(
         "TRUNCATE tamarack_records; INSERT INTO tamarack_records TABLE {name}; UPDATE tamarack_state SET position = 0"
     ));
-    cluster.start("coordinator");
+    cluster.start(&COORDINATORS.join(" "));
     cluster.status_when("the coordinator halts", |it| it.needs_recovery).await;
     cluster.run("recover --force");
 }

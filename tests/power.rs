@@ -10,10 +10,11 @@ use tamarack_client::admin::NodeState;
 use crate::harness::volume::{Frozen, Volume};
 use crate::harness::{BUCKET, Cluster, MIB, SMALL_PROFILE, binary, data, says, until};
 
-pub const DISKS: [&str; 7] = ["coordinator", "r1n1", "r1n2", "r2n1", "r2n2", "r3n1", "r3n2"];
+pub const DISKS: [&str; 9] =
+    ["coordinator", "coordinator2", "coordinator3", "r1n1", "r1n2", "r2n1", "r2n2", "r3n1", "r3n2"];
 
 /// A cluster in which each daemon has a file system of its own. Drop the volumes first.
-pub async fn on_volumes(bytes: usize) -> (Cluster, [Volume; 7]) {
+pub async fn on_volumes(bytes: usize) -> (Cluster, [Volume; 9]) {
     let mut cluster = Cluster::prepare();
     cluster.env.insert("TAMARACK_RESERVE".into(), "8MiB".into());
     cluster.resume(SMALL_PROFILE);
@@ -117,7 +118,7 @@ fn unsynced_entries(trace: &str, root: &str) -> (usize, BTreeSet<String>) {
 #[ignore = "needs strace; run tests/run-ignored"]
 async fn every_directory_entry_is_synced_before_a_put_is_acknowledged() {
     let mut cluster = Cluster::prepare();
-    cluster.resume(SMALL_PROFILE);
+    cluster.resume(&format!("{SMALL_PROFILE} --coordinators 1"));
     cluster.kill("coordinator r1n1");
     cluster.wipe("r1-relayer r1n2 r2 r3");
     let tracers = [("coordinator", "coordinator"), ("node", "r1n1")].map(|(role, name)| {
@@ -142,7 +143,9 @@ async fn every_directory_entry_is_synced_before_a_put_is_acknowledged() {
         rustix::process::kill_process(pid, Signal::KILL).unwrap();
         tracer.wait().unwrap();
         let (made, unsynced) = unsynced_entries(&trace, &cluster.scratch(name).display().to_string());
-        assert!(made >= 7 && unsynced.is_empty(), "{name} made {made} entries, and left {unsynced:?}");
+        // A coordinator makes at least two folders, its identity and its database.
+        let fewest = if name == "coordinator" { 4 } else { 7 };
+        assert!(made >= fewest && unsynced.is_empty(), "{name} made {made} entries, and left {unsynced:?}");
         assert!(name == "coordinator" || trace.contains(".seg\""));
     }
 }

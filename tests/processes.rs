@@ -4,15 +4,16 @@ use std::fs;
 use std::io::{BufRead, BufReader};
 use std::process::{Command, Stdio};
 
+use rustix::process::{Pid, Signal, kill_process};
 use tamarack_client::admin::NodeState;
 
-use crate::harness::{Cluster, MIB, SMALL_PROFILE, STRIPE, fails, files, says, succeeds};
+use crate::harness::{Cluster, MIB, SMALL_PROFILE, STRIPE, fails, fetch, files, says, succeeds, until};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_cluster_is_resumed_with_other_processes_and_meters_the_same_bytes() {
     let (mut cluster, mut objects, mut metered) = (Cluster::up("").await, Vec::new(), Vec::new());
     // The first change is made while it runs, and the others after it has stopped.
-    for (processes, count) in [("per-rack", 6), ("one", 1), ("per-daemon", 21)] {
+    for (processes, count) in [("per-rack", 8), ("one", 1), ("per-daemon", 23)] {
         cluster.resume(&format!("--processes {processes}"));
         assert_eq!(files(&cluster.path("run")).len(), count);
         cluster.healthy().await;
@@ -22,10 +23,82 @@ async fn a_cluster_is_resumed_with_other_processes_and_meters_the_same_bytes() {
         metered.push((after.cross_rack_bytes - before.cross_rack_bytes, after.in_rack_bytes - before.in_rack_bytes));
         cluster.verify(&objects).await;
         assert_eq!(cluster.repaired().await.rebuilt_bytes, 0);
-        assert_eq!(cluster.json("cluster down cluster")["stopped"].as_array().unwrap().len(), 21);
+        assert_eq!(cluster.json("cluster down cluster")["stopped"].as_array().unwrap().len(), 23);
     }
     let shard_bytes = STRIPE as u64 / 6;
     assert_eq!(metered, [(10 * shard_bytes, 15 * shard_bytes); 3]);
+}
+
+#[test]
+fn a_cluster_grows_to_three_coordinators_unless_their_number_was_chosen_and_never_shrinks() {
+    let endpoints = |cluster: &Cluster| cluster.env["TAMARACK_ENDPOINT"].split(',').count();
+    let (mut grown, mut chosen) = (Cluster::prepare(), Cluster::prepare());
+    grown.resume(&format!("{SMALL_PROFILE} --processes one"));
+    assert!(!grown.path("coordinator2").exists());
+    grown.resume("--processes per-rack");
+    assert_eq!(endpoints(&grown), 3);
+    fails(&mut grown.command("cluster up cluster --coordinators 1"), "cannot shrink");
+    grown.run("cluster down cluster");
+    fails(&mut grown.command("standalone --data cluster --coordinators 1"), "has the data of 3 coordinators");
+
+    chosen.resume(&format!("{SMALL_PROFILE} --processes one --coordinators 1"));
+    chosen.resume("--processes per-rack");
+    assert_eq!(endpoints(&chosen), 1);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_racks_own_coordinator_costs_no_hop_and_its_failure_is_not_the_racks() {
+    let cluster = Cluster::up(&format!("{SMALL_PROFILE} --processes per-rack")).await;
+    let mut objects = cluster.fill("before/", [100, MIB]).await;
+    cluster.kill("coordinator r1-relayer");
+    for file in ["coordinator.crt", "coordinator.key"] {
+        fs::copy(cluster.path("secrets/coordinator").join(file), cluster.path("secrets/r1").join(file)).unwrap();
+    }
+    let [listen, metrics] = ["listen", "metrics-listen"].map(|key| cluster.config("coordinator", key));
+    let rack = || {
+        cluster.command(&format!(
+            "rack --config cluster/config/r1.toml {SMALL_PROFILE} --root-key cluster/secrets/coordinator/root.key \
+             --coordinator-name coordinator --coordinator-data cluster/coordinator --coordinator-listen {listen} \
+             --coordinator-metrics-listen {metrics}"
+        ))
+    };
+    let squatter = std::net::TcpListener::bind(&listen).unwrap();
+    fails(&mut rack(), "is in use");
+    drop(squatter);
+
+    // A file in place of its directory stands for a disk that has failed.
+    let (data, aside, log) = (cluster.path("coordinator"), cluster.scratch("aside"), cluster.scratch("rack.log"));
+    fs::rename(&data, &aside).and_then(|()| fs::write(&data, "")).unwrap();
+    let mut process = rack().stdout(Stdio::null()).stderr(fs::File::create(&log).unwrap()).spawn().unwrap();
+    until("it is tried twice", async || fs::read_to_string(&log).unwrap().contains("started again in 2s")).await;
+    objects.extend(cluster.fill("meanwhile/", [100, MIB]).await);
+    fs::remove_file(&data).and_then(|()| fs::rename(&aside, &data)).unwrap();
+    let client = cluster.builder().endpoints(format!("https://{listen}")).build().unwrap();
+    until("it serves", async || client.put("test", "first", "").await.is_ok()).await;
+    cluster.healthy().await;
+
+    let put_bytes = async |from: &str, to: &str| -> u64 {
+        let pairs = client.admin().traffic().await.unwrap().rack_pairs;
+        pairs.iter().filter(|it| it.purpose == "put" && it.from == from && it.to == to).map(|it| it.bytes).sum()
+    };
+    let (own, far) = (put_bytes("r1", "r1").await, put_bytes("r1", "r2").await);
+    client.put("test", "near", crate::harness::data(1, MIB)).await.unwrap();
+    // Each rack gets half a stripe, and stores it on both of its nodes.
+    let share = MIB as u64 / 2;
+    until("the share that left the rack is counted", async || put_bytes("r1", "r2").await >= far + share).await;
+    until("its own share is counted inside", async || put_bytes("r1", "r1").await >= own + 3 * share).await;
+
+    let text = fs::read_to_string(&log).unwrap();
+    let mut ports = text.split("http://").skip(1).filter_map(|it| Some(it.split_once("/metrics")?.0));
+    let racks_page = fetch(ports.find(|it| *it != metrics).unwrap(), "/metrics");
+    let own_page = fetch(&metrics, "/metrics");
+    assert!(own_page.contains("\ntamarack_leader ") && !own_page.contains("tamarack_node_shards"));
+    assert!(racks_page.contains("tamarack_node_shards") && !racks_page.contains("tamarack_leader"));
+    assert!(fetch(&metrics, "/targets").contains(&metrics));
+
+    cluster.verify(&objects).await;
+    kill_process(Pid::from_child(&process), Signal::TERM).unwrap();
+    assert!(process.wait().unwrap().success());
 }
 
 /// Waits until `status` has these words, and checks that no other node has suffered.
@@ -92,7 +165,11 @@ fn mistaken_flags_are_refused_before_anything_is_written() {
         ("standalone --data a --racks 2", "needs 5 racks"),
         ("cluster up a --write-racks 2", "from 3 to 5"),
         ("compose --write-racks 6", "from 3 to 5"),
-        ("cluster up a --processes one --coordinators 2", "only one coordinator"),
+        ("rack --rack r1 --data a b --coordinator-data c", "name it with --coordinator-name"),
+        ("rack --rack r1 --data a b --coordinator-name c", "a directory with --coordinator-data"),
+        ("rack --rack r1 --data a b --coordinator-name c --coordinator-data a/c", "is inside"),
+        ("rack --rack r1 --data a b --coordinator-name r1n1 --coordinator-data c", "another of this rack's daemons"),
+        ("rack --rack r1 --data a b --coordinator-name c --coordinator-data c --write-racks 9", "from 3 to 5"),
         ("setup site --machine a --data /d1 /d2", "at least two machines"),
         ("setup site --machine a b a --data /d1 /d2", "its own name"),
         ("setup site --machine a=$(x) b --data /d1 /d2", "not a host name"),

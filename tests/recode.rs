@@ -58,7 +58,8 @@ async fn recode_under_load_and_kills(cluster: &Cluster) {
     admin.set_repair_rate(1).await.unwrap();
     let begun = admin.recode(BUCKET, Some("laptop-coupled")).await.unwrap();
     assert!(begun.running && begun.total_bytes as usize >= bytes && begun.total_objects >= 219, "{begun:?}");
-    for victim in ["coordinator", "r2-relayer r4n1", "r3 coordinator"] {
+    for victim in ["LEADER", "r2-relayer r4n1", "r3 LEADER"] {
+        let victim = &victim.replace("LEADER", &cluster.leader().await);
         let before = progress(cluster, "it answers", |_| true).await.moved_objects;
         admin.set_repair_rate(8 << 20).await.unwrap();
         progress(cluster, "an object has moved", |it| it.moved_objects > before).await;
@@ -77,7 +78,8 @@ async fn recode_under_load_and_kills(cluster: &Cluster) {
     progress(cluster, "the last puts from before it have followed", |it| !it.running).await;
     assert_eq!(profiles(cluster).await, ["laptop-coupled".to_owned()].into());
     assert_eq!(descriptions(cluster, &objects).await, described);
-    assert!(admin.traffic().await.unwrap().recode.unwrap().cross_rack_bytes as usize >= bytes);
+    let recoded_bytes = async || admin.traffic().await.unwrap().recode.unwrap().cross_rack_bytes as usize;
+    until("the leader's meter is counted", async || recoded_bytes().await >= bytes).await;
 
     // It began at 3 bytes for each.
     let listed = cluster.json("ls test");
@@ -201,8 +203,7 @@ async fn a_recode_waits_for_a_rack_but_not_for_a_node_and_goes_on_after_the_meta
     progress(&cluster, "it says why it waits", |it| it.obstacle.contains("waiting for rack r5")).await;
     fails(&mut cluster.command("recode test --profile laptop-coupled --wait --timeout 2s"), "waiting for rack r5");
 
-    cluster.wipe("coordinator");
-    cluster.status_when("it needs recovery", |it| it.needs_recovery).await;
+    cluster.lose_the_metadata().await;
     cluster.start("r5");
     until("it is recovered", async || admin.recover(false).await.is_ok()).await;
     cluster.kill("r3n1");

@@ -78,7 +78,7 @@ async fn certificates_the_authority_and_the_root_key_are_replaced_under_load_wit
     let (objects, pid) = (cluster.fill("", [100, MIB]).await, cluster.pid("coordinator"));
     copy_secrets(&cluster, "old");
     let [before, after] = replace_everything(&cluster).await.map(|it| it["daemons"].as_array().unwrap().clone());
-    assert_eq!(after.len(), 10);
+    assert_eq!(after.len(), 12);
     assert!(
         before.iter().zip(&after).all(|(old, new)| old["certificate"]["authority"] != new["certificate"]["authority"])
     );
@@ -136,9 +136,10 @@ async fn a_revoked_daemon_is_cut_off_and_refused_and_its_successor_is_not() {
 #[tokio::test(flavor = "multi_thread")]
 async fn the_end_of_a_certificate_is_announced_and_enforced_and_bad_files_change_nothing() {
     let cluster = Cluster::up(SMALL_PROFILE).await;
+    cluster.status_when("every daemon is listed", |it| it.daemons.iter().filter(|it| it.up).count() == 12).await;
     let (page, targets) = (cluster.metrics("coordinator"), cluster.metrics_route("coordinator", "/targets"));
     let targets: Vec<serde_json::Value> = serde_json::from_str(&targets).unwrap();
-    assert_eq!(targets.len(), 10);
+    assert_eq!(targets.len(), 12);
     for target in targets {
         let name = target["labels"]["instance"].as_str().unwrap();
         assert!(cluster.log(name).contains(&format!("http://{}/metrics", target["targets"][0].as_str().unwrap())));

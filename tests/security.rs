@@ -56,7 +56,7 @@ async fn every_rpc_refuses_no_credentials_a_revoked_key_the_wrong_role_and_anoth
     let log = cluster.log("r1n1");
     let node = log.lines().find(|line| line.contains("listening")).and_then(|line| line.rsplit('"').nth(1));
     let daemons = [
-        (cluster.config("coordinator", "listen"), "coordinator/coordinator r1/r1n1", "r1/r1-relayer"),
+        (cluster.config("coordinator", "listen"), "r1/r1n1", "r1/r1-relayer coordinator/coordinator2"),
         (cluster.config("r1-relayer", "listen"), "r2/r2n1", "coordinator/coordinator r2/r2-relayer r1/r1n1"),
         (node.unwrap().to_owned(), "coordinator/coordinator r2/r2-relayer r1/r1n2", "r1/r1-relayer"),
     ];
@@ -74,6 +74,12 @@ async fn every_rpc_refuses_no_credentials_a_revoked_key_the_wrong_role_and_anoth
             let code = with(None, Some(&narrow)).await;
             assert!(open || refused(code) || code == Code::Unimplemented, "{method} with another bucket's key");
             for role in wrong_roles.split(' ') {
+                assert!(refused(with(Some(&format!("cluster/secrets/{role}")), None).await), "{method} as {role}");
+            }
+            // A coordinator takes heartbeats only from relayers, and the metadata's log only from coordinators.
+            if *address == daemons[0].0 {
+                let is_heartbeat = method.contains("Heartbeats/");
+                let role = if is_heartbeat { "coordinator/coordinator2" } else { "r1/r1-relayer" };
                 assert!(refused(with(Some(&format!("cluster/secrets/{role}")), None).await), "{method} as {role}");
             }
             for role in right_roles.split(' ') {

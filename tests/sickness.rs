@@ -88,7 +88,7 @@ async fn the_second_node_with_one_name_is_refused_and_named() {
     let mut old = cluster.command("node --config cluster/config/r1n1.toml --data old").spawn().unwrap();
     let status = cluster.status_when("the clash is named", says("two nodes have the name r1n1")).await;
     assert!(!old.wait().unwrap().success() && status.health() == Health::Healthy, "{status:?}");
-    assert_eq!(cluster.log("coordinator").matches("has a new disk").count(), 1);
+    assert_eq!(cluster.coordinator_logs().matches("has a new disk").count(), 1);
     cluster.verify(&objects).await;
 }
 
@@ -121,13 +121,12 @@ async fn status_shows_each_workers_progress_and_its_last_error() {
     cluster.repair_after_wiping("r1n1").await;
     cluster.status_when("it counts", |it| worker(it, "repairing").is_some_and(|it| it.done >= 3 && it.left == 0)).await;
 
-    // A node's restart cannot be recorded while the journal has too few racks.
-    cluster.kill("r1 r2 r3");
-    cluster.restart("r4n1").await;
-    let is_stuck = |it: WorkerStatus| it.failing && it.last_error.contains("metadata journal needs a node in 3 racks");
-    cluster.status_when("it fails", |it| worker(it, "recording nodes").is_some_and(is_stuck)).await;
-    assert!(cluster.run("status").contains("failing: the metadata journal needs"));
-    cluster.start("r1 r2 r3");
-    let is_mended = |it: WorkerStatus| !it.failing && !it.last_error.is_empty();
-    cluster.status_when("it works again", |it| worker(it, "recording nodes").is_some_and(is_mended)).await;
+    // A session cannot be renewed while most copies of the metadata are away.
+    cluster.kill("coordinator2 coordinator3");
+    let is_stuck = |it: WorkerStatus| it.failing && !it.last_error.is_empty();
+    cluster.status_when("it fails", |it| worker(it, "keeping the session").is_some_and(is_stuck)).await;
+    assert!(cluster.run("status").contains("failing: "));
+    cluster.start("coordinator2 coordinator3");
+    let is_mended = |it: &WorkerStatus| it.name == "keeping the session" && !it.failing && !it.last_error.is_empty();
+    cluster.status_when("it works again", |it| it.workers.iter().any(is_mended)).await;
 }

@@ -6,7 +6,7 @@ use std::os::unix::fs::MetadataExt;
 use tamarack_client::{ErrorKind, GetOptions, PutOptions};
 use tokio::io::AsyncWriteExt;
 
-use crate::harness::{BUCKET, Cluster, MIB, STRIPE, data, files, until};
+use crate::harness::{BUCKET, COORDINATORS, Cluster, MIB, STRIPE, data, files, until};
 use crate::power::{DISKS, on_volumes};
 
 fn segment_bytes(cluster: &Cluster, node: &str) -> usize {
@@ -108,7 +108,7 @@ async fn a_full_disk_still_starts_reads_deletes_and_compacts() {
         cluster.client().delete(BUCKET, &key).await.unwrap();
     }
     cluster.run("compact");
-    std::fs::remove_file(cluster.path("coordinator/filler")).unwrap();
+    COORDINATORS.iter().for_each(|name| std::fs::remove_file(cluster.path(name).join("filler")).unwrap());
     until("a put succeeds", async || cluster.client().put(BUCKET, "again", data(1, 4 * MIB)).await.is_ok()).await;
     cluster.verify(&objects).await;
 }

@@ -20,9 +20,9 @@ async fn all(cluster: &Cluster) {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn every_promise_holds_with_sled_and_after_recovery() {
+async fn every_promise_holds_without_a_database_and_after_recovery() {
     let cluster = Cluster::up(SMALL_PROFILE).await;
-    cluster.reconfigure("coordinator", SHORT_DAY);
+    cluster.reconfigure_coordinators(SHORT_DAY);
     cluster.healthy().await;
     all(&cluster).await;
     recovery_keeps_versions_locks_policies_and_what_is_due(&cluster).await;
@@ -354,8 +354,7 @@ async fn recovery_keeps_versions_locks_policies_and_what_is_due(cluster: &Cluste
     cluster.set_policy("paused", &[("Allow", "*", &["GetObject"], "")]).await;
     let state = async || (contents(cluster, "paused").await, contents(cluster, "vault").await, cluster.json("ls"));
     let before = state().await;
-    cluster.wipe("coordinator");
-    cluster.status_when("the coordinator halts", |it| it.needs_recovery).await;
+    cluster.lose_the_metadata().await;
     cluster.s3("GET /_health/ready").by("").send("").await.is(503, "");
     cluster.run("recover");
     cluster.healthy().await;

@@ -1,7 +1,6 @@
 //! A running cluster, of processes or of containers, that cleans up after itself.
 
 use std::collections::BTreeMap;
-use std::io::{Read, Write};
 use std::path::PathBuf;
 use std::process::Command;
 use std::time::Duration;
@@ -14,7 +13,7 @@ use tempfile::TempDir;
 
 use super::compose::Compose;
 use super::ports::Ports;
-use super::{data, files, succeeds, tamarack, until};
+use super::{COORDINATORS, data, fetch, files, succeeds, tamarack, until};
 
 pub const BUCKET: &str = "test";
 /// Keys of [`BUCKET`], and their bytes.
@@ -38,7 +37,7 @@ impl Cluster {
         }
     }
 
-    /// The coordinator's port. Those that follow it are this cluster's too.
+    /// The first coordinator's port. Those that follow it are this cluster's too.
     pub fn port(&self) -> u16 {
         self.ports.first()
     }
@@ -136,6 +135,13 @@ impl Cluster {
         self.client().admin()
     }
 
+    /// It asks only this one of the default coordinators.
+    pub fn admin_of(&self, coordinator: &str) -> Admin {
+        let mut endpoints = COORDINATORS.into_iter().zip(self.env["TAMARACK_ENDPOINT"].split(','));
+        let (_, endpoint) = endpoints.find(|(name, _)| *name == coordinator).unwrap();
+        self.builder().endpoints(endpoint).build().unwrap().admin()
+    }
+
     pub async fn status_when(&self, what: &str, holds: impl Fn(&ClusterStatus) -> bool) -> ClusterStatus {
         let (admin, mut last) = (self.admin(), ClusterStatus::default());
         until(what, async || {
@@ -152,6 +158,12 @@ impl Cluster {
 
     pub async fn healthy(&self) -> ClusterStatus {
         self.status_when("the cluster is healthy", |status| status.health() == Health::Healthy).await
+    }
+
+    /// The coordinator that leads background work.
+    pub async fn leader(&self) -> String {
+        let is_up = |status: &ClusterStatus| status.daemons.iter().any(|it| it.up && it.name == status.leader);
+        self.status_when("a coordinator leads", is_up).await.leader
     }
 
     pub async fn nodes(&self) -> BTreeMap<String, NodeStatus> {
@@ -222,10 +234,12 @@ impl Cluster {
     pub fn metrics_route(&self, daemon: &str, route: &str) -> String {
         let log = self.log(daemon);
         let address = log.rsplit_once("http://").unwrap().1.split('/').next().unwrap();
-        let (mut socket, mut page) = (std::net::TcpStream::connect(address).unwrap(), String::new());
-        socket.write_all(format!("GET {route} HTTP/1.0\r\n\r\n").as_bytes()).unwrap();
-        socket.read_to_string(&mut page).unwrap();
-        page.split_once("\r\n\r\n").unwrap().1.to_owned()
+        fetch(address, route)
+    }
+
+    /// For what only one of them logs, such as the leader.
+    pub fn coordinator_logs(&self) -> String {
+        COORDINATORS.map(|name| self.log(name)).concat()
     }
 
     pub fn log(&self, daemon: &str) -> String {

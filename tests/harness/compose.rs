@@ -47,8 +47,10 @@ impl Compose {
         command.args(self.files.iter().flat_map(|file| ["-f", file])).args(words.split_whitespace());
         // The classic builder runs every stage, and would pull the Rust image even if it is unused.
         command.env("BINARY_FROM", "host").env("BUILDER_IMAGE", "scratch").env("TAMARACK_IMAGE", &self.project);
-        let port = self.ports.first();
-        command.env("TAMARACK_PORT", port.to_string()).env("TAMARACK_LAST_PORT", (port + 3).to_string());
+        for (number, port) in ["", "2", "3"].into_iter().zip((self.ports.first()..).step_by(4)) {
+            command.env(format!("TAMARACK_PORT{number}"), port.to_string());
+            command.env(format!("TAMARACK_LAST_PORT{number}"), (port + 3).to_string());
+        }
         command.env("COMPOSE_HTTP_TIMEOUT", "300");
         command
     }

@@ -3,7 +3,7 @@
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use super::Cluster;
+use super::{COORDINATORS, Cluster};
 
 impl Cluster {
     pub fn kill(&self, names: &str) {
@@ -60,13 +60,26 @@ impl Cluster {
             return compose.docker("restart", name);
         }
         self.signal(name, Signal::TERM);
-        let pid_file = std::fs::File::open(self.path(&format!("run/{}.pid", self.process_of(name)))).unwrap();
-        super::until("the daemon has stopped", async || pid_file.try_lock_shared().is_ok()).await;
-        drop(pid_file);
+        self.until_stopped(name).await;
         self.start(name);
     }
 
-    /// Changes the records of a coordinator that is stopped.
+    async fn until_stopped(&self, name: &str) {
+        let pid_file = std::fs::File::open(self.path(&format!("run/{}.pid", self.process_of(name)))).unwrap();
+        super::until("the daemon has stopped", async || pid_file.try_lock_shared().is_ok()).await;
+    }
+
+    /// Erases every coordinator's disk. They are stopped cleanly first, so that the backup on the nodes lacks nothing.
+    pub async fn lose_the_metadata(&self) {
+        COORDINATORS.iter().for_each(|name| self.signal(name, Signal::TERM));
+        for name in COORDINATORS {
+            self.until_stopped(name).await;
+        }
+        self.wipe(&COORDINATORS.join(" "));
+        self.status_when("it needs recovery", |it| it.needs_recovery).await;
+    }
+
+    /// Changes the records of a stored cluster of format 1 or 2, before its first start.
     pub fn edit_metadata(&self, edit: impl FnOnce(&sled::Tree)) {
         let mut database = tamarack_disk::Database::open(&self.path("coordinator/sled"), 1 << 20).unwrap();
         edit(&database.sled().open_tree("metadata").unwrap());
@@ -105,9 +118,20 @@ impl Cluster {
 
     /// Adds a line to a local daemon's TOML file, and restarts it.
     pub fn reconfigure(&self, daemon: &str, line: &str) {
-        let path = self.path(&format!("config/{}.toml", self.process_of(daemon)));
-        std::fs::write(&path, std::fs::read_to_string(&path).unwrap() + line + "\n").unwrap();
-        self.kill(daemon);
-        self.start(daemon);
+        self.reconfigure_all(&[daemon], line);
+    }
+
+    /// For a setting of background work, which any of them may lead.
+    pub fn reconfigure_coordinators(&self, line: &str) {
+        self.reconfigure_all(&COORDINATORS, line);
+    }
+
+    fn reconfigure_all(&self, daemons: &[&str], line: &str) {
+        for daemon in daemons {
+            let path = self.path(&format!("config/{}.toml", self.process_of(daemon)));
+            std::fs::write(&path, std::fs::read_to_string(&path).unwrap() + line + "\n").unwrap();
+        }
+        self.kill(&daemons.join(" "));
+        self.start(&daemons.join(" "));
     }
 }

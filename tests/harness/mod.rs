@@ -10,6 +10,7 @@ mod ports;
 pub mod s3;
 pub mod volume;
 
+use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
 use std::time::{Duration, Instant};
@@ -25,6 +26,8 @@ pub const MIB: usize = 1 << 20;
 pub const STRIPE: usize = 3 * MIB;
 /// Six nodes, for tests that need a disk for each.
 pub const SMALL_PROFILE: &str = "--profile racks=3,width=2,locality=1,data-racks=2,helpers=2";
+/// Those of a cluster with the defaults.
+pub const COORDINATORS: [&str; 3] = ["coordinator", "coordinator2", "coordinator3"];
 /// Only a hang takes this long.
 pub const PATIENCE: Duration = Duration::from_secs(400);
 
@@ -95,6 +98,14 @@ pub async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
         // Asking for the status calls every daemon, so asking often would slow what is waited for.
         tokio::time::sleep((started.elapsed() / 2).clamp(Duration::from_millis(50), Duration::from_millis(700))).await;
     }
+}
+
+/// The body of a page that is served over plain HTTP.
+pub fn fetch(address: &str, route: &str) -> String {
+    let (mut socket, mut page) = (std::net::TcpStream::connect(address).unwrap(), String::new());
+    socket.write_all(format!("GET {route} HTTP/1.0\r\n\r\n").as_bytes()).unwrap();
+    socket.read_to_string(&mut page).unwrap();
+    page.split_once("\r\n\r\n").unwrap().1.to_owned()
 }
 
 /// Every file under a folder.
