@@ -46,6 +46,28 @@ groups:
         for: 2m
         labels: {severity: ticket}
         annotations: {summary: "Relayer {{ $labels.relayer }} is down."}
+      - alert: TamarackCoordinatorDown
+        expr: max by (coordinator) (tamarack_cluster_coordinator_up) == 0
+        for: 2m
+        labels: {severity: ticket}
+        annotations: {summary: "Coordinator {{ $labels.coordinator }} is down."}
+      - alert: TamarackMetadataCopyBehind
+        expr: >-
+          min by (coordinator) (tamarack_metadata_copy_lag_entries) > 1000
+          or min by (coordinator) (tamarack_metadata_copy_up) == 0
+        for: 10m
+        labels: {severity: ticket}
+        annotations: {summary: "The copy of the metadata on {{ $labels.coordinator }} is behind, or out of reach."}
+      - alert: TamarackMetadataFull
+        expr: max by (coordinator) (tamarack_metadata_copy_full) == 1
+        for: 1m
+        labels: {severity: page}
+        annotations: {summary: "The disk of {{ $labels.coordinator }} is full, so puts are refused."}
+      - alert: TamarackMetadataBackupBehind
+        expr: min(tamarack_metadata_backup_lag_entries) > 10000
+        for: 10m
+        labels: {severity: ticket}
+        annotations: {summary: "The metadata's backup on the nodes is behind. `tamarack status` says why."}
       - alert: TamarackNodeNearlyFull
         expr: max by (node) (tamarack_cluster_node_free_bytes / tamarack_cluster_node_capacity_bytes) < 0.1
         for: 10m

@@ -5,9 +5,14 @@ use std::error::Error;
 /// Messages that the command line and the dashboard print as JSON.
 const REPORTS: &str = "ClusterStatus RackStatus RelayerStatus NodeStatus StripeCounts RepairStatus \
     ScrubStatus RecodeStatus WorkerStatus Settings CompactResponse TrafficReport Flow RepairTraffic RepairEpisode RackPair \
-    Location StripeLocation ShardLocation Recovery Grant Key NewKey DaemonStatus CertificateStatus AuditEvent";
-const ENUM_FIELDS: [(&str, &str); 3] =
-    [("ClusterStatus.health", "health"), ("NodeStatus.state", "node_state"), ("Grant.access", "access")];
+    Location StripeLocation ShardLocation Recovery Grant Key NewKey DaemonStatus CertificateStatus AuditEvent \
+    MetadataStatus MetadataCopy";
+const ENUM_FIELDS: [(&str, &str); 4] = [
+    ("ClusterStatus.health", "health"),
+    ("NodeStatus.state", "node_state"),
+    ("Grant.access", "access"),
+    ("Recovery.source", "recovery_source"),
+];
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=proto/tamarack/v1");
@@ -15,7 +20,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     for report in REPORTS.split_whitespace() {
         builder = builder.message_attribute(format!(".tamarack.v1.{report}"), "#[derive(serde::Serialize)]");
     }
-    for name in ["Health", "NodeState", "Access"] {
+    for name in ["Health", "NodeState", "Access", "RecoverySource"] {
         builder = builder.enum_attribute(format!(".tamarack.v1.{name}"), "#[non_exhaustive]");
     }
     for (field, function) in ENUM_FIELDS {

@@ -5,14 +5,15 @@ use std::path::PathBuf;
 
 use prost::Message;
 
-const SERVICES: [&str; 5] = [
+const SERVICES: [&str; 6] = [
     "tamarack/v1/objects.proto",
     "tamarack/v1/admin.proto",
     "tamarack/internal/v1/node.proto",
     "tamarack/internal/v1/relayer.proto",
     "tamarack/internal/v1/heartbeat.proto",
+    "tamarack/internal/v1/replica.proto",
 ];
-const RECORDS: &str = "tamarack/store/v1/records.proto";
+const RECORDS: [&str; 2] = ["tamarack/store/v1/records.proto", "tamarack/store/v1/replica.proto"];
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=proto");
@@ -21,6 +22,6 @@ fn main() -> Result<(), Box<dyn Error>> {
 
     let builder = tonic_prost_build::configure().bytes(".").btree_map(".").build_transport(false);
     let builder = builder.extern_path(".tamarack.v1", "::tamarack_api::v1");
-    builder.compile_fds(protox::compile(SERVICES.into_iter().chain([RECORDS]), ["proto"])?)?;
+    builder.compile_fds(protox::compile(SERVICES.into_iter().chain(RECORDS), ["proto"])?)?;
     Ok(())
 }

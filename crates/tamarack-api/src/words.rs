@@ -2,7 +2,7 @@
 
 use serde::Serializer;
 
-use crate::v1::{Access, Health, NodeState};
+use crate::v1::{Access, Health, NodeState, RecoverySource};
 
 macro_rules! word {
     ($type:ident, $serializer:ident) => {
@@ -21,3 +21,4 @@ macro_rules! word {
 word!(Health, health);
 word!(NodeState, node_state);
 word!(Access, access);
+word!(RecoverySource, recovery_source);

@@ -11,9 +11,9 @@ use tamarack_api::v1 as api;
 use tamarack_api::v1::admin_client::AdminClient;
 pub use tamarack_api::v1::{
     Access, AuditEvent, CertificateStatus, ClusterStatus, CompactResponse, DaemonStatus, Flow, Grant, Health, Key,
-    Location, NewKey, NodeState, NodeStatus, RackPair, RackStatus, RecodeStatus, Recovery, RelayerStatus,
-    RepairEpisode, RepairStatus, RepairTraffic, ScrubStatus, Settings, ShardLocation, StripeCounts, StripeLocation,
-    TrafficReport, WorkerStatus,
+    Location, MetadataCopy, MetadataStatus, NewKey, NodeState, NodeStatus, RackPair, RackStatus, RecodeStatus,
+    Recovery, RecoverySource, RelayerStatus, RepairEpisode, RepairStatus, RepairTraffic, ScrubStatus, Settings,
+    ShardLocation, StripeCounts, StripeLocation, TrafficReport, WorkerStatus,
 };
 
 use crate::connection::Effect;

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tamarack_code::Profile;
-use tamarack_rpc::internal::NodeReport;
+use tamarack_metadata::Obstacle;
+use tamarack_rpc::internal::{Mark, NodeReport};
 
 use crate::map::ClusterMap;
 use crate::membership::{Moment, View};
@@ -35,66 +36,116 @@ pub(crate) fn cluster_of(report: &NodeReport) -> u64 {
     report.stamp.unwrap_or_default().cluster
 }
 
+/// How far the metadata had come for those of the nodes that hold data of `cluster`.
+pub(crate) fn marks_of<'a>(nodes: impl Iterator<Item = &'a NodeReport>, cluster: u64) -> Vec<Mark> {
+    let stamps = nodes.filter_map(|node| node.stamp).filter(|stamp| stamp.cluster == cluster && stamp.position != 0);
+    let points = BTreeSet::from_iter(stamps.map(|stamp| (stamp.position, stamp.lineage)));
+    points.into_iter().map(|(position, lineage)| Mark { lineage, position }).collect()
+}
+
+/// What the nodes that have reported say of the metadata.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Verdict {
+    /// It belongs with them.
+    pub(crate) agrees: bool,
+    /// There are enough of them to read from.
+    pub(crate) is_readable: bool,
+    /// There are enough for a new cluster, and none holds anything.
+    pub(crate) is_blank: bool,
+    /// The points that they have seen and that its history has not passed through.
+    pub(crate) foreign: Vec<Mark>,
+}
+
 #[derive(Debug)]
 pub(crate) struct Admission {
     profile: Profile,
     first_report: Option<Moment>,
     confirmed: bool,
-    /// A position that a node has seen and the metadata has not reached, or 0.
-    ahead: u64,
+    pub(crate) has_read_map: bool,
+    pub(crate) obstacle: Option<Obstacle>,
+    /// They are kept until the history passes through them, even if their nodes go on to other stamps.
+    pub(crate) foreign: Vec<Mark>,
+    /// A node has seen a point that the metadata has not been asked about.
+    pub(crate) is_unsure: bool,
+}
+
+fn halt(why: &str) -> Phase {
+    let advice = "Restart it on the right metadata, or run `tamarack recover`";
+    Phase::Halted(format!("{why}. The coordinator serves and deletes nothing. {advice}").into())
 }
 
 impl Admission {
     pub(crate) fn new(profile: Profile) -> Self {
-        Self { profile, first_report: None, confirmed: false, ahead: 0 }
+        Self {
+            profile,
+            first_report: None,
+            confirmed: false,
+            has_read_map: false,
+            obstacle: None,
+            foreign: Vec::new(),
+            is_unsure: true,
+        }
     }
 
-    /// Notes that a node has `seen` a position, and that the metadata has reached `latest`. That must be
-    /// read afterwards, or a commit in between would make the metadata look old.
-    pub(crate) fn compare(&mut self, seen: u64, latest: u64) {
-        self.ahead = Some(self.ahead.max(seen)).filter(|ahead| *ahead > latest).unwrap_or(0);
+    pub(crate) fn judge(&mut self, map: &ClusterMap, view: &View, now: Moment) -> (Phase, Verdict) {
+        let racks = view.up().map(|(_, node)| &node.rack).collect::<BTreeSet<_>>().len();
+        let listened = if racks > 0 { now - *self.first_report.get_or_insert(now) } else { Duration::ZERO };
+        let is_readable = racks >= self.profile.data_racks() && listened >= FIRST_ROLL_CALL;
+        let is_empty = view.nodes.values().all(|node| cluster_of(&node.report) == 0);
+        let is_blank = is_readable && racks > self.profile.data_racks() && is_empty;
+
+        let phase = self.phase(map, view, listened);
+        let agrees = phase == Phase::Serving && self.obstacle.as_ref().is_none_or(|it| !it.needs_recovery);
+        let has_too_few_racks = !is_readable || (is_empty && !is_blank);
+        let phase = match (&self.obstacle, phase) {
+            (Some(obstacle), _) if obstacle.needs_recovery => halt(&obstacle.reason),
+            (_, phase @ Phase::Halted(_)) => phase,
+            (_, phase @ Phase::Waiting(_)) if has_too_few_racks && !self.confirmed => phase,
+            (Some(obstacle), _) => Phase::Waiting(obstacle.reason.as_str().into()),
+            (None, phase) => phase,
+        };
+        (phase, Verdict { agrees, is_readable, is_blank, foreign: self.foreign.clone() })
     }
 
-    pub(crate) fn phase(&mut self, map: &ClusterMap, view: &View, now: Moment) -> Phase {
+    fn phase(&mut self, map: &ClusterMap, view: &View, listened: Duration) -> Phase {
         let holding = |cluster: &dyn Fn(u64) -> bool| view.nodes.iter().find(|(_, it)| cluster(cluster_of(&it.report)));
         let stranger = holding(&|cluster| cluster != 0 && cluster != map.cluster).map(|(name, _)| name);
-        let halt = |what: String| Phase::Halted(format!("{what}. It serves and deletes nothing. {RECOVER}").into());
-        match stranger {
+        match stranger.filter(|_| self.has_read_map) {
             Some(node) if map.cluster == 0 => {
-                return halt(format!("the coordinator has no metadata, but {node} holds data"));
+                return halt(&format!("the coordinator has no metadata, but {node} holds data"));
             }
             Some(node) if !self.confirmed && holding(&|cluster| cluster == map.cluster).is_none() => {
-                return halt(format!("the coordinator's metadata is of another cluster than the data on {node}"));
+                return halt(&format!("the coordinator's metadata is of another cluster than the data on {node}"));
             }
-            _ if self.ahead != 0 => {
-                return halt("the coordinator's metadata is older than the data on the nodes".into());
+            _ if !self.foreign.is_empty() => {
+                return halt("the coordinator's metadata is older than the data on the nodes");
             }
             _ => {}
         }
-        let ours = view.up().filter(|(_, node)| [0, map.cluster].contains(&cluster_of(&node.report)));
+        let is_ours = |cluster: u64| !self.has_read_map || [0, map.cluster].contains(&cluster);
+        let ours = view.up().filter(|(_, node)| is_ours(cluster_of(&node.report)));
         let racks = ours.map(|(_, node)| &node.rack).collect::<BTreeSet<_>>().len();
-        let listened = if racks > 0 { now - *self.first_report.get_or_insert(now) } else { Duration::ZERO };
-        let needed = self.profile.data_racks() + usize::from(map.cluster == 0);
+        let needed = self.profile.data_racks() + usize::from(map.cluster == 0 && stranger.is_none());
         if !self.confirmed && racks < needed {
             let profile = self.profile;
             return Phase::Waiting(
                 format!("profile {profile} needs nodes in {needed} racks to start, and {racks} have reported").into(),
             );
         }
-        if map.cluster == 0 && listened >= FIRST_ROLL_CALL {
+        if self.has_read_map && map.cluster == 0 && listened >= FIRST_ROLL_CALL {
             return Phase::Forming;
         }
         let all_heard = map.nodes.keys().all(|name| view.report(name).is_some());
         self.confirmed |= map.cluster != 0 && (all_heard || listened >= ROLL_CALL);
-        if self.confirmed {
+        if !self.has_read_map || self.is_unsure {
+            Phase::Waiting("the coordinator is catching up with the metadata".into())
+        } else if self.confirmed {
             Phase::Serving
         } else {
             Phase::Waiting("the coordinator is still hearing from the nodes".into())
         }
     }
 }
-
-const RECOVER: &str = "Restart it on the right metadata, or run `tamarack recover` to rebuild that from the nodes";
 
 #[cfg(test)]
 mod tests {
@@ -106,14 +157,15 @@ mod tests {
     /// The phase of a coordinator with no metadata, after one rack for each of `clusters` has reported at 0.
     fn phases(clusters: &[u64], at: Moment) -> Vec<Phase> {
         let (mut admission, map) = (Admission::new(Profile::LAPTOP), ClusterMap::default());
+        admission.has_read_map = true;
         let (mut membership, mut phases) = (Membership::new(Grace { node: ROLL_CALL, rack: ROLL_CALL }), Vec::new());
         for (rack, &cluster) in clusters.iter().enumerate() {
             let (rack, stamp) = (format!("r{rack}"), Some(Stamp { cluster, ..Stamp::default() }));
             let nodes = vec![NodeReport { name: format!("{rack}n1"), disk: 1, stamp, ..NodeReport::default() }];
             membership.hear(&RackReport { relayer: rack.clone(), rack, nodes, ..RackReport::default() }, Moment::ZERO);
-            phases.push(admission.phase(&map, membership.view(), Moment::ZERO));
+            phases.push(admission.judge(&map, membership.view(), Moment::ZERO).0);
         }
-        phases.push(admission.phase(&map, membership.view(), at));
+        phases.push(admission.judge(&map, membership.view(), at).0);
         phases
     }
 

@@ -2,19 +2,26 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use tamarack_host::Host;
 use tamarack_metadata::tables::{CLUSTER_ID, EPOCH};
-use tamarack_metadata::{Metadata, Transaction};
+use tamarack_metadata::{Metadata, Transaction, with_one_read_point};
 use tamarack_rpc::error::ErrorKind;
-use tamarack_rpc::internal::{NodeReport, RackReply, RackReport};
+use tamarack_rpc::internal::{Mark, NodeReport, RackReply, RackReport};
+use tamarack_rpc::record::FORMAT;
+use tokio::time::timeout;
 
 use crate::Result;
-use crate::admission::{Phase, cluster_of};
+use crate::admission::{Phase, cluster_of, marks_of};
 use crate::ledger::Ledger;
 use crate::racks::Racks;
 use crate::roster::Roster;
 use crate::topology::Topology;
+
+/// How long a heartbeat may wait for the metadata. Heartbeats are how the coordinators find each other, so they must get
+/// through while it has no leader.
+const METADATA_PATIENCE: Duration = Duration::from_secs(2);
 
 /// The [`Roster`], kept in step with the racks and with the metadata.
 pub struct Cluster {
@@ -23,8 +30,8 @@ pub struct Cluster {
     metadata: Metadata,
     ledger: Arc<Ledger>,
     host: Host,
-    /// Held while the map is read, so that an older one never replaces a newer.
-    reading_map: tokio::sync::Mutex<()>,
+    /// Held while the map is read, so that an older one never replaces a newer. It says whether any has been.
+    reading_map: tokio::sync::Mutex<bool>,
 }
 
 impl Cluster {
@@ -43,16 +50,17 @@ impl Cluster {
         self.roster.serving()
     }
 
-    /// Takes a relayer's heartbeat.
+    /// Takes a relayer's heartbeat. The reply lacks this coordinator's name and address.
     pub async fn hear(&self, mut report: RackReport) -> Result<RackReply> {
-        let mut topology = self.roster.topology();
-        if topology.map.cluster == 0 {
-            topology = self.refresh_map().await?;
+        if self.roster.topology().phase == Phase::Forming {
+            // Another coordinator may have formed the cluster whose data these nodes hold.
+            drop(timeout(METADATA_PATIENCE, self.refresh_map()).await);
         }
-        if topology.map.format > report.format.max(1) {
-            let (name, format) = (&report.relayer, topology.map.format);
+        let topology = self.roster.topology();
+        if report.format < FORMAT {
+            let name = &report.relayer;
             let reason =
-                format!("relayer {name} is too old for this cluster, which writes format {format}; upgrade it");
+                format!("relayer {name} is too old for this cluster, which writes format {FORMAT}; upgrade it");
             self.roster.update(|inputs, now| inputs.membership.refuse(name, reason.clone(), now));
             return Err(ErrorKind::Invalid.because(reason));
         }
@@ -64,17 +72,27 @@ impl Cluster {
         report.nodes.retain(|node| !refusals.contains_key(&node.name));
 
         // A node that is ahead must halt the coordinator before it counts as up.
-        let ours =
-            report.nodes.iter().filter_map(|node| node.stamp).filter(|stamp| stamp.cluster == topology.map.cluster);
-        let (seen, reached) = (ours.map(|stamp| stamp.position).max().unwrap_or(0), self.metadata.position());
-        let latest = if seen > reached { self.metadata.latest_position().await? } else { reached };
+        let foreign = self.foreign_marks(&topology, &report).await;
         self.roster.update(|inputs, now| {
-            inputs.admission.compare(seen, latest);
+            inputs.admission.is_unsure |= foreign.is_none();
+            inputs.admission.foreign.extend(foreign.into_iter().flatten());
             inputs.membership.hear(&report, now);
             refusals.iter().for_each(|(node, reason)| inputs.membership.refuse(node, reason.clone(), now));
         });
         self.ledger.note(&report.relayer, report.boot, report.sequence, report.counters);
-        Ok(RackReply { stamp: self.serving().ok().map(|topology| topology.stamp()), refusals })
+        Ok(RackReply { stamp: self.serving().ok().map(|topology| topology.stamp()), refusals, ..RackReply::default() })
+    }
+
+    /// The points that a report's nodes have seen and the metadata has not, or `None` if that cannot be told yet.
+    async fn foreign_marks(&self, topology: &Topology, report: &RackReport) -> Option<Vec<Mark>> {
+        let mut marks = marks_of(report.nodes.iter(), topology.map.cluster);
+        marks.retain(|mark| !self.metadata.custody().has_passed(*mark) && !topology.verdict.foreign.contains(mark));
+        match topology.phase {
+            _ if topology.map.cluster == 0 => None,
+            _ if marks.is_empty() => Some(marks),
+            Phase::Serving => timeout(METADATA_PATIENCE, self.metadata.custody().foreign(marks)).await.ok()?.ok(),
+            _ => None,
+        }
     }
 
     /// Asks every relayer how its rack is now, rather than waiting for heartbeats to be missed.
@@ -95,28 +113,24 @@ impl Cluster {
 
     /// The topology, with the map as it is in the metadata now.
     pub async fn refresh_map(&self) -> Result<Topology> {
-        let _turn = self.reading_map.lock().await;
+        let mut has_read = self.reading_map.lock().await;
         let map = self.roster.topology().map;
-        if self.metadata.numbers([&CLUSTER_ID, &EPOCH]).await? != [map.cluster, map.epoch] {
-            self.roster.set_map(map.reload(&self.metadata).await?);
-        }
-        Ok(self.roster.topology())
-    }
-
-    /// Fails unless the cluster writes format 2, which `what` needs.
-    pub async fn require_format_2(&self, what: &str) -> Result<()> {
-        if self.serving()?.map.format >= 2 || self.refresh_map().await?.map.format >= 2 {
-            return Ok(());
-        }
-        let message =
-            format!("the cluster must write format 2 to keep {what}; upgrade every daemon, and see `tamarack status`");
-        Err(ErrorKind::Invalid.because(message))
+        // A read point of its own, since a request asks for this when it has found its first one too old.
+        with_one_read_point(async {
+            if self.metadata.numbers([&CLUSTER_ID, &EPOCH]).await? != [map.cluster, map.epoch] || !*has_read {
+                self.roster.set_map(map.reload(&self.metadata).await?);
+                *has_read = true;
+            }
+            Ok(self.roster.topology())
+        })
+        .await
     }
 
     /// Lets time pass for the daemons that are silent. It never waits, so it works while the metadata does not answer.
     pub fn tick(&self) {
         self.roster.update(|inputs, now| {
-            inputs.position = self.metadata.position();
+            inputs.mark = self.metadata.custody().mark();
+            inputs.admission.obstacle = self.metadata.custody().obstacle();
             inputs.membership.tick(now);
         });
     }
@@ -137,9 +151,19 @@ impl Cluster {
             self.metadata.attempt(forming).await?;
             topology = self.refresh_map().await?;
         }
-        let (seen, latest) =
-            (topology.highest_stamp(topology.map.cluster).position, self.metadata.latest_position().await?);
-        self.roster.update(|inputs, _| inputs.admission.compare(seen, latest));
+        let (custody, cluster) = (self.metadata.custody(), topology.map.cluster);
+        let asked = [topology.marks_of(cluster), topology.verdict.foreign].concat();
+        let foreign = custody.foreign(asked.clone()).await?;
+        self.roster.update(|inputs, _| {
+            let admission = &mut inputs.admission;
+            admission.foreign.retain(|mark| !asked.contains(mark));
+            admission.foreign.extend(foreign.iter().map(|it| (it.position, *it)).collect::<BTreeMap<_, _>>().values());
+            // Nodes may have reported meanwhile.
+            let marks = marks_of(inputs.membership.view().nodes.values().map(|node| &node.report), cluster);
+            admission.is_unsure = marks.iter().any(|mark| !asked.contains(mark) && !custody.has_passed(*mark));
+            admission.obstacle = custody.obstacle();
+            inputs.mark = custody.mark();
+        });
         Ok(())
     }
 }
@@ -155,10 +179,9 @@ fn refusal(topology: &Topology, rack: &str, node: &NodeReport) -> Option<String>
         Some(known) if known.rack != rack => {
             Some(format!("the name {name} belongs to a node of rack {}; choose another", known.rack))
         }
-        _ if topology.map.format > node.format.max(1) => Some(format!(
-            "node {name} is too old for this cluster, which writes format {}; upgrade it",
-            topology.map.format
-        )),
+        _ if node.disk != 0 && node.format < FORMAT => {
+            Some(format!("node {name} is too old for this cluster, which writes format {FORMAT}; upgrade it"))
+        }
         _ => None,
     }
 }

@@ -16,7 +16,7 @@ use tamarack_rpc::store::TrafficRecord;
 
 use crate::Result;
 
-/// Heartbeats alone are not worth a sync until they add up to this.
+/// Heartbeats and the metadata's own traffic, which a save adds to, are not worth a sync until they add up to this.
 const CONTROL_SLACK_BYTES: u64 = 256 << 10;
 
 #[derive(Debug, Clone)]
@@ -112,8 +112,9 @@ fn fold(mut record: TrafficRecord, runs: &[Reading]) -> TrafficRecord {
 }
 
 fn is_worth_saving(old: &TrafficRecord, new: &TrafficRecord) -> bool {
+    let is_control = |counter: &Counter| matches!(counter.purpose(), Purpose::Control | Purpose::Metadata);
     let bytes = |record: &TrafficRecord, control: bool| -> u64 {
-        record.current.iter().filter(|it| (it.purpose() == Purpose::Control) == control).map(|it| it.wire_bytes).sum()
+        record.current.iter().filter(|it| is_control(it) == control).map(|it| it.wire_bytes).sum()
     };
     old.boot != new.boot
         || bytes(old, false) != bytes(new, false)

@@ -10,22 +10,22 @@
 //! | `map` | the stored pools, groups and nodes |
 //! | `topology`, `roster` | a snapshot of all three, which is what other layers read; keeping it current |
 //! | `racks`, [`survivors`] | calls to relayers and nodes; finding shards on nodes that no longer hold their slot |
-//! | `journal`, `copies` | the metadata's journal on the nodes; searching it for a recovery |
+//! | `vault`, `outlook` | the metadata's backup on the nodes; what the metadata is told of the racks |
 //! | `cluster`, `ledger` | takes heartbeats and follows the stored map; adds up the daemons' meters |
 //! | `placement`, `balance` | pure functions: the nodes of new groups; the moves that existing ones need |
-//! | `registry`, `pools`, `upgrade` | records nodes and drains; places pools; raises the format once every daemon reads it |
+//! | `registry`, `pools`, `coordinators` | records nodes and drains; places pools; records the coordinators |
 //! | `marks` | the slots whose shards must be counted |
 //! | `sessions`, `pins` | which coordinators run, and which leads; the blobs that they are using |
 
 mod admission;
 mod balance;
 mod cluster;
-mod copies;
-mod journal;
+mod coordinators;
 mod ledger;
 mod map;
 mod marks;
 mod membership;
+mod outlook;
 mod pins;
 mod placement;
 mod pools;
@@ -35,12 +35,12 @@ mod roster;
 mod sessions;
 pub mod survivors;
 mod topology;
-mod upgrade;
+mod vault;
 
 pub use admission::Phase;
 pub use balance::{Move, moves};
 pub use cluster::Cluster;
-pub use journal::RackJournal;
+pub use coordinators::Coordinators;
 pub use ledger::Ledger;
 pub use map::{ClusterMap, Group, Pool};
 pub use marks::{Marks, Reason};
@@ -53,6 +53,6 @@ pub use registry::Registry;
 pub use roster::Roster;
 pub use sessions::{BEAT_INTERVAL, Lease, Pulse, Sessions};
 pub use topology::Topology;
-pub use upgrade::raise_format;
+pub use vault::RackVault;
 
 type Result<T, E = tamarack_rpc::error::Failure> = std::result::Result<T, E>;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use tamarack_code::{Code, Profile};
-use tamarack_metadata::tables::{CLUSTER_ID, EPOCH, FORMAT, GROUPS, NODES, POOLS};
+use tamarack_metadata::tables::{CLUSTER_ID, EPOCH, GROUPS, NODES, POOLS};
 use tamarack_metadata::{Metadata, Transaction};
 use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::store::{GroupRecord, NodeRecord, PoolRecord};
@@ -52,8 +52,6 @@ pub struct ClusterMap {
     pub cluster: u64,
     /// Grows with each change to anything here.
     pub epoch: u64,
-    /// The format that daemons may write.
-    pub format: u32,
     /// By the number of their first group.
     pub pools: BTreeMap<u32, Pool>,
     /// By number.
@@ -67,8 +65,8 @@ impl ClusterMap {
     pub(crate) async fn reload(&self, metadata: &Metadata) -> Result<Self> {
         let damaged = |what: &str| ErrorKind::Internal.because(format!("the metadata has a damaged {what}"));
         loop {
-            let [cluster, epoch, format] = metadata.numbers([&CLUSTER_ID, &EPOCH, &FORMAT]).await?;
-            let mut map = Self { cluster, epoch, format: format.max(1) as u32, ..Self::default() };
+            let [cluster, epoch] = metadata.numbers([&CLUSTER_ID, &EPOCH]).await?;
+            let mut map = Self { cluster, epoch, ..Self::default() };
             // Before the pools, so that each group's pool is among those read.
             let groups = metadata.all(GROUPS.scan()).await?;
             for (id, pool) in metadata.all(POOLS.scan()).await? {

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use tamarack_code::SlotSet;
 use tamarack_host::Host;
 use tamarack_metadata::tables::{DOUBTS, SWEEPS};
-use tamarack_metadata::{Local, Metadata, Number, Table, Transaction};
+use tamarack_metadata::{Metadata, Number, Table, Transaction};
 
 use crate::Result;
 
@@ -19,7 +19,7 @@ pub enum Reason {
 }
 
 impl Reason {
-    fn table(self) -> &'static Table<(u32, u8), Number, Local> {
+    fn table(self) -> &'static Table<(u32, u8), Number> {
         match self {
             Self::Doubt => &DOUBTS,
             Self::Sweep => &SWEEPS,

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use tamarack_rpc::api::{DaemonStatus, NodeState};
-use tamarack_rpc::internal::{Ailment, NodeReport, RackReport};
+use tamarack_rpc::internal::{Ailment, Contact, NodeReport, RackReport};
 use tamarack_rpc::peers::HEARTBEAT_TIMEOUT;
 
 /// How long `status` goes on naming a daemon that was turned away.
@@ -36,8 +36,8 @@ pub struct RelayerView {
     pub up: bool,
     /// A call has failed since its last report, so another relayer of the rack is tried first.
     pub(crate) suspect: bool,
-    /// The newest format that it knows.
-    pub format: u32,
+    /// The coordinators that it reports to.
+    contacts: Vec<Contact>,
     /// The second nodes that it has turned away, by name.
     pub clashes: BTreeMap<String, String>,
     /// What it last said of its ports and its secrets.
@@ -101,6 +101,11 @@ impl View {
     /// The state of a node. One that is not known is out of reach.
     pub fn state(&self, name: &str) -> NodeState {
         self.nodes.get(name).map_or(NodeState::Unreachable, |node| node.state)
+    }
+
+    /// The coordinators, once for each relayer that is up and reports to them.
+    pub(crate) fn contacts(&self) -> impl Iterator<Item = &Contact> {
+        self.relayers.values().filter(|relayer| relayer.up).flat_map(|relayer| &relayer.contacts)
     }
 
     /// Why daemons were lately turned away.
@@ -184,7 +189,7 @@ impl Membership {
             address: report.address.clone(),
             up: true,
             suspect: false,
-            format: report.format,
+            contacts: report.coordinators.clone(),
             clashes: report.clashes.clone(),
             daemon: report.daemon.clone(),
             ticket_key: report.ticket_key.clone(),

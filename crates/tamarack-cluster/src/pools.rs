@@ -17,7 +17,6 @@ use crate::map::ClusterMap;
 use crate::placement::{Site, Standing, place_sized};
 use crate::registry::Registry;
 use crate::topology::Topology;
-use crate::upgrade::raise_format;
 
 /// Until the nodes have been steady for this long, more of them may be about to report.
 const JOINING: Duration = Duration::from_secs(5);
@@ -53,7 +52,6 @@ impl Pools {
 
     /// What a recode to `profile` would move into. It adds no pool, and fails unless the racks for one are up.
     pub async fn propose(&self, profile: Profile) -> Result<Proposal> {
-        self.require_format_2("a recode").await?;
         let (topology, placed) = self.place(profile).await?;
         let mut racks = BTreeMap::<String, (usize, usize)>::new();
         for site in topology.sites().into_iter().filter(Site::stays) {
@@ -90,8 +88,6 @@ impl Pools {
         loop {
             if let Some(pool) = ample(&self.cluster.refresh_map().await?.map) {
                 return Ok(pool);
-            } else if profile.is_coupled() {
-                self.require_format_2("the coupled code").await?;
             }
             let (Topology { map, .. }, groups) = self.place(profile).await?;
             let pool = map.groups.last_key_value().map_or(1, |(last, _)| last + 1);
@@ -121,16 +117,5 @@ impl Pools {
     fn refusal(&self, topology: &Topology, message: String) -> Failure {
         let joining = self.cluster.roster().now() < topology.view.changed + JOINING;
         if joining { ErrorKind::Unavailable } else { ErrorKind::Invalid }.because(message)
-    }
-
-    /// A daemon of format 1 would take a coupled pool for the paper's, and drop what a recode adds to a record.
-    async fn require_format_2(&self, what: &str) -> Result<()> {
-        raise_format(&self.cluster, &self.metadata).await?;
-        if self.cluster.refresh_map().await?.map.format >= 2 {
-            return Ok(());
-        }
-        Err(ErrorKind::Unavailable.because(format!(
-            "{what} needs format 2, which the cluster writes once every daemon is upgraded and has reported"
-        )))
     }
 }

@@ -162,7 +162,7 @@ impl Racks {
         matches!(tokio::time::timeout(LIST_PATIENCE, keys).await, Ok(Ok(keys)) if !keys.is_empty())
     }
 
-    /// A whole shard or entry of the journal, if a node has it and it passes the checksum that it was written with.
+    /// A whole shard, if a node has it and it passes the checksum that it was written with.
     pub async fn read_whole(&self, topology: &Topology, node: &str, key: Bytes) -> Option<Bytes> {
         let read = |it: Arc<dyn NodeCalls>, target| {
             let shards = vec![ShardRead { key: key.clone(), ..ShardRead::default() }];

@@ -81,7 +81,7 @@ impl Registry {
                 topology.map.nodes.iter().filter(|(node, it)| *node == name || it.rack == name).collect();
             if chosen.is_empty() {
                 return Err(ErrorKind::NotFound
-                    .because(format!("there is no node or rack {name:?}; `tamarack status` lists them")));
+                    .because(format!("there is no node, rack or coordinator {name:?}; `tamarack status` lists them")));
             }
             let mut sites = topology.sites();
             sites

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use parking_lot::{Mutex, RwLock};
 use tamarack_code::Profile;
 use tamarack_rpc::error::ErrorKind;
+use tamarack_rpc::internal::Mark;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
@@ -18,7 +19,7 @@ use crate::topology::Topology;
 pub(crate) struct Inputs {
     pub(crate) membership: Membership,
     pub(crate) admission: Admission,
-    pub(crate) position: u64,
+    pub(crate) mark: Mark,
     map: Arc<ClusterMap>,
 }
 
@@ -35,10 +36,11 @@ impl Roster {
     pub fn new(profile: Profile, grace: Grace) -> Self {
         let (membership, admission) = (Membership::new(grace), Admission::new(profile));
         let phase = Phase::Waiting("the coordinator is starting".into());
+        let (map, view, verdict, mark) = Default::default();
         Self {
             started: Instant::now(),
-            inputs: Mutex::new(Inputs { membership, admission, position: 0, map: Arc::default() }),
-            topology: RwLock::new(Topology { map: Arc::default(), view: Arc::default(), phase, position: 0 }),
+            inputs: Mutex::new(Inputs { membership, admission, mark, map: Arc::clone(&map) }),
+            topology: RwLock::new(Topology { map, view, phase, verdict, mark }),
             news: Notify::new(),
         }
     }
@@ -61,6 +63,11 @@ impl Roster {
             Phase::Forming => Err(ErrorKind::Unavailable.because("the cluster is forming")),
             Phase::Waiting(reason) | Phase::Halted(reason) => Err(ErrorKind::Unavailable.because(&**reason)),
         }
+    }
+
+    /// The topology, if the metadata belongs with the nodes, even though it may have no leader just now.
+    pub(crate) fn agreeing(&self) -> Result<Topology> {
+        Some(self.topology()).filter(|it| it.verdict.agrees).map_or_else(|| self.serving(), Ok)
     }
 
     /// Resolves once the phase, placement or membership has changed since this call, and not for every heartbeat.
@@ -91,7 +98,8 @@ impl Roster {
         let (inputs, now) = (&mut *self.inputs.lock(), self.now());
         change(inputs, now);
         let (map, view) = (Arc::clone(&inputs.map), Arc::new(inputs.membership.view().clone()));
-        let new = Topology { phase: inputs.admission.phase(&map, &view, now), map, view, position: inputs.position };
+        let (phase, verdict) = inputs.admission.judge(&map, &view, now);
+        let new = Topology { map, view, phase, verdict, mark: inputs.mark };
         let old = std::mem::replace(&mut *self.topology.write(), new.clone());
         if old.phase != new.phase || old.view.version != new.view.version || !Arc::ptr_eq(&old.map, &new.map) {
             log_changes(&old, &new);
@@ -105,6 +113,7 @@ impl Roster {
                 inputs.membership.expect(name, &node.rack, now);
             }
             inputs.map = Arc::new(map);
+            inputs.admission.has_read_map = true;
         });
     }
 }

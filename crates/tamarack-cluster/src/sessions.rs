@@ -10,12 +10,10 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tamarack_host::Host;
 use tamarack_metadata::tables::{AUDITED_AT, BEATS, LAST_SESSION, LEASE, SESSIONS};
-use tamarack_metadata::{Metadata, Stored, Transaction};
-use tamarack_rpc::api::{DaemonStatus, WorkerStatus};
+use tamarack_metadata::{Metadata, Transaction};
+use tamarack_rpc::api::WorkerStatus;
 use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::ids::BlobId;
-use tamarack_rpc::record::FORMAT;
-use tamarack_rpc::server::Card;
 use tamarack_rpc::store::SessionRecord;
 use tokio::sync::watch;
 use tokio::time::Instant;
@@ -29,6 +27,8 @@ pub const BEAT_INTERVAL: Duration = Duration::from_secs(1);
 /// A session is ended after this many of another's own beats without one. Counting beats rather
 /// than seconds means that no clock is trusted, and that a thawed coordinator blames nobody.
 const SILENT_BEATS: u32 = 5;
+/// By then each session has beaten or been ended, unless no coordinator serves.
+const ROLL_CALL_DEADLINE: Duration = Duration::from_secs(30);
 
 /// The right to do background work. It may have been lost without its holder knowing.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -48,7 +48,6 @@ impl Lease {
 /// This coordinator's session, and what it can learn of the others.
 pub struct Sessions {
     name: String,
-    card: Card,
     metadata: Metadata,
     host: Host,
     holdings: Arc<Mutex<Holdings>>,
@@ -58,9 +57,9 @@ pub struct Sessions {
 
 impl Sessions {
     /// For the coordinator `name`. A session is opened when one is first needed.
-    pub fn new(name: &str, card: Card, metadata: Metadata, host: Host) -> Self {
+    pub fn new(name: &str, metadata: Metadata, host: Host) -> Self {
         let (holdings, opening, lease) = Default::default();
-        Self { name: name.to_owned(), card, metadata, host, holdings, opening, lease }
+        Self { name: name.to_owned(), metadata, host, holdings, opening, lease }
     }
 
     /// Pins a version for a read. Other coordinators learn of it with the next beat.
@@ -97,21 +96,30 @@ impl Sessions {
         Ok(usage)
     }
 
+    /// Returns once every other session has ended, or has said what it has pinned as of after this call. The first new
+    /// beat of each may have been made up before, so it takes two.
+    pub async fn await_beats(&self) -> Result<()> {
+        let (before, started) = (self.metadata.all(BEATS.scan()).await?, Instant::now());
+        let own = self.holdings.lock().session;
+        let due =
+            BTreeMap::from_iter(before.iter().filter(|(id, _)| *id != own).map(|(id, it)| (*id, it.record.beat + 2)));
+        loop {
+            let beats = self.metadata.all(BEATS.scan()).await?;
+            match beats.iter().find(|(id, it)| due.get(id).is_some_and(|due| it.record.beat < *due)) {
+                None => return Ok(()),
+                Some((_, late)) if started.elapsed() > ROLL_CALL_DEADLINE => {
+                    let name = &late.record.name;
+                    return Err(ErrorKind::Unavailable.because(format!("{name} has not said what it is reading")));
+                }
+                Some(_) => tokio::time::sleep(BEAT_INTERVAL / 2).await,
+            }
+        }
+    }
+
     /// What the coordinator that leads last said, if one does.
     pub async fn leader(&self) -> Result<Option<SessionRecord>> {
         let holder = self.metadata.number(&LEASE).await?;
         Ok(self.metadata.get(&BEATS.at(&holder)).await?.map(|beat| beat.record))
-    }
-
-    /// What each coordinator says of itself, by name. If the metadata cannot be read, that is only this one.
-    pub async fn coordinators(&self) -> BTreeMap<String, DaemonStatus> {
-        let beats = tokio::time::timeout(BEAT_INTERVAL, self.metadata.all(BEATS.scan())).await;
-        let others = beats
-            .into_iter()
-            .flatten()
-            .flatten()
-            .map(|(_, beat)| (beat.record.name, beat.record.daemon.unwrap_or_default()));
-        others.chain([(self.name.clone(), (self.card)())]).collect()
     }
 
     /// The lease, whenever this coordinator holds it.
@@ -122,17 +130,15 @@ impl Sessions {
     /// Lets another coordinator take over at once.
     pub async fn close(&self) -> Result<()> {
         let id = self.holdings.lock().session;
-        if id == 0 { Ok(()) } else { self.end(id, None).await }
+        if id == 0 { Ok(()) } else { self.end(id).await }
     }
 
     fn record(&self) -> (u64, SessionRecord) {
         let held = self.holdings.lock();
         let record = SessionRecord {
             name: self.name.clone(),
-            beat: self.host.token(),
             next_blob: held.next_blob,
             in_use: held.pins.keys().map(|id| id.to_bytes()).collect(),
-            format: FORMAT,
             ..SessionRecord::default()
         };
         (held.session, record)
@@ -169,11 +175,8 @@ impl Sessions {
     }
 
     /// Its unfinished uploads may have left shards anywhere, so this also makes a full audit due.
-    async fn end(&self, id: u64, unless_changed: Option<&Stored<SessionRecord>>) -> Result<()> {
+    async fn end(&self, id: u64) -> Result<()> {
         let (holder, mut transaction) = (self.metadata.number(&LEASE).await?, Transaction::new());
-        if unless_changed.is_some() {
-            transaction.check(&BEATS.at(&id), unless_changed);
-        }
         transaction.check_number(&LEASE, holder).put_number(&LEASE, if holder == id { 0 } else { holder });
         transaction.delete(&SESSIONS.at(&id)).delete(&BEATS.at(&id)).delete(&AUDITED_AT);
         self.metadata.attempt(transaction).await
@@ -189,34 +192,35 @@ pub struct Pulse {
     /// When one of our own last counted. A change of the topology brings a beat forward, and a burst of those
     /// must not make a live session look silent.
     last_counted: Option<Instant>,
+    beats: u64,
+    /// Until then, another session under this coordinator's name is an earlier run.
+    has_looked: bool,
 }
 
 impl Pulse {
     /// It beats only while `roster` says that the coordinator serves.
     pub fn new(sessions: Arc<Sessions>, roster: Arc<Roster>) -> Self {
-        Self { sessions, roster, others: BTreeMap::new(), last_counted: None }
+        Self { sessions, roster, others: BTreeMap::new(), last_counted: None, beats: 0, has_looked: false }
     }
 
     /// Shows that this session is alive, ends those that are not, and takes the lease if it is free.
     /// Returns the time until the next beat.
     pub async fn beat(&mut self, workers: Vec<WorkerStatus>) -> Result<Duration> {
         let (sessions, metadata) = (&*self.sessions, &self.sessions.metadata);
-        // An embedded store has one coordinator, so any other session is an earlier run, and nobody needs beats.
-        let alone = metadata.embedded().is_some();
         if self.roster.serving().is_err() {
             sessions.set_lease(None);
-            return Ok(BEAT_INTERVAL);
-        }
-        if alone && sessions.lease.borrow().is_some() {
             return Ok(BEAT_INTERVAL);
         }
         // If this beat fails, the others' may be failing too, so the counts must start again.
         let seen = std::mem::take(&mut self.others);
         sessions.open().await?;
         let ((own, record), mut transaction) = (sessions.record(), Transaction::new());
+        self.beats += 1;
+        // Only the leader's workers are shown by the others.
+        let workers = if sessions.lease.borrow().is_some() { workers } else { Vec::new() };
         transaction
             .check_number(&SESSIONS.at(&own), 1)
-            .put(&BEATS.at(&own), &SessionRecord { workers, daemon: Some((sessions.card)()), ..record });
+            .put(&BEATS.at(&own), &SessionRecord { beat: self.beats, workers, ..record });
         if !metadata.commit(transaction).await?.applied() {
             sessions.forget(own);
             return Ok(Duration::ZERO);
@@ -230,12 +234,13 @@ impl Pulse {
                 .get(&id)
                 .filter(|(last, _)| *last == beat.record.beat)
                 .map_or(0, |(_, count)| count + u32::from(counts));
-            if alone || silent >= SILENT_BEATS {
-                sessions.end(id, Some(&beat)).await?;
+            if silent >= SILENT_BEATS || (!self.has_looked && beat.record.name == sessions.name) {
+                sessions.end(id).await?;
             } else {
                 others.insert(id, (beat.record.beat, silent));
             }
         }
+        self.has_looked = true;
         let mut claim = Transaction::new();
         claim.check_number(&SESSIONS.at(&own), 1).check_number(&LEASE, 0).put_number(&LEASE, own);
         let holder = metadata.number(&LEASE).await?;

@@ -6,11 +6,12 @@ use std::sync::Arc;
 use tamarack_code::{Layout, SlotSet};
 use tamarack_rpc::api::{NodeState, Ticket};
 use tamarack_rpc::ids::StripeId;
-use tamarack_rpc::internal::{Ailment, Fetch, NodeRef, Route, Share, Stamp, StripeRef};
+use tamarack_rpc::internal::{Ailment, Fetch, Mark, NodeRef, Route, Share, Stamp, StripeRef};
+use tamarack_rpc::record::FORMAT;
 use tamarack_rpc::store::StripeRecord;
 use tamarack_rpc::ticket;
 
-use crate::admission::{Phase, cluster_of};
+use crate::admission::{Phase, Verdict, cluster_of, marks_of};
 use crate::map::{ClusterMap, Group};
 use crate::membership::{NodeView, View};
 use crate::placement::{Site, Standing};
@@ -24,43 +25,57 @@ pub struct Topology {
     pub view: Arc<View>,
     /// Whether this coordinator serves.
     pub phase: Phase,
-    /// A position that the metadata has reached.
-    pub position: u64,
+    /// What the phase rests on.
+    pub(crate) verdict: Verdict,
+    /// A point that the metadata has reached.
+    pub(crate) mark: Mark,
 }
 
 impl Topology {
+    /// Metadata that may not belong with the nodes leaves no mark on them.
     pub(crate) fn stamp(&self) -> Stamp {
-        Stamp {
-            lineage: 0,
-            cluster: self.map.cluster,
-            position: self.position,
-            epoch: self.map.epoch,
-            format: self.map.format.max(1),
+        let (ClusterMap { cluster, epoch, .. }, Mark { lineage, position }) = (&*self.map, self.mark);
+        match self.verdict.agrees {
+            true => Stamp { cluster: *cluster, position, lineage, epoch: *epoch, format: FORMAT },
+            false => Stamp { cluster: *cluster, ..Stamp::default() },
         }
     }
 
     /// The cluster whose data most of the nodes that are up hold; 0 if none holds any.
-    pub fn commonest_cluster(&self) -> u64 {
+    pub(crate) fn commonest_cluster(&self) -> u64 {
         let mut clusters: BTreeMap<u64, usize> = BTreeMap::new();
         self.view.up().for_each(|(_, node)| *clusters.entry(cluster_of(&node.report)).or_default() += 1);
         clusters.into_iter().filter(|(id, _)| *id != 0).max_by_key(|(_, nodes)| *nodes).map_or(0, |(id, _)| id)
     }
 
-    /// For reading the journal of a cluster that the metadata does not know.
-    pub(crate) fn for_cluster(self, cluster: u64) -> Self {
-        Self { map: Arc::new(ClusterMap { cluster, ..ClusterMap::default() }), position: 0, ..self }
+    /// For calls to the nodes of that cluster, which the metadata may not know.
+    pub(crate) fn for_commonest_cluster(self) -> Self {
+        let map = Arc::new(ClusterMap { cluster: self.commonest_cluster(), ..ClusterMap::default() });
+        Self { map, verdict: Verdict::default(), ..self }
     }
 
     /// The highest figures that any node of `cluster` has reported.
-    pub fn highest_stamp(&self, cluster: u64) -> Stamp {
+    pub(crate) fn highest_stamp(&self, cluster: u64) -> Stamp {
         let stamps = self.view.nodes.values().filter_map(|node| node.report.stamp);
         stamps.filter(|stamp| stamp.cluster == cluster).fold(Stamp { cluster, ..Stamp::default() }, Stamp::merge)
     }
 
-    /// The racks that are not being emptied.
-    pub(crate) fn rack_count(&self) -> usize {
-        let staying = self.view.nodes.iter().filter(|(name, _)| !self.is_draining(name));
-        staying.map(|(_, node)| &node.rack).collect::<BTreeSet<_>>().len()
+    /// How far the metadata had come for the nodes of `cluster`.
+    pub(crate) fn marks_of(&self, cluster: u64) -> Vec<Mark> {
+        marks_of(self.view.nodes.values().map(|node| &node.report), cluster)
+    }
+
+    /// The racks whose nodes are all being emptied.
+    pub(crate) fn drained_racks(&self) -> BTreeSet<String> {
+        let is_drained = |rack: &&String| self.map.nodes.values().all(|node| node.draining || node.rack != **rack);
+        self.map
+            .nodes
+            .values()
+            .filter(|node| node.draining)
+            .map(|node| &node.rack)
+            .filter(is_drained)
+            .cloned()
+            .collect()
     }
 
     pub(crate) fn is_ours(&self, node: &NodeView) -> bool {

@@ -6,7 +6,7 @@ const RATE_POLLS = 4;
 /** Buckets are asked for less often, since there may be thousands. */
 const BUCKET_POLL_MS = 5000;
 /** These workers only keep the coordinator going, and are shown only when they fail. */
-const ROUTINE = /^(keeping|reading|saving|watching|checkpointing|recording) /;
+const ROUTINE = /^(keeping|reading|saving|recording) /;
 const MARKS = { healthy: ["good", "●"], degraded: ["warn", "▲"], unavailable: ["bad", "✕"] };
 
 /** @typedef {{from: string, to: string, purpose: string, rate: number}} Flow */
@@ -148,8 +148,20 @@ function drawSpine(flows) {
   $("#spine").replaceChildren(
     ...crossing.map(arc),
     element("rect", { x: width / 2 - 55, y: 1, width: 110, height: 25, rx: 6 }),
-    element("text", { x: width / 2, y: 18 }, "coordinator"),
+    element("text", { x: width / 2, y: 18 }, "coordinators"),
   );
+}
+
+/** @param {any} status */
+function drawCoordinators({ daemons, metadata }) {
+  const row = (/** @type {any} */ daemon) => {
+    const copy = metadata.copies.find((/** @type {any} */ it) => it.name === daemon.name);
+    const [tone, state] = !daemon.up ? ["bad", "✕ down"] : copy?.full ? ["warn", "▲ full"] : ["good", "● up"];
+    const lag = copy ? `${copy.lag.toLocaleString()} ${copy.lag === 1 ? "entry" : "entries"}` : "";
+    return [daemon.name, element("span", { class: tone }, state), copy?.role ?? quiet("none"), lag];
+  };
+  const coordinators = daemons.filter((/** @type {any} */ it) => it.role === "coordinator");
+  $("#coordinators").replaceChildren(table(["Coordinator", "State", "Copy of the metadata", "Lag"], coordinators.map(row)));
 }
 
 /** @param {string} name @param {string} note @param {any} traffic */
@@ -250,6 +262,7 @@ async function refresh() {
     drawSummary(status, flows);
     $("#racks").replaceChildren(...status.racks.map((/** @type {any} */ rack) => drawRack(rack, flows)));
     drawSpine(flows);
+    drawCoordinators(status);
     drawRepairs(status, traffic);
     drawRecodes(status.recodes);
     drawWork(status);

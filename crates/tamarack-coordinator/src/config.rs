@@ -15,7 +15,7 @@ use tamarack_upkeep::Intervals;
 /// Where the metadata is kept.
 #[derive(Clone)]
 pub enum MetadataStore {
-    /// In sled, in this directory, with a journal on the nodes.
+    /// In this directory, as one of the copies that the coordinators keep alike.
     Embedded(PathBuf),
     /// In the PostgreSQL database at this URL.
     Postgres(String),

@@ -4,26 +4,28 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::future::{LocalBoxFuture, OptionFuture};
+use futures::future::LocalBoxFuture;
 use tamarack_disk::DiskError;
 use tamarack_host::Host;
-use tamarack_metadata::Postgres;
-use tamarack_metadata::embedded::SledDisk;
+use tamarack_metadata::raft::RedbDisk;
+use tamarack_metadata::{Postgres, Storage};
 use tamarack_objects::{RootKeys, Store};
 use tamarack_rpc::neighbours::Services;
 use tamarack_rpc::port::Protocol;
 use tamarack_rpc::reload::Reloading;
-use tamarack_rpc::server::{Card, Listener, check_exposure};
+use tamarack_rpc::server::{Card, Listener, STOP_GRACE, check_exposure};
 use tamarack_rpc::web::{self, Https};
+use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use crate::config::{Config, MetadataStore};
 use crate::front::http::HttpListener;
 use crate::front::{Grpc, dashboard};
-use crate::layers::{Coordinator, Options, Storage};
+use crate::layers::{Coordinator, Options};
 
 /// How long the last commits may take when the coordinator is stopping.
 const FAREWELL: Duration = Duration::from_secs(2);
+const LAST_MOMENT: Duration = Duration::from_millis(50);
 
 /// Why a coordinator stopped.
 #[derive(Debug, thiserror::Error)]
@@ -34,8 +36,8 @@ pub enum CoordinatorError {
     /// Its data directory cannot be used.
     #[error(transparent)]
     Disk(DiskError),
-    /// Its database is damaged.
-    #[error("{0}. Nothing was deleted. Move the directory aside, start the coordinator, and run `tamarack recover`")]
+    /// The database that an earlier release left in it is damaged.
+    #[error("{0}. Nothing was deleted. Recover it with the release that wrote it, and then upgrade")]
     Damaged(DiskError),
     /// Its metadata cannot be used.
     #[error("{0}")]
@@ -50,7 +52,6 @@ pub enum CoordinatorError {
 /// A coordinator that has its ports and its metadata, and is ready to run.
 pub struct Starting {
     coordinator: Arc<Coordinator>,
-    disk: Option<SledDisk>,
     listener: Listener,
     dashboard: Option<HttpListener>,
 }
@@ -81,24 +82,25 @@ impl Starting {
             None => None,
         };
         let (network, name) = (Arc::new(config.daemon.peers()), config.daemon.identity.name);
-        let (storage, disk) = match &config.metadata {
+        let storage = match &config.metadata {
             MetadataStore::Embedded(path) => {
-                let disk = SledDisk::open(path, &name).map_err(|error| match error {
+                let disk = RedbDisk::open(path, &name).map_err(|error| match error {
                     DiskError::Damaged { .. } => CoordinatorError::Damaged(error),
                     _ => CoordinatorError::Disk(error),
                 })?;
-                (Storage::Disk(Arc::new(disk.clone())), Some(disk))
+                Storage::Disk(Arc::new(disk))
             }
             MetadataStore::Postgres(url) => {
-                (Storage::Database(Arc::new(Postgres::new(url).map_err(CoordinatorError::Metadata)?)), None)
+                Storage::Database(Arc::new(Postgres::new(url).map_err(CoordinatorError::Metadata)?))
             }
         };
+        let (address, rack) = (listener.address().to_owned(), config.daemon.host_rack.unwrap_or_default());
         let Config { profile, root_keys, grace, write_quorum, intervals, https, .. } = config;
         let card = card(listener.card(), root_keys.clone(), https);
-        let options = Options { name, profile, card, root_keys, grace, write_quorum, intervals };
+        let options = Options { name, address, rack, profile, card, root_keys, grace, write_quorum, intervals };
         let coordinator = Coordinator::assemble(options, Host::real(), network, storage).await;
         let coordinator = Arc::new(coordinator.map_err(|failure| CoordinatorError::Metadata(failure.message))?);
-        Ok(Self { coordinator, disk, listener, dashboard })
+        Ok(Self { coordinator, listener, dashboard })
     }
 
     /// The objects, for another front end to serve.
@@ -113,25 +115,60 @@ impl Starting {
     }
 
     async fn serve(self, stop: CancellationToken) -> Result<(), CoordinatorError> {
-        let Self { coordinator, disk, listener, dashboard } = self;
+        let Self { coordinator, listener, dashboard } = self;
         if let Some(dashboard) = dashboard {
             tokio::spawn(dashboard.serve(web::boxed(dashboard::router(Arc::clone(&coordinator))), stop.clone()));
         }
-        let grpc = Arc::new(Grpc(Arc::clone(&coordinator)));
-        let services = Services { coordinator: Some(grpc.clone()), ..Services::of(grpc.clone()) };
+        let grpc = Arc::new(Grpc(Arc::clone(&coordinator), stop.clone()));
+        let services = Services { coordinator: Some(coordinator.clone()), ..Services::of(grpc.clone()) };
+        // The port outlasts the clients' use of it, since the last commits need the other coordinators.
+        let close_port = CancellationToken::new();
+        let _close_on_failure = close_port.clone().drop_guard();
+        let mut serving = listener.serve(grpc.routes(), services, close_port.clone());
+        let work = async {
+            work_until(&coordinator, &stop).await?;
+            leave(&coordinator).await;
+            Ok(())
+        };
         tokio::select! {
-            served = listener.serve(grpc.routes(), services, stop) => served?,
-            Some(reason) = OptionFuture::from(disk.as_ref().map(SledDisk::failure)) => return Err(CoordinatorError::Failed(reason)),
-            () = coordinator.store.keys.note_root_changes() => {}
-            reason = Arc::clone(&coordinator.upkeep).run() => {
-                return Err(CoordinatorError::Metadata(format!("background work stopped: {reason}")));
+            biased;
+            failure = coordinator.below.metadata.custody().run() => return Err(CoordinatorError::Failed(failure.message)),
+            served = &mut serving => return Ok(served?),
+            worked = work => worked.inspect(|()| close_port.cancel()).map_err(CoordinatorError::Metadata)?,
+        }
+        // The other coordinators are not waited for. They keep calling for as long as the port answers.
+        Ok(timeout(FAREWELL / 4, serving).await.unwrap_or(Ok(()))?)
+    }
+}
+
+/// Runs the background work until `stop`, and then for as long as clients' requests may take to finish.
+async fn work_until(coordinator: &Coordinator, stop: &CancellationToken) -> Result<(), String> {
+    let last_requests = async {
+        stop.cancelled().await;
+        coordinator.below.metadata.custody().announce_stop();
+        let idle = async {
+            // Requests that move no object's bytes are not counted, and need a moment too.
+            tokio::time::sleep(LAST_MOMENT).await;
+            while !coordinator.store.is_idle() {
+                tokio::time::sleep(LAST_MOMENT).await;
             }
-        }
-        // Relayers of this process stop after it, so their meters are read now.
-        drop(tokio::time::timeout(FAREWELL / 10, coordinator.below.cluster.survey()).await);
-        if !matches!(tokio::time::timeout(FAREWELL, coordinator.upkeep.hand_over()).await, Ok(Ok(()))) {
-            tracing::warn!("stopping without closing the session");
-        }
-        Ok(())
+        };
+        drop(timeout(STOP_GRACE, idle).await);
+    };
+    tokio::select! {
+        () = last_requests => Ok(()),
+        () = coordinator.store.keys.note_root_changes() => Ok(()),
+        reason = Arc::clone(&coordinator.upkeep).run() => Err(format!("background work stopped: {reason}")),
+    }
+}
+
+async fn leave(coordinator: &Coordinator) {
+    // Relayers of this process stop after it, so their meters are read now.
+    drop(timeout(FAREWELL / 10, coordinator.below.cluster.survey()).await);
+    if !matches!(timeout(FAREWELL, coordinator.upkeep.hand_over()).await, Ok(Ok(()))) {
+        tracing::info!("stopping without closing the session");
+    }
+    if let Err(failure) = coordinator.below.metadata.custody().close().await {
+        tracing::warn!(%failure, "stopping with changes to the metadata that the backup on the nodes lacks");
     }
 }

@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use tamarack_cluster::{Cluster, Grace, Ledger, RackJournal, Racks, Registry, Roster, Sessions};
+use tamarack_cluster::{Cluster, Coordinators, Grace, Ledger, RackVault, Racks, Registry, Roster, Sessions};
 use tamarack_code::Profile;
 use tamarack_host::Host;
-use tamarack_metadata::embedded::{Disk, Embedded};
-use tamarack_metadata::{Metadata, Shared};
+use tamarack_metadata::{Metadata, Storage, Surroundings};
 use tamarack_objects::{Foundation, RootKeys, Store, WriteQuorum};
-use tamarack_rpc::calls::Network;
+use tamarack_rpc::calls::{Answer, CoordinatorCalls, Network};
+use tamarack_rpc::internal::{RackReply, RackReport, ReplicaRequest, ReplicaResponse};
 use tamarack_rpc::reload::Reloading;
 use tamarack_rpc::server::Card;
 use tamarack_upkeep::{Intervals, Upkeep};
@@ -20,6 +20,10 @@ use crate::reports::Reports;
 pub struct Options {
     /// The coordinator's name.
     pub name: String,
+    /// The address that the other coordinators call.
+    pub address: String,
+    /// The rack in whose process it runs; empty if none.
+    pub rack: String,
     /// The profile of buckets that name none.
     pub profile: Profile,
     /// What it says of itself.
@@ -34,15 +38,7 @@ pub struct Options {
     pub intervals: Intervals,
 }
 
-/// What the metadata is kept in.
-pub enum Storage {
-    /// The coordinator's own disk. It gets a journal on the nodes.
-    Disk(Arc<dyn Disk>),
-    /// A database that other coordinators may use too.
-    Database(Arc<dyn Shared>),
-}
-
-/// One coordinator, apart from its ports. It has no behaviour of its own.
+/// One coordinator, apart from its ports.
 pub struct Coordinator {
     /// The metadata and the cluster.
     pub below: Foundation,
@@ -52,33 +48,43 @@ pub struct Coordinator {
     pub upkeep: Arc<Upkeep>,
     /// What operators ask.
     pub reports: Reports,
+    name: String,
+    address: String,
 }
 
 impl Coordinator {
-    /// Builds the layers, and reads the placement.
+    /// Builds the layers. Someone must then run the metadata's custody, and the upkeep.
     pub async fn assemble(options: Options, host: Host, network: Arc<dyn Network>, storage: Storage) -> Result<Self> {
-        let Options { name, profile, card, root_keys, grace, write_quorum, intervals } = options;
+        let Options { name, address, rack, profile, card, root_keys, grace, write_quorum, intervals } = options;
         let roster = Arc::new(Roster::new(profile, grace));
         let racks = Arc::new(Racks::new(network.clone(), roster.clone()));
-        let store = match storage {
-            Storage::Disk(disk) => {
-                let journal = Arc::new(RackJournal::new(roster.clone(), racks.clone(), profile.data_racks()));
-                tamarack_metadata::Store::Embedded(Arc::new(Embedded::open(disk, journal, host.sizes())?))
-            }
-            Storage::Database(database) => tamarack_metadata::Store::Shared(database),
-        };
-        let metadata = Metadata::new(store, host.sizes());
+        let site = Arc::new(RackVault::new(roster.clone(), racks.clone(), profile));
+        let surroundings =
+            Surroundings { name: name.clone(), rack: rack.clone(), host: host.clone(), network: network.clone(), site };
+        let metadata = Metadata::open(storage, surroundings).await?;
         let ledger = Arc::new(Ledger::new(metadata.clone(), &name, network, &host));
         let cluster =
             Arc::new(Cluster::new(roster.clone(), racks.clone(), metadata.clone(), ledger.clone(), host.clone()));
         let registry = Arc::new(Registry::new(cluster.clone(), metadata.clone(), host.clone()));
-        let sessions = Arc::new(Sessions::new(&name, card, metadata.clone(), host.clone()));
-        cluster.refresh_map().await?;
+        let sessions = Arc::new(Sessions::new(&name, metadata.clone(), host.clone()));
+        let coordinators = Arc::new(Coordinators::new((&name, &rack), card, metadata.clone(), roster.clone()));
 
-        let below = Foundation { host, metadata, cluster, racks, registry, sessions };
+        let below = Foundation { host, metadata, cluster, racks, registry, sessions, coordinators };
         let store = Arc::new(Store::new(&below, profile, write_quorum, root_keys, intervals.lifecycle_day));
         let upkeep = Arc::new(Upkeep::new(&name, &below, (roster, ledger.clone()), &store, intervals));
         let reports = Reports::new(&name, profile, &below, ledger, &store, &upkeep);
-        Ok(Self { below, store, upkeep, reports })
+        Ok(Self { below, store, upkeep, reports, name, address })
+    }
+}
+
+#[tonic::async_trait]
+impl CoordinatorCalls for Coordinator {
+    async fn beat(&self, report: RackReport) -> Answer<RackReply> {
+        let reply = self.below.cluster.hear(report).await?;
+        Ok(RackReply { name: self.name.clone(), address: self.address.clone(), ..reply })
+    }
+
+    async fn replica(&self, request: ReplicaRequest) -> Answer<ReplicaResponse> {
+        Ok(self.below.metadata.custody().answer(request).await?)
     }
 }

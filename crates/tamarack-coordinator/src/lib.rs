@@ -19,7 +19,7 @@ mod reports;
 pub use config::{Config, MetadataStore};
 pub use daemon::{CoordinatorError, Starting};
 pub use front::http::HttpListener;
-pub use layers::{Coordinator, Options, Storage};
+pub use layers::{Coordinator, Options};
 pub use reports::Reports;
 pub use tamarack_upkeep::Intervals;
 

@@ -11,6 +11,7 @@
 mod sizes;
 pub mod text;
 
+use std::cell::RefCell;
 use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
@@ -20,6 +21,16 @@ use rand::{Rng, RngCore, SeedableRng};
 use tokio::time::Instant;
 
 pub use sizes::Sizes;
+
+thread_local! {
+    /// The simulated machine that was last made on this thread, which runs one simulation at a time.
+    static SIMULATED: RefCell<Option<Host>> = const { RefCell::new(None) };
+}
+
+/// A [`Host::token`] for a library that cannot be handed a host.
+pub fn ambient_token() -> u64 {
+    SIMULATED.with_borrow(|host| host.as_ref().map_or_else(rand::random, Host::token))
+}
 
 /// The surroundings of one coordinator. Clones share them.
 #[derive(Debug, Clone)]
@@ -45,7 +56,9 @@ impl Host {
     pub fn simulated(seed: u64, unix_ms: u64, sizes: Sizes) -> Self {
         let random = Mutex::new(StdRng::seed_from_u64(seed));
         let simulated = Simulated { started: Instant::now(), started_unix_ms: unix_ms, random };
-        Self { sizes: Arc::new(sizes), simulated: Some(Arc::new(simulated)) }
+        let host = Self { sizes: Arc::new(sizes), simulated: Some(Arc::new(simulated)) };
+        SIMULATED.set(Some(host.clone()));
+        host
     }
 
     /// How much work is done at a time.

@@ -10,10 +10,10 @@ use std::time::Duration;
 pub struct Sizes {
     /// The records that background work reads at a time.
     pub page_records: usize,
-    /// The records in one entry of a checkpoint.
-    pub checkpoint_run_bytes: usize,
-    /// A journal shorter than this is not worth a checkpoint.
-    pub short_journal_bytes: u64,
+    /// What one message of the metadata's log or snapshot carries, and one piece of its backup.
+    pub piece_bytes: usize,
+    /// A log of the metadata that is shorter than this is not worth cutting, on a coordinator or in the backup.
+    pub short_log_bytes: u64,
     /// The fewest groups of a pool: enough for the racks of a small cluster to take every role equally often.
     pub least_groups: usize,
     /// A larger cluster gets enough groups to give each node this many slots.
@@ -52,8 +52,8 @@ impl Default for Sizes {
     fn default() -> Self {
         Self {
             page_records: 1000,
-            checkpoint_run_bytes: 256 << 10,
-            short_journal_bytes: 4 << 20,
+            piece_bytes: 1 << 20,
+            short_log_bytes: 4 << 20,
             least_groups: 60,
             slots_per_node: 32,
             shard_bytes: 512 << 10,

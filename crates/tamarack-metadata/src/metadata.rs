@@ -1,16 +1,27 @@
 //! Typed reads and commits, whichever store is behind them.
 
-use std::ops::Deref;
+use std::borrow::Borrow;
+use std::sync::Arc;
 
-use tamarack_host::Sizes;
 use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::ids::successor;
 
+use crate::backend::Backend;
 use crate::commits::Commits;
-use crate::embedded::Embedded;
+use crate::database::{Database, InDatabase};
 use crate::key::Key;
+use crate::raft::{Disk, Replicated};
+use crate::site::Surroundings;
 use crate::table::{Address, Number, Scan, Value};
-use crate::{Result, Store, Transaction};
+use crate::{Custody, Result, Transaction, read_point};
+
+/// What the metadata is kept in.
+pub enum Storage {
+    /// The coordinator's own disk, as one of the copies that Raft keeps.
+    Disk(Arc<dyn Disk>),
+    /// A database that looks after its own copies.
+    Database(Arc<dyn Database>),
+}
 
 /// What came of a transaction.
 #[must_use = "if a check did not hold, nothing was written"]
@@ -26,28 +37,31 @@ impl Commit {
 /// The metadata. Clones share one queue of commits.
 #[derive(Clone)]
 pub struct Metadata {
-    store: Store,
+    backend: Arc<dyn Backend>,
     commits: Commits,
     page_records: usize,
 }
 
 impl Metadata {
-    /// Starts the task that writes to `store`.
-    pub fn new(store: Store, sizes: &Sizes) -> Self {
-        Self { commits: Commits::new(store.clone()), store, page_records: sizes.page_records }
+    /// Opens `storage`. Someone must then [run](Custody::run) its custody.
+    pub async fn open(storage: Storage, surroundings: Surroundings) -> Result<Self> {
+        let page_records = surroundings.host.sizes().page_records;
+        let backend: Arc<dyn Backend> = match storage {
+            Storage::Disk(disk) => Replicated::open(disk, surroundings).await?,
+            Storage::Database(database) => Arc::new(InDatabase::open(database, surroundings.site).await?),
+        };
+        Ok(Self { commits: Commits::new(Arc::clone(&backend)), backend, page_records })
     }
 
-    /// Where it is kept.
-    pub fn store(&self) -> &Store {
-        &self.store
+    /// What looks after the records as a whole.
+    pub fn custody(&self) -> &dyn Custody {
+        &*self.backend
     }
 
-    /// The store, unless it is a shared one.
-    pub fn embedded(&self) -> Option<&Embedded> {
-        match &self.store {
-            Store::Embedded(embedded) => Some(embedded),
-            Store::Shared(_) => None,
-        }
+    /// The store, once it shows every commit that has been acknowledged.
+    async fn current(&self) -> Result<&dyn Backend> {
+        read_point::take(self.backend.catch_up()).await?;
+        Ok(&*self.backend)
     }
 
     /// How many records to ask for when going through a whole table.
@@ -57,13 +71,13 @@ impl Metadata {
 
     /// One value.
     pub async fn get<V: Value>(&self, address: &Address<V>) -> Result<Option<V::Read>> {
-        let value = self.store.backend().get(vec![address.key.clone()]).await?.pop().flatten();
+        let value = self.current().await?.get(vec![address.key.clone()]).await?.pop().flatten();
         value.map(V::from_stored).transpose()
     }
 
     /// Several values, in the order of their places.
-    pub async fn get_many<V: Value>(&self, places: &[impl Deref<Target = Address<V>>]) -> Result<Vec<Option<V::Read>>> {
-        let values = self.store.backend().get(places.iter().map(|place| place.key.clone()).collect()).await?;
+    pub async fn get_many<V: Value>(&self, places: &[impl Borrow<Address<V>>]) -> Result<Vec<Option<V::Read>>> {
+        let values = self.current().await?.get(places.iter().map(|place| place.borrow().key.clone()).collect()).await?;
         values.into_iter().map(|value| value.map(V::from_stored).transpose()).collect()
     }
 
@@ -72,7 +86,7 @@ impl Metadata {
         &self,
         (one, other): (&Address<A>, &Address<B>),
     ) -> Result<(Option<A::Read>, Option<B::Read>)> {
-        let mut values = self.store.backend().get(vec![one.key.clone(), other.key.clone()]).await?.into_iter();
+        let mut values = self.current().await?.get(vec![one.key.clone(), other.key.clone()]).await?.into_iter();
         let (one, other) = (values.next().flatten(), values.next().flatten());
         Ok((one.map(A::from_stored).transpose()?, other.map(B::from_stored).transpose()?))
     }
@@ -90,7 +104,7 @@ impl Metadata {
 
     /// The next `limit` entries of `scan`, which then starts after them.
     pub async fn page<K: Key, V: Value>(&self, scan: &mut Scan<K, V>, limit: usize) -> Result<Vec<(K, V::Read)>> {
-        let entries = self.store.backend().scan(scan.range.clone(), limit).await?;
+        let entries = self.current().await?.scan(scan.range.clone(), limit).await?;
         if let Some((last, _)) = entries.last() {
             scan.skip_to(successor(last));
         }
@@ -132,28 +146,8 @@ impl Metadata {
         self.commit(transaction).await.map(|_| ())
     }
 
-    /// Returns once every commit that this coordinator has begun can be read, a batch that is pending in the journal too.
+    /// Returns once every commit that this coordinator has begun can be read.
     pub async fn settle(&self) -> Result<()> {
         self.require(Transaction::new()).await
-    }
-
-    /// Returns once the journal on the nodes is complete, by writing an empty entry to it.
-    pub async fn flush_journal(&self) -> Result<()> {
-        self.require(Transaction { journalled: true, ..Transaction::new() }).await
-    }
-
-    /// A position that the history has durably reached.
-    pub fn position(&self) -> u64 {
-        self.store.backend().position()
-    }
-
-    /// The highest position that any node can rightly have seen.
-    pub async fn latest_position(&self) -> Result<u64> {
-        self.store.backend().latest_position().await
-    }
-
-    /// Shuts out the versions of Tamarack that cannot read `format`.
-    pub async fn raise_format(&self, format: u32) -> Result<()> {
-        self.store.backend().raise_format(format).await
     }
 }

@@ -3,32 +3,24 @@
 use std::collections::BTreeMap;
 use std::ops::Bound;
 
-use async_trait::async_trait;
 use bytes::Bytes;
 use parking_lot::RwLock;
 use tamarack_rpc::internal::KeyRange;
 use tamarack_rpc::record;
-use tamarack_rpc::store::Change;
+use tamarack_rpc::store::{Change, Step};
 
 use crate::key::Key;
 use crate::table::{Address, Entry, Scan, Value};
-use crate::transaction::Write;
+use crate::transaction::fingerprint;
 use crate::{Result, Transaction};
 
-/// An ordered map with one writer at a time.
-#[async_trait]
+/// An ordered map.
 pub trait Records: Send + Sync {
     /// The value of a key.
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>>;
 
     /// The entries in `range`, in order.
     fn range(&self, range: KeyRange) -> Box<dyn Iterator<Item = Result<Entry>> + '_>;
-
-    /// The first `limit` of those, without holding up other tasks.
-    async fn scan(&self, range: KeyRange, limit: usize) -> Result<Vec<Entry>>;
-
-    /// Makes the changes in order. A crash leaves all of them or none.
-    fn apply(&self, changes: Vec<Change>) -> Result<()>;
 }
 
 /// What a batch would do.
@@ -37,14 +29,19 @@ pub struct Resolved {
     pub outcomes: Vec<bool>,
     /// The last value that those give each key.
     pub changes: Vec<Change>,
-    /// Whether one of those must be journalled.
-    pub journalled: bool,
+    /// Whether one of those [lasts](Transaction::is_lasting).
+    pub lasting: bool,
 }
 
 impl dyn Records + '_ {
     /// One value.
     pub fn read<V: Value>(&self, address: &Address<V>) -> Result<Option<V::Read>> {
         self.get(&address.key)?.map(V::from_stored).transpose()
+    }
+
+    /// The first `limit` entries in `range`.
+    pub fn page(&self, range: KeyRange, limit: usize) -> Result<Vec<Entry>> {
+        self.range(range).take(limit).collect()
     }
 
     /// Each key and value in `scan`.
@@ -54,40 +51,54 @@ impl dyn Records + '_ {
 
     /// Tries each transaction in turn, as if those before it had been applied. It changes nothing.
     pub fn resolve(&self, batch: &[Transaction]) -> Result<Resolved> {
+        self.resolve_steps(&Vec::from_iter(batch.iter().map(Transaction::to_step)))
+    }
+
+    pub(crate) fn resolve_steps(&self, batch: &[Step]) -> Result<Resolved> {
         let (mut outcomes, mut values) = (Vec::new(), BTreeMap::new());
         let current = |values: &BTreeMap<Bytes, Option<Bytes>>, key: &Bytes| match values.get(key) {
             Some(value) => Ok(value.clone()),
             None => self.get(key),
         };
-        for transaction in batch {
+        for step in batch {
             let mut holds = true;
-            for (key, expected) in &transaction.checks {
-                holds = holds && current(&values, key)? == *expected;
+            for check in &step.checks {
+                holds = holds && current(&values, &check.key)?.as_ref().map(fingerprint) == check.fingerprint;
             }
             outcomes.push(holds);
-            for (key, write) in transaction.writes.iter().filter(|_| holds) {
-                let value = match write {
-                    Write::Put(value) => Some(value.clone()),
-                    Write::Delete => None,
-                    Write::Add(amount) => {
-                        let old = current(&values, key)?.map_or(Ok(0), |value| record::decode_number(&value))?;
-                        Some(old.wrapping_add_signed(*amount)).filter(|sum| *sum != 0).map(record::encode_number)
+            for write in step.writes.iter().filter(|_| holds) {
+                let value = match write.add {
+                    None => write.put.clone(),
+                    Some(amount) => {
+                        let old = current(&values, &write.key)?.map_or(Ok(0), |value| record::decode_number(&value))?;
+                        Some(old.wrapping_add_signed(amount)).filter(|sum| *sum != 0).map(record::encode_number)
                     }
                 };
-                values.insert(key.clone(), value);
+                values.insert(write.key.clone(), value);
             }
         }
-        let journalled = batch.iter().zip(&outcomes).any(|(transaction, holds)| transaction.journalled && *holds);
-        Ok(Resolved {
-            outcomes,
-            changes: values.into_iter().map(|(key, value)| Change { key, value }).collect(),
-            journalled,
-        })
+        let lasting = batch.iter().zip(&outcomes).any(|(step, holds)| step.lasting && *holds);
+        let changes = values.into_iter().map(|(key, value)| Change { key, value }).collect();
+        Ok(Resolved { outcomes, changes, lasting })
     }
 
-    /// Applies a transaction that has no checks.
-    pub(crate) fn write(&self, transaction: Transaction) -> Result<()> {
-        self.apply(self.resolve(&[transaction])?.changes)
+    /// What a transaction that has no checks would change.
+    pub(crate) fn changes_of(&self, transaction: Transaction) -> Result<Vec<Change>> {
+        Ok(self.resolve(&[transaction])?.changes)
+    }
+
+    /// About `run_bytes` of the records from `start` on.
+    pub(crate) fn run_from(&self, start: Bytes, run_bytes: usize) -> Result<Vec<Change>> {
+        let (mut run, mut bytes) = (Vec::new(), 0);
+        for entry in self.range(KeyRange { start, end: Bytes::new() }) {
+            let (key, value) = entry?;
+            bytes += key.len() + value.len();
+            run.push(Change { key, value: Some(value) });
+            if bytes >= run_bytes {
+                break;
+            }
+        }
+        Ok(run)
     }
 }
 
@@ -102,29 +113,8 @@ impl Clone for Memory {
 }
 
 impl Memory {
-    fn page(&self, range: &KeyRange, limit: usize) -> Vec<Entry> {
-        let records = self.0.read();
-        let entries = records.range::<[u8], _>((Bound::Included(&range.start[..]), Bound::Unbounded));
-        let entries = entries.take_while(|(key, _)| range.admits(key)).take(limit);
-        entries.map(|(key, value)| (key.clone(), value.clone())).collect()
-    }
-}
-
-#[async_trait]
-impl Records for Memory {
-    fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        Ok(self.0.read().get(key).cloned())
-    }
-
-    fn range(&self, range: KeyRange) -> Box<dyn Iterator<Item = Result<Entry>> + '_> {
-        Box::new(self.page(&range, usize::MAX).into_iter().map(Ok))
-    }
-
-    async fn scan(&self, range: KeyRange, limit: usize) -> Result<Vec<Entry>> {
-        Ok(self.page(&range, limit))
-    }
-
-    fn apply(&self, changes: Vec<Change>) -> Result<()> {
+    /// Makes the changes in order.
+    pub fn apply(&self, changes: Vec<Change>) {
         let mut records = self.0.write();
         for Change { key, value } in changes {
             match value {
@@ -132,6 +122,18 @@ impl Records for Memory {
                 None => records.remove(&key),
             };
         }
-        Ok(())
+    }
+}
+
+impl Records for Memory {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        Ok(self.0.read().get(key).cloned())
+    }
+
+    fn range(&self, range: KeyRange) -> Box<dyn Iterator<Item = Result<Entry>> + '_> {
+        let records = self.0.read();
+        let entries = records.range::<[u8], _>((Bound::Included(&range.start[..]), Bound::Unbounded));
+        let entries = entries.take_while(|(key, _)| range.admits(key));
+        Box::new(Vec::from_iter(entries.map(|(key, value)| Ok((key.clone(), value.clone())))).into_iter())
     }
 }

@@ -1,7 +1,6 @@
-//! What a table is: a prefix, the types of its keys and values, and how a write to it is kept.
+//! What a table is: a prefix, and the types of its keys and values.
 
 use std::marker::PhantomData;
-use std::ops::Deref;
 
 use bytes::Bytes;
 use prost::Message;
@@ -12,45 +11,8 @@ use tamarack_rpc::record::{self, RecordError};
 use crate::Result;
 use crate::key::{Encode, Key};
 
-/// Keys below this one start with a capital letter. They are those that the journal holds.
-pub(crate) const FIRST_LOCAL: &[u8] = b"a";
-
 /// A key and its value, as bytes.
 pub type Entry = (Bytes, Bytes);
-
-/// What becomes of a write if the coordinator's disk is lost.
-pub trait Durability {
-    /// Whether the write is on the nodes before it is acknowledged.
-    const AWAITS_JOURNAL: bool;
-    /// Whether checkpoints copy the record to the nodes.
-    const IN_JOURNAL: bool;
-}
-
-/// The write survives: it is on the nodes before it is acknowledged.
-pub struct Journalled;
-/// The record survives, but perhaps as it was before this write.
-pub struct Checkpointed;
-/// The record is lost. Recovery derives it, or does without.
-pub struct Local;
-
-impl Durability for Journalled {
-    const AWAITS_JOURNAL: bool = true;
-    const IN_JOURNAL: bool = true;
-}
-
-impl Durability for Checkpointed {
-    const AWAITS_JOURNAL: bool = false;
-    const IN_JOURNAL: bool = true;
-}
-
-impl Durability for Local {
-    const AWAITS_JOURNAL: bool = false;
-    const IN_JOURNAL: bool = false;
-}
-
-const fn check_prefix<D: Durability>(prefix: &[u8]) {
-    assert!((prefix[0] < FIRST_LOCAL[0]) == D::IN_JOURNAL, "only keys in the journal start with a capital");
-}
 
 /// What a table holds: a protobuf message, or a [`Number`].
 pub trait Value {
@@ -88,45 +50,36 @@ impl Value for Number {
     }
 }
 
-/// Where one value is. That is enough to read it, or to make a commit depend on it.
+/// Where one value is.
 pub struct Address<V> {
     pub(crate) key: Bytes,
     value: PhantomData<fn() -> V>,
 }
 
-/// An [`Address`] that can be written.
-pub struct Place<V, D>(Address<V>, PhantomData<D>);
-
-impl<V, D: Durability> Place<V, D> {
+impl<V> Address<V> {
     pub(crate) const fn new(key: &'static [u8]) -> Self {
-        check_prefix::<D>(key);
-        Self(Address { key: Bytes::from_static(key), value: PhantomData }, PhantomData)
+        Self { key: Bytes::from_static(key), value: PhantomData }
     }
 }
 
-impl<V, D> Deref for Place<V, D> {
-    type Target = Address<V>;
-
-    fn deref(&self) -> &Address<V> {
-        &self.0
-    }
-}
-
-/// Values of type `V` under keys of type `K`, whose writes have durability `D`.
-pub struct Table<K, V, D> {
+/// Values of type `V` under keys of type `K`.
+pub struct Table<K, V> {
     prefix: &'static [u8],
-    types: PhantomData<fn(K, D) -> V>,
+    types: PhantomData<fn(K) -> V>,
 }
 
-impl<K: Key, V, D: Durability> Table<K, V, D> {
+impl<K: Key, V> Table<K, V> {
     pub(crate) const fn new(prefix: &'static [u8]) -> Self {
-        check_prefix::<D>(prefix);
         Self { prefix, types: PhantomData }
     }
 
-    /// The place of one value.
-    pub fn at(&self, key: &K) -> Place<V, D> {
-        Place(Address { key: encode(self.prefix, key).into(), value: PhantomData }, PhantomData)
+    /// The address of one value.
+    pub fn at(&self, key: &K) -> Address<V> {
+        Address { key: encode(self.prefix, key).into(), value: PhantomData }
+    }
+
+    pub(crate) fn covers(&self, key: &[u8]) -> bool {
+        key.starts_with(self.prefix)
     }
 
     /// All of the table.

@@ -4,159 +4,154 @@ use tamarack_code::SlotSet;
 use tamarack_rpc::api::{self, Settings};
 use tamarack_rpc::ids::{BlobId, StripeId};
 use tamarack_rpc::store::{
-    BucketRecord, BucketSettings, GarbageRecord, GroupRecord, HistoryRecord, JournalState, MemberRecord,
+    BucketRecord, BucketSettings, CoordinatorRecord, GarbageRecord, GroupRecord, HistoryRecord, MemberRecord,
     MultipartRecord, NodeRecord, ObjectRecord, OrphanRecord, PoolRecord, ReceiptRecord, RecodeRecord, RepairLog,
     ScrubRecord, SessionRecord, StripeRecord, SurveyRecord, TrafficRecord,
 };
 
 use crate::key::{Id, Name, UploadKey, VersionKey};
-use crate::table::{Checkpointed, Journalled, Local, Number, Place, Table};
+use crate::table::{Address, Number, Table};
 
 // ---- Objects ----
 
 /// By name.
-pub static BUCKETS: Table<String, BucketRecord, Journalled> = Table::new(b"B");
+pub static BUCKETS: Table<String, BucketRecord> = Table::new(b"B");
 /// By the name of their bucket.
-pub static BUCKET_SETTINGS: Table<String, BucketSettings, Journalled> = Table::new(b"F");
+pub static BUCKET_SETTINGS: Table<String, BucketSettings> = Table::new(b"F");
 /// The newest version of each key, unless that is a delete marker.
-pub static OBJECTS: Table<(Name, String), ObjectRecord, Journalled> = Table::new(b"O");
+pub static OBJECTS: Table<(Name, String), ObjectRecord> = Table::new(b"O");
 /// The history: all other versions, and delete markers.
-pub static VERSIONS: Table<VersionKey, ObjectRecord, Journalled> = Table::new(b"H");
+pub static VERSIONS: Table<VersionKey, ObjectRecord> = Table::new(b"H");
 /// For each key that has some of those.
-pub static HISTORIES: Table<(Name, String), HistoryRecord, Journalled> = Table::new(b"I");
+pub static HISTORIES: Table<(Name, String), HistoryRecord> = Table::new(b"I");
 /// Multipart uploads that are open.
-pub static UPLOADS: Table<UploadKey, MultipartRecord, Journalled> = Table::new(b"U");
+pub static UPLOADS: Table<UploadKey, MultipartRecord> = Table::new(b"U");
 /// By upload and number.
-pub static PARTS: Table<(Id, u32), ObjectRecord, Journalled> = Table::new(b"Q");
+pub static PARTS: Table<(Id, u32), ObjectRecord> = Table::new(b"Q");
 /// How many times each upload has had a part written, so that a commit can depend on there being no more.
-pub static PART_COUNTS: Table<Id, Number, Journalled> = Table::new(b"V");
+pub static PART_COUNTS: Table<Id, Number> = Table::new(b"V");
 /// Blobs that nothing refers to, by the version, upload or pack that they were.
-pub static GARBAGE: Table<BlobId, GarbageRecord, Journalled> = Table::new(b"D");
+pub static GARBAGE: Table<BlobId, GarbageRecord> = Table::new(b"D");
 /// The last write of each of the clients' writers.
-pub static RECEIPTS: Table<Id, ReceiptRecord, Journalled> = Table::new(b"Wr");
+pub static RECEIPTS: Table<Id, ReceiptRecord> = Table::new(b"Wr");
 /// The writers that may write no more, each with the time when it was settled, in Unix milliseconds.
-pub static SETTLED_WRITERS: Table<Id, Number, Journalled> = Table::new(b"Ws");
+pub static SETTLED_WRITERS: Table<Id, Number> = Table::new(b"Ws");
 /// By id.
-pub static ACCESS_KEYS: Table<String, api::Key, Journalled> = Table::new(b"K");
+pub static ACCESS_KEYS: Table<String, api::Key> = Table::new(b"K");
 /// By the time in Unix milliseconds, and a token.
-pub static AUDIT_LOG: Table<(u64, u64), api::AuditEvent, Journalled> = Table::new(b"A");
+pub static AUDIT_LOG: Table<(u64, u64), api::AuditEvent> = Table::new(b"A");
 
 // ---- Expiry ----
 
 /// The token of each bucket's lifecycle rules.
-pub static LIFECYCLES: Table<String, Number, Journalled> = Table::new(b"X");
+pub static LIFECYCLES: Table<String, Number> = Table::new(b"X");
 /// A token for each version that those rules will expire, by the rules' token and the time in Unix milliseconds.
-pub static DUE: Table<((u64, u64), VersionKey), Number, Local> = Table::new(b"x");
+pub static DUE: Table<((u64, u64), VersionKey), Number> = Table::new(b"x");
 /// How far each bucket has been entered there.
-pub static SURVEYS: Table<String, SurveyRecord, Local> = Table::new(b"y");
+pub static SURVEYS: Table<String, SurveyRecord> = Table::new(b"y");
 
 // ---- Stripes ----
 
 /// Every stripe of an object, a part, a pack or garbage.
-pub static STRIPES: Table<StripeId, StripeRecord, Journalled> = Table::new(b"S");
-/// [`STRIPES`] again, for a write that changes only what a stripe is owed. Recovery has every shard counted afresh.
-pub static STRIPES_OWED: Table<StripeId, StripeRecord, Checkpointed> = Table::new(b"S");
+pub static STRIPES: Table<StripeId, StripeRecord> = Table::new(b"S");
 /// The number of stripes, by group and by the slots that they are owed.
-pub static CENSUS: Table<(u32, SlotSet), Number, Local> = Table::new(b"c");
+pub static CENSUS: Table<(u32, SlotSet), Number> = Table::new(b"c");
 /// 1 for each stripe that is owed a shard, by the same.
-pub static DEBTS: Table<((u32, SlotSet), StripeId), Number, Local> = Table::new(b"d");
+pub static DEBTS: Table<((u32, SlotSet), StripeId), Number> = Table::new(b"d");
 
 // ---- Packs ----
 
 /// The members of each pack, by offset.
-pub static MEMBERS: Table<(StripeId, u32), MemberRecord, Local> = Table::new(b"m");
+pub static MEMBERS: Table<(StripeId, u32), MemberRecord> = Table::new(b"m");
 /// The bytes of each pack that belong to no member any more.
-pub static DEAD_BYTES: Table<StripeId, Number, Journalled> = Table::new(b"E");
+pub static DEAD_BYTES: Table<StripeId, Number> = Table::new(b"E");
 /// 1 for each pack that was less than half full when it was written.
-pub static THIN: Table<StripeId, Number, Journalled> = Table::new(b"T");
+pub static THIN: Table<StripeId, Number> = Table::new(b"T");
 
 // ---- The cluster ----
 
-/// 0 until the cluster has formed. The journal needs a cluster, so this cannot wait for it.
-pub static CLUSTER_ID: Place<Number, Checkpointed> = Place::new(b"Cid");
-/// Grows with each change to the format, [`POOLS`], [`GROUPS`] or [`NODES`].
-pub static EPOCH: Place<Number, Journalled> = Place::new(b"Cepoch");
-/// The format that daemons may write; 0 in format 1.
-pub static FORMAT: Place<Number, Journalled> = Place::new(b"Cformat");
+/// 0 until the cluster has formed.
+pub static CLUSTER_ID: Address<Number> = Address::new(b"Cid");
+/// Grows with each change to [`POOLS`], [`GROUPS`] or [`NODES`].
+pub static EPOCH: Address<Number> = Address::new(b"Cepoch");
 /// By the number of their first group.
-pub static POOLS: Table<u32, PoolRecord, Journalled> = Table::new(b"P");
+pub static POOLS: Table<u32, PoolRecord> = Table::new(b"P");
 /// By number.
-pub static GROUPS: Table<u32, GroupRecord, Journalled> = Table::new(b"G");
+pub static GROUPS: Table<u32, GroupRecord> = Table::new(b"G");
 /// By name.
-pub static NODES: Table<String, NodeRecord, Journalled> = Table::new(b"N");
+pub static NODES: Table<String, NodeRecord> = Table::new(b"N");
 /// A token for each group and slot that may be missing shards.
-pub static DOUBTS: Table<(u32, u8), Number, Local> = Table::new(b"a\x00");
+pub static DOUBTS: Table<(u32, u8), Number> = Table::new(b"a\x00");
 /// A token for each group and slot that may have surplus shards.
-pub static SWEEPS: Table<(u32, u8), Number, Local> = Table::new(b"a\x01");
+pub static SWEEPS: Table<(u32, u8), Number> = Table::new(b"a\x01");
 /// Each daemon's meter, by its name.
-pub static TRAFFIC: Table<String, TrafficRecord, Local> = Table::new(b"t");
+pub static TRAFFIC: Table<String, TrafficRecord> = Table::new(b"t");
 
 // ---- Sessions ----
 
+/// Every coordinator that has run, by name.
+pub static COORDINATORS: Table<String, CoordinatorRecord> = Table::new(b"J");
 /// 1 for each session that has not ended. Unlike its beat this never changes, so commits can depend on it.
-pub static SESSIONS: Table<u64, Number, Local> = Table::new(b"s");
+pub static SESSIONS: Table<u64, Number> = Table::new(b"s");
 /// What each session last said.
-pub static BEATS: Table<u64, SessionRecord, Local> = Table::new(b"b");
+pub static BEATS: Table<u64, SessionRecord> = Table::new(b"b");
 /// The highest id that a session has had.
-pub static LAST_SESSION: Place<Number, Local> = Place::new(b"nsession");
+pub static LAST_SESSION: Address<Number> = Address::new(b"nsession");
 /// The session that leads background work, if any.
-pub static LEASE: Place<Number, Local> = Place::new(b"l");
+pub static LEASE: Address<Number> = Address::new(b"l");
 
 // ---- Upkeep ----
 
 /// The rate limits.
-pub static SETTINGS: Place<Settings, Journalled> = Place::new(b"Csettings");
-/// 1 from a forced recovery until an operator confirms what it would delete.
-pub static HOLD: Place<Number, Journalled> = Place::new(b"Chold");
+pub static SETTINGS: Address<Settings> = Address::new(b"Csettings");
+/// 1 from a recovery until an operator confirms what it would delete.
+pub static HOLD: Address<Number> = Address::new(b"Chold");
 /// When the last scheduled compaction began, in Unix milliseconds.
-pub static COMPACTED_AT: Place<Number, Journalled> = Place::new(b"Ccompacted");
+pub static COMPACTED_AT: Address<Number> = Address::new(b"Ccompacted");
 /// The latest recode of each bucket.
-pub static RECODES: Table<String, RecodeRecord, Journalled> = Table::new(b"R");
+pub static RECODES: Table<String, RecodeRecord> = Table::new(b"R");
 /// What it has moved.
-pub static RECODED_OBJECTS: Table<String, Number, Journalled> = Table::new(b"Mo");
+pub static RECODED_OBJECTS: Table<String, Number> = Table::new(b"Mo");
 /// The bytes of those.
-pub static RECODED_BYTES: Table<String, Number, Journalled> = Table::new(b"Mb");
+pub static RECODED_BYTES: Table<String, Number> = Table::new(b"Mb");
 /// What holds it up, for people.
-pub static OBSTACLES: Table<String, String, Local> = Table::new(b"w");
+pub static OBSTACLES: Table<String, String> = Table::new(b"w");
 /// Above 0 for each version that may be outside its bucket's pool, and that the recode's cursor may have passed.
-pub static LAGGARDS: Table<VersionKey, Number, Journalled> = Table::new(b"L");
+pub static LAGGARDS: Table<VersionKey, Number> = Table::new(b"L");
 /// Whole stripes that no record explains, by group.
-pub static ORPHANS: Table<u32, OrphanRecord, Local> = Table::new(b"o");
+pub static ORPHANS: Table<u32, OrphanRecord> = Table::new(b"o");
 /// When every slot was last marked for an audit, in Unix milliseconds.
-pub static AUDITED_AT: Place<Number, Local> = Place::new(b"naudited");
+pub static AUDITED_AT: Address<Number> = Address::new(b"naudited");
 /// The last epoch under which no node held shards of a slot that had moved away.
-pub static CLEARED_EPOCH: Place<Number, Local> = Place::new(b"ncleared");
+pub static CLEARED_EPOCH: Address<Number> = Address::new(b"ncleared");
 /// The latest scrub.
-pub static SCRUB: Place<ScrubRecord, Local> = Place::new(b"rscrub");
+pub static SCRUB: Address<ScrubRecord> = Address::new(b"rscrub");
 /// The latest repairs.
-pub static REPAIR_LOG: Place<RepairLog, Local> = Place::new(b"rlog");
+pub static REPAIR_LOG: Address<RepairLog> = Address::new(b"rlog");
 /// The stripes that repair has made whole.
-pub static REPAIRED_STRIPES: Place<Number, Local> = Place::new(b"nrepaired");
+pub static REPAIRED_STRIPES: Address<Number> = Address::new(b"nrepaired");
 /// The shards that it has rebuilt.
-pub static REBUILT_BYTES: Place<Number, Local> = Place::new(b"nrebuilt");
+pub static REBUILT_BYTES: Address<Number> = Address::new(b"nrebuilt");
 /// The least that theory would have sent between racks for those.
-pub static BOUND_BYTES: Place<Number, Local> = Place::new(b"nbound");
+pub static BOUND_BYTES: Address<Number> = Address::new(b"nbound");
 /// What a conventional code would have sent.
-pub static CONVENTIONAL_BYTES: Place<Number, Local> = Place::new(b"nconventional");
+pub static CONVENTIONAL_BYTES: Address<Number> = Address::new(b"nconventional");
 /// What it would have read from disk.
-pub static CONVENTIONAL_READ_BYTES: Place<Number, Local> = Place::new(b"nconventional-read");
+pub static CONVENTIONAL_READ_BYTES: Address<Number> = Address::new(b"nconventional-read");
 
-// ---- The embedded store's own ----
-
-/// How far the journal has come.
-pub static JOURNAL_STATE: Place<JournalState, Local> = Place::new(b"j");
-pub(crate) static DIGEST: Place<Number, Local> = Place::new(b"h");
+/// Whether a record is one of those that change all the time, even in a cluster at rest, and that nothing would miss.
+/// Writing one does not advance the metadata's position, and is left out of the backup. So a transaction that writes
+/// anything else must not depend on one, or it might turn out otherwise when the backup is replayed.
+pub(crate) fn is_fleeting(key: &[u8]) -> bool {
+    BEATS.covers(key) || TRAFFIC.covers(key)
+}
 
 #[cfg(test)]
 mod tests {
     use super::*;
     use crate::{Key, Transaction};
 
-    fn check<K: Key + PartialEq + std::fmt::Debug, V, D: crate::Durability>(
-        table: &Table<K, V, D>,
-        key: K,
-        bytes: &[u8],
-    ) {
+    fn check<K: Key + PartialEq + std::fmt::Debug, V>(table: &Table<K, V>, key: K, bytes: &[u8]) {
         assert_eq!(table.at(&key).key, bytes);
         assert_eq!(table.parse(bytes), Some(key));
     }
@@ -186,10 +181,10 @@ mod tests {
     }
 
     #[test]
-    fn a_commit_waits_for_the_journal_only_if_it_writes_to_a_journalled_table() {
-        let (mut transaction, id) = (Transaction::new(), StripeId::default());
-        transaction.check_number(&EPOCH, 1).put_number(&LEASE, 1).put(&STRIPES_OWED.at(&id), &StripeRecord::default());
-        assert!(!transaction.journalled);
-        assert!(transaction.delete(&STRIPES.at(&id)).journalled);
+    fn a_transaction_lasts_unless_it_writes_only_beats_and_meters() {
+        let mut transaction = Transaction::new();
+        transaction.check_number(&EPOCH, 1).delete(&BEATS.at(&1)).delete(&TRAFFIC.at(&"r1-relayer".into()));
+        assert!(!transaction.is_lasting());
+        assert!(transaction.delete(&LEASE).is_lasting());
     }
 }

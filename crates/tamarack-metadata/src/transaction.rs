@@ -5,9 +5,14 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use prost::Message;
-use tamarack_rpc::record;
+use ring::digest::{SHA256, SHA256_OUTPUT_LEN, digest};
+use tamarack_rpc::{record, store};
 
-use crate::table::{Address, Durability, Number, Place, Stored};
+use crate::table::{Address, Number, Stored};
+use crate::tables::is_fleeting;
+
+/// The most that one commit may carry, as [`Transaction::bytes`] counts it.
+pub const COMMIT_BYTES: usize = 8 << 20;
 
 #[derive(Debug, Clone)]
 pub(crate) enum Write {
@@ -17,16 +22,11 @@ pub(crate) enum Write {
     Add(i64),
 }
 
-/// The most [`Transaction::bytes`] that one commit may have.
-pub const COMMIT_BYTES: usize = 8 << 20;
-
 /// All of its writes happen, in order, if all of its checks hold. Otherwise none does.
 #[derive(Clone, Default)]
 pub struct Transaction {
     pub(crate) checks: Vec<(Bytes, Option<Bytes>)>,
     pub(crate) writes: Vec<(Bytes, Write)>,
-    /// Some write is to a table that is [`Journalled`](crate::Journalled).
-    pub(crate) journalled: bool,
     pub(crate) held: Option<Arc<dyn Any + Send + Sync>>,
 }
 
@@ -49,22 +49,22 @@ impl Transaction {
     }
 
     /// Writes a record.
-    pub fn put<M: Message>(&mut self, place: &Place<M, impl Durability>, record: &M) -> &mut Self {
+    pub fn put<M: Message>(&mut self, place: &Address<M>, record: &M) -> &mut Self {
         self.write(place, Write::Put(record::encode(record)))
     }
 
     /// Writes a number.
-    pub fn put_number(&mut self, place: &Place<Number, impl Durability>, number: u64) -> &mut Self {
+    pub fn put_number(&mut self, place: &Address<Number>, number: u64) -> &mut Self {
         self.write(place, if number == 0 { Write::Delete } else { Write::Put(record::encode_number(number)) })
     }
 
     /// Adds to a number, whatever it is at the commit.
-    pub fn add(&mut self, place: &Place<Number, impl Durability>, amount: i64) -> &mut Self {
+    pub fn add(&mut self, place: &Address<Number>, amount: i64) -> &mut Self {
         self.write(place, Write::Add(amount))
     }
 
     /// Removes a value, if there is one.
-    pub fn delete<V>(&mut self, place: &Place<V, impl Durability>) -> &mut Self {
+    pub fn delete<V>(&mut self, place: &Address<V>) -> &mut Self {
         self.write(place, Write::Delete)
     }
 
@@ -80,16 +80,50 @@ impl Transaction {
         self.writes.is_empty()
     }
 
-    fn write<V, D: Durability>(&mut self, place: &Place<V, D>, write: Write) -> &mut Self {
-        self.journalled |= D::AWAITS_JOURNAL;
+    /// The length of its keys and values, with a fingerprint for each value that it checks.
+    pub fn bytes(&self) -> usize {
+        let value_bytes = |write: &Write| if let Write::Put(value) = write { value.len() } else { 0 };
+        let written: usize = self.writes.iter().map(|(key, write)| key.len() + value_bytes(write)).sum();
+        let checked: usize = self.checks.iter().map(|(key, _)| key.len() + SHA256_OUTPUT_LEN).sum();
+        written + checked
+    }
+
+    /// Whether it writes anything but beats and meters.
+    pub fn is_lasting(&self) -> bool {
+        self.writes.iter().any(|(key, _)| !is_fleeting(key))
+    }
+
+    /// As the Raft log carries it.
+    pub(crate) fn to_step(&self) -> store::Step {
+        let check = |(key, value): &(Bytes, Option<Bytes>)| store::Check {
+            key: key.clone(),
+            fingerprint: value.as_ref().map(fingerprint),
+        };
+        let write = |(key, write): &(Bytes, Write)| match write {
+            Write::Put(value) => store::Write { key: key.clone(), put: Some(value.clone()), add: None },
+            Write::Delete => store::Write { key: key.clone(), put: None, add: None },
+            Write::Add(amount) => store::Write { key: key.clone(), put: None, add: Some(*amount) },
+        };
+        let lasting = self.is_lasting();
+        debug_assert!(!lasting || !self.checks.iter().any(|(key, _)| is_fleeting(key)), "`is_fleeting` forbids this");
+        store::Step {
+            checks: self.checks.iter().map(check).collect(),
+            writes: self.writes.iter().map(write).collect(),
+            lasting,
+        }
+    }
+
+    fn write<V>(&mut self, place: &Address<V>, write: Write) -> &mut Self {
         self.writes.push((place.key.clone(), write));
         self
     }
+}
 
-    /// The length of its keys, and of the values that it writes and checks.
-    pub fn bytes(&self) -> usize {
-        let value_bytes = |write: &Write| if let Write::Put(value) = write { value.len() } else { 0 };
-        let checks = self.checks.iter().map(|(key, value)| key.len() + value.as_ref().map_or(0, Bytes::len));
-        self.writes.iter().map(|(key, write)| key.len() + value_bytes(write)).chain(checks).sum()
+/// What stands for a value in a check, so that the log need not carry the old value beside the new one.
+pub(crate) fn fingerprint(value: &Bytes) -> Bytes {
+    if value.len() < SHA256_OUTPUT_LEN {
+        value.clone()
+    } else {
+        Bytes::copy_from_slice(digest(&SHA256, value).as_ref())
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use tamarack_cluster::{Cluster, Racks, Registry, Sessions};
+use tamarack_cluster::{Cluster, Coordinators, Racks, Registry, Sessions};
 use tamarack_host::Host;
 use tamarack_metadata::Metadata;
 
@@ -21,4 +21,6 @@ pub struct Foundation {
     pub registry: Arc<Registry>,
     /// Pins and the lease.
     pub sessions: Arc<Sessions>,
+    /// Every coordinator that has run.
+    pub coordinators: Arc<Coordinators>,
 }

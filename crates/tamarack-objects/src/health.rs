@@ -33,8 +33,9 @@ impl Health {
         self.every_group(|topology, group| group.code.decodable(topology.reachable(group))).await
     }
 
-    /// Also fails if too few can take a put in some group.
+    /// Also fails if too few can take a put in some group, or the metadata has no room for one.
     pub async fn writable(&self) -> Result<()> {
+        self.metadata.custody().check_room()?;
         self.every_group(|topology, group| self.rule.is_met(group.profile(), topology.writable(group))).await
     }
 

@@ -77,7 +77,7 @@ pub use quorum::{beyond_locality, confirm};
 pub use receipts::{Receipts, WriteId};
 pub use settings::Settings;
 pub use store::Store;
-pub use tamarack_metadata::Author;
+pub use tamarack_metadata::{Author, with_one_read_point};
 pub use upload::{Upload, Uploads};
 pub use versions::VersionId;
 pub use versions::lock::DAY_MS;

@@ -94,6 +94,10 @@ impl Load {
         }
     }
 
+    pub(crate) fn is_idle(&self) -> bool {
+        self.uploads.available_permits() == UPLOADS && self.downloads.available_permits() == DOWNLOADS
+    }
+
     pub(crate) fn admit_upload(&self) -> Result<OwnedSemaphorePermit> {
         admit(&self.uploads, UPLOADS, "uploads")
     }

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use lru::LruCache;
 use parking_lot::Mutex;
-use tamarack_metadata::Metadata;
 use tamarack_metadata::tables::{BUCKET_SETTINGS, BUCKETS};
+use tamarack_metadata::{Metadata, with_one_read_point};
 use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::store::{BucketRecord, BucketSettings};
 use tokio::time::Instant;
@@ -17,7 +17,7 @@ use crate::access::Policy;
 use crate::lifecycle::Schedule;
 
 const CACHED_BUCKETS: NonZeroUsize = NonZeroUsize::new(1024).expect("it is not 0");
-/// With a database, asking for a bucket's settings would add a round trip to every request. So an answer is used for
+/// Asking for a bucket's settings would add a read to every request. So an answer is used for
 /// this long, and a change waits as long before it is acknowledged.
 const TRUSTED_FOR: Duration = Duration::from_millis(200);
 
@@ -78,26 +78,21 @@ impl SettingsCache {
 
     /// They show every change that has been acknowledged. A bucket that does not exist has none.
     pub(crate) async fn current(&self, name: &str) -> Result<Arc<Settings>> {
-        let asked = self.metadata.embedded().is_none().then(Instant::now);
         let is_trusted = |it: &&Cached| it.asked.is_some_and(|asked| asked.elapsed() < TRUSTED_FOR);
-        if let Some(cached) =
-            asked.and_then(|_| Some(self.cached.lock().get(name).filter(is_trusted)?.settings.clone()))
-        {
-            return Ok(cached);
+        if let Some(cached) = self.cached.lock().get(name).filter(is_trusted) {
+            return Ok(Arc::clone(&cached.settings));
         }
-        let bucket = self.metadata.get(&BUCKETS.at(&name.to_owned())).await?.map(|it| it.record);
+        // The request's own read point may be from before now.
+        let (asked, place) = (Some(Instant::now()), BUCKETS.at(&name.to_owned()));
+        let bucket = with_one_read_point(self.metadata.get(&place)).await?.map(|it| it.record);
         let settings = self.of(name, &bucket.unwrap_or_default()).await?;
-        if asked.is_some() {
-            self.cached.lock().put(name.to_owned(), Cached { settings: Arc::clone(&settings), asked });
-        }
+        self.cached.lock().put(name.to_owned(), Cached { settings: Arc::clone(&settings), asked });
         Ok(settings)
     }
 
     /// Returns once every coordinator goes by the changes that have been committed.
     pub(crate) async fn outwait_copies(&self) {
-        if self.metadata.embedded().is_none() {
-            tokio::time::sleep(TRUSTED_FOR).await;
-        }
+        tokio::time::sleep(TRUSTED_FOR).await;
     }
 
     /// A stored policy that does not parse is an error, since passing over it would lift its denials.

@@ -59,6 +59,7 @@ pub struct Store {
     pub activity: Activity,
     /// The racks that a put needs.
     pub write_quorum: WriteQuorum,
+    load: Arc<Load>,
 }
 
 impl Store {
@@ -70,7 +71,7 @@ impl Store {
         root_keys: Option<Reloading<RootKeys>>,
         lifecycle_day: Duration,
     ) -> Self {
-        let Foundation { host, metadata, cluster, racks, registry, sessions } = below;
+        let Foundation { host, metadata, cluster, racks, registry, sessions, .. } = below;
         let load = Arc::new(Load::new(host.sizes()));
         let pools = Arc::new(Pools::new(cluster.clone(), registry.clone(), metadata.clone(), host.clone()));
         let settings = Arc::new(SettingsCache::new(metadata.clone(), lifecycle_day));
@@ -104,9 +105,15 @@ impl Store {
             uploads,
             merger: Arc::new(Merger::new(below, gatherer.clone(), pack_writer, load.clone())),
             activity: load.activity.clone(),
-            downloads: Downloads::new(sessions.clone(), gatherer, load),
+            downloads: Downloads::new(sessions.clone(), gatherer, load.clone()),
             buckets,
             catalog,
+            load,
         }
+    }
+
+    /// Whether no upload or download is under way.
+    pub fn is_idle(&self) -> bool {
+        self.load.is_idle()
     }
 }

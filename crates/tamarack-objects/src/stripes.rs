@@ -2,7 +2,7 @@
 //! counts each group's stripes by the slots that they are owed, and the index of debts.
 
 use tamarack_code::SlotSet;
-use tamarack_metadata::tables::{CENSUS, DEBTS, STRIPES, STRIPES_OWED};
+use tamarack_metadata::tables::{CENSUS, DEBTS, STRIPES};
 use tamarack_metadata::{Metadata, Stored, Transaction};
 use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::ids::{BlobId, StripeId};
@@ -77,7 +77,7 @@ impl Stripe {
 
     /// Changes what it is owed. That too fails if the record has changed, so a deleted stripe never returns.
     pub fn set_owed(&self, transaction: &mut Transaction, owed: SlotSet) {
-        let (place, record) = (STRIPES_OWED.at(&self.id), self.record().clone());
+        let (place, record) = (STRIPES.at(&self.id), self.record().clone());
         transaction
             .check(&place, Some(&self.stored))
             .put(&place, &StripeRecord { owed: slots_to_wire(owed), ..record });

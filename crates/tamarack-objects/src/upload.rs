@@ -116,11 +116,7 @@ impl Uploads {
             check_size(expected_bytes.unwrap_or(0))?;
             let (place, bucket) = (self.load.admit_upload()?, self.buckets.record(bucket_name).await?);
             self.buckets.admit(&bucket.record, attributes)?;
-            if self.metadata.embedded().is_some_and(|embedded| embedded.disk().is_full()) {
-                return Err(
-                    ErrorKind::NoSpace.because("the coordinator's disk is full; delete objects or make room there")
-                );
-            }
+            self.metadata.custody().check_room()?;
             if !matches!(condition, Condition::Always) {
                 self.catalog.check((bucket_name, key), condition).await?;
             }

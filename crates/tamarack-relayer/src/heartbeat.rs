@@ -8,11 +8,11 @@ use futures::future::join_all;
 use parking_lot::Mutex;
 use tamarack_rpc::calls::in_time;
 use tamarack_rpc::identity::Role;
-use tamarack_rpc::internal::{NodeReply, NodeReport, RackReport, Stamp};
+use tamarack_rpc::internal::{Contact, NodeReply, NodeReport, Purpose, RackReport, Stamp};
 use tamarack_rpc::meter::total;
 use tamarack_rpc::peers::{ContactLog, HEARTBEAT_INTERVAL, HEARTBEAT_TIMEOUT};
 use tamarack_rpc::record::FORMAT;
-use tokio::sync::watch;
+use tokio::sync::Notify;
 use tokio::time::Instant;
 use tonic::Status;
 
@@ -32,7 +32,9 @@ pub(crate) struct Reporter {
     refusals: Mutex<Vec<(String, u64, String)>>,
     /// By name, when this relayer last turned a second node away, and why.
     clashes: Mutex<BTreeMap<String, (Instant, String)>>,
-    news: watch::Sender<()>,
+    /// The coordinators, by the address that this relayer was given for each.
+    contacts: Mutex<BTreeMap<String, Contact>>,
+    news: Notify,
 }
 
 impl Reporter {
@@ -45,7 +47,8 @@ impl Reporter {
             stamp: Mutex::default(),
             refusals: Mutex::default(),
             clashes: Mutex::default(),
-            news: watch::Sender::new(()),
+            contacts: Mutex::default(),
+            news: Notify::new(),
         }
     }
 }
@@ -70,7 +73,7 @@ impl Relayer {
         let is_its = |it: &mut (String, u64, String)| (&it.0, it.1) == (&report.name, report.disk);
         let refusal = self.reporter.refusals.lock().extract_if(.., is_its).last().map(|it| it.2);
         if self.nodes.heard(report) {
-            self.reporter.news.send_replace(());
+            self.reporter.news.notify_waiters();
         }
         NodeReply { stamp: *self.reporter.stamp.lock(), refusal: refusal.unwrap_or_default() }
     }
@@ -93,12 +96,15 @@ impl Relayer {
             format: FORMAT,
             daemon: self.card.as_ref().map(|card| card()),
             ticket_key: self.booth.as_ref().map(|booth| booth.keys.current()).unwrap_or_default(),
+            coordinators: self.reporter.contacts.lock().values().cloned().collect(),
             clashes: clashes.iter().map(|(name, (_, reason))| (name.clone(), reason.clone())).collect(),
         }
     }
 
     /// Sends heartbeats to the coordinators at these addresses. It never returns.
     pub async fn report_forever(&self, coordinators: &[String]) {
+        let unheard = |address: &String| (address.clone(), Contact { address: address.clone(), ..Contact::default() });
+        *self.reporter.contacts.lock() = coordinators.iter().map(unheard).collect();
         join_all(coordinators.iter().map(|address| self.keep_reporting(address))).await;
         std::future::pending().await
     }
@@ -111,25 +117,35 @@ impl Relayer {
     }
 
     async fn keep_reporting(&self, address: &str) {
-        let (mut news, mut log) = (self.reporter.news.subscribe(), ContactLog::default());
+        let mut log = ContactLog::default();
         loop {
+            let news = self.reporter.news.notified();
             let result = self.beat(address).await;
+            if let Some(contact) = self.reporter.contacts.lock().get_mut(address) {
+                contact.answers = result.is_ok();
+            }
             log.note(Role::Coordinator, address, &result);
             let pause = if result.is_ok() { HEARTBEAT_INTERVAL } else { HEARTBEAT_INTERVAL / 5 };
             tokio::select! {
                 biased;
                 () = tokio::time::sleep(pause) => {}
-                _ = news.changed() => {}
+                () = news => {}
             }
         }
     }
 
     async fn beat(&self, address: &str) -> Result<(), Status> {
-        let coordinator = self.network.coordinator(address)?;
+        let coordinator = self.network.coordinator(address, Purpose::Control)?;
         let report = self.report();
         let disks: Vec<(String, u64)> = report.nodes.iter().map(|node| (node.name.clone(), node.disk)).collect();
         let mut reply = in_time(HEARTBEAT_TIMEOUT, coordinator.beat(report)).await?;
         *self.reporter.stamp.lock() = reply.stamp;
+        let contact = Contact { name: reply.name, address: reply.address, answers: true };
+        let before = self.reporter.contacts.lock().insert(address.to_owned(), contact.clone());
+        if before.is_none_or(|before| (before.name, before.address) != (contact.name, contact.address)) {
+            // The other coordinators may be waiting to hear of this one.
+            self.reporter.news.notify_waiters();
+        }
         let refused = |(name, disk): (String, u64)| reply.refusals.remove(&name).map(|reason| (name, disk, reason));
         *self.reporter.refusals.lock() = disks.into_iter().filter_map(refused).collect();
         Ok(())

@@ -11,8 +11,8 @@ use crate::identity::Identity;
 use crate::internal::{
     AdoptRequest, AdoptResponse, CompactRequest, CompactResponse, Counter, DeleteRequest, DeleteResponse, FetchRequest,
     FetchResponse, HelpRequest, HelpResponse, ListRequest, ListResponse, NodeReply, NodeReport, ProbeRequest, Purpose,
-    RackReply, RackReport, ReadRequest, ReadResponse, RebuildRequest, RebuildResponse, ScrubRequest, ScrubResponse,
-    StoreRequest, StoreResponse, SurveyRequest, WriteRequest, WriteResponse,
+    RackReply, RackReport, ReadRequest, ReadResponse, RebuildRequest, RebuildResponse, ReplicaRequest, ReplicaResponse,
+    ScrubRequest, ScrubResponse, StoreRequest, StoreResponse, SurveyRequest, WriteRequest, WriteResponse,
 };
 
 /// What comes of a call.
@@ -45,11 +45,13 @@ pub trait RelayerCalls: Send + Sync {
     async fn beat(&self, report: NodeReport) -> Answer<NodeReply>;
 }
 
-/// A coordinator, as relayers see it.
+/// A coordinator, as relayers and other coordinators see it.
 #[tonic::async_trait]
 pub trait CoordinatorCalls: Send + Sync {
     /// Takes a rack's heartbeat.
     async fn beat(&self, report: RackReport) -> Answer<RackReply>;
+    /// Takes a call for its copy of the metadata. `replica.proto` explains those.
+    async fn replica(&self, request: ReplicaRequest) -> Answer<ReplicaResponse>;
 }
 
 /// One daemon's way to the others. Its traffic is metered under the purpose that is given.
@@ -61,7 +63,7 @@ pub trait Network: Send + Sync {
     fn relayer(&self, address: &str, rack: &str, purpose: Purpose) -> Answer<Arc<dyn RelayerCalls>>;
 
     /// The coordinator at `address`.
-    fn coordinator(&self, address: &str) -> Answer<Arc<dyn CoordinatorCalls>>;
+    fn coordinator(&self, address: &str, purpose: Purpose) -> Answer<Arc<dyn CoordinatorCalls>>;
 
     /// What has been carried so far.
     fn counters(&self) -> Vec<Counter>;

@@ -10,6 +10,7 @@ use crate::internal::node_client::NodeClient;
 use crate::internal::node_heartbeats_client::NodeHeartbeatsClient;
 use crate::internal::rack_heartbeats_client::RackHeartbeatsClient;
 use crate::internal::relayer_client::RelayerClient;
+use crate::internal::replica_client::ReplicaClient;
 use crate::internal::*;
 use crate::limits::DAEMON_MESSAGE_BYTES;
 use crate::peers::Link;
@@ -25,6 +26,7 @@ pub(crate) struct Remote {
     reads: Pipes<ReadRequest, ReadResponse>,
     stores: Pipes<StoreRequest, StoreResponse>,
     fetches: Pipes<FetchRequest, FetchResponse>,
+    replica: Pipes<ReplicaRequest, ReplicaResponse>,
 }
 
 /// Whether a call should go through a pipe.
@@ -35,7 +37,7 @@ fn is_piped(lengths: impl Iterator<Item = usize>) -> bool {
 impl Remote {
     pub(crate) fn new(link: Box<dyn Fn() -> Link + Send + Sync>) -> Self {
         let (writes, reads, stores, fetches) = Default::default();
-        Self { link, writes, reads, stores, fetches }
+        Self { link, writes, reads, stores, fetches, replica: Pipes::default() }
     }
 
     fn node(&self) -> NodeClient<Link> {
@@ -131,5 +133,9 @@ impl RelayerCalls for Remote {
 impl CoordinatorCalls for Remote {
     async fn beat(&self, report: RackReport) -> Answer<RackReply> {
         RackHeartbeatsClient::new((self.link)()).beat(report).await.map(Response::into_inner)
+    }
+
+    async fn replica(&self, request: ReplicaRequest) -> Answer<ReplicaResponse> {
+        self.replica.call(request, async |requests| ReplicaClient::new((self.link)()).calls(requests).await).await
     }
 }

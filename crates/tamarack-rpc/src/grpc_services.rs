@@ -6,9 +6,10 @@ use std::sync::Arc;
 use tonic::{Request, Response, Streaming};
 
 use crate::bulk;
-use crate::calls::{Answer, NodeCalls, RelayerCalls};
+use crate::calls::{Answer, CoordinatorCalls, NodeCalls, RelayerCalls};
 use crate::internal::node_server::{self, NodeServer};
 use crate::internal::relayer_server::{self, RelayerServer};
+use crate::internal::replica_server::{self, ReplicaServer};
 use crate::internal::*;
 use crate::limits::DAEMON_MESSAGE_BYTES;
 use crate::pipe::{self, Answers};
@@ -23,6 +24,11 @@ pub fn node(calls: Arc<dyn NodeCalls>) -> NodeServer<impl node_server::Node> {
 /// The `Relayer` service.
 pub fn relayer(calls: Arc<dyn RelayerCalls>) -> RelayerServer<impl relayer_server::Relayer> {
     RelayerServer::new(calls).max_decoding_message_size(DAEMON_MESSAGE_BYTES)
+}
+
+/// The `Replica` service of a coordinator.
+pub fn replica(calls: Arc<dyn CoordinatorCalls>) -> ReplicaServer<impl replica_server::Replica> {
+    ReplicaServer::new(calls).max_decoding_message_size(DAEMON_MESSAGE_BYTES)
 }
 
 /// Serves a pipe with the method `$call` of `$calls`, which gRPC names `$path`.
@@ -113,5 +119,14 @@ impl relayer_server::Relayer for Arc<dyn RelayerCalls> {
 
     async fn survey(&self, request: Request<SurveyRequest>) -> Reply<RackReport> {
         (**self).survey(request.into_inner()).await.map(Response::new)
+    }
+}
+
+#[tonic::async_trait]
+impl replica_server::Replica for Arc<dyn CoordinatorCalls> {
+    type CallsStream = Answers<ReplicaResponse>;
+
+    async fn calls(&self, requests: Request<Streaming<ReplicaRequest>>) -> Reply<Self::CallsStream> {
+        piped!(self.replica(requests), "/tamarack.internal.v1.Replica/Call")
     }
 }

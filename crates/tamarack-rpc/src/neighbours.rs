@@ -190,4 +190,5 @@ hand_over!(RelayerCalls as relayer {
 
 hand_over!(CoordinatorCalls as coordinator {
     beat(RackReport) -> RackReply;
+    replica(ReplicaRequest: payload) -> ReplicaResponse;
 });

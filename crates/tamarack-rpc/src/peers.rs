@@ -162,11 +162,11 @@ impl Network for Peers {
         }
     }
 
-    fn coordinator(&self, address: &str) -> Answer<Arc<dyn CoordinatorCalls>> {
+    fn coordinator(&self, address: &str, purpose: Purpose) -> Answer<Arc<dyn CoordinatorCalls>> {
         let peer = Identity::coordinator("");
-        match self.handover(address, &peer, Purpose::Control) {
+        match self.handover(address, &peer, purpose) {
             Some(handover) => Ok(handover),
-            None => Ok(self.remote(address, &peer, Purpose::Control)?),
+            None => Ok(self.remote(address, &peer, purpose)?),
         }
     }
 

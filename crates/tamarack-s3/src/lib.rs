@@ -84,7 +84,8 @@ pub fn service(store: Arc<Store>, domains: Vec<String>) -> web::Service {
     let server = Arc::new(Server { store, domains: Domains::new(&domains), s3 });
     web::boxed(tower::service_fn(move |request: http::Request<web::Incoming>| {
         let (server, id) = (Arc::clone(&server), RequestId(rand::random()));
-        async move { server.respond(id, request).await }.instrument(tracing::info_span!("call", request = %id))
+        let response = tamarack_objects::with_one_read_point(async move { server.respond(id, request).await });
+        response.instrument(tracing::info_span!("call", request = %id))
     }))
 }
 

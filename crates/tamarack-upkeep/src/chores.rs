@@ -3,9 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tamarack_cluster::{Cluster, Lease, Ledger, Pulse, Registry, raise_format};
-use tamarack_metadata::embedded::{Checkpointer, Embedded};
-use tamarack_metadata::{Metadata, audit_log};
+use tamarack_cluster::{Cluster, Coordinators, Lease, Ledger, Pulse, Registry};
+use tamarack_metadata::audit_log;
 use tamarack_objects::Foundation;
 
 use crate::Result;
@@ -70,44 +69,33 @@ impl Worker for Accountant {
     }
 }
 
-pub(crate) struct SpaceWatcher(pub(crate) Arc<Embedded>);
+pub(crate) struct Enroller {
+    pub(crate) cluster: Arc<Cluster>,
+    pub(crate) coordinators: Arc<Coordinators>,
+}
 
-impl Worker for SpaceWatcher {
-    const NAME: &str = "watching the free space";
+impl Worker for Enroller {
+    const NAME: &str = "recording this coordinator";
     const UNIT: &str = "round";
 
     async fn step(&mut self, progress: &Progress) -> Result<Duration> {
-        self.0.disk().measure_space()?;
-        progress.add_done(1);
-        Ok(REST / 4)
+        if self.cluster.serving().is_ok() {
+            self.coordinators.enrol().await?;
+            progress.add_done(1);
+        }
+        Ok(2 * REST)
     }
 }
 
-impl Worker for Checkpointer {
-    const NAME: &str = "checkpointing the journal";
-    const UNIT: &str = "checkpoint";
-
-    async fn step(&mut self, progress: &Progress) -> Result<Duration> {
-        progress.add_done(self.checkpoint_if_due().await?.into());
-        Ok(REST / 4)
-    }
-}
-
-pub(crate) struct Registrar {
-    pub(crate) cluster: Arc<Cluster>,
-    pub(crate) metadata: Metadata,
-    pub(crate) registry: Arc<Registry>,
-}
+pub(crate) struct Registrar(pub(crate) Arc<Registry>);
 
 impl Worker for Registrar {
     const NAME: &str = "recording nodes";
     const UNIT: &str = "change";
 
     async fn step(&mut self, progress: &Progress) -> Result<Duration> {
-        // Nodes must be recorded even if the format cannot be raised.
-        let raised = raise_format(&self.cluster, &self.metadata).await;
-        progress.add_done(self.registry.register_nodes().await? as u64);
-        raised.map(|()| REST)
+        progress.add_done(self.0.register_nodes().await? as u64);
+        Ok(REST)
     }
 }
 

@@ -2,13 +2,14 @@
 //!
 //! A stripe's record goes before its shards, so that repair cannot bring it back, and the garbage
 //! record goes last, so that a crash loses track of nothing. Each step is safe to repeat.
+//! Shards go only once the metadata's backup has lost their records too.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::future::join_all;
+use futures::future::{join, join_all};
 use tamarack_cluster::{BEAT_INTERVAL, Cluster, Racks, Reason, Sessions};
 use tamarack_code::SlotSet;
 use tamarack_host::Host;
@@ -22,10 +23,12 @@ use crate::Result;
 use crate::holds::Holds;
 use crate::worker::{Progress, REST, Worker};
 
-/// Garbage is left this long, so that a read that had only just begun has pinned it and said so.
+/// Garbage is left at least this long, so that a read that had only just begun has pinned it.
 const DELAY: Duration = BEAT_INTERVAL.saturating_mul(3);
 const RECORDS_PER_DELAY: usize = 50_000;
 const RECORDS_PER_COMMIT: usize = 256;
+/// So many commits share one wait for the backup.
+const COMMITS_PER_STEP: usize = 16;
 
 /// A garbage record, as it was before the delay.
 struct Found {
@@ -80,10 +83,10 @@ impl Collector {
             if found.is_empty() {
                 return Ok(());
             }
-            tokio::time::sleep(DELAY).await;
+            join(self.sessions.await_beats(), tokio::time::sleep(DELAY)).await.0?;
             let usage = self.sessions.usage().await?;
             found.retain(|it| usage.is_idle(it.id));
-            for batch in found.chunks(RECORDS_PER_COMMIT) {
+            for batch in found.chunks(COMMITS_PER_STEP * RECORDS_PER_COMMIT) {
                 self.collect_records(batch).await?;
                 left -= batch.len();
                 report(batch.len(), left);
@@ -97,38 +100,58 @@ impl Collector {
     /// Reads the records again, since an upload that has now finished has removed its own. If its object has
     /// even been deleted since, there is a new record under the same key, and that has not had its delay.
     async fn collect_records(&self, found: &[Found]) -> Result<()> {
-        let places: Vec<_> = found.iter().map(|it| GARBAGE.at(&it.id)).collect();
-        let (mut done, mut blobs) = (Transaction::new(), Vec::new());
-        for ((found, place), stored) in found.iter().zip(&places).zip(self.metadata.get_many(&places).await?) {
-            if let Some(stored) = stored.filter(|now| now.record.unfinished == found.unfinished) {
-                done.check(place, Some(&stored)).delete(place);
-                blobs.extend(stored.record.blobs);
+        let (mut removals, mut ids) = (Vec::new(), Vec::new());
+        for found in found.chunks(RECORDS_PER_COMMIT) {
+            let places: Vec<_> = found.iter().map(|it| GARBAGE.at(&it.id)).collect();
+            let (mut removal, mut blobs) = (Transaction::new(), Vec::new());
+            for ((found, place), stored) in found.iter().zip(&places).zip(self.metadata.get_many(&places).await?) {
+                if let Some(stored) = stored.filter(|now| now.record.unfinished == found.unfinished) {
+                    removal.check(place, Some(&stored)).delete(place);
+                    blobs.extend(stored.record.blobs);
+                }
             }
-        }
-        let mut ids = Vec::new();
-        for blob in &blobs {
-            for id in stripe_ids(blob) {
-                ids.push(id);
-                if ids.len() == self.host.sizes().collect_commit_stripes {
-                    self.collect_stripes(&std::mem::take(&mut ids)).await?;
+            removals.push(removal);
+            for blob in &blobs {
+                for id in stripe_ids(blob) {
+                    ids.push(id);
+                    if ids.len() == COMMITS_PER_STEP * self.host.sizes().collect_commit_stripes {
+                        self.collect_stripes(&std::mem::take(&mut ids)).await?;
+                    }
                 }
             }
         }
         self.collect_stripes(&ids).await?;
         // A record that has changed meanwhile is collected in the next round.
-        self.metadata.attempt(done).await
+        self.metadata.commit_each(removals).await.map(drop)
     }
 
     async fn collect_stripes(&self, ids: &[StripeId]) -> Result<()> {
-        let (_step, retries) = (self.step.lock().await, Retries::start());
+        let (_step, commits) = (self.step.lock().await, || ids.chunks(self.host.sizes().collect_commit_stripes));
+        for ids in commits() {
+            self.remove_records(ids).await?;
+        }
+        if !ids.is_empty() {
+            self.metadata.custody().await_backup().await?;
+        }
+        for ids in commits() {
+            self.remove_shards(ids).await?;
+        }
+        Ok(())
+    }
+
+    async fn remove_records(&self, ids: &[StripeId]) -> Result<()> {
+        let retries = Retries::start();
         loop {
             let mut transaction = Transaction::new();
             stripes::read(&self.metadata, ids).await?.iter().for_each(|stripe| stripe.remove(&mut transaction));
             if transaction.changes_nothing() || self.metadata.commit(transaction).await?.applied() {
-                break;
+                return Ok(());
             }
             retries.again()?;
         }
+    }
+
+    async fn remove_shards(&self, ids: &[StripeId]) -> Result<()> {
         let (topology, mut by_node) = (&self.cluster.refresh_map().await?, BTreeMap::<&str, Vec<Bytes>>::new());
         for id in ids {
             for (slot, node) in topology.map.group(id.group)?.nodes.iter().enumerate() {

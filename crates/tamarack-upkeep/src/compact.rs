@@ -79,14 +79,11 @@ impl Compactor {
     }
 
     /// Returns the nodes that failed. A deleted shard leaves a hole in its segment file, so only space is at stake
-    /// in rewriting `segments`. In the journal and in sled's files, deleted bytes stay until those are written afresh.
+    /// in rewriting `segments`. In the metadata's backup and in sled's files, deleted bytes stay until those are written afresh.
     async fn compact_nodes(&self, segments: bool) -> Result<Vec<String>> {
         let topology: &Topology = &self.cluster.survey().await;
         // The nodes must be compacted even if this fails, since that may give it the room that it needs.
-        let mut shortened = Ok(());
-        if let Some(embedded) = self.metadata.embedded() {
-            shortened = embedded.shorten_journal().await;
-        }
+        let renewed = self.metadata.custody().renew_backup().await;
         let compact = async |node: &String| {
             if segments {
                 self.racks.compact_segments(topology, node).await?;
@@ -94,10 +91,9 @@ impl Compactor {
             self.racks.compact_sled(topology, node).await
         };
         let outcomes = join_all(topology.map.nodes.keys().map(compact).collect::<Vec<_>>()).await;
-        if let (Err(failure), Some(embedded)) = (shortened, self.metadata.embedded()) {
-            tracing::warn!(%failure, "could not shorten the journal, and will try once more");
+        if renewed.is_err() || topology.view.up().any(|(_, node)| node.report.ailment() == Ailment::Full) {
             self.cluster.survey().await;
-            embedded.shorten_journal().await?;
+            self.metadata.custody().renew_backup().await?;
         }
         Ok(topology
             .map
@@ -151,15 +147,15 @@ impl Worker for Eraser {
 
     async fn step(&mut self, progress: &Progress) -> Result<Duration> {
         let it = &self.compactor;
-        let (began, map) = (it.host.unix_ms(), it.cluster.serving()?.map);
+        let began = it.cluster.serving().map(|_| it.host.unix_ms())?;
         let last = it.metadata.number(&COMPACTED_AT).await?;
         let is_due = Duration::from_millis(began.abs_diff(last)) >= self.interval && Instant::now() >= self.not_before;
-        if !is_due || map.format < 2 || it.holds.is_frozen().await? {
+        if !is_due || it.holds.is_frozen().await? {
             return Ok(REST);
         }
         self.not_before = Instant::now() + self.interval / RETRY_SHARE;
         it.repacker.take_in().await?;
-        // The first round comes as soon as the format has packs, and is only for the objects of the format before.
+        // The first round comes at once, and is only for small objects that format 1 stored.
         if last != 0 {
             let unmerged = it.merge_and_collect().await?;
             let skipped = it.compact_nodes(false).await?;

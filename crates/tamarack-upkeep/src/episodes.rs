@@ -11,6 +11,7 @@ use tamarack_metadata::tables::{
 use tamarack_metadata::{Address, Metadata, Number, Stored, Transaction};
 use tamarack_objects::Foundation;
 use tamarack_rpc::api::{Flow, RepairEpisode, RepairTraffic};
+use tamarack_rpc::identity::COORDINATOR;
 use tamarack_rpc::internal::{Counter, Purpose};
 use tamarack_rpc::store::RepairLog;
 
@@ -22,7 +23,8 @@ const EPISODES: usize = 20;
 pub fn flow(counters: &[Counter], purpose: Purpose) -> Flow {
     let mut flow = Flow::default();
     for counter in counters.iter().filter(|counter| counter.purpose() == purpose) {
-        if counter.from == counter.to {
+        // Coordinators that have processes of their own all go by one name, wherever they are.
+        if counter.from == counter.to && counter.from != COORDINATOR {
             flow.in_rack_bytes += counter.payload_bytes;
             flow.read_bytes += counter.read_bytes;
         } else {

@@ -27,7 +27,7 @@ impl Worker for Expirer {
 
     async fn step(&mut self, progress: &Progress) -> Result<Duration> {
         self.cluster.serving()?;
-        // Metadata from a forced recovery may have a rule that has since been removed, or lack a lock.
+        // Metadata from a recovery may have a rule that has since been removed, or lack a lock.
         if self.holds.is_frozen().await? {
             return Ok(REST);
         }

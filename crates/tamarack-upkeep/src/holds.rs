@@ -27,7 +27,7 @@ type Counted = (u32, Stored<OrphanRecord>);
 pub struct Hold {
     /// The readable stripes that it would delete.
     pub stripes: u64,
-    /// It waits because a recovery was forced, whatever its size.
+    /// It waits because of a recovery, whatever its size.
     pub after_recovery: bool,
 }
 
@@ -45,7 +45,7 @@ impl Holds {
         Self { metadata, cluster, host }
     }
 
-    /// After a forced recovery, records may call for the deletion of what later ones had kept.
+    /// After a recovery, records may call for the deletion of what later ones had kept.
     pub(crate) async fn is_frozen(&self) -> Result<bool> {
         Ok(self.metadata.number(&HOLD).await? != 0)
     }

@@ -5,7 +5,7 @@
 //! | Module | Job |
 //! |---|---|
 //! | `upkeep`, `worker` | starts the workers; their one shape, and the board that shows how each is doing |
-//! | `chores` | the small workers: time, the map, the session, meters, the journal, new nodes |
+//! | `chores` | the small workers: time, the map, the session, meters, new nodes and coordinators |
 //! | `audit`, `pages`, `findings` | compares a slot's shards with the metadata; walks a group's stripes; records what is owed |
 //! | `orphans`, `holds` | deletes the shards that no record explains; holds a mass deletion for an operator |
 //! | `repair`, `schedule`, `rebuild` | rounds of repair; state machine: which stripes come next; driving the relayers |

@@ -3,7 +3,7 @@
 //!
 //! Those too few to make up their stripe can be of no use, and go at once. Whole stripes are first
 //! counted across the cluster. They go if a crash could have left that many, and otherwise wait for
-//! an operator, which `holds` decides. After a forced recovery, everything waits.
+//! an operator, which `holds` decides. After a recovery, everything waits.
 
 use std::collections::BTreeMap;
 
@@ -94,7 +94,11 @@ impl<'a> Search<'a> {
                 self.kept.uploads += u64::from(id.index == 0);
             }
         }
-        for slot in answering.iter().filter(|_| !self.frozen) {
+        if doomed.is_empty() || self.frozen {
+            return Ok(());
+        }
+        self.metadata.custody().await_backup().await?;
+        for slot in answering.iter() {
             let keys: Vec<Bytes> =
                 doomed.iter().filter(|it| it.1.contains(slot)).map(|it| it.0.shard_key(slot)).collect();
             for keys in keys.chunks(self.metadata.page_records()) {

@@ -114,7 +114,7 @@ impl Rehomer {
     async fn reason_to_wait(&self, pool: u32) -> Result<Option<String>> {
         let topology = self.cluster.topology_with(pool).await?;
         if self.holds.is_frozen().await? {
-            return Ok(Some("`tamarack purge`, since no space comes back after a forced recovery".into()));
+            return Ok(Some("`tamarack purge`, since no space comes back after a recovery".into()));
         } else if self.episodes.is_running().await? {
             return Ok(Some("a repair, which comes first".into()));
         }

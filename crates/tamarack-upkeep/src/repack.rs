@@ -69,7 +69,7 @@ impl Repacker {
         for &group in map.groups.keys() {
             let mut pages = Pages::of(group);
             while let Some(page) = pages.next(&self.metadata).await? {
-                if self.metadata.embedded().is_some_and(|embedded| !embedded.has_room()) {
+                if self.metadata.custody().check_room().is_err() {
                     return Ok(());
                 }
                 self.merger.take_in(&page.stripes).await?;
@@ -81,7 +81,7 @@ impl Repacker {
     /// Rewrites every loose pack. Returns how many it has emptied, and why it has left others as they are.
     pub(crate) async fn merge_everything(&self) -> Result<(usize, Option<Failure>)> {
         if self.holds.is_frozen().await? {
-            let reason = "nothing is deleted after a forced recovery, until `tamarack purge`";
+            let reason = "nothing is deleted after a recovery, until `tamarack purge`";
             return Ok((0, Some(ErrorKind::Unavailable.because(reason))));
         }
         let mut dissolved = 0;

@@ -1,4 +1,4 @@
-//! Finds small objects again after a forced recovery.
+//! Finds small objects again after a recovery.
 //!
 //! Old metadata may put an object in a pack that has since been merged and deleted, though nobody deleted the object.
 //! Its bytes are then in a later pack, which to that metadata is an orphan. Orphans are kept until `purge`, and a merged

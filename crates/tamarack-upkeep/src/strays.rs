@@ -8,7 +8,7 @@ use tamarack_code::SlotSet;
 use tamarack_metadata::Metadata;
 use tamarack_metadata::tables::CLEARED_EPOCH;
 use tamarack_objects::{Foundation, Inventory};
-use tamarack_rpc::ids::{BACKUP_GROUP, slot_prefix};
+use tamarack_rpc::ids::slot_prefix;
 use tamarack_rpc::internal::KeyRange;
 
 use crate::Result;
@@ -51,6 +51,7 @@ impl Clearer {
         }
         let (inventory, orphans) = (Inventory::take(&self.metadata, topology).await?, self.holds.counted().await?);
         let (topology, mut clear, mut failure) = (&inventory.topology, true, None);
+        let mut is_backed_up = false;
         // A move leaves a group's orphans on its old nodes, and they may be waiting for an operator.
         let is_needed = |group: &Group, slot: usize| {
             orphans.iter().any(|(id, _)| *id == group.id) || incomplete_slots(&inventory, group).contains(slot)
@@ -65,9 +66,10 @@ impl Clearer {
                         continue;
                     }
                     Some(_) => {}
-                    // Metadata that has moved to PostgreSQL leaves its journal behind.
-                    None if id == BACKUP_GROUP && self.metadata.embedded().is_none() => {}
                     None => continue,
+                }
+                if !std::mem::replace(&mut is_backed_up, true) {
+                    self.metadata.custody().await_backup().await?;
                 }
                 self.racks.delete_range(topology, node, KeyRange::of_prefix(&slot_prefix(id, slot))).await?;
             }

@@ -7,14 +7,13 @@ use std::time::Duration;
 use futures::future::{BoxFuture, FutureExt, join_all};
 use tamarack_cluster::{Lease, Ledger, Pulse, Roster};
 use tamarack_metadata::Author;
-use tamarack_metadata::embedded::Checkpointer;
 use tamarack_objects::lifecycle::Expiry;
 use tamarack_objects::{Foundation, Store};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::Result;
 use crate::audit::Auditor;
-use crate::chores::{Accountant, Follower, LogTrimmer, Registrar, SessionKeeper, SpaceWatcher, Timekeeper};
+use crate::chores::{Accountant, Enroller, Follower, LogTrimmer, Registrar, SessionKeeper, Timekeeper};
 use crate::collect::Collector;
 use crate::compact::{Compactor, Eraser};
 use crate::copy::Copier;
@@ -120,18 +119,15 @@ impl Upkeep {
     /// Runs the workers of every coordinator, and the leader's whenever this one holds the lease. It returns
     /// only after a panic, with what is known of that.
     pub async fn run(self: Arc<Self>) -> String {
-        let (Foundation { cluster, sessions, metadata, .. }, board) = (&self.below, &self.board);
+        let (Foundation { cluster, sessions, coordinators, .. }, board) = (&self.below, &self.board);
         let pulse = Pulse::new(sessions.clone(), self.roster.clone());
-        let mut chores: Vec<BoxFuture<'_, ()>> = vec![
+        let chores: Vec<BoxFuture<'_, ()>> = vec![
             board.run(Timekeeper(cluster.clone())).boxed(),
             board.run(Follower(cluster.clone())).boxed(),
             board.run(SessionKeeper { pulse, board: board.clone() }).boxed(),
             board.run(Accountant { cluster: cluster.clone(), ledger: self.ledger.clone() }).boxed(),
+            board.run(Enroller { cluster: cluster.clone(), coordinators: coordinators.clone() }).boxed(),
         ];
-        if let tamarack_metadata::Store::Embedded(embedded) = metadata.store() {
-            chores.push(board.run(SpaceWatcher(embedded.clone())).boxed());
-            chores.push(board.run(Checkpointer::new(embedded.clone())).boxed());
-        }
         // In a task of its own, so that a long round of planning cannot make this session look dead.
         let leading = AbortOnDropHandle::new(tokio::spawn(Arc::clone(&self).lead()));
         tokio::select! {
@@ -181,7 +177,7 @@ impl Upkeep {
     fn leaders_workers(&self, lease: Lease) -> Vec<BoxFuture<'_, ()>> {
         tracing::info!("leading background work");
         let Self { below, board, holds, moving, pacer, .. } = self;
-        let Foundation { cluster, metadata, registry, .. } = below.clone();
+        let Foundation { cluster, registry, .. } = below.clone();
         let (books, copier) = (Bookkeeper::new(below, lease), Copier::new(below, pacer.clone()));
         let auditor = Auditor::new(below, lease, books.clone(), holds.clone(), self.collector.clone(), moving.clone());
         let reclaimer = Reclaimer::new(below, lease, books.clone(), copier.clone(), moving.clone());
@@ -196,7 +192,7 @@ impl Upkeep {
         );
         let expirer = Expirer { cluster: cluster.clone(), expiry: self.expiry.clone(), holds: holds.clone(), lease };
         vec![
-            board.run(Registrar { cluster, metadata, registry }).boxed(),
+            board.run(Registrar(registry)).boxed(),
             board.run(auditor).boxed(),
             board.run(repairer).boxed(),
             board

@@ -8,10 +8,11 @@ use tamarack_rpc::api::{
     AuditPage, ClusterStatus, CompactRequest, CompactResponse, ConfigureRequest, CreateKeyRequest, DeleteKeyRequest,
     DeleteKeyResponse, DrainRequest, DrainResponse, ListKeysRequest, ListKeysResponse, LocateRequest, Location, NewKey,
     PurgeRequest, PurgeResponse, ReadAuditLogRequest, RecodeRequest, RecodeStatus, RecoverRequest, Recovery,
-    RepairRequest, RepairResponse, ScrubRequest, ScrubResponse, Settings, StatusRequest, TrafficReport, TrafficRequest,
-    admin_server,
+    RecoverySource, RepairRequest, RepairResponse, ScrubRequest, ScrubResponse, Settings, StatusRequest, TrafficReport,
+    TrafficRequest, admin_server,
 };
-use tamarack_rpc::calls::{Answer, CoordinatorCalls};
+use tamarack_rpc::calls::CoordinatorCalls;
+use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::guard::Peer;
 use tamarack_rpc::identity::check_name;
 use tamarack_rpc::internal::{RackReply, RackReport, rack_heartbeats_server};
@@ -64,7 +65,9 @@ impl admin_server::Admin for Grpc {
         let (coordinator, by) = (Arc::clone(&self.0), call.author());
         let recover = async move {
             let (found, how) = (coordinator.upkeep.recoverer.recover(force).await?, if force { "forced" } else { "" });
-            if let Err(failure) = by.append(&coordinator.below.metadata, "cluster.recover", "", how).await {
+            if found.source() != RecoverySource::Unspecified
+                && let Err(failure) = by.append(&coordinator.below.metadata, "cluster.recover", "", how).await
+            {
                 tracing::warn!(%failure, ?by, "the audit log has no entry for this recovery");
             }
             Ok(found)
@@ -78,7 +81,16 @@ impl admin_server::Admin for Grpc {
 
     async fn drain(&self, request: Request<DrainRequest>) -> Reply<DrainResponse> {
         let (DrainRequest { name, cancel }, call) = self.open(request);
-        Ok(Response::new(DrainResponse { nodes: self.0.below.registry.drain(&name, !cancel, &call.author()).await? }))
+        let (below, by) = (&self.0.below, call.author());
+        let nodes = match below.registry.drain(&name, !cancel, &by).await {
+            Err(failure)
+                if failure.kind == ErrorKind::NotFound && below.coordinators.drain(&name, !cancel, &by).await? =>
+            {
+                vec![name]
+            }
+            nodes => nodes?,
+        };
+        Ok(Response::new(DrainResponse { nodes }))
     }
 
     async fn create_key(&self, request: Request<CreateKeyRequest>) -> Reply<NewKey> {
@@ -103,19 +115,12 @@ impl admin_server::Admin for Grpc {
 }
 
 #[tonic::async_trait]
-impl CoordinatorCalls for Grpc {
-    async fn beat(&self, report: RackReport) -> Answer<RackReply> {
-        Ok(self.0.below.cluster.hear(report).await?)
-    }
-}
-
-#[tonic::async_trait]
 impl rack_heartbeats_server::RackHeartbeats for Grpc {
     async fn beat(&self, request: Request<RackReport>) -> Reply<RackReply> {
         let report = request.get_ref();
         Peer::of(&request).require(|caller| (&caller.rack, &caller.name) == (&report.rack, &report.relayer))?;
         let names = [&report.rack, &report.relayer].into_iter().chain(report.nodes.iter().map(|node| &node.name));
         names.into_iter().try_for_each(|name| check_name(name)).map_err(Status::invalid_argument)?;
-        Ok(Response::new(self.0.below.cluster.hear(request.into_inner()).await?))
+        Ok(Response::new(self.0.beat(request.into_inner()).await?))
     }
 }

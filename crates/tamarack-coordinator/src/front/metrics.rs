@@ -1,6 +1,9 @@
 //! The coordinator's Prometheus figures, which cover the whole cluster.
 
-use tamarack_rpc::api::{CertificateStatus, DaemonStatus, Health, NodeState, StripeCounts};
+use tamarack_rpc::api::{
+    CertificateStatus, DaemonStatus, Health, MetadataCopy, MetadataStatus, NodeState, StripeCounts,
+};
+use tamarack_rpc::identity::Role;
 use tamarack_rpc::metrics::Scrape;
 use tamarack_rpc::server::Daemon;
 
@@ -29,6 +32,21 @@ fn certificates(scrape: &mut Scrape, daemons: &[DaemonStatus]) {
     );
 }
 
+fn metadata(scrape: &mut Scrape, MetadataStatus { copies, backup_lag }: &MetadataStatus) {
+    let mut each = |name, help, figure: fn(&MetadataCopy) -> u64| {
+        scrape.gauges(name, help, ["coordinator"], copies.iter().map(|it| ([it.name.clone()], figure(it))));
+    };
+    each("metadata_copy_up", "1 if this copy of the metadata answers.", |it| it.up.into());
+    each("metadata_copy_votes", "1 if it votes.", |it| matches!(&*it.role, "leader" | "voter").into());
+    each("metadata_copy_lag_entries", "The entries of the log that it lacks.", |it| it.lag);
+    each("metadata_copy_full", "1 if its disk has room only for deletes.", |it| it.full.into());
+    scrape.gauge(
+        "metadata_backup_lag_entries",
+        "The entries of the log that the backup on the nodes lacks.",
+        *backup_lag,
+    );
+}
+
 #[tonic::async_trait]
 impl Daemon for Grpc {
     async fn cluster(&self) -> Option<Vec<DaemonStatus>> {
@@ -47,6 +65,10 @@ impl Daemon for Grpc {
         );
 
         certificates(scrape, &status.daemons);
+        let coordinators = status.daemons.iter().filter(|it| it.role == Role::Coordinator.word());
+        let coordinators = coordinators.map(|it| ([it.name.clone()], u64::from(it.up)));
+        scrape.gauges("cluster_coordinator_up", "1 if the coordinator is up.", ["coordinator"], coordinators);
+        status.metadata.iter().for_each(|it| metadata(scrape, it));
 
         let StripeCounts { total, degraded, at_risk, exposed, unavailable, unrecoverable } =
             status.stripes.unwrap_or_default();

@@ -18,16 +18,21 @@ mod objects;
 use std::sync::Arc;
 
 use tamarack_code::Profile;
+use tamarack_metadata::with_one_read_point;
 use tamarack_rpc::api::Access;
 use tamarack_rpc::api::admin_server::{self, AdminServer};
 use tamarack_rpc::api::objects_server::{self, ObjectsServer};
 use tamarack_rpc::error::ErrorKind;
+use tamarack_rpc::grpc_services;
 use tamarack_rpc::guard::{Peer, Policy};
 use tamarack_rpc::identity::Role;
 use tamarack_rpc::internal::rack_heartbeats_server::{self, RackHeartbeatsServer};
+use tamarack_rpc::internal::replica_server;
 use tamarack_rpc::limits::CLIENT_MESSAGE_BYTES;
+use tokio_util::sync::CancellationToken;
 use tonic::Status;
-use tonic::service::Routes;
+use tonic::service::{LayerExt, Routes};
+use tower::util::MapFutureLayer;
 
 use crate::layers::Coordinator;
 
@@ -39,13 +44,15 @@ fn parse_profile(text: &str) -> crate::Result<Option<Profile>> {
     profile.map_err(|error| ErrorKind::Invalid.because(error.to_string()))
 }
 
-/// The gRPC services of one coordinator.
+/// The gRPC services of one coordinator. Once the token is cancelled, they serve only other daemons.
 #[derive(Clone)]
-pub(crate) struct Grpc(pub(crate) Arc<Coordinator>);
+pub(crate) struct Grpc(pub(crate) Arc<Coordinator>, pub(crate) CancellationToken);
 
 impl Grpc {
     pub(crate) fn routes(&self) -> Routes {
-        Routes::new(ObjectsServer::new(self.clone()).max_decoding_message_size(CLIENT_MESSAGE_BYTES))
+        let objects = ObjectsServer::new(self.clone()).max_decoding_message_size(CLIENT_MESSAGE_BYTES);
+        Routes::new(MapFutureLayer::new(with_one_read_point).named_layer(objects))
+            .add_service(grpc_services::replica(self.0.clone()))
             .add_service(AdminServer::new(self.clone()))
             .add_service(RackHeartbeatsServer::new(self.clone()))
     }
@@ -63,6 +70,10 @@ impl Policy for Grpc {
     ) -> Result<(), Status> {
         if service == rack_heartbeats_server::SERVICE_NAME {
             return peer.require(|caller| caller.role == Role::Relayer);
+        } else if service == replica_server::SERVICE_NAME {
+            return peer.require(|caller| caller.role == Role::Coordinator);
+        } else if self.1.is_cancelled() {
+            return Err(ErrorKind::Unavailable.because("this coordinator is stopping").into());
         }
         let caller = bearer::authenticate(&self.0.store.keys, &request.headers).await?;
         match (service, method) {

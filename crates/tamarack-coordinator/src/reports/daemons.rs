@@ -25,7 +25,7 @@ pub(super) fn list(
             ..said.unwrap_or_default()
         });
     };
-    coordinators.into_iter().for_each(|(name, said)| add(Role::Coordinator, COORDINATOR, (&name, true), Some(said)));
+    coordinators.into_iter().for_each(|(name, said)| add(Role::Coordinator, COORDINATOR, (&name, said.up), Some(said)));
     for rack in racks {
         for relayer in &rack.relayers {
             let said = topology.view.relayers.get(&relayer.name).and_then(|it| it.daemon.clone());
@@ -47,6 +47,10 @@ fn names(daemons: &[&DaemonStatus]) -> String {
 /// As the coordinator `own` sees them at `now`.
 pub(super) fn problems(daemons: &[DaemonStatus], own: &str, now: u64) -> Vec<String> {
     let (mut problems, up) = (Vec::new(), || daemons.iter().filter(|it| it.up));
+    for down in daemons.iter().filter(|it| !it.up && it.role == Role::Coordinator.word()).map(|it| &it.name) {
+        problems
+            .push(format!("coordinator {down} is down. If it is gone for good, `tamarack drain {down}` forgets it"));
+    }
     let end =
         |it: &DaemonStatus| it.certificate.as_ref().filter(|it| it.renew_unix_ms <= now).map(|it| it.expires_unix_ms);
     // One that is down counts too, since that may be why.

@@ -3,16 +3,17 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use tamarack_cluster::{Cluster, Group, Move, Phase, Racks, Sessions, Topology, moves, survivors};
+use tamarack_cluster::{Cluster, Coordinators, Group, Move, Phase, Racks, Sessions, Topology, moves, survivors};
 use tamarack_code::Profile;
 use tamarack_host::Host;
-use tamarack_metadata::Metadata;
 use tamarack_metadata::tables::{CLEARED_EPOCH, REPAIRED_STRIPES};
+use tamarack_metadata::{Metadata, Report, with_one_read_point};
 use tamarack_objects::recode::Recodes;
 use tamarack_objects::stripes::{self, Class};
 use tamarack_objects::{Foundation, Inventory, Store, WriteQuorum, is_safe, packs};
 use tamarack_rpc::api::{ClusterStatus, DaemonStatus, Health, RepairStatus, StripeCounts};
 use tamarack_rpc::internal::KeyRange;
+use tamarack_rpc::record::FORMAT;
 use tamarack_rpc::store::{MemberRecord, StripeRecord};
 use tamarack_upkeep::{Board, Episodes, Hold, Holds, Scrubs, Upkeep, rates};
 
@@ -33,6 +34,7 @@ pub struct Inspector {
     cluster: Arc<Cluster>,
     racks: Arc<Racks>,
     sessions: Arc<Sessions>,
+    coordinators: Arc<Coordinators>,
     board: Arc<Board>,
     holds: Holds,
     scrubs: Scrubs,
@@ -48,7 +50,7 @@ impl Inspector {
         store: &Store,
         upkeep: &Upkeep,
     ) -> Self {
-        let Foundation { host, metadata, cluster, racks, sessions, .. } = below.clone();
+        let Foundation { host, metadata, cluster, racks, sessions, coordinators, .. } = below.clone();
         let (board, holds, scrubs, episodes) =
             (upkeep.board.clone(), upkeep.holds.clone(), upkeep.scrubs.clone(), upkeep.episodes.clone());
         Self {
@@ -60,6 +62,7 @@ impl Inspector {
             cluster,
             racks,
             sessions,
+            coordinators,
             board,
             holds,
             scrubs,
@@ -78,26 +81,37 @@ impl Inspector {
             scrub: Some(Default::default()),
             needs_recovery: matches!(topology.phase, Phase::Halted(_)),
             coordinator: self.name.clone(),
-            format: topology.map.format,
+            format: FORMAT,
             default_profile: self.default_profile.to_string(),
             write_racks: self.write_quorum.racks(self.default_profile) as u32,
             workers: self.board.report(),
             ..ClusterStatus::default()
         };
-        if let Err(failure) = self.assess(&mut status).await {
-            status.problems.insert(0, failure.message);
+        let (assessed, Report { status: metadata, faults, cautions }, daemons) = tokio::join!(
+            with_one_read_point(self.assess(&mut status)),
+            self.metadata.custody().report(),
+            self.daemons(&topology)
+        );
+        (status.metadata, status.daemons) = (Some(metadata), daemons);
+        match assessed {
+            Err(failure) => status.problems.insert(0, failure.message),
+            Ok(()) => {
+                if !faults.is_empty() {
+                    status.set_health(status.health().max(Health::Degraded));
+                }
+                status.problems.extend(faults.into_iter().chain(cautions));
+            }
         }
         let clashes = topology.view.relayers.values().filter(|it| it.up).flat_map(|it| it.clashes.values());
         status.problems.extend(clashes.chain(topology.view.refusals()).cloned().collect::<BTreeSet<_>>());
         status.problems.extend(tamarack_rpc::crowding());
-        status.daemons = self.daemons(&topology).await;
         status.problems.extend(daemons::problems(&status.daemons, &self.name, self.host.unix_ms()));
         status
     }
 
     /// Every daemon that is known.
     pub async fn daemons(&self, topology: &Topology) -> Vec<DaemonStatus> {
-        daemons::list(self.sessions.coordinators().await, &racks(topology, &BTreeMap::new()), topology)
+        daemons::list(self.coordinators.list().await, &racks(topology, &BTreeMap::new()), topology)
     }
 
     async fn assess(&self, status: &mut ClusterStatus) -> Result<()> {
@@ -128,7 +142,7 @@ impl Inspector {
         status.problems.extend(self.exposure(&topology));
         if let Some(Hold { stripes, after_recovery }) = self.holds.current().await? {
             let why = if after_recovery {
-                "nothing is being deleted, since the recovery was forced"
+                "nothing is being deleted, since the metadata has been recovered"
             } else {
                 "a mass deletion is held back"
             };
@@ -148,9 +162,6 @@ impl Inspector {
             && topology.view.nodes.keys().any(|it| topology.disk(it).is_none() && !topology.is_draining(it))
         {
             degrade(None);
-        }
-        if self.metadata.embedded().is_some_and(|embedded| !embedded.is_well_copied()) {
-            degrade(Some("the metadata journal is being copied to more racks"));
         }
         if found.stripes.degraded == 0 && self.episodes.is_running().await? {
             degrade(Some("a repair is finishing"));

@@ -17,20 +17,17 @@ use tamarack_rpc::ids::successor;
 use tamarack_rpc::internal::KeyRange;
 use tamarack_rpc::record::FORMAT;
 use tokio::sync::Mutex;
-use tokio_postgres::error::{Severity, SqlState};
+use tokio_postgres::error::Severity;
 use tokio_postgres::types::ToSql;
 use tokio_postgres::{Client, Row, Statement};
 
 use crate::records::Records;
-use crate::tables::{DIGEST, JOURNAL_STATE};
 use crate::transaction::Write;
-use crate::{Backend, Result, Shared, Transaction};
+use crate::{Database, Result, Transaction};
 use tls::Connector;
 
-/// Makes a database of format 1.
+/// Makes the tables, or brings those of an earlier format up to date.
 const SCHEMA: &str = include_str!("schema.sql");
-/// Each takes a database to the next format, starting from 1.
-const RAISES: [&str; FORMAT as usize - 1] = [include_str!("schema_2.sql"), ""];
 const IMPORTED_AT_ONCE: usize = 1000;
 const READERS: usize = 3;
 /// Just above the `statement_timeout` that each connection sets.
@@ -49,26 +46,16 @@ enum Query {
 }
 
 /// In the order of [`Query`].
-fn queries(format: u32) -> [String; 4] {
-    [
-        "SELECT (SELECT value FROM tamarack_records WHERE key = wanted)
-         FROM unnest($1::bytea[]) WITH ORDINALITY AS keys (wanted, place) ORDER BY place"
-            .into(),
-        "SELECT key, value FROM tamarack_records WHERE key >= $1 AND key < $2 ORDER BY key LIMIT $3".into(),
-        format!("SELECT applied, reached FROM tamarack_commit_v{format}($1, $2, $3, $4)"),
-        "SELECT position FROM tamarack_state".into(),
-    ]
-}
-
-/// Whether a statement did nothing because the format has been raised, which renames the commit function.
-fn is_outdated(error: &tokio_postgres::Error) -> bool {
-    error.code() == Some(&SqlState::UNDEFINED_FUNCTION)
-}
+const QUERIES: [&str; 4] = [
+    "SELECT (SELECT value FROM tamarack_records WHERE key = wanted)
+     FROM unnest($1::bytea[]) WITH ORDINALITY AS keys (wanted, place) ORDER BY place",
+    "SELECT key, value FROM tamarack_records WHERE key >= $1 AND key < $2 ORDER BY key LIMIT $3",
+    "SELECT applied, reached FROM tamarack_commit_v3($1, $2, $3, $4)",
+    "SELECT position FROM tamarack_state",
+];
 
 struct Connection {
     client: Client,
-    /// The one that the statements were prepared for.
-    format: u32,
     statements: Vec<Statement>,
 }
 
@@ -104,10 +91,6 @@ async fn readable_format(client: &Client) -> Result<u32> {
     })
 }
 
-async fn prepare(client: &Client, format: u32) -> Result<Vec<Statement>, tokio_postgres::Error> {
-    futures::future::try_join_all(queries(format).iter().map(|query| client.prepare(query))).await
-}
-
 impl Postgres {
     /// Checks the URL. Connections are made when they are needed.
     pub fn new(url: &str) -> Result<Self, String> {
@@ -120,16 +103,11 @@ impl Postgres {
         let client = self.connector.connect().await.map_err(unavailable)?;
         client.batch_execute(SESSION_SETUP).await.map_err(unavailable)?;
         let found = client.query_one("SELECT to_regclass('tamarack_state') IS NOT NULL", &[]).await;
-        if !found.map_err(unavailable)?.get::<_, bool>(0) {
+        if !found.map_err(unavailable)?.get::<_, bool>(0) || readable_format(&client).await? < FORMAT {
             client.batch_execute(SCHEMA).await.map_err(unavailable)?;
         }
-        let mut format = readable_format(&client).await?;
-        let mut statements = prepare(&client, format).await;
-        if statements.as_ref().is_err_and(is_outdated) {
-            format = readable_format(&client).await?;
-            statements = prepare(&client, format).await;
-        }
-        Ok(Connection { statements: statements.map_err(unavailable)?, format, client })
+        let statements = futures::future::try_join_all(QUERIES.map(|query| client.prepare(query))).await;
+        Ok(Connection { statements: statements.map_err(unavailable)?, client })
     }
 
     async fn connection(&self, slot: &Slot) -> Result<Arc<Connection>> {
@@ -143,18 +121,9 @@ impl Postgres {
         in_time(connect).await?
     }
 
-    /// Runs a query, and once more on a new connection if the format was raised under the old one.
     async fn run(&self, slot: &Slot, query: Query, parameters: &[&(dyn ToSql + Sync)]) -> Result<Answer> {
-        let mut may_retry = true;
-        loop {
-            let connection = self.connection(slot).await?;
-            let answer = in_time(connection.client.query(&connection.statements[query as usize], parameters)).await;
-            if !matches!(&answer, Ok(Err(error)) if is_outdated(error)) || !std::mem::take(&mut may_retry) {
-                return Ok(answer);
-            }
-            // Another query may have replaced it already.
-            slot.lock().await.take_if(|current| Arc::ptr_eq(current, &connection));
-        }
+        let connection = self.connection(slot).await?;
+        Ok(in_time(connection.client.query(&connection.statements[query as usize], parameters)).await)
     }
 
     async fn read(&self, query: Query, parameters: &[&(dyn ToSql + Sync)]) -> Result<Vec<Row>> {
@@ -166,8 +135,8 @@ impl Postgres {
         rows?.map_err(unavailable)
     }
 
-    /// Fills an empty database from records of `format` at `position`, all or nothing. Returns the records copied.
-    pub(crate) async fn import(&self, source: &dyn Records, position: u64, format: u32) -> Result<u64> {
+    /// Fills an empty database from the records in `range`, which are at `position`, all or nothing. Returns the records copied.
+    pub(crate) async fn import(&self, source: &dyn Records, mut range: KeyRange, position: u64) -> Result<u64> {
         let mut client = in_time(self.connect()).await??.client;
         let transaction = client.transaction().await.map_err(unavailable)?;
         let position = position as i64;
@@ -175,18 +144,15 @@ impl Postgres {
         if transaction.query_opt("SELECT 1 FROM tamarack_records LIMIT 1", &[]).await.map_err(unavailable)?.is_some() {
             return Err(ErrorKind::Invalid.because("the database already holds Tamarack metadata; use an empty one"));
         }
-        let (mut range, mut copied) = (KeyRange::default(), 0);
+        let mut copied = 0;
         loop {
-            let page = source.scan(range.clone(), IMPORTED_AT_ONCE).await?;
+            let page = source.page(range.clone(), IMPORTED_AT_ONCE)?;
             let Some((last, _)) = page.last() else { break };
             range.start = successor(last).into();
-            let records = page.iter().filter(|(key, _)| *key != JOURNAL_STATE.key && *key != DIGEST.key);
-            let (keys, values): (Vec<&[u8]>, Vec<&[u8]>) = records.map(|(key, value)| (&key[..], &value[..])).unzip();
+            let (keys, values): (Vec<&[u8]>, Vec<&[u8]>) =
+                page.iter().map(|(key, value)| (&key[..], &value[..])).unzip();
             let insert = "INSERT INTO tamarack_records SELECT * FROM unnest($1::bytea[], $2::bytea[])";
             copied += transaction.execute(insert, &[&keys, &values]).await.map_err(unavailable)?;
-        }
-        for (raise, _) in RAISES.iter().zip(2..=format) {
-            transaction.batch_execute(raise).await.map_err(unavailable)?;
         }
         transaction.commit().await.map_err(unavailable)?;
         Ok(copied)
@@ -194,7 +160,7 @@ impl Postgres {
 }
 
 #[async_trait]
-impl Backend for Postgres {
+impl Database for Postgres {
     async fn get(&self, keys: Vec<Bytes>) -> Result<Vec<Option<Bytes>>> {
         let keys: Vec<&[u8]> = keys.iter().map(|key| &key[..]).collect();
         let rows = self.read(Query::Get, &[&keys]).await?;
@@ -217,7 +183,7 @@ impl Backend for Postgres {
                 Write::Delete => ("delete", &key[..], None, 0),
                 Write::Add(amount) => ("add", &key[..], None, *amount),
             });
-            let end = ("end", &[][..], None, i64::from(transaction.journalled));
+            let end = ("end", &[][..], None, i64::from(transaction.is_lasting()));
             for (step, key, value, amount) in checks.chain(writes).chain([end]) {
                 steps.push(step);
                 keys.push(key);
@@ -254,18 +220,6 @@ impl Backend for Postgres {
         Ok(position)
     }
 
-    /// From then on a coordinator that does not know `format` cannot connect, nor commit on connections that it has open.
-    async fn raise_format(&self, format: u32) -> Result<()> {
-        let connection = self.connection(&self.writer).await?;
-        for (raise, _) in RAISES.iter().zip(2..=format).filter(|(_, to)| *to > connection.format) {
-            in_time(connection.client.batch_execute(raise)).await?.map_err(unavailable)?;
-        }
-        Ok(())
-    }
-}
-
-#[async_trait]
-impl Shared for Postgres {
     async fn skip_to(&self, position: u64) -> Result<()> {
         let connection = self.connection(&self.writer).await?;
         let update = "UPDATE tamarack_state SET position = greatest(position, $1)";

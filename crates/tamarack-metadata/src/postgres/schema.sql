@@ -1,13 +1,20 @@
--- Runs as one transaction. The lock lets several coordinators start at once.
+-- Makes the tables, or brings those of format 1 or 2 up to date. It runs as one transaction, and the lock lets
+-- several coordinators start at once.
 SELECT pg_advisory_xact_lock(hashtext('tamarack schema'));
 
 CREATE TABLE IF NOT EXISTS tamarack_records (key bytea PRIMARY KEY, value bytea NOT NULL);
 CREATE TABLE IF NOT EXISTS tamarack_state (format integer NOT NULL, position bigint NOT NULL);
-INSERT INTO tamarack_state SELECT 1, 0 WHERE NOT EXISTS (SELECT FROM tamarack_state);
+INSERT INTO tamarack_state SELECT 3, 0 WHERE NOT EXISTS (SELECT FROM tamarack_state);
+
+-- An earlier release looks at the format only when it connects. One of its coordinators may be frozen with its
+-- connections open, so the function through which it commits must go.
+UPDATE tamarack_state SET format = 3 WHERE format < 3;
+DROP FUNCTION IF EXISTS tamarack_commit_v1, tamarack_commit_v2;
+DELETE FROM tamarack_records WHERE key = 'Cformat';
 
 -- Runs a batch of transactions. Each is its checks, then its writes, then an 'end' whose amount
 -- says whether it advances the position.
-CREATE OR REPLACE FUNCTION tamarack_commit_v1(
+CREATE OR REPLACE FUNCTION tamarack_commit_v3(
     steps text[], keys bytea[], vals bytea[], amounts bigint[], OUT applied boolean[], OUT reached bigint
 ) LANGUAGE plpgsql AS $$
 DECLARE

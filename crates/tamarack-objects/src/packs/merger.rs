@@ -14,7 +14,7 @@ use tamarack_cluster::{Cluster, Errand, Group, Topology};
 use tamarack_code::SlotSet;
 use tamarack_host::Host;
 use tamarack_metadata::tables::{BUCKETS, MEMBERS, OBJECTS};
-use tamarack_metadata::{Journalled, Metadata, Place, Stored, Transaction, VersionKey};
+use tamarack_metadata::{Address, Metadata, Stored, Transaction, VersionKey};
 use tamarack_rpc::api::NodeState;
 use tamarack_rpc::checksum::crc64;
 use tamarack_rpc::error::{ErrorKind, Failure};
@@ -86,7 +86,7 @@ impl Tenant {
         (&self.name.bucket, &self.name.key)
     }
 
-    fn place(&self) -> Place<ObjectRecord, Journalled> {
+    fn place(&self) -> Address<ObjectRecord> {
         place_of(self.name(), &self.stored.record)
     }
 

@@ -20,7 +20,7 @@ pub(crate) mod lock;
 
 use bytes::Bytes;
 use tamarack_metadata::tables::{HISTORIES, OBJECTS, VERSIONS};
-use tamarack_metadata::{Journalled, Metadata, Name, Place, Retries, Stored, VersionKey, VersionsUnder};
+use tamarack_metadata::{Address, Metadata, Name, Retries, Stored, VersionKey, VersionsUnder};
 use tamarack_rpc::error::{ErrorKind, Failure};
 use tamarack_rpc::store::{Cursor, ObjectRecord};
 
@@ -71,7 +71,7 @@ fn is_current(record: &ObjectRecord) -> bool {
 }
 
 /// Where a version with this record belongs.
-pub(crate) fn place_of(name: (&str, &str), record: &ObjectRecord) -> Place<ObjectRecord, Journalled> {
+pub(crate) fn place_of(name: (&str, &str), record: &ObjectRecord) -> Address<ObjectRecord> {
     match is_current(record) {
         true => OBJECTS.at(&object_key(name)),
         false => VERSIONS.at(&VersionKey::new(name, record.order)),

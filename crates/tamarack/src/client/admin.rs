@@ -171,14 +171,7 @@ impl Command {
             }
             Self::Recover { force } => {
                 let found = admin.recover(force).await?;
-                output.report(found, || match found.journal_entries {
-                    0 => "accepted the database as it is".into(),
-                    entries => format!(
-                        "recovered {} and {} from {entries} journal entries",
-                        counted(found.buckets, "bucket"),
-                        counted(found.objects, "object")
-                    ),
-                });
+                output.report(found, || reports::recovery(&found));
             }
         }
         Ok(())

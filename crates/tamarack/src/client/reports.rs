@@ -1,8 +1,8 @@
 //! The cluster's reports, as text for people.
 
 use tamarack_client::admin::{
-    ClusterStatus, CompactResponse, Flow, Location, NodeStatus, RackStatus, RecodeStatus, ScrubStatus, ShardLocation,
-    TrafficReport, WorkerStatus,
+    ClusterStatus, CompactResponse, DaemonStatus, Flow, Location, NodeStatus, RackStatus, RecodeStatus, Recovery,
+    RecoverySource, ScrubStatus, ShardLocation, TrafficReport, WorkerStatus,
 };
 
 use crate::output::{printable, table};
@@ -58,15 +58,32 @@ pub(super) fn status(status: &ClusterStatus) -> String {
         ),
         ("moves", format!("{} slots waiting", repair.moving_slots)),
         ("scrub", scrub(&status.scrub.clone().unwrap_or_default())),
-        ("format", status.format.max(1).to_string()),
+        ("format", status.format.to_string()),
         ("leader", if status.leader.is_empty() { "none".into() } else { status.leader.clone() }),
     ];
     let work = work.into_iter().chain(status.recodes.iter().filter(|it| it.running).map(|it| ("recode", recode(it))));
     let (work, workers) = (table(["", ""], work.map(|(name, text)| [name.into(), text])), workers(&status.workers));
-    format!("{}\n\n{nodes}\n\n{workers}{work}", summary(status))
+    format!("{}\n\n{nodes}\n\n{}\n\n{workers}\n\n{work}", summary(status), coordinators(status))
 }
 
-/// Empty for a coordinator that is too old to report its workers.
+fn coordinators(status: &ClusterStatus) -> String {
+    let copies = status.metadata.iter().flat_map(|it| &it.copies);
+    let row = |daemon: &DaemonStatus| {
+        let copy = copies.clone().find(|it| it.name == daemon.name);
+        let state = match daemon.up {
+            true if copy.is_some_and(|it| it.full) => "up, full",
+            true => "up",
+            false => "down",
+        };
+        let (role, lag) = copy.map(|it| (it.role.clone(), it.lag.to_string())).unwrap_or_default();
+        [daemon.name.clone(), state.into(), role, lag]
+    };
+    table(
+        ["COORDINATOR", "STATE", "METADATA", ">LAG"],
+        status.daemons.iter().filter(|it| it.role == "coordinator").map(row),
+    )
+}
+
 fn workers(workers: &[WorkerStatus]) -> String {
     let row = |it: &WorkerStatus| {
         let error = match (it.failing, &it.last_error) {
@@ -77,8 +94,7 @@ fn workers(workers: &[WorkerStatus]) -> String {
         let done = if it.unit == "byte" { size(it.done) } else { counted(it.done, &it.unit) };
         [it.name.clone(), it.coordinator.clone(), done, it.left.to_string(), error]
     };
-    let header = ["BACKGROUND WORK", "ON", "DONE", ">LEFT", "LAST ERROR"];
-    if workers.is_empty() { String::new() } else { table(header, workers.iter().map(row)) + "\n\n" }
+    table(["BACKGROUND WORK", "ON", "DONE", ">LEFT", "LAST ERROR"], workers.iter().map(row))
 }
 
 pub(super) fn scrub(scrub: &ScrubStatus) -> String {
@@ -112,6 +128,20 @@ pub(super) fn compaction(CompactResponse { skipped_nodes, unmerged }: &CompactRe
         nodes => format!("compacted all but {}, which will give their space back when they return", nodes.join(", ")),
     };
     if unmerged.is_empty() { nodes } else { format!("{nodes}\nsome packs keep their dead bytes for now: {unmerged}") }
+}
+
+pub(super) fn recovery(recovery: &Recovery) -> String {
+    let found = format!("{} and {}", counted(recovery.buckets, "bucket"), counted(recovery.objects, "object"));
+    let done = match recovery.source() {
+        RecoverySource::Unspecified => {
+            return "the metadata agrees with the nodes, so there is nothing to recover".into();
+        }
+        RecoverySource::Copy => format!("recovered {found} from the furthest copy that a coordinator had"),
+        RecoverySource::Backup => format!("recovered {found} from the backup on the nodes"),
+        RecoverySource::Database => "accepted the database as it is".into(),
+        _ => format!("recovered {found}"),
+    };
+    format!("{done}\nnothing is deleted until you have checked your data and run `tamarack purge`")
 }
 
 pub(super) fn traffic(report: &TrafficReport) -> String {

@@ -115,7 +115,7 @@ impl Command {
                 let url = database
                     .url()?
                     .context("name the database with --metadata, --metadata-file or TAMARACK_METADATA")?;
-                let records = tamarack_metadata::embedded::copy_metadata(&data, &name, &url).await?;
+                let records = tamarack_metadata::raft::copy_metadata(&data, &name, &url).await?;
                 output.report(json!({ "records": records }), || {
                     format!("copied {records} records; now start the coordinators with --metadata")
                 });

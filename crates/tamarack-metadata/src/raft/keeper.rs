@@ -1,0 +1,179 @@
+//! Keeps this copy in the right group: it greets the others, founds the group of a new cluster, leaves one that it must
+//! not stay in, and says why the metadata cannot be used.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use tamarack_rpc::error::Failure;
+use tokio::time::Instant;
+
+use super::member::{LEADER_PATIENCE, Member, Turn};
+use super::replica::{Replica, is_majority};
+use super::standing::Standing;
+use super::store::apply::Charter;
+use super::{recover, voters};
+use crate::{Obstacle, Result};
+
+/// How often it looks while there is a leader, and while there is none.
+const CALM_INTERVAL: Duration = Duration::from_millis(500);
+const URGENT_INTERVAL: Duration = Duration::from_millis(100);
+/// After a start, how long the other voters get to expose this disk before it does without their word.
+const VOUCHING: Duration = Duration::from_millis(1500);
+/// A group that has committed nothing, and has had no leader for this long, has lost its founder.
+const STILLBIRTH: Duration = Duration::from_secs(10);
+
+/// Returns only when the copy can no longer be used.
+pub(super) async fn run(member: &Member) -> Failure {
+    let mut keeper = Keeper { member, last_led: Instant::now() };
+    loop {
+        match keeper.step().await {
+            Ok(rest) => tokio::time::sleep(rest).await,
+            Err(failure) => return failure,
+        }
+    }
+}
+
+struct Keeper<'a> {
+    member: &'a Member,
+    /// When the copy last had a leader and records.
+    last_led: Instant,
+}
+
+impl Keeper<'_> {
+    async fn step(&mut self) -> Result<Duration> {
+        let member = self.member;
+        // A recovery or a stop is under way.
+        let Some(turn) = member.try_turn() else { return Ok(URGENT_INTERVAL) };
+        let replica = member.replica();
+        replica.check_running()?;
+        let standing = Standing::of(member, &replica);
+        let is_led = replica.leader().is_some() && standing.own.last.is_some();
+        self.last_led = if is_led { Instant::now() } else { self.last_led.max(replica.started) };
+        self.greet(&replica, &standing, is_led);
+
+        if let Some(reason) = self.reason_to_leave(&replica, &standing) {
+            turn.leave(&reason).await?;
+        } else if is_founder(&standing) {
+            found_first_group(member, &turn, &standing).await?;
+        } else if !is_led && self.last_led.elapsed() > VOUCHING && standing.can_go_on_alone() {
+            recover::go_on_alone(member, &turn, &standing).await?;
+        } else {
+            allow_elections(&replica, &standing).await;
+            let dead_end = standing.dead_end().filter(|_| !is_led);
+            member.fellows.set_standing(is_led, dead_end.unwrap_or_default().to_owned());
+            member.set_obstacle(self.obstacle(&standing, is_led));
+            let is_known = |id| standing.members.get_node(&id).is_some() || standing.others().any(|it| it.member == id);
+            replica.log.forget_others_than(|id| !is_led || is_known(id));
+            return Ok(if is_led { CALM_INTERVAL } else { URGENT_INTERVAL });
+        }
+        Ok(Duration::ZERO)
+    }
+
+    /// While all is well, only the leader needs to hear from those that do not vote.
+    fn greet(&self, replica: &Replica, standing: &Standing, is_led: bool) {
+        let interval = 2 * if is_led { CALM_INTERVAL } else { URGENT_INTERVAL };
+        let voters = Vec::from_iter(standing.members.voter_ids().filter_map(|id| standing.members.get_node(&id)));
+        for name in standing.fellows.keys().filter(|name| !is_led || replica.leads() || voters.contains(name)) {
+            if self.member.fellows.claim_greeting(name, interval) {
+                let (post, name) = (Arc::clone(&replica.post), name.clone());
+                tokio::spawn(async move { post.greet(&name).await });
+            }
+        }
+    }
+
+    fn reason_to_leave(&self, replica: &Replica, standing: &Standing) -> Option<String> {
+        let has_nothing = standing.everyone().all(|it| it.cluster == 0 && !it.led);
+        let is_stillborn = standing.own.group.is_some() && has_nothing && standing.hears_everyone();
+        if replica.post.is_exposed() {
+            Some(
+                "another coordinator remembers more of this disk than it holds: it has been restored from a copy"
+                    .into(),
+            )
+        } else if let Some(successor) = standing.successor() {
+            Some(format!("the metadata has been recovered on {}", successor.name))
+        } else if is_stillborn && standing.outlook.is_blank && self.last_led.elapsed() > STILLBIRTH {
+            Some("the group of a new cluster has never had a leader".into())
+        } else {
+            None
+        }
+    }
+
+    fn obstacle(&self, standing: &Standing, is_led: bool) -> Option<Obstacle> {
+        let lost = |reason: String| Some(Obstacle { reason, needs_recovery: true });
+        let diverged = standing.diverged();
+        if !diverged.is_empty() {
+            return lost(format!(
+                "the metadata has two histories, one on {} and one on {}: a coordinator was restored from an old copy, and \
+                 changes were made without the others",
+                standing.own.name,
+                diverged.join(" and ")
+            ));
+        } else if is_led {
+            return None;
+        }
+        let is_anyone_led = standing.others().any(|other| other.led);
+        let said_by_another = standing.others().map(|other| &*other.stuck).find(|it| !it.is_empty() && !is_anyone_led);
+        if let Some(reason) = standing.dead_end().or(said_by_another) {
+            return lost(reason.to_owned());
+        }
+        let silent = standing.silent().join(", ");
+        let reason = match (is_anyone_led, silent.is_empty()) {
+            _ if self.last_led.elapsed() < LEADER_PATIENCE => return None,
+            _ if standing.outlook.coordinators.is_empty() => "no relayer has reported to this coordinator".to_owned(),
+            (true, _) => {
+                "this coordinator's copy of the metadata is catching up, or cannot reach its leader".to_owned()
+            }
+            (false, true) => "the coordinators have yet to elect a leader for the metadata".to_owned(),
+            (false, false) if standing.own.group.is_none() && standing.outlook.seen.cluster == 0 => {
+                format!("a new cluster waits for all its coordinators, and there is no answer from {silent}")
+            }
+            (false, false) => format!(
+                "the metadata needs a majority of its coordinators, and there is no answer from {silent}. Start them, \
+                 or if they are gone for good, run `tamarack recover`"
+            ),
+        };
+        Some(Obstacle { reason, needs_recovery: false })
+    }
+}
+
+/// One coordinator founds the group of a new cluster, once it knows that all the others are empty. If a majority were
+/// enough, two that cannot reach each other could each found one.
+fn is_founder(standing: &Standing) -> bool {
+    let is_first = standing.others().all(|other| other.name > standing.own.name);
+    standing.outlook.is_blank
+        && standing.hears_everyone()
+        && is_first
+        && standing.everyone().all(|it| it.group.is_none())
+}
+
+/// It has its voters from the start, so that not even the first commit is on one disk alone.
+async fn found_first_group(member: &Member, turn: &Turn<'_>, standing: &Standing) -> Result<()> {
+    let mut charter = Charter::new(&member.around.host, &member.around.name, 1);
+    for other in standing.others().take(voters::wanted(&standing.outlook) - 1) {
+        charter.add_voter(other.member, &other.name);
+    }
+    turn.found(member.disk.draft().await?, &charter, false).await
+}
+
+async fn allow_elections(replica: &Replica, standing: &Standing) {
+    let has_answered = |id: u64| {
+        let fellow = standing.members.get_node(&id).and_then(|name| standing.fellows.get(name));
+        id == replica.id || fellow.is_some_and(|it| it.answered.is_some_and(|answered| answered >= replica.started))
+    };
+    let has_waited = replica.started.elapsed() > VOUCHING && standing.outlook.is_readable;
+    let is_vouched_for =
+        replica.is_vouched_for.load(SeqCst) || has_waited || standing.members.voter_ids().all(has_answered);
+    let was_vouched_for = replica.is_vouched_for.swap(is_vouched_for, SeqCst);
+    let may_stand = is_vouched_for && !standing.is_behind_the_nodes() && !replica.post.is_exposed();
+    replica.raft.runtime_config().elect(may_stand);
+
+    // A founder and an only voter have no leader to wait for.
+    let progress = replica.machine.progress();
+    let is_unopposed = is_majority(standing.members.membership(), |id| id == replica.id)
+        || (progress.applied.is_some_and(|id| id.leader_id.node_id == replica.id)
+            && progress.index() == progress.origin);
+    if may_stand && !was_vouched_for && is_unopposed && replica.leader().is_none() {
+        drop(replica.raft.trigger().elect(false).await);
+    }
+}
