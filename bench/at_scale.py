@@ -15,7 +15,7 @@ DATABASE_URL = "postgres://{PGUSER}:{PGPASSWORD}@127.0.0.1:{PGPORT}/{name}?sslmo
 
 
 def largest(it: Cluster, field: str) -> str:
-    patterns = {"coordinator": "coordinator", "relayer": "*-relayer", "node": "r*n*"}
+    patterns = {"coordinator": "coordinator*", "relayer": "*-relayer", "node": "r*n*"}
     return ", ".join(f"{role} {max(it.memory_mib(field, names)):.0f} MiB" for role, names in patterns.items())
 
 
@@ -97,7 +97,7 @@ def new_database(name: str) -> str:
 def metadata() -> None:
     """Lookups and listings among 100,000 small objects and among a million, by turns, once both clusters rest.
 
-    They are put on sled. The metadata is then migrated to PostgreSQL, which takes 2% more.
+    They are put with the metadata in the coordinators. It is then migrated to PostgreSQL, which takes 2% more.
     """
 
     def fill_and_time(it: Cluster, objects: int) -> Figures:
@@ -117,7 +117,7 @@ def metadata() -> None:
     with cluster("--no-tls") as small, cluster("--no-tls") as big:
         clusters = {100_000: small, 1_000_000: big}
         databases = {objects: new_database(f"many_{objects}") for objects in clusters}
-        compare("sled", clusters)
+        compare("embedded", clusters)
         for objects, it in clusters.items():
             it.run("cluster down DIR")
             it.env["TAMARACK_METADATA"] = databases[objects]

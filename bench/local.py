@@ -69,7 +69,7 @@ class Cluster:
         return sum(int(stat[13]) + int(stat[14]) for stat in stats) / os.sysconf("SC_CLK_TCK")
 
     def wait_until_idle(self) -> None:
-        """Returns once the daemons together use less than a fifth of a core: audits and checkpoints are over."""
+        """Returns once the daemons together use less than a fifth of a core: audits and backups are over."""
         before = float("-inf")
         while (now := self.cpu_seconds()) - before > 1:
             before = now

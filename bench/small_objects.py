@@ -1,6 +1,6 @@
 """What small objects cost: python3 bench/small_objects.py [disk] [dense] [churn] [memory] [tree FOLDER]
 
-Disk is what the nodes' directories take beyond what they took with no objects, journal included.
+Disk is what the nodes' directories take beyond what they took with no objects, the backup of the metadata included.
 `tree` needs rclone, and a folder of real files.
 """
 
@@ -77,8 +77,8 @@ def memory() -> None:
             subprocess.run([MANY_OBJECTS, str(objects)], env=it.env, check=True, stdout=subprocess.DEVNULL)
             compacted_bytes(it)
             peaks = sorted(round(peak) for peak in it.memory_mib("VmHWM", "r*n*"))
-            coordinator = it.memory_mib("VmHWM", "coordinator")[0]
-            print(f"{objects} objects: peaks of {peaks} MiB; the coordinator {coordinator:.0f}", flush=True)
+            coordinator = max(it.memory_mib("VmHWM", "coordinator*"))
+            print(f"{objects} objects: peaks of {peaks} MiB; the largest coordinator {coordinator:.0f}", flush=True)
 
 
 def rclone(it: Cluster, words: str, *more: Path | str) -> None:
