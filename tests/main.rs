@@ -19,6 +19,7 @@
 //! | `sickness`, `survivors` | nodes that are up and unwell; nodes that return, and uploads that lose their shards |
 //! | `connections`, `crowds` | more connections than a daemon has room for; slow clients beside prompt ones |
 //! | `s3` | S3 requests as they arrive on the wire, the odd and the mistaken among them |
+//! | `s3_failover` | linearizable histories through three machines under faults; the load balancer |
 //! | `versions`, `rights`, `browsers` | versions, locks and expiry; every action by every kind of caller; CORS and forms |
 //! | `released` | that what was written against a release still works |
 //! | `clients` | S3 tools, a browser, Prometheus and Python |
@@ -108,6 +109,7 @@ mod repair;
 mod rights;
 mod rotation;
 mod s3;
+mod s3_failover;
 mod security;
 mod sickness;
 mod space;
