@@ -4,8 +4,10 @@
 """
 
 import filecmp
+import json
 import os
 import shutil
+import subprocess
 import sys
 import tempfile
 from collections import Counter
@@ -22,9 +24,18 @@ ROLLS = 2
 
 
 def chaos() -> None:
-    """A minute of `tamarack chaos`, whose report counts the requests of its own load."""
+    """A minute of `tamarack chaos`, whose report counts the requests of its own load that failed."""
     with cluster() as it:
-        print(f"chaos: {it.run('chaos --cluster DIR')}", flush=True)
+        it.run("repair --wait")
+        # It exits with an error if a request failed, after its report.
+        command = [it.binary, "--json", "chaos", "--cluster", str(it.folder)]
+        report = json.loads(subprocess.run(command, env=it.env, stdout=subprocess.PIPE, check=False).stdout)
+    kills = sum(event["action"] == "killed" for event in report["events"])
+    print(
+        f"chaos: {report['failed_requests']} requests failed in {kills} kills;"
+        f" {report['puts']} puts and {report['gets']} gets succeeded",
+        flush=True,
+    )
 
 
 def copy_until(stop: Event, site: Site, prefix: str) -> Counter[str]:
