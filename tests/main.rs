@@ -7,12 +7,13 @@
 //! | `everyday` | `cp`, `mv`, `sync` and their kin, with odd names |
 //! | `rotation`, `audit_log` | secrets that end, and are replaced under load; who changed what |
 //! | `failover` | the SDK while coordinators fail, and writes whose answers are lost |
+//! | `replicas` | the copies of the metadata: lost, old, forked, full and drained |
 //! | `large_commits` | the longest keys and records, in bulk |
 //! | `direct` | gets that come from the racks |
 //! | `packs` | small objects: what they share, what they cost, and where their deleted bytes go |
 //! | `repair`, `healing` | traffic at the bound; what each kind of absence leads to |
 //! | `chaos`, `compose` | scripted and random faults under load; the same on containers |
-//! | `damage`, `recovery`, `power`, `space`, `formats` | rot, a lost coordinator, power cuts, full disks, stored formats |
+//! | `damage`, `recovery`, `power`, `space`, `formats` | rot, lost coordinators, power cuts, full disks, stored formats |
 //! | `processes`, `machines` | daemons that share a process; three machines, and puts while one is down |
 //! | `recode` | buckets that change their profile |
 //! | `growth`, `postgres`, `security` | more racks, more coordinators, and who may call what |
@@ -106,6 +107,7 @@ mod recode;
 mod recovery;
 mod released;
 mod repair;
+mod replicas;
 mod rights;
 mod rotation;
 mod s3;

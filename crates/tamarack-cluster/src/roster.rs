@@ -12,7 +12,7 @@ use tokio::time::Instant;
 use crate::Result;
 use crate::admission::{Admission, Phase};
 use crate::map::ClusterMap;
-use crate::membership::{Grace, Membership, Moment, NodeView};
+use crate::membership::{Grace, Membership, Moment, NodeView, View};
 use crate::topology::Topology;
 
 /// The state machines that a topology is made from.
@@ -35,12 +35,10 @@ impl Roster {
     /// The coordinator waits for enough racks for `profile` before it serves.
     pub fn new(profile: Profile, grace: Grace) -> Self {
         let (membership, admission) = (Membership::new(grace), Admission::new(profile));
-        let phase = Phase::Waiting("the coordinator is starting".into());
-        let (map, view, verdict, mark) = Default::default();
         Self {
             started: Instant::now(),
-            inputs: Mutex::new(Inputs { membership, admission, mark, map: Arc::clone(&map) }),
-            topology: RwLock::new(Topology { map, view, phase, verdict, mark }),
+            inputs: Mutex::new(Inputs { membership, admission, mark: Mark::default(), map: Arc::default() }),
+            topology: RwLock::new(Topology::new(ClusterMap::default(), View::default())),
             news: Notify::new(),
         }
     }

@@ -32,6 +32,12 @@ pub struct Topology {
 }
 
 impl Topology {
+    /// One of a coordinator that has yet to judge its metadata.
+    pub fn new(map: ClusterMap, view: View) -> Self {
+        let phase = Phase::Waiting("the coordinator is starting".into());
+        Self { map: Arc::new(map), view: Arc::new(view), phase, verdict: Verdict::default(), mark: Mark::default() }
+    }
+
     /// Metadata that may not belong with the nodes leaves no mark on them.
     pub(crate) fn stamp(&self) -> Stamp {
         let (ClusterMap { cluster, epoch, .. }, Mark { lineage, position }) = (&*self.map, self.mark);

@@ -159,7 +159,6 @@ impl Quorum {
 
 #[cfg(test)]
 mod tests {
-    use tamarack_cluster::Phase;
     use tamarack_code::{Code, Profile};
 
     use super::*;
@@ -173,7 +172,7 @@ mod tests {
         let (id, record, stored) = (StripeId::default(), StripeRecord::default(), Profile::LAPTOP.all_slots());
         let stripe = Scattered { id, record, stored, under: map(1), rule: WriteQuorum::default() };
         for (epoch, unsure) in [(1, SlotSet::EMPTY), (3, stored)] {
-            let topology = Topology { map: map(epoch), view: Arc::default(), phase: Phase::Serving, position: 0 };
+            let topology = Topology::new(Arc::unwrap_or_clone(map(epoch)), Default::default());
             assert_eq!(stripe.unsure(&topology, &topology.map.groups[&1]), unsure);
         }
     }

@@ -10,7 +10,7 @@ use futures::StreamExt;
 use rand::rngs::SmallRng;
 use rand::{RngCore, SeedableRng};
 use tamarack_coordinator::Coordinator;
-use tamarack_objects::{Assembly, Condition, Download, ListQuery, Object, Store, Upload};
+use tamarack_objects::{Assembly, Condition, Download, ListQuery, Object, Store, Upload, with_one_read_point};
 use tamarack_rpc::error::{ErrorKind, Failure};
 use tamarack_rpc::guard::RequestId;
 use tamarack_rpc::store::Attributes;
@@ -54,7 +54,8 @@ pub async fn work(world: Arc<World>, end: Duration) {
         let Some(coordinator) = world.pick(world.coordinators.lock().values().cloned()) else { continue };
         let (client, key) = (Client::new(&world, &coordinator), world.pick(keys(&world)).unwrap());
         let patience = if world.chance(0.07) { Duration::from_millis(world.draw(0..80)) } else { LONGEST_REQUEST };
-        let outcome = tokio::time::timeout(patience, coordinator.life.run(client.do_something(&key))).await;
+        let request = with_one_read_point(client.do_something(&key));
+        let outcome = tokio::time::timeout(patience, coordinator.life.run(request)).await;
         assert!(outcome.is_ok() || patience < LONGEST_REQUEST, "a request never ended");
         let outcome = outcome.ok().flatten();
         tracing::info!(key, on = coordinator.life.name, "a client got {outcome:?}");

@@ -4,17 +4,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tamarack_cluster::Grace;
-use tamarack_coordinator::{Coordinator, Options, Storage};
+use tamarack_coordinator::{Coordinator, Options};
 use tamarack_host::Host;
+use tamarack_metadata::Storage;
 use tamarack_objects::{Author, Caller, Store, WriteQuorum};
 use tamarack_relayer::Relayer;
 use tamarack_rpc::identity::{Identity, Role};
 use tamarack_upkeep::Intervals;
 use tracing::Instrument;
 
+use crate::database::Database;
+use crate::disk::OwnDisk;
 use crate::life::{Life, Running};
 use crate::network::Port;
-use crate::storage::{Database, OwnDisk};
 use crate::world::{World, rack_of};
 
 const GRACE: Grace = Grace { node: Duration::from_secs(5), rack: Duration::from_secs(10) };
@@ -29,16 +31,20 @@ pub fn author(store: &Store) -> Author {
 }
 
 pub fn start(world: &Arc<World>) {
-    let coordinators: Vec<String> = (0..=usize::from(world.plan.shared)).map(|it| format!("c{}", it + 1)).collect();
-    for name in &coordinators {
-        tokio::spawn(keep_coordinator(world.clone(), name.clone()).instrument(tracing::info_span!("", name)));
-    }
+    (0..world.plan.coordinators).for_each(|_| add_coordinator(world));
     for (rack, &(_, relayers)) in (1..).zip(&world.plan.racks) {
         for name in (1..=relayers).map(|relayer| format!("r{rack}-{relayer}")) {
             let span = tracing::info_span!("", name);
-            tokio::spawn(keep_relayer(world.clone(), name, coordinators.clone()).instrument(span));
+            tokio::spawn(keep_relayer(world.clone(), name).instrument(span));
         }
     }
+}
+
+/// A relayer learns of it at its next start.
+pub fn add_coordinator(world: &Arc<World>) {
+    let name = format!("c{}", world.lives.lock().len() + 1);
+    world.lives.lock().insert(name.clone(), Life::new(&name));
+    tokio::spawn(keep_coordinator(world.clone(), name.clone()).instrument(tracing::info_span!("", name)));
 }
 
 async fn stay_down(world: &World) {
@@ -52,7 +58,11 @@ async fn stay_down(world: &World) {
 
 async fn keep_coordinator(world: Arc<World>, name: String) {
     loop {
+        while world.watch.lock().is_shut_down {
+            world.pause(1..500).await;
+        }
         let life = Life::new(&name);
+        world.lives.lock().insert(name.clone(), life.clone());
         let storage = match world.plan.shared {
             true => Storage::Database(Arc::new(Database::connect(&world, &life))),
             false => Storage::Disk(Arc::new(OwnDisk::open(&world, &life))),
@@ -69,6 +79,8 @@ async fn keep_coordinator(world: Arc<World>, name: String) {
         let write_quorum = WriteQuorum::new(world.plan.write_racks, profile).unwrap();
         let options = Options {
             name: name.clone(),
+            address: name.clone(),
+            rack: String::new(),
             card: Arc::new(Default::default),
             profile,
             root_keys: None,
@@ -84,8 +96,12 @@ async fn keep_coordinator(world: Arc<World>, name: String) {
                 return;
             };
             let (upkeep, daemon) = (daemon.upkeep.clone(), Arc::new(daemon));
-            world.coordinators.lock().insert(name.clone(), Running { life: life.clone(), daemon });
-            panic!("background work stopped: {}", upkeep.run().await);
+            world.coordinators.lock().insert(name.clone(), Running { life: life.clone(), daemon: daemon.clone() });
+            tokio::select! {
+                biased;
+                failure = daemon.below.metadata.custody().run() => panic!("the metadata stopped: {failure}"),
+                reason = life.until_stop(upkeep.run()) => panic!("background work stopped: {reason}"),
+            }
         };
         life.run(run).await;
         life.crash();
@@ -94,8 +110,9 @@ async fn keep_coordinator(world: Arc<World>, name: String) {
     }
 }
 
-async fn keep_relayer(world: Arc<World>, name: String, coordinators: Vec<String>) {
+async fn keep_relayer(world: Arc<World>, name: String) {
     loop {
+        let coordinators = Vec::from_iter(world.lives.lock().keys().cloned());
         let (life, identity) = (Life::new(&name), Identity::new(Role::Relayer, rack_of(&name), &name));
         let daemon = Arc::new(Relayer::new(identity, &name, world.draw(1..u64::MAX), Port::new(&world, &life)));
         world.relayers.lock().insert(name.clone(), Running { life: life.clone(), daemon: daemon.clone() });

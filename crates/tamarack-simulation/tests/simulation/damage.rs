@@ -1,24 +1,14 @@
 //! The faults that destroy bytes. They seldom take more than an object can lose, so that a lost object is the
 //! product's fault. What they do take too much of is noted as doomed.
 
-use std::collections::BTreeSet;
-use std::sync::Arc;
-use std::time::Duration;
-
 use bytes::Bytes;
-use tamarack_metadata::Memory;
 use tamarack_rpc::ids::StripeId;
 
-use crate::faults::calm;
 use crate::node::{Condition, Disk};
-use crate::storage::Platter;
-use crate::truth::{Nodes, Truth, journal_state};
-use crate::world::{World, rack_of};
+use crate::truth::{Nodes, Truth};
+use crate::world::World;
 
-/// Once the faults stop, every relayer and node is heard again within this time.
-const RECONNECTION: Duration = Duration::from_secs(7);
-
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Damage {
     NewDisks,
     /// A disk that was replaced, or an old copy of the same one, is put back.
@@ -32,8 +22,7 @@ pub enum Damage {
 pub fn inflict(world: &World, damage: Damage, victims: &[String]) {
     let (mut watch, mut nodes) = (world.watch.lock(), world.nodes.lock());
     let (records, mut after) = (watch.records.clone(), nodes.clone());
-    let journal = journal_state(&records);
-    if watch.awaiting_recovery || (!world.plan.shared && journal.base == 0) {
+    if watch.awaiting_recovery {
         return;
     }
     let before = Truth::new(&records, &nodes);
@@ -46,9 +35,7 @@ pub fn inflict(world: &World, damage: Damage, victims: &[String]) {
     let stripes = truth.stripes().into_iter().map(|stripe| stripe.id);
     let doomed: Vec<StripeId> = stripes.filter(|id| truth.is_doomed(world, *id)).collect();
     let dooms_an_object = doomed.iter().any(|id| objects.contains(id) && !watch.doomed.contains(id));
-    if (dooms_an_object && !world.chance(0.05))
-        || truth.journal_gaps(journal.position) != before.journal_gaps(journal.position)
-    {
+    if dooms_an_object && !world.chance(0.05) {
         return;
     }
     tracing::info!(?doomed, "the damage is done");
@@ -87,55 +74,4 @@ fn destroy(
         }
         node.old_disk = Some(node.swap_disk(disk));
     }
-}
-
-/// The coordinator crashes, and comes back with an empty disk or an old copy of its own.
-pub async fn lose_metadata(world: &Arc<World>) -> Option<()> {
-    let (mut disk, old_copy) = (Memory::default(), world.chance(0.4));
-    if old_copy {
-        disk = Memory::clone(&world.watch.lock().records);
-        world.pause(1..10_000).await;
-    }
-    if world.plan.shared || world.weather.lock().calm {
-        return None;
-    }
-    // Only nodes can expose such a disk. A coordinator that heard just those that are behind, or enough empty
-    // ones for a new cluster, could not know. Where there are such nodes, it must be able to hear the others.
-    let empty_racks = {
-        let nodes = world.nodes.lock();
-        nodes
-            .iter()
-            .filter(|(_, node)| node.disk.stamp.cluster == 0)
-            .map(|it| rack_of(it.0))
-            .collect::<BTreeSet<_>>()
-            .len()
-    };
-    if !old_copy && empty_racks <= world.plan.profile.data_racks() {
-        return replace_disk(world, disk);
-    }
-    calm(world);
-    tokio::time::sleep(RECONNECTION).await;
-    if world.now() < world.plan.duration && replace_disk(world, disk).is_some() {
-        while world.watch.lock().awaiting_recovery {
-            tokio::time::sleep(Duration::from_secs(1)).await;
-        }
-    }
-    world.weather.lock().calm = world.now() >= world.plan.duration;
-    Some(())
-}
-
-fn replace_disk(world: &World, disk: Memory) -> Option<()> {
-    let life = world.coordinators.lock().values().next()?.life.clone();
-    let (mut watch, nodes) = (world.watch.lock(), world.nodes.lock());
-    // A batch that a restart has shown to readers, and that has yet to reach any node, is on this disk alone.
-    let journalled = Truth::new(&watch.records, &nodes).journal_gaps(watch.resumed).is_empty();
-    let exposed = nodes.values().any(|node| node.disk.stamp.position > journal_state(&disk).position);
-    if watch.awaiting_recovery || !journalled || !exposed {
-        return None;
-    }
-    tracing::info!(position = journal_state(&disk).position, "the coordinator's disk is replaced");
-    (watch.awaiting_recovery, watch.has_lost_metadata) = (true, true);
-    life.crash();
-    *world.platter.lock() = Platter::holding(disk);
-    Some(())
 }

@@ -9,18 +9,29 @@ use tamarack_upkeep::rates;
 use tokio::time::Instant;
 
 use crate::damage::{self, Damage};
+use crate::database::DATABASE;
+use crate::life::Running;
 use crate::network::{ANYONE, Weather};
 use crate::node::Node;
-use crate::storage::DATABASE;
 use crate::world::{World, rack_of};
+use crate::{daemons, losses};
 
-#[derive(Debug, Clone, Copy)]
+/// Once the faults stop, every daemon is heard again within this time.
+const RECONNECTION: Duration = Duration::from_secs(12);
+const MOST_COORDINATORS: usize = 6;
+
+#[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Fault {
     CoordinatorCrashes,
     CoordinatorFreezes,
     PowerCut,
     CoordinatorFillsUp,
     CoordinatorLosesDisk,
+    CoordinatorsLoseAllDisks,
+    CoordinatorStops,
+    CoordinatorJoins,
+    CoordinatorIsDrained,
+    CoordinatorPartition,
     RelayerCrashes,
     NodesStop,
     NodesAil(Ailment),
@@ -33,12 +44,17 @@ pub enum Fault {
 }
 
 impl Fault {
-    pub const ALL: [Self; 20] = [
+    pub const ALL: [Self; 25] = [
         Self::CoordinatorCrashes,
         Self::CoordinatorFreezes,
         Self::PowerCut,
         Self::CoordinatorFillsUp,
         Self::CoordinatorLosesDisk,
+        Self::CoordinatorsLoseAllDisks,
+        Self::CoordinatorStops,
+        Self::CoordinatorJoins,
+        Self::CoordinatorIsDrained,
+        Self::CoordinatorPartition,
         Self::RelayerCrashes,
         Self::NodesStop,
         Self::NodesAil(Ailment::Full),
@@ -72,7 +88,7 @@ pub async fn inject(world: &Arc<World>) {
 pub fn calm(world: &World) {
     tracing::info!("the faults stop");
     let mut weather = world.weather.lock();
-    *weather = Weather { calm: true, stragglers: weather.stragglers, ..Weather::default() };
+    *weather = Weather { calm: true, lulls: weather.lulls, stragglers: weather.stragglers, ..Weather::default() };
     let (relayers, coordinators) = (world.relayers.lock(), world.coordinators.lock());
     for life in relayers.values().map(|it| &it.life).chain(coordinators.values().map(|it| &it.life)) {
         life.crash_after(0);
@@ -81,8 +97,31 @@ pub fn calm(world: &World) {
         node.start();
         node.ailment = Ailment::Unspecified;
     }
-    let mut platter = world.platter.lock();
-    (platter.full, platter.failing) = (false, false);
+    for mut platter in world.platters.lock().values().map(|it| it.lock()) {
+        (platter.full, platter.failing) = (false, false);
+    }
+}
+
+/// There are no faults for as long as this lives.
+pub struct Lull<'a>(&'a World);
+
+impl<'a> Lull<'a> {
+    /// Returns once the daemons have found each other again.
+    pub async fn begin(world: &'a World) -> Self {
+        calm(world);
+        world.weather.lock().lulls += 1;
+        let lull = Self(world);
+        tokio::time::sleep(RECONNECTION).await;
+        lull
+    }
+}
+
+impl Drop for Lull<'_> {
+    fn drop(&mut self) {
+        let mut weather = self.0.weather.lock();
+        weather.lulls -= 1;
+        weather.calm = weather.lulls > 0 || self.0.now() >= self.0.plan.duration;
+    }
 }
 
 /// One node, a rack, or a few nodes anywhere.
@@ -111,15 +150,36 @@ async fn strike(world: Arc<World>, fault: Fault) -> Option<()> {
         Fault::CoordinatorFreezes => {
             let (life, time) = (coordinator?.life, Duration::from_millis(world.draw(1..12_000)));
             life.freeze_until(Instant::now() + time);
-            world.watch.lock().note_hiccup(&life.name, world.now() + time);
+            world.note_hiccup(&life.name, time.as_millis() as u64);
         }
-        Fault::PowerCut => world.platter.lock().failing = true,
+        Fault::PowerCut => world.platters.lock().get(&coordinator?.life.name)?.lock().failing = true,
         Fault::CoordinatorFillsUp => {
-            world.platter.lock().full = true;
+            let name = &coordinator?.life.name;
+            world.platters.lock().get(name)?.lock().full = true;
             a_while(&world).await;
-            world.platter.lock().full = false;
+            world.platters.lock()[name].lock().full = false;
         }
-        Fault::CoordinatorLosesDisk => damage::lose_metadata(&world).await?,
+        Fault::CoordinatorLosesDisk => losses::lose_one(&world).await?,
+        Fault::CoordinatorsLoseAllDisks if !world.plan.shared && world.chance(0.3) => losses::lose_all(&world).await?,
+        Fault::CoordinatorStops => losses::stop(&world, coordinator?).await?,
+        Fault::CoordinatorJoins if world.lives.lock().len() < MOST_COORDINATORS && world.chance(0.3) => {
+            daemons::add_coordinator(&world);
+            world.relayers.lock().values().for_each(|it| it.life.crash());
+        }
+        Fault::CoordinatorsLoseAllDisks | Fault::CoordinatorJoins => {}
+        Fault::CoordinatorIsDrained => {
+            let (Running { life, daemon }, name) = (coordinator?, world.pick(world.lives.lock().keys().cloned())?);
+            let by = daemons::author(&daemon.store);
+            life.run(daemon.below.coordinators.drain(&name, true, &by)).await?.ok()?;
+            a_while(&world).await;
+            life.run(daemon.below.coordinators.drain(&name, false, &by)).await?.ok()?;
+        }
+        Fault::CoordinatorPartition => {
+            let one = &coordinator?.life.name;
+            let others =
+                Vec::from_iter(world.lives.lock().keys().filter(|it| *it != one && world.chance(0.8)).cloned());
+            partition(&world, one, &others).await;
+        }
         Fault::RelayerCrashes => world.pick(world.relayers.lock().values())?.life.crash_after(world.draw(1..60)),
         Fault::NodesStop => {
             change(&Node::stop);
@@ -131,7 +191,10 @@ async fn strike(world: Arc<World>, fault: Fault) -> Option<()> {
             a_while(&world).await;
             change(&|node| node.ailment = Ailment::Unspecified);
         }
-        Fault::Partition => partition(&world, &victims[0]).await,
+        Fault::Partition => {
+            let one = world.pick([&victims[0], rack_of(&victims[0]), rack_of(&victims[0]), "c1", "c2"]).unwrap();
+            partition(&world, one, &[world.pick([ANYONE, ANYONE, "c1", "r1", DATABASE]).unwrap().to_owned()]).await;
+        }
         Fault::BadNetwork => {
             let [loss, lateness, garbling] = [(); 3].map(|()| world.pick([0.0, 0.002, 0.01, 0.04]).unwrap());
             let set = |weather: &mut Weather, to| (weather.loss, weather.lateness, weather.garbling) = to;
@@ -143,7 +206,7 @@ async fn strike(world: Arc<World>, fault: Fault) -> Option<()> {
         Fault::Drain => {
             let (coordinator, name) =
                 (coordinator?, if world.chance(0.7) { &victims[0] } else { rack_of(&victims[0]) });
-            let by = crate::daemons::author(&coordinator.daemon.store);
+            let by = daemons::author(&coordinator.daemon.store);
             let drain = |draining| coordinator.life.run(coordinator.daemon.below.registry.drain(name, draining, &by));
             drain(true).await?.ok()?;
             if world.chance(0.7) {
@@ -165,14 +228,11 @@ async fn strike(world: Arc<World>, fault: Fault) -> Option<()> {
     Some(())
 }
 
-/// Cuts a node, a rack, a coordinator or the database off from some others, in one direction or both.
-async fn partition(world: &World, node: &str) {
-    let one = world.pick([node, rack_of(node), rack_of(node), "c1", "c2"]).unwrap().to_owned();
-    let other = world.pick([ANYONE, ANYONE, "c1", "r1", DATABASE]).unwrap().to_owned();
-    let mut cuts = vec![(one.clone(), other.clone()), (other, one)];
-    if world.chance(0.3) {
-        cuts.remove(world.draw(0..2));
-    }
+/// Cuts a node, a rack, or a coordinator off from some others, in one direction or both.
+async fn partition(world: &World, one: &str, others: &[String]) {
+    let (outwards, inwards) = world.pick([(true, true), (true, true), (true, false), (false, true)]).unwrap();
+    let mut cuts = Vec::from_iter(others.iter().filter(|_| outwards).map(|other| (one.to_owned(), other.clone())));
+    cuts.extend(others.iter().filter(|_| inwards).map(|other| (other.clone(), one.to_owned())));
     tracing::info!(?cuts, "cut");
     world.weather.lock().cuts.extend(cuts.clone());
     a_while(world).await;

@@ -11,7 +11,7 @@ use tamarack_rpc::ids::StripeId;
 use tamarack_rpc::store::{Change, ObjectRecord};
 
 use crate::node::Condition;
-use crate::truth::{Truth, all, every_version, journal_state, read, stripes_of};
+use crate::truth::{Truth, all, every_version, read, stripes_of};
 use crate::world::World;
 use crate::{packs, recodes, versions};
 
@@ -20,21 +20,20 @@ fn key_of_version(place: &[u8]) -> Option<(String, String)> {
     OBJECTS.parse(place).map(|(bucket, key)| (bucket.0, key)).or(VERSIONS.parse(place).map(|it| (it.bucket, it.key)))
 }
 
-/// Applies a batch to `records`, and checks it if they are the true ones.
-pub fn apply(world: &World, records: &Arc<Memory>, mut changes: Vec<Change>) {
+/// Applies a batch to the true records, and checks it.
+pub fn apply(world: &World, mut changes: Vec<Change>) {
     world.trace(changes.iter().map(|it| (&it.key, &it.value)).collect::<Vec<_>>());
     let (mut watch, nodes) = (world.watch.lock(), world.nodes.lock());
-    if !Arc::ptr_eq(records, &watch.records) {
-        return records.apply(changes).unwrap();
-    }
+    let records = &watch.records.clone();
+    // An entry of the log may change a key twice.
+    changes = Vec::from_iter(BTreeMap::from_iter(changes.into_iter().map(|it| (it.key.clone(), it))).into_values());
     changes.retain(|change| records.get(&change.key).unwrap() != change.value);
     let news: Vec<_> = changes.iter().map(|it| (it.key.clone(), records.get(&it.key).unwrap())).collect();
     // A put is judged by the placement before its batch, since a change of that can only come after it.
     let is_put = |key| STRIPES.parse(key).is_some() || key_of_version(key).is_some() || PARTS.parse(key).is_some();
     let truth = news.iter().any(|(key, _)| is_put(key)).then(|| Truth::new(records, &nodes));
-    let base = journal_state(records).base;
     let before = news.iter().any(|(key, _)| key_of_version(key).is_some()).then(|| versions::Snapshot::of(records));
-    records.apply(changes).unwrap();
+    records.apply(changes);
     if let Some((before, truth)) = before.zip(truth.as_ref()) {
         let now = every_version(records);
         for (_, record) in &now {
@@ -49,9 +48,6 @@ pub fn apply(world: &World, records: &Arc<Memory>, mut changes: Vec<Change>) {
             }
         }
         versions::check_change(world, &mut watch.archive, &before, &now);
-    }
-    if base != 0 && journal_state(records).base != base {
-        world.count("checkpoint");
     }
     for (key, before) in news {
         let existed = before.is_some();
@@ -111,20 +107,22 @@ fn check_write_quorum(truth: &Truth<'_>, object: &ObjectRecord, write_racks: Opt
     }
 }
 
-/// Recovery must give back every version, apart from the batch that was pending, which may go either way.
-pub fn recovered(world: &World, records: Arc<Memory>) {
-    world.count("recovery");
-    let mut watch = world.watch.lock();
-    let pending = journal_state(&watch.records).pending.unwrap_or_default().changes;
-    let pending: Vec<_> = pending.iter().filter_map(|change| key_of_version(&change.key)).collect();
-    let objects = |records: &Memory| {
-        every_version(records)
-            .into_iter()
-            .filter(|(it, _)| !pending.contains(&(it.bucket.clone(), it.key.clone())))
-            .collect::<Vec<_>>()
-    };
-    assert_eq!(objects(&records), objects(&watch.records), "recovery changed the objects");
-    // That batch may take effect only now, and must then be as lawful as any other.
+/// A group has been founded on these records. From the backup they must have the very same versions. From a copy they
+/// may also have the entries that were under way.
+pub fn recovered(world: &World, records: Memory) {
+    let (mut watch, records) = (world.watch.lock(), Arc::new(records));
+    if watch.awaiting_recovery {
+        world.count("recovery from the backup");
+        assert_eq!(every_version(&records), every_version(&watch.records), "recovery changed the objects");
+    } else if read(&watch.records, &CLUSTER_ID).is_some() {
+        world.count(if read(&records, &HOLD).is_some() {
+            "recovery from a copy"
+        } else {
+            "new group without a recovery"
+        });
+    }
+    world.lives.lock().keys().for_each(|name| watch.note_hiccup(name, world.now()));
+    // Those take effect only now, and must be as lawful as any other.
     let before = versions::Snapshot::of(&watch.records);
     versions::check_change(world, &mut watch.archive, &before, &every_version(&records));
     let nodes = world.nodes.lock();
@@ -136,7 +134,7 @@ pub fn recovered(world: &World, records: Arc<Memory>) {
     }
     packs::check_records(&truth);
     watch.versions.clear();
-    (watch.records, watch.awaiting_recovery, watch.resumed) = (records, false, 0);
+    (watch.records, watch.awaiting_recovery) = (records.clone(), false);
 }
 
 pub fn check_all(world: &World) {
@@ -169,7 +167,4 @@ pub fn check_all(world: &World) {
     for (name, _) in every_version(truth.records) {
         assert!(read(truth.records, &BUCKETS.at(&name.bucket)).is_some(), "{name:?} has outlived its bucket");
     }
-    let journal = journal_state(truth.records);
-    let gaps = truth.journal_gaps(journal.position - u64::from(journal.pending.is_some()));
-    assert!(gaps.is_empty(), "the journal has lost the entries {gaps:?}");
 }

@@ -17,6 +17,7 @@ pub struct Life {
     fuse: AtomicU64,
     thaw: Mutex<Instant>,
     ended: CancellationToken,
+    stopping: CancellationToken,
 }
 
 /// A daemon, for as long as `life` lasts.
@@ -34,7 +35,13 @@ impl<T> Clone for Running<T> {
 impl Life {
     pub fn new(name: &str) -> Arc<Self> {
         let (name, thaw) = (name.to_owned(), Mutex::new(Instant::now()));
-        Arc::new(Self { name, fuse: AtomicU64::new(0), thaw, ended: CancellationToken::new() })
+        Arc::new(Self {
+            name,
+            fuse: AtomicU64::new(0),
+            thaw,
+            ended: CancellationToken::new(),
+            stopping: CancellationToken::new(),
+        })
     }
 
     pub fn is_over(&self) -> bool {
@@ -43,6 +50,20 @@ impl Life {
 
     pub fn crash(&self) {
         self.ended.cancel();
+    }
+
+    /// Ends what it [runs until a stop](Self::until_stop).
+    pub fn stop_working(&self) {
+        self.stopping.cancel();
+    }
+
+    pub async fn until_stop<T>(&self, work: impl Future<Output = T>) -> T {
+        tokio::select! {
+            biased;
+            () = self.stopping.cancelled() => {}
+            done = work => return done,
+        }
+        std::future::pending().await
     }
 
     /// 0 calls off a crash that is planned.

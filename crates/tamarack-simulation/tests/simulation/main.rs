@@ -6,23 +6,28 @@
 //! |---|---|
 //! | `runner`, `run`, `plan` | many seeds; one seed from start to end; what a seed chooses |
 //! | `world`, `daemons`, `life` | all that exists; starting its processes; crashing them |
-//! | `network`, `node`, `storage` | the stand-ins |
-//! | `faults`, `damage` | what goes wrong; the faults that destroy bytes |
+//! | `network`, `node`, `disk`, `database` | the stand-ins |
+//! | `faults`, `damage`, `losses` | what goes wrong; the faults that destroy shards; those that take the coordinators' disks |
 //! | `clients`, `operator` | what users do; recovery, and the checks at the end |
 //! | `truth`, `invariants`, `watch` | the records and shards as they really are; what must hold of them; the same over time |
+//! | `agreement` | what must hold of the metadata's copies |
 //! | `packs`, `recodes` | what must hold of packs and their members; of buckets that change their profile |
 //! | `archivist`, `versions` | what users do with versions, locks and lifecycle rules; what must hold of those |
 //! | `history` | what reads may return |
 //! | `races`, `version_races` | scripts for races that few seeds meet; the same for the versions of one key |
 
+mod agreement;
 mod archivist;
 mod clients;
 mod daemons;
 mod damage;
+mod database;
+mod disk;
 mod faults;
 mod history;
 mod invariants;
 mod life;
+mod losses;
 mod network;
 mod node;
 mod operator;
@@ -32,7 +37,6 @@ mod races;
 mod recodes;
 mod run;
 mod runner;
-mod storage;
 mod truth;
 mod version_races;
 mod versions;
@@ -40,7 +44,7 @@ mod watch;
 mod world;
 
 /// Paths that a run of the default length must take, so that it cannot quietly stop testing them.
-const MUST_REACH: [&str; 30] = [
+const MUST_REACH: [&str; 33] = [
     "paper's code",
     "coupled code",
     "put",
@@ -67,8 +71,11 @@ const MUST_REACH: [&str; 30] = [
     "adopt",
     "slot moved",
     "stripe collected",
-    "checkpoint",
-    "recovery",
+    "snapshot installed",
+    "change of voters",
+    "empty disk",
+    "old disk",
+    "recovery from the backup",
     "session ended",
     "unsynced writes lost",
 ];

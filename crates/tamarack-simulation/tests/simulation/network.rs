@@ -9,6 +9,7 @@ use tamarack_rpc::identity::{Identity, Role};
 use tamarack_rpc::internal::*;
 use tonic::Status;
 
+use crate::agreement::check_answer;
 use crate::invariants::check_deletion;
 use crate::life::{Life, Running};
 use crate::node::Node;
@@ -21,6 +22,8 @@ pub const ANYONE: &str = "*";
 pub struct Weather {
     /// The faults have stopped for now.
     pub calm: bool,
+    /// Those who are waiting in that.
+    pub lulls: usize,
     /// The chance that a message is lost, that it is late, and that stored bytes in it are changed.
     pub loss: f64,
     pub lateness: f64,
@@ -98,7 +101,7 @@ impl Network for Port {
         Ok(Arc::new(self.wire(address)))
     }
 
-    fn coordinator(&self, address: &str) -> Answer<Arc<dyn CoordinatorCalls>> {
+    fn coordinator(&self, address: &str, _: Purpose) -> Answer<Arc<dyn CoordinatorCalls>> {
         Ok(Arc::new(self.wire(address)))
     }
 
@@ -125,7 +128,7 @@ impl Wire {
         let Self { world, from, to } = self;
         from.step().await;
         world.trace((&from.name, to, name));
-        let answer = match fate(world, &from.name, to) {
+        let answer = match self.fate(&from.name, to) {
             Fate::Lost => self.break_off().await,
             Fate::Late => straggle(world, 30_000, serve).await.unwrap(),
             Fate::Prompt => {
@@ -133,7 +136,7 @@ impl Wire {
                 serve.await
             }
         };
-        let answer = match fate(world, to, &from.name) {
+        let answer = match self.fate(to, &from.name) {
             Fate::Lost => self.break_off().await,
             Fate::Late => straggle(world, 30_000, async { answer }).await.unwrap(),
             Fate::Prompt => answer,
@@ -141,6 +144,14 @@ impl Wire {
         from.step().await;
         world.trace(answer.as_ref().err().map(Status::message));
         answer
+    }
+
+    fn fate(&self, from: &str, to: &str) -> Fate {
+        let fate = fate(&self.world, from, to);
+        if !matches!(fate, Fate::Prompt) && from.starts_with('c') && to.starts_with('c') {
+            [from, to].iter().for_each(|end| self.world.note_hiccup(end, 10_000));
+        }
+        fate
     }
 
     /// A connection is reset at once, or found to be silent.
@@ -256,6 +267,15 @@ calls!(impl RelayerCalls for Wire {
 impl CoordinatorCalls for Wire {
     async fn beat(&self, report: RackReport) -> Answer<RackReply> {
         let coordinator = self.world.coordinators.lock().get(&*self.to).cloned();
-        self.call_daemon("beat", coordinator, |it| async move { Ok(it.below.cluster.hear(report).await?) }).await
+        self.call_daemon("beat", coordinator, |it| async move { CoordinatorCalls::beat(&*it, report).await }).await
+    }
+
+    async fn replica(&self, request: ReplicaRequest) -> Answer<ReplicaResponse> {
+        let (world, coordinator) = (self.world.clone(), self.world.coordinators.lock().get(&*self.to).cloned());
+        let member = request.member;
+        self.call_daemon("replica", coordinator, move |it| async move {
+            it.replica(request).await.inspect(|response| check_answer(&world, member, response.answer.as_ref()))
+        })
+        .await
     }
 }

@@ -10,11 +10,12 @@ use tamarack_metadata::tables::{GARBAGE, UPLOADS};
 use tamarack_objects::{Condition, Object};
 use tamarack_rpc::api::{ClusterStatus, ConfigureRequest, Health};
 use tamarack_rpc::error::{ErrorKind, Failure};
-use tamarack_rpc::ids::{JOURNAL_GROUP, StripeId};
+use tamarack_rpc::ids::{BACKUP_GROUP, StripeId};
 use tamarack_upkeep::rates;
 
 use crate::archivist::ARCHIVE;
 use crate::clients::{BUCKET, Client, keys};
+use crate::faults::{Fault, Lull};
 use crate::life::Running;
 use crate::truth::{Truth, all, every_version, stripes_of};
 use crate::world::World;
@@ -64,18 +65,33 @@ async fn status(world: &World, coordinator: &Coordinator) -> ClusterStatus {
     status
 }
 
+/// With three voters or more, the loss of one disk must need nobody.
+fn may_need_recovery(world: &World) -> bool {
+    let has_few_voters = world.plan.coordinators < 3 || world.plan.faults.contains(&Fault::CoordinatorIsDrained);
+    world.watch.lock().lost_disks > usize::from(!has_few_voters)
+}
+
+/// A recovery goes on from what is left, so the operator first starts all that can be started.
+async fn recover(world: &World) {
+    let _lull = Lull::begin(world).await;
+    let Some(Running { life, daemon }) = world.pick(world.coordinators.lock().values().cloned()) else { return };
+    if world.coordinators.lock().len() == world.lives.lock().len() {
+        let (force, crash) = (world.chance(0.3), world.chance(0.2) && world.now() < world.plan.duration);
+        life.crash_after(if crash { world.draw(1..300) } else { 0 });
+        let recovery = life.run(daemon.upkeep.recoverer.recover(force)).await;
+        life.crash_after(0);
+        tracing::info!(force, "recovery gave {recovery:?}");
+    }
+}
+
 /// Runs for ever.
 pub async fn watch(world: Arc<World>) {
     loop {
         world.pause(1..4000).await;
         let Some(Running { life, daemon }) = world.pick(world.coordinators.lock().values().cloned()) else { continue };
         if let Phase::Halted(reason) = daemon.below.cluster.roster().topology().phase {
-            assert!(world.watch.lock().has_lost_metadata, "the coordinator halted on sound metadata: {reason}");
-            // Forcing is safe only if every node that may hold the newest entries is heard from.
-            let all_up = daemon.below.cluster.roster().topology().view.up().count() == world.nodes.lock().len();
-            let force = all_up && world.weather.lock().calm && world.chance(0.3);
-            let recovery = life.run(daemon.upkeep.recoverer.recover(force)).await;
-            tracing::info!(force, "recovery gave {recovery:?}");
+            assert!(may_need_recovery(&world), "the coordinator halted on sound metadata: {reason}");
+            recover(&world).await;
         } else {
             life.run(status(&world, &daemon)).await;
         }
@@ -88,7 +104,7 @@ pub async fn converge(world: &World) {
         let stragglers = world.weather.lock().stragglers;
         let limit = ConfigureRequest { repair_bytes_per_s: Some(0), scrub_bytes_per_s: None };
         rates::configure(&it.daemon.below.cluster, &it.daemon.below.metadata, limit).await?;
-        if stragglers == 0 { Ok(()) } else { not_yet(stragglers) }
+        if stragglers == 0 && world.weather.lock().lulls == 0 { Ok(()) } else { not_yet(stragglers) }
     })
     .await;
     until(world, "a scrub", |it| async move { it.daemon.upkeep.scrubs.start().await }).await;
@@ -116,7 +132,12 @@ pub async fn converge(world: &World) {
     })
     .await;
     let coordinators: Vec<_> = world.coordinators.lock().values().cloned().collect();
+    let deadline = world.now() + PATIENCE;
     for coordinator in coordinators {
+        while coordinator.daemon.below.cluster.serving().is_err() {
+            assert!(world.now() < deadline, "{} never served", coordinator.life.name);
+            tokio::time::sleep(Duration::from_secs(1)).await;
+        }
         for key in keys(world) {
             let outcome = Client::new(world, &coordinator).get(&key, true).await;
             assert!(outcome.as_ref().err().is_none_or(|it| it.kind == ErrorKind::NoSuchKey), "{key}: {outcome:?}");
@@ -169,7 +190,7 @@ fn discrepancy(world: &World) -> Option<String> {
         held.insert((place.node.disk.id, place.key));
     }
     nodes.iter().find_map(|(name, node)| {
-        let mut keys = node.disk.shards.keys().filter(|key| !key.starts_with(&JOURNAL_GROUP.to_be_bytes()));
+        let mut keys = node.disk.shards.keys().filter(|key| !key.starts_with(&BACKUP_GROUP.to_be_bytes()));
         let surplus = keys.find(|key| !held.contains(&(node.disk.id, (*key).clone())))?;
         Some(format!("{name} still holds slot {} of {}", surplus[4], StripeId::from_shard_key(surplus).unwrap()))
     })

@@ -18,8 +18,11 @@ pub struct Plan {
     pub time_between_recodes: Option<Duration>,
     /// The nodes and the relayers of each rack.
     pub racks: Vec<(usize, usize)>,
-    /// Two coordinators on a database, rather than one on its own disk.
+    /// Those that the cluster begins with.
+    pub coordinators: usize,
+    /// They use a database, rather than each its own disk.
     pub shared: bool,
+    pub longest_sync_ms: u64,
     pub sizes: Sizes,
     pub faults: Vec<Fault>,
     pub time_between_faults: Duration,
@@ -33,7 +36,7 @@ pub struct Plan {
     pub dawdling: f64,
     /// The share of requests that go to the bucket with versions.
     pub archiving: f64,
-    /// A commit may land between the keys of one read from the database, as it can between threads with sled.
+    /// A commit may land between the keys of one read from the database.
     pub torn_reads: bool,
     /// The coordinators' `--write-racks`.
     pub write_racks: Option<usize>,
@@ -58,8 +61,8 @@ impl Plan {
             .collect();
         let sizes = Sizes {
             page_records: *[3, 10, 1000].choose(random).unwrap(),
-            checkpoint_run_bytes: 2 << 10,
-            short_journal_bytes: 8 << 10,
+            piece_bytes: *[3 << 10, 32 << 10].choose(random).unwrap(),
+            short_log_bytes: *[8 << 10, 64 << 10].choose(random).unwrap(),
             least_groups: random.random_range(2..=5),
             slots_per_node: 1,
             shard_bytes: 2 << 10,
@@ -76,12 +79,14 @@ impl Plan {
             rebuild_batch_bytes: 4 << 10,
             collect_commit_stripes: 3,
         };
-        let share = random.random_range(0.15..0.7);
+        let (share, shared) = (random.random_range(0.15..0.7), random.random_ratio(1, 5));
         Self {
             profile,
             time_between_recodes: [None, None, Some(6), Some(25)].choose(random).unwrap().map(Duration::from_secs),
             racks,
-            shared: random.random_ratio(2, 5),
+            coordinators: if shared { 2 } else { *[1, 2, 3, 3, 3, 3, 4, 5].choose(random).unwrap() },
+            shared,
+            longest_sync_ms: *[3, 6, 30].choose(random).unwrap(),
             sizes,
             faults: Fault::ALL.into_iter().filter(|_| random.random_bool(share)).collect(),
             time_between_faults: Duration::from_millis(*[400, 1000, 2000, 4000, 6000, 10_000].choose(random).unwrap()),

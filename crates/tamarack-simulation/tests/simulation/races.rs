@@ -40,7 +40,7 @@ fn a_read_is_spared_when_its_object_was_garbage_during_its_upload_too() {
             world.pause(4000..9000).await;
         }
     }
-    let outcome = run_script(1, |plan| (plan.shared, plan.dawdling) = (true, 0.0), script);
+    let outcome = run_script(1, |plan| (plan.shared, plan.coordinators, plan.dawdling) = (true, 2, 0.0), script);
     assert_eq!(outcome.failure, None);
 }
 
@@ -236,7 +236,7 @@ async fn settle(world: &World, crashed: &Running<Coordinator>) {
 /// A run follows from its seed, so each run of `script` is the same up to its crash, and that comes one step later each time.
 fn sweep_crashes<F: Future<Output = ()> + Send + 'static>(script: fn(Arc<World>, u64) -> F) {
     fn adjust<const SHARED: bool>(plan: &mut Plan) {
-        (plan.shared, plan.dawdling, plan.keys) = (SHARED, 0.0, 6);
+        (plan.shared, plan.coordinators, plan.dawdling, plan.keys) = (SHARED, 1 + usize::from(SHARED), 0.0, 6);
         (plan.sizes.merge_interval, plan.compact_interval) = (Duration::from_secs(3600), Duration::from_secs(3600));
     }
     let seed = crate::setting("TAMARACK_TEST_SEED").unwrap_or(1);

@@ -43,5 +43,8 @@ async fn keep_checking(world: Arc<World>) {
     loop {
         tokio::time::sleep(Duration::from_secs(1)).await;
         invariants::check_all(&world);
+        for (name, _) in world.coordinators.lock().iter().filter(|(_, it)| it.daemon.below.cluster.serving().is_err()) {
+            world.note_hiccup(name, 1000);
+        }
     }
 }

@@ -4,11 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use tamarack_code::{Profile, SlotSet};
-use tamarack_metadata::tables::{DOUBTS, GROUPS, JOURNAL_STATE, NODES, OBJECTS, PARTS, POOLS, STRIPES, VERSIONS};
+use tamarack_metadata::tables::{DOUBTS, GROUPS, NODES, OBJECTS, PARTS, POOLS, STRIPES, VERSIONS};
 use tamarack_metadata::{Address, Key, Memory, Name, Records, Scan, Stored, Value, VersionKey};
 use tamarack_objects::stripes::{Stripe, stripe_ids};
-use tamarack_rpc::ids::{JOURNAL_GROUP, StripeId, slot_prefix};
-use tamarack_rpc::store::{JournalState, ObjectRecord, PoolRecord};
+use tamarack_rpc::ids::StripeId;
+use tamarack_rpc::store::{ObjectRecord, PoolRecord};
 
 use crate::node::{Condition, Node};
 use crate::world::World;
@@ -31,10 +31,6 @@ pub fn every_version(records: &Memory) -> Vec<(VersionKey, ObjectRecord)> {
     let history =
         all(records, VERSIONS.scan()).into_iter().map(|(name, it)| (name, it.record)).filter(|(_, it)| !it.stub);
     all(records, OBJECTS.scan()).into_iter().map(name).chain(history).collect()
-}
-
-pub fn journal_state(records: &Memory) -> JournalState {
-    read(records, &JOURNAL_STATE).map(|it| it.record).unwrap_or_default()
 }
 
 pub fn stripes_of(object: &ObjectRecord) -> impl Iterator<Item = StripeId> {
@@ -119,14 +115,5 @@ impl<'a> Truth<'a> {
     fn dependable(&self, id: StripeId) -> SlotSet {
         let has_rot = |key: &[u8]| self.nodes.values().any(|node| node.condition(key) == Some(Condition::Rotten));
         self.slots(id, |it| it.node.condition(&it.key) == Some(Condition::Sound) && !has_rot(&it.key))
-    }
-
-    /// The positions from the journal's base to `last` that no node has a sound entry for.
-    pub fn journal_gaps(&self, last: u64) -> Vec<u64> {
-        let key = |position: &u64| [slot_prefix(JOURNAL_GROUP, 0), position.to_be_bytes().into()].concat();
-        // A replay goes by the base in the last entry that it finds, which may be the pending one.
-        let JournalState { base, pending, .. } = journal_state(self.records);
-        let base = pending.filter(|entry| self.survives(&key(&entry.position))).map_or(base, |entry| entry.base);
-        (base..=last).take_while(|_| base != 0).filter(|position| !self.survives(&key(position))).collect()
     }
 }

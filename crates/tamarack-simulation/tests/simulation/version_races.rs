@@ -84,7 +84,7 @@ fn a_put_that_began_before_its_key_was_locked_adds_a_version() {
 }
 
 fn torn(plan: &mut Plan) {
-    (plan.shared, plan.torn_reads, plan.dawdling) = (true, true, 0.0);
+    (plan.shared, plan.coordinators, plan.torn_reads, plan.dawdling) = (true, 2, true, 0.0);
 }
 
 async fn archive(world: &Arc<World>) -> Running<Coordinator> {

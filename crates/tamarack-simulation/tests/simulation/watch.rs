@@ -10,35 +10,37 @@ use tamarack_metadata::tables::{BEATS, EPOCH, GARBAGE, STRIPES};
 use tamarack_rpc::ids::StripeId;
 use tamarack_rpc::store::ObjectRecord;
 
+use crate::agreement::Agreement;
 use crate::life::Life;
-use crate::truth::{Truth, journal_state, read, stripes_of};
+use crate::truth::{Truth, read, stripes_of};
 use crate::versions::Archive;
 use crate::world::World;
 
-/// How long before a read its coordinator must have been in touch with the database, for its pin to be sure to count.
+/// How long before a read its coordinator must have been in touch with the metadata, for its pin to be sure to count.
 const IN_TOUCH: Duration = Duration::from_secs(6);
 
 #[derive(Default)]
 pub struct Watch {
-    /// The true metadata. While the coordinator's disk is lost, it is what that disk last held.
+    /// The true metadata.
     pub records: Arc<Memory>,
-    /// The coordinator has been given an empty or old disk, and has not yet recovered.
+    pub agreement: Agreement,
+    /// How many of the coordinators' disks faults have replaced.
+    pub lost_disks: usize,
+    /// They have just replaced all, and the backup has not yet been restored.
     pub awaiting_recovery: bool,
-    /// That has happened at some time.
-    pub has_lost_metadata: bool,
-    /// The position of a pending batch that reads can see, since a restart has applied it.
-    pub resumed: u64,
+    /// No coordinator is started for now.
+    pub is_shut_down: bool,
     /// Stripes that faults have taken too much of. Losing them is not the product's fault.
     pub doomed: BTreeSet<StripeId>,
     /// The epoch at which each stripe was recorded.
     pub recorded_at: BTreeMap<StripeId, u64>,
-    /// Every version that has been an object since the metadata was last opened.
+    /// Every version that has been an object since the metadata was last recovered.
     pub versions: BTreeSet<Bytes>,
     pub archive: Archive,
     reads: Vec<OpenRead>,
     /// The coordinator that opened each session, and when.
     sessions: BTreeMap<u64, (Arc<Life>, Duration)>,
-    /// Until when each coordinator last had trouble with the database, or will have.
+    /// Until when each coordinator last had trouble with the metadata, or will have.
     hiccups: BTreeMap<String, Duration>,
 }
 
@@ -51,18 +53,6 @@ struct OpenRead {
 }
 
 impl Watch {
-    pub fn new(records: Arc<Memory>) -> Self {
-        Self { records, ..Self::default() }
-    }
-
-    pub fn reopen(&mut self, before: &Arc<Memory>, after: Arc<Memory>) {
-        if Arc::ptr_eq(before, &self.records) {
-            // A crash undoes the batch that is pending, and the restart applies it again.
-            self.versions.clear();
-            (self.resumed, self.records) = (journal_state(&after).position, after);
-        }
-    }
-
     pub fn note_hiccup(&mut self, coordinator: &str, when: Duration) {
         let last = self.hiccups.entry(coordinator.to_owned()).or_default();
         *last = when.max(*last);
@@ -77,9 +67,9 @@ impl Watch {
     }
 
     /// Whether a coordinator has been running, and in touch with the metadata, since a little before `since`.
-    fn is_well(&self, world: &World, coordinator: &Life, since: Duration) -> bool {
+    fn is_well(&self, coordinator: &Life, since: Duration) -> bool {
         let out_of_touch = self.hiccups.get(&coordinator.name).is_some_and(|until| *until + IN_TOUCH > since);
-        !(coordinator.is_over() || (world.plan.shared && out_of_touch))
+        !(coordinator.is_over() || out_of_touch)
     }
 
     pub fn stripe_changed(&mut self, world: &World, truth: &Truth<'_>, id: StripeId, existed: bool) {
@@ -89,7 +79,7 @@ impl Watch {
             world.count("stripe collected");
             let mut reads = self.reads.iter().filter(|it| Arc::strong_count(&it.open) > 1 && it.stripes.contains(&id));
             assert!(
-                !reads.any(|it| self.is_well(world, &it.coordinator, it.since)),
+                !reads.any(|it| self.is_well(&it.coordinator, it.since)),
                 "stripe {id} was collected during a read"
             );
         } else if !existed {
@@ -107,11 +97,11 @@ impl Watch {
     pub fn session_changed(&mut self, world: &World, session: u64) {
         if let Some(beat) = read(&self.records, &BEATS.at(&session)) {
             let owner = world.coordinators.lock().get(&beat.record.name).map(|it| (it.life.clone(), world.now()));
-            self.sessions.extend(owner.filter(|_| world.plan.shared).map(|owner| (session, owner)));
+            self.sessions.extend(owner.map(|owner| (session, owner)));
         } else {
             world.count("session ended");
             if let Some((owner, since)) = self.sessions.remove(&session) {
-                assert!(!self.is_well(world, &owner, since), "{} was taken for dead", owner.name);
+                assert!(!self.is_well(&owner, since), "{} was taken for dead", owner.name);
             }
         }
     }

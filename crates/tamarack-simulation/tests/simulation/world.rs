@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -16,13 +17,13 @@ use tamarack_coordinator::Coordinator;
 use tamarack_relayer::Relayer;
 use tokio::time::Instant;
 
+use crate::disk::Platter;
 use crate::history::History;
-use crate::life::Running;
+use crate::life::{Life, Running};
 use crate::network::Weather;
 use crate::node::Node;
 use crate::plan::{Plan, profiles};
 use crate::runner::Counts;
-use crate::storage::Platter;
 use crate::watch::Watch;
 
 /// A run that takes more steps than this is going round in circles.
@@ -36,8 +37,11 @@ pub struct World {
     pub relayers: Mutex<BTreeMap<String, Running<Relayer>>>,
     pub coordinators: Mutex<BTreeMap<String, Running<Coordinator>>>,
     pub weather: Mutex<Weather>,
-    /// The metadata's disk or database.
-    pub platter: Mutex<Platter>,
+    /// The last run of each coordinator, whether it is starting, running or over.
+    pub lives: Mutex<BTreeMap<String, Arc<Life>>>,
+    /// Each one's disk, unless they share a database.
+    pub platters: Mutex<BTreeMap<String, Arc<Mutex<Platter>>>>,
+    pub database_position: AtomicU64,
     pub watch: Mutex<Watch>,
     pub history: Mutex<History>,
     started: Instant,
@@ -58,7 +62,6 @@ impl World {
                 nodes.insert(name.clone(), Node::new(name, random.random()));
             }
         }
-        let platter = Platter::default();
         Arc::new(Self {
             codes: profiles().map(Code::new),
             plan,
@@ -66,8 +69,10 @@ impl World {
             relayers: Mutex::default(),
             coordinators: Mutex::default(),
             weather: Mutex::default(),
-            watch: Mutex::new(Watch::new(platter.live())),
-            platter: Mutex::new(platter),
+            watch: Mutex::default(),
+            lives: Mutex::default(),
+            platters: Mutex::default(),
+            database_position: AtomicU64::new(0),
             history: Mutex::default(),
             started: Instant::now(),
             random: Mutex::new(random),
@@ -110,6 +115,11 @@ impl World {
         (self.now(), event).hash(hasher);
         *steps += 1;
         assert!(*steps < MOST_STEPS, "the cluster is going round in circles");
+    }
+
+    /// A coordinator has trouble with the metadata, which may last this long.
+    pub fn note_hiccup(&self, coordinator: &str, ms: u64) {
+        self.watch.lock().note_hiccup(coordinator, self.now() + Duration::from_millis(ms));
     }
 
     /// Notes that a path was taken.

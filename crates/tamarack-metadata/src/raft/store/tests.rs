@@ -28,7 +28,7 @@ async fn the_store_passes_the_suite_of_openraft() {
 #[test]
 fn the_runtime_passes_the_suite_of_openraft() {
     use crate::raft::runtime::Runtime;
-    <Runtime as openraft::AsyncRuntime>::run(openraft::rt::testing::Suite::<Runtime>::test_all());
+    openraft::rt::testing::Suite::<Runtime>::test_all();
 }
 
 fn records(numbers: std::ops::Range<u32>, value: Option<&[u8]>) -> Vec<Change> {
