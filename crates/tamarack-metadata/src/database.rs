@@ -93,6 +93,7 @@ impl Custody for InDatabase {
             let outlook = self.site.outlook();
             if outlook.is_serving && swept != Some(outlook.version) {
                 let everything = PieceId::snapshot_at(0)..PieceId::log_to(u64::MAX);
+                self.site.pieces().await;
                 swept = self.site.discard(everything).await.ok().map(|()| outlook.version);
             }
             tokio::time::sleep(SWEEP_INTERVAL).await;

@@ -49,12 +49,21 @@ pub struct RackVault {
     codes: Mutex<Vec<Arc<Code>>>,
     /// What the last listing found, and what has been written since.
     found: Mutex<BTreeMap<Edition, Holdings>>,
+    /// The nodes on which that listing found the journal of an earlier format.
+    journal_holders: Mutex<BTreeSet<String>>,
 }
 
 impl RackVault {
     /// `profile` is the coordinator's default.
     pub fn new(roster: Arc<Roster>, racks: Arc<Racks>, profile: Profile) -> Self {
-        Self { roster, racks, profile, codes: Mutex::default(), found: Mutex::default() }
+        Self {
+            roster,
+            racks,
+            profile,
+            codes: Mutex::default(),
+            found: Mutex::default(),
+            journal_holders: Mutex::default(),
+        }
     }
 
     /// While the metadata is not known to be that of the nodes, calls go to those of the commonest cluster.
@@ -137,11 +146,6 @@ fn turn(edition: &Edition) -> usize {
     usize::from(edition.checksum as u16)
 }
 
-/// The nodes that are up, and hold something of the cluster or may by now.
-fn holders(topology: &Topology) -> impl Iterator<Item = &String> {
-    topology.view.up().filter(|(_, node)| topology.is_ours(node)).map(|(name, _)| name)
-}
-
 impl Site for RackVault {
     fn outlook(&self) -> Outlook {
         outlook(&self.roster.topology(), self.profile)
@@ -153,18 +157,23 @@ impl Vault for RackVault {
     async fn pieces(&self) -> BTreeMap<PieceId, Piece> {
         let topology = &self.topology();
         let patience = if topology.verdict.agrees { STRAGGLER_WAIT } else { 4 * LIST_PATIENCE };
-        let range =
-            &KeyRange { start: prefix(PieceId::snapshot_at(0)).into(), end: slot_prefix(BACKUP_GROUP + 1, 0).into() };
-        let lists = holders(topology).map(|node| async move {
+        let range = &KeyRange::of_prefix(&BACKUP_GROUP.to_be_bytes());
+        let lists = topology.view.up().filter(|(_, node)| topology.is_ours(node)).map(|(node, _)| async move {
             let keys = timeout(patience, self.racks.keys(topology, node, range.clone())).await;
             (node, keys.ok().and_then(Result::ok).unwrap_or_default())
         });
-        let mut found = BTreeMap::<Edition, Holdings>::new();
+        let (mut found, mut journal_holders) = (BTreeMap::<Edition, Holdings>::new(), BTreeSet::new());
         for (node, keys) in join_all(lists).await {
-            for (edition, slot) in keys.iter().filter_map(|key| Edition::parse(key)) {
-                found.entry(edition).or_default().entry(node.clone()).or_default().insert(slot);
+            for key in keys {
+                match Edition::parse(&key) {
+                    Some((edition, slot)) => {
+                        found.entry(edition).or_default().entry(node.clone()).or_default().insert(slot)
+                    }
+                    None => _ = journal_holders.insert(node.clone()),
+                }
             }
         }
+        *self.journal_holders.lock() = journal_holders;
         let (ground, mut pieces) = (Ground::of(topology, false), BTreeMap::new());
         for (edition, piece) in found.iter().filter_map(|(it, held)| Some((it, self.describe(&ground, it, held)?))) {
             let best: &mut Piece = pieces.entry(edition.id).or_insert(piece);
@@ -221,11 +230,16 @@ impl Vault for RackVault {
 
     async fn discard(&self, range: Range<PieceId>) -> Result<()> {
         let topology = &self.roster.agreeing()?;
-        self.found.lock().retain(|edition, _| !range.contains(&edition.id));
-        let start =
-            if range.start == PieceId::snapshot_at(0) { slot_prefix(BACKUP_GROUP, 0) } else { prefix(range.start) };
+        let is_in_range = |edition: &Edition, _: &mut Holdings| range.contains(&edition.id);
+        let mut nodes =
+            BTreeSet::from_iter(self.found.lock().extract_if(.., is_in_range).flat_map(|it| it.1.into_keys()));
+        let mut start = prefix(range.start);
+        if range.start == PieceId::snapshot_at(0) {
+            nodes.append(&mut self.journal_holders.lock());
+            start = slot_prefix(BACKUP_GROUP, 0);
+        }
         let keys = &KeyRange { start: start.into(), end: prefix(range.end).into() };
-        let deletes = holders(topology).map(|node| self.racks.delete_range(topology, node, keys.clone()));
+        let deletes = nodes.iter().map(|node| self.racks.delete_range(topology, node, keys.clone()));
         let late =
             |_| ErrorKind::Unavailable.because("a node did not delete its part of the metadata's backup in time");
         timeout(STRAGGLER_WAIT, join_all(deletes)).await.map_err(late)?.into_iter().collect()

@@ -59,7 +59,7 @@ pub(super) async fn catch_up(member: &Member) -> Result<()> {
             },
             () = tokio::time::sleep_until(deadline) => unavailable("its copy is behind"),
         };
-        if Instant::now() >= deadline {
+        if Instant::now() + RETRY_PAUSE >= deadline {
             return Err(unavailable(format!("this coordinator cannot read the metadata: {failure}")));
         }
         tokio::time::sleep(RETRY_PAUSE).await;

@@ -164,11 +164,11 @@ impl Replica {
         self.leader() == Some(self.id)
     }
 
-    /// Resolves once this copy's vote or its group's members have changed since this call.
+    /// Resolves once this copy's vote has changed since this call, or its Raft has stopped.
     pub(super) fn next_election(&self) -> impl Future<Output = ()> + use<> {
         let mut server = self.raft.server_metrics();
-        drop(server.borrow_and_update());
-        async move { _ = server.changed().await }
+        let vote = server.borrow_and_update().vote;
+        async move { while server.changed().await.is_ok() && server.borrow_watched().vote == vote {} }
     }
 
     /// Appends a command if this copy leads, and returns once it is applied here.

@@ -97,10 +97,13 @@ async fn keep_coordinator(world: Arc<World>, name: String) {
             };
             let (upkeep, daemon) = (daemon.upkeep.clone(), Arc::new(daemon));
             world.coordinators.lock().insert(name.clone(), Running { life: life.clone(), daemon: daemon.clone() });
+            let work = async {
+                if world.plan.has_objects { upkeep.run().await } else { crate::registers::keep_serving(&daemon).await }
+            };
             tokio::select! {
                 biased;
                 failure = daemon.below.metadata.custody().run() => panic!("the metadata stopped: {failure}"),
-                reason = life.until_stop(upkeep.run()) => panic!("background work stopped: {reason}"),
+                reason = life.until_stop(work) => panic!("background work stopped: {reason}"),
             }
         };
         life.run(run).await;

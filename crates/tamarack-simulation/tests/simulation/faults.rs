@@ -17,7 +17,7 @@ use crate::world::{World, rack_of};
 use crate::{daemons, losses};
 
 /// Once the faults stop, every daemon is heard again within this time.
-const RECONNECTION: Duration = Duration::from_secs(12);
+const RECONNECTION: Duration = Duration::from_secs(7);
 const MOST_COORDINATORS: usize = 6;
 
 #[derive(Debug, Clone, Copy, PartialEq)]

@@ -121,7 +121,7 @@ pub fn recovered(world: &World, records: Memory) {
             "new group without a recovery"
         });
     }
-    world.lives.lock().keys().for_each(|name| watch.note_hiccup(name, world.now()));
+    watch.forget_sessions();
     // Those take effect only now, and must be as lawful as any other.
     let before = versions::Snapshot::of(&watch.records);
     versions::check_change(world, &mut watch.archive, &before, &every_version(&records));

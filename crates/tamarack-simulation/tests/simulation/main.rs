@@ -5,6 +5,7 @@
 //! | Module | Job |
 //! |---|---|
 //! | `runner`, `run`, `plan` | many seeds; one seed from start to end; what a seed chooses |
+//! | `registers` | a lighter run, of the metadata alone |
 //! | `world`, `daemons`, `life` | all that exists; starting its processes; crashing them |
 //! | `network`, `node`, `disk`, `database` | the stand-ins |
 //! | `faults`, `damage`, `losses` | what goes wrong; the faults that destroy shards; those that take the coordinators' disks |
@@ -35,6 +36,7 @@ mod packs;
 mod plan;
 mod races;
 mod recodes;
+mod registers;
 mod run;
 mod runner;
 mod truth;
@@ -44,7 +46,7 @@ mod watch;
 mod world;
 
 /// Paths that a run of the default length must take, so that it cannot quietly stop testing them.
-const MUST_REACH: [&str; 33] = [
+const MUST_REACH: [&str; 30] = [
     "paper's code",
     "coupled code",
     "put",
@@ -73,28 +75,46 @@ const MUST_REACH: [&str; 33] = [
     "stripe collected",
     "snapshot installed",
     "change of voters",
-    "empty disk",
-    "old disk",
-    "recovery from the backup",
     "session ended",
     "unsynced writes lost",
 ];
-const DEFAULT_SEEDS: u64 = 24;
+const METADATA_MUST_REACH: [&str; 11] = [
+    "read of a register",
+    "swap of a register",
+    "addition",
+    "unsynced writes lost",
+    "snapshot installed",
+    "change of voters",
+    "empty disk",
+    "old disk",
+    "new group without a recovery",
+    "recovery from a copy",
+    "recovery from the backup",
+];
 
 fn setting(name: &str) -> Option<u64> {
     std::env::var(name).ok().map(|value| value.parse().unwrap_or_else(|_| panic!("{name} must be a number")))
 }
 
-#[test]
-fn the_invariants_hold_under_faults_and_the_cluster_converges() {
+fn run_seeds(run: runner::Run, default_seeds: u64, must_reach: &[&str]) {
     let first = setting("TAMARACK_TEST_SEED");
-    let count = setting("TAMARACK_TEST_SIMULATIONS").unwrap_or(if first.is_some() { 1 } else { DEFAULT_SEEDS });
+    let count = setting("TAMARACK_TEST_SIMULATIONS").unwrap_or(if first.is_some() { 1 } else { default_seeds });
     let first = first.unwrap_or(1);
-    let (counts, failures) = runner::run_all(first..first + count);
+    let (counts, failures) = runner::run_all(run, first..first + count);
     println!("{count} seeds from {first}: {counts:#?}");
     assert!(failures.is_empty(), "to replay one with its log, set TAMARACK_TEST_SEED:\n{}", failures.join("\n"));
-    let missed: Vec<_> = MUST_REACH.iter().filter(|path| !counts.contains_key(*path)).collect();
-    assert!(count < DEFAULT_SEEDS || missed.is_empty(), "no seed reached {missed:?}");
+    let missed: Vec<_> = must_reach.iter().filter(|path| !counts.contains_key(*path)).collect();
+    assert!(count < default_seeds || missed.is_empty(), "no seed reached {missed:?}");
+}
+
+#[test]
+fn the_invariants_hold_under_faults_and_the_cluster_converges() {
+    run_seeds(runner::whole_cluster, 24, &MUST_REACH);
+}
+
+#[test]
+fn the_copies_agree_and_lose_nothing_under_faults() {
+    run_seeds(runner::metadata_alone, 150, &METADATA_MUST_REACH);
 }
 
 #[test]
@@ -102,9 +122,11 @@ fn a_seed_replays_exactly() {
     let first = setting("TAMARACK_TEST_SEED").unwrap_or(1);
     let mut traces = std::collections::BTreeSet::new();
     for seed in first..first + setting("TAMARACK_TEST_REPLAYS").unwrap_or(4) {
-        let [one, other] = [seed; 2].map(|seed| std::thread::spawn(move || runner::run_one(seed)));
-        let (one, other) = (one.join().unwrap(), other.join().unwrap());
-        assert_eq!(one, other, "seed {seed} took two courses; tamarack-host has the rules that prevent that");
-        assert!(traces.insert(one.trace), "seed {seed} took the same course as another");
+        for run in [runner::whole_cluster, runner::metadata_alone] {
+            let [one, other] = [seed; 2].map(|seed| std::thread::spawn(move || run(seed)));
+            let (one, other) = (one.join().unwrap(), other.join().unwrap());
+            assert_eq!(one, other, "seed {seed} took two courses; tamarack-host has the rules that prevent that");
+            assert!(traces.insert(one.trace), "seed {seed} took the same course as another");
+        }
     }
 }

@@ -43,7 +43,7 @@ where
     panic!("the cluster never got to {what}: {last:?}");
 }
 
-fn not_yet(why: impl std::fmt::Debug) -> Result<(), Failure> {
+pub fn not_yet(why: impl std::fmt::Debug) -> Result<(), Failure> {
     Err(ErrorKind::Unavailable.because(format!("{why:?}")))
 }
 
@@ -92,7 +92,7 @@ pub async fn watch(world: Arc<World>) {
         if let Phase::Halted(reason) = daemon.below.cluster.roster().topology().phase {
             assert!(may_need_recovery(&world), "the coordinator halted on sound metadata: {reason}");
             recover(&world).await;
-        } else {
+        } else if world.plan.has_objects {
             life.run(status(&world, &daemon)).await;
         }
     }

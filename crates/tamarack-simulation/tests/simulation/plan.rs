@@ -12,6 +12,8 @@ use crate::faults::Fault;
 
 #[derive(Debug)]
 pub struct Plan {
+    /// Without them, only the metadata is used.
+    pub has_objects: bool,
     /// The one that buckets begin with.
     pub profile: Profile,
     /// The operator recodes a bucket about this often, if at all.
@@ -53,6 +55,11 @@ pub fn profiles() -> [Profile; 4] {
     .map(|text| text.parse().unwrap())
 }
 
+/// It calls for three voters, so that further coordinators only serve.
+pub fn three_racks() -> Profile {
+    "racks=3,width=2,locality=1,data-racks=2,helpers=2".parse().unwrap()
+}
+
 impl Plan {
     pub fn new(random: &mut impl Rng) -> Self {
         let profile = *profiles().choose(random).unwrap();
@@ -81,6 +88,7 @@ impl Plan {
         };
         let (share, shared) = (random.random_range(0.15..0.7), random.random_ratio(1, 5));
         Self {
+            has_objects: true,
             profile,
             time_between_recodes: [None, None, Some(6), Some(25)].choose(random).unwrap().map(Duration::from_secs),
             racks,

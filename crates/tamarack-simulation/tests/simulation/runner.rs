@@ -48,8 +48,15 @@ fn note_panics() {
     PANICS.set(Some(Vec::new()));
 }
 
-pub fn run_one(seed: u64) -> Outcome {
+/// A kind of run.
+pub type Run = fn(u64) -> Outcome;
+
+pub fn whole_cluster(seed: u64) -> Outcome {
     run_script(seed, |_| {}, crate::run::run)
+}
+
+pub fn metadata_alone(seed: u64) -> Outcome {
+    run_script(seed, crate::registers::adjust, crate::registers::run)
 }
 
 /// Runs `script` in the world of `seed`, with its plan changed by `adjust`.
@@ -72,16 +79,16 @@ where
 }
 
 /// Returns what the seeds did between them, and their failures. A single seed prints its log.
-pub fn run_all(seeds: Range<u64>) -> (Counts, Vec<String>) {
+pub fn run_all(run: Run, seeds: Range<u64>) -> (Counts, Vec<String>) {
     let verbose = seeds.end - seeds.start == 1;
     let (seeds, results) = (Mutex::new(seeds), Mutex::new((Counts::new(), Vec::new())));
     let work = || {
         let log = tracing_subscriber::fmt().with_timer(SimulatedTime::default()).with_target(false).with_ansi(false);
-        let filter = tracing_subscriber::EnvFilter::try_from_default_env().unwrap_or("info".into());
+        let filter = tracing_subscriber::EnvFilter::try_from_default_env().unwrap_or("info,openraft=off".into());
         let _log =
             verbose.then(|| tracing::subscriber::set_default(log.with_env_filter(filter).with_test_writer().finish()));
         while let Some(seed) = { seeds.lock().next() }.filter(|_| results.lock().1.len() < MOST_FAILURES) {
-            let (outcome, (counts, failures)) = (run_one(seed), &mut *results.lock());
+            let (outcome, (counts, failures)) = (run(seed), &mut *results.lock());
             outcome.counts.into_iter().for_each(|(what, count)| *counts.entry(what).or_default() += count);
             failures.extend(outcome.failure.map(|failure| format!("seed {seed}: {failure}")));
         }

@@ -16,7 +16,7 @@ use crate::truth::{Truth, read, stripes_of};
 use crate::versions::Archive;
 use crate::world::World;
 
-/// How long before a read its coordinator must have been in touch with the metadata, for its pin to be sure to count.
+/// How long after its trouble with the metadata a coordinator may still be taken for dead.
 const IN_TOUCH: Duration = Duration::from_secs(6);
 
 #[derive(Default)]
@@ -72,16 +72,24 @@ impl Watch {
         !(coordinator.is_over() || out_of_touch)
     }
 
+    fn has_kept_its_session(&self, read: &OpenRead) -> bool {
+        let is_its =
+            |(owner, since): &(Arc<Life>, Duration)| Arc::ptr_eq(owner, &read.coordinator) && *since < read.since;
+        !read.coordinator.is_over() && self.sessions.values().any(is_its)
+    }
+
+    /// A recovery ends them all.
+    pub fn forget_sessions(&mut self) {
+        self.sessions.clear();
+    }
+
     pub fn stripe_changed(&mut self, world: &World, truth: &Truth<'_>, id: StripeId, existed: bool) {
         let stripe = read(truth.records, &STRIPES.at(&id));
         tracing::debug!(%id, existed, owed = ?stripe.as_ref().map(|it| &it.record.owed), "a stripe changed");
         if stripe.is_none() {
             world.count("stripe collected");
             let mut reads = self.reads.iter().filter(|it| Arc::strong_count(&it.open) > 1 && it.stripes.contains(&id));
-            assert!(
-                !reads.any(|it| self.is_well(&it.coordinator, it.since)),
-                "stripe {id} was collected during a read"
-            );
+            assert!(!reads.any(|it| self.has_kept_its_session(it)), "stripe {id} was collected during a read");
         } else if !existed {
             self.recorded_at.insert(id, read(truth.records, &EPOCH).unwrap());
             if truth.is_doomed(world, id) {

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -31,7 +31,7 @@ const MOST_STEPS: u64 = 3_000_000;
 
 pub struct World {
     pub plan: Plan,
-    codes: [Code; 4],
+    codes: LazyLock<[Code; 4]>,
     /// Each daemon's name is its address too.
     pub nodes: Mutex<BTreeMap<String, Node>>,
     pub relayers: Mutex<BTreeMap<String, Running<Relayer>>>,
@@ -63,7 +63,7 @@ impl World {
             }
         }
         Arc::new(Self {
-            codes: profiles().map(Code::new),
+            codes: LazyLock::new(|| profiles().map(Code::new)),
             plan,
             nodes: Mutex::new(nodes),
             relayers: Mutex::default(),
