@@ -189,7 +189,8 @@ async fn racing_writes_leave_exactly_one(cluster: &Cluster) {
 
 async fn uploads_beyond_the_limit_get_a_retryable_error(cluster: &Cluster) {
     let (mut writers, mut puts) = (Vec::new(), tokio::task::JoinSet::new());
-    let client = cluster.impatient();
+    let first = cluster.env["TAMARACK_ENDPOINT"].split(',').next().unwrap();
+    let client = cluster.builder().endpoints(first).retry_for(std::time::Duration::ZERO).build().unwrap();
     for index in 0..257 {
         let ((writer, reader), client) = (tokio::io::duplex(1), client.clone());
         puts.spawn(async move { client.put_stream(BUCKET, &index.to_string(), reader, &PutOptions::default()).await });

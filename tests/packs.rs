@@ -258,6 +258,7 @@ async fn a_recovered_coordinator_names_the_members_of_a_pack_that_is_beyond_repa
     cluster.lose_the_metadata().await;
     cluster.run("recover");
     cluster.healthy().await;
+    cluster.run("purge");
     delete(&cluster, &deleted[..1]).await;
     cluster.run("compact");
     cluster.verify(&kept).await;

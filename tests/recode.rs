@@ -206,6 +206,7 @@ async fn a_recode_waits_for_a_rack_but_not_for_a_node_and_goes_on_after_the_meta
     cluster.lose_the_metadata().await;
     cluster.start("r5");
     until("it is recovered", async || admin.recover(false).await.is_ok()).await;
+    cluster.run("purge");
     cluster.kill("r3n1");
     let done = progress(&cluster, "it has finished", |it| !it.running).await;
     assert_eq!((done.moved_objects, done.moved_bytes, &*done.obstacle), (8, done.total_bytes, ""));

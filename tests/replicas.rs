@@ -66,9 +66,10 @@ async fn each_coordinator_in_turn_is_wiped_restored_or_damaged_and_rejoins_with_
 /// Makes changes that the third machine misses, and puts the first back as it was before them.
 async fn old_copy_meets_one_that_was_away(cluster: &Cluster, [first, second, third]: [&str; 3]) {
     cluster.fill("deleted", [10]).await;
-    snapshot(cluster, first);
-    until_all_vote(cluster).await;
+    cluster.healthy().await;
+    // If the third heard from the first after the snapshot, it would expose that by itself.
     cluster.kill(third);
+    snapshot(cluster, first);
     cluster.fill("put", [10]).await;
     cluster.client().delete(BUCKET, "deleted0").await.unwrap();
     // This stores a stamp from after the delete on the nodes.

@@ -121,12 +121,12 @@ async fn status_shows_each_workers_progress_and_its_last_error() {
     cluster.repair_after_wiping("r1n1").await;
     cluster.status_when("it counts", |it| worker(it, "repairing").is_some_and(|it| it.done >= 3 && it.left == 0)).await;
 
-    // A session cannot be renewed while most copies of the metadata are away.
+    // The metadata cannot be read while most of its copies are away.
     cluster.kill("coordinator2 coordinator3");
     let is_stuck = |it: WorkerStatus| it.failing && !it.last_error.is_empty();
-    cluster.status_when("it fails", |it| worker(it, "keeping the session").is_some_and(is_stuck)).await;
+    cluster.status_when("it fails", |it| worker(it, "reading the metadata").is_some_and(is_stuck)).await;
     assert!(cluster.run("status").contains("failing: "));
     cluster.start("coordinator2 coordinator3");
-    let is_mended = |it: &WorkerStatus| it.name == "keeping the session" && !it.failing && !it.last_error.is_empty();
+    let is_mended = |it: &WorkerStatus| it.name == "reading the metadata" && !it.failing && !it.last_error.is_empty();
     cluster.status_when("it works again", |it| it.workers.iter().any(is_mended)).await;
 }

@@ -358,7 +358,8 @@ async fn recovery_keeps_versions_locks_policies_and_what_is_due(cluster: &Cluste
     cluster.s3("GET /_health/ready").by("").send("").await.is(503, "");
     cluster.run("recover");
     cluster.healthy().await;
-    // This moves the old versions out of their packs, which needs the index of members that recovery has derived.
+    cluster.run("purge");
+    // This moves the old versions out of their packs, which needs the index of members.
     cluster.run("compact");
     assert_eq!(state().await, before);
     cluster.s3("GET /paused/k").by("").send("").await.is(200, "d");

@@ -85,12 +85,27 @@ MUTANTS: dict[str, tuple[str, str, str]] = {
         "|rule| rule.keep_versions > 0",
         "|rule| rule.keep_versions > 100",
     ),
-    "pending-batch-not-synced": (
-        "metadata/src/embedded/log.rs",
-        "self.disk.sync().await?;\n        self.publish();",
-        "self.publish();",
+}
+# The same for faults that the runs of the metadata alone must catch.
+RAFT_MUTANTS: dict[str, tuple[str, str, str]] = {
+    "acknowledgement-before-the-sync": (
+        "metadata/src/raft/store/log.rs",
+        "self.begin_change(append, Box::new(move |outcome| flushed.io_completed(outcome.map_err(to_io))));",
+        "self.begin_change(append, Box::new(drop)); flushed.io_completed(Ok(()));",
+    ),
+    "read-without-a-read-point": (
+        "metadata/src/raft/mod.rs",
+        "self.reads.take().await",
+        "if self.member.replica().check_current().is_ok() { Ok(()) } else { self.reads.take().await }",
+    ),
+    "wiped-voter-votes": (
+        "metadata/src/raft/service.rs",
+        "Some(call) => match admit(",
+        "Some(Call::Vote(call)) if replica.log.last().is_none() => "
+        "vote(&replica, call).await.map(|it| Some(Answer::Voted(it))), Some(call) => match admit(",
     ),
 }
+MUTANTS |= RAFT_MUTANTS
 
 
 def copy_sources(path: str, old: str, new: str) -> None:
@@ -114,7 +129,8 @@ def copy_sources(path: str, old: str, new: str) -> None:
 
 def is_caught(name: str) -> bool:
     copy_sources(*MUTANTS[name])
-    command = ["cargo", "test", "--profile", "simulation", "-p", "tamarack-simulation", "the_invariants"]
+    test = "the_copies" if name in RAFT_MUTANTS else "the_invariants"
+    command = ["cargo", "test", "--profile", "simulation", "-p", "tamarack-simulation", test]
     subprocess.run([*command, "--no-run", "--quiet"], cwd=COPY, check=True)
     env = {**os.environ, "TAMARACK_TEST_SEED": "1", "TAMARACK_TEST_SIMULATIONS": str(SEEDS)}
     output = subprocess.run(command, cwd=COPY, env=env, capture_output=True, text=True, check=False).stdout

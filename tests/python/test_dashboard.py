@@ -39,6 +39,8 @@ def page():
 def open_link(page):
     page.goto(tamarack("cluster", "up", CLUSTER, "--detach")["dashboard"])
     expect(page.locator("#health")).to_contain_text("healthy")
+    expect(page.locator("#coordinators tr", has_text="● up")).to_have_count(3)
+    expect(page.locator("#coordinators tr", has_text="leader")).to_contain_text("entr")
 
 
 def test_a_lost_rack_shows_as_degraded_then_repairing_then_healthy(page):

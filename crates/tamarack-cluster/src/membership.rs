@@ -44,7 +44,7 @@ pub struct RelayerView {
     pub daemon: Option<DaemonStatus>,
     /// What to seal tickets with; empty if it takes none.
     pub(crate) ticket_key: Bytes,
-    heard: Moment,
+    pub(crate) heard: Moment,
     /// The run that this one replaced, and when.
     predecessor: Option<(u64, Moment)>,
     /// The boot and sequence number of its last report.

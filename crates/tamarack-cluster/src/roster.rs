@@ -6,6 +6,7 @@ use parking_lot::{Mutex, RwLock};
 use tamarack_code::Profile;
 use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::internal::Mark;
+use tamarack_rpc::peers::HEARTBEAT_INTERVAL;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
@@ -66,6 +67,12 @@ impl Roster {
     /// The topology, if the metadata belongs with the nodes, even though it may have no leader just now.
     pub(crate) fn agreeing(&self) -> Result<Topology> {
         Some(self.topology()).filter(|it| it.verdict.agrees).map_or_else(|| self.serving(), Ok)
+    }
+
+    /// Whether every relayer of a rack has missed a heartbeat, though it may not count as down yet.
+    pub fn is_overdue(&self, rack: &str) -> bool {
+        let overdue_since = self.now().saturating_sub(HEARTBEAT_INTERVAL * 13 / 10);
+        self.topology().view.doors(rack).iter().all(|(_, relayer)| relayer.heard < overdue_since)
     }
 
     /// Resolves once the phase, placement or membership has changed since this call, and not for every heartbeat.

@@ -39,7 +39,7 @@ pub use database::Database;
 pub use key::{Encode, Id, Key, Name, UploadKey, VersionKey, VersionsOf, VersionsUnder};
 pub use metadata::{Commit, Metadata, Storage};
 pub use postgres::Postgres;
-pub use read_point::with_one_read_point;
+pub use read_point::{with_earlier_read_points, with_one_read_point};
 pub use records::{Memory, Records, Resolved};
 pub use retries::Retries;
 pub use site::{Outlook, Piece, PieceId, Site, Strength, Surroundings, Vault};

@@ -20,6 +20,11 @@ pub fn with_one_read_point<F: Future>(request: F) -> impl Future<Output = F::Out
     TAKEN.scope(Cell::new(None), request)
 }
 
+/// Runs work on behalf of requests that have each taken a read point, and so needs none of its own.
+pub fn with_earlier_read_points<F: Future>(work: F) -> impl Future<Output = F::Output> {
+    TAKEN.scope(Cell::new(Some(Instant::now())), work)
+}
+
 /// Awaits `catch_up`, unless the request has a read point already.
 pub(crate) async fn take(catch_up: impl Future<Output = Result<()>>) -> Result<()> {
     if TAKEN.try_with(Cell::get).ok().flatten().is_some_and(|taken| taken.elapsed() < SHARED_FOR) {

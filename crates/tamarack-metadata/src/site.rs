@@ -127,7 +127,8 @@ pub trait Vault: Send + Sync {
     /// A piece, which has passed the checksum that it was stored with.
     async fn load(&self, id: PieceId) -> Result<Bytes>;
 
-    /// Deletes the pieces in `range` that were last listed, or have been stored since. A range from the least id also covers the journal of format 2.
+    /// Deletes the pieces in `range` that were last listed, or have been stored since. A range from the least id
+    /// also covers the journal of the earlier formats.
     async fn discard(&self, range: Range<PieceId>) -> Result<()>;
 
     /// Has the nodes remember `mark`, so that they expose any history that does not pass through it.

@@ -1,5 +1,6 @@
 //! Encodes one stripe and sends it to its racks.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -22,6 +23,8 @@ use crate::write_quorum::{WriteQuorum, is_safe};
 /// Once a stripe is safe, how long each further rack is waited for. It is above the time that a
 /// relayer gives its own last node. What is not waited for is recorded as owed.
 const STRAGGLER_WAIT: Duration = Duration::from_secs(2);
+/// The same for racks whose heartbeats are overdue. A machine that has just died counts as up for seconds.
+const OVERDUE_WAIT: Duration = Duration::from_millis(200);
 
 #[derive(Clone)]
 pub(crate) struct Scatterer {
@@ -55,7 +58,9 @@ impl Scatterer {
         let leading;
         (leading, record.checksums) = encode(&group.code, data)?;
 
-        let racks = (0..profile.racks()).filter(|&rack| !(reachable & profile.rack_slots(rack)).is_empty());
+        let mut racks = BTreeSet::from_iter(
+            (0..profile.racks()).filter(|&rack| !(reachable & profile.rack_slots(rack)).is_empty()),
+        );
         let send = |rack: usize| {
             let share = Share { request: request.0, whole, ..topology.share(group, rack, reachable, [(id, &record)]) };
             let shards = leading[rack * profile.locality()..][..profile.locality()].to_vec();
@@ -63,16 +68,21 @@ impl Scatterer {
             async move { (rack, sent.await) }
         };
         let (mut sends, mut stored, mut full) =
-            (racks.map(send).collect::<FuturesUnordered<_>>(), SlotSet::EMPTY, false);
+            (racks.iter().copied().map(send).collect::<FuturesUnordered<_>>(), SlotSet::EMPTY, false);
         loop {
-            let patience = if rule.is_met(profile, stored) { STRAGGLER_WAIT } else { Duration::MAX };
-            match tokio::time::timeout(patience, sends.next()).await {
-                Ok(Some((rack, Ok(reply)))) => {
+            let awaited = Vec::from_iter(racks.iter().map(|&rack| map.rack_name(group, rack)));
+            let (rack, reply) = tokio::select! {
+                biased;
+                sent = sends.next() => if let Some(sent) = sent { sent } else { break },
+                () = self.lose_patience(&awaited), if rule.is_met(profile, stored) => break,
+            };
+            racks.remove(&rack);
+            match reply {
+                Ok(reply) => {
                     stored = stored | SlotSet::from_bytes(&reply.slots).unwrap_or_default() & profile.rack_slots(rack);
                     full |= reply.full;
                 }
-                Ok(Some((_, Err(failure)))) => tracing::debug!(%request, %failure, "a rack missed a stripe"),
-                Ok(None) | Err(_) => break,
+                Err(failure) => tracing::debug!(%request, %failure, "a rack missed a stripe"),
             }
         }
         drop(sends);
@@ -81,6 +91,15 @@ impl Scatterer {
         };
         rule.check(map, group, stored).map_err(|failure| if full { no_space(failure) } else { failure })?;
         Ok(Scattered { id, record, stored, under: Arc::clone(map), rule })
+    }
+
+    async fn lose_patience(&self, awaited_racks: &[&str]) {
+        for _ in 0..STRAGGLER_WAIT.div_duration_f32(OVERDUE_WAIT) as u32 {
+            tokio::time::sleep(OVERDUE_WAIT).await;
+            if awaited_racks.iter().all(|rack| self.cluster.roster().is_overdue(rack)) {
+                return;
+            }
+        }
     }
 }
 

@@ -11,6 +11,7 @@ use tamarack_rpc::internal::Greeting;
 use tamarack_rpc::internal::replica_request::Call;
 use tamarack_rpc::internal::replica_response::Answer;
 use tamarack_rpc::record::FORMAT;
+use tokio::time::Instant;
 
 use super::backup::{self, Chain};
 use super::member::{Member, Turn};
@@ -26,6 +27,8 @@ use crate::tables::{BUCKETS, OBJECTS};
 
 /// For a recovery on another coordinator, which may have to read the whole backup.
 const DEADLINE: Duration = Duration::from_secs(3600);
+/// A coordinator that has only just started hears from the racks within this time.
+const ROLL_CALL: Duration = Duration::from_secs(2);
 
 fn refusal(reason: String) -> Failure {
     ErrorKind::Invalid.because(reason)
@@ -56,6 +59,10 @@ fn has_copy(standing: &Standing, coordinator: &Greeting) -> bool {
 }
 
 pub(super) async fn recover_here(member: &Member, force: bool) -> Result<Recovery> {
+    let started = Instant::now();
+    while !member.around.site.outlook().is_readable && started.elapsed() < ROLL_CALL {
+        tokio::time::sleep(ROLL_CALL / 20).await;
+    }
     let (turn, replica) = (member.turn().await, member.replica());
     replica.post.greet_everyone().await;
     let marks = member.around.site.outlook().marks;
@@ -79,7 +86,7 @@ pub(super) async fn recover_here(member: &Member, force: bool) -> Result<Recover
     let chain = Chain::find(&pieces).filter(|chain| Some(chain.end) > own_end && standing.diverged().is_empty());
     let end = chain.as_ref().map(|chain| chain.end).or(own_end).ok_or_else(|| no_backup(seen.format))?;
     if !force {
-        check_nothing_better_may_turn_up(&standing, end, has_copy && end >= seen.position && !is_sound)?;
+        check_nothing_better_may_turn_up(&standing, end, chain.is_none() && end >= seen.position && !is_sound)?;
         if chain.as_ref().is_some_and(|chain| chain.is_cut_short(&pieces)) {
             return Err(refusal(
                 "the newest part of the metadata's backup is on nodes that are down or empty. Start them and run \

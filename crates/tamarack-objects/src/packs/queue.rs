@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use parking_lot::Mutex;
+use tamarack_metadata::with_earlier_read_points;
 use tamarack_rpc::error::ErrorKind;
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::task::JoinError;
@@ -80,7 +81,8 @@ impl<C: Committer> Lane<C> {
             }
             let (committer, count, started) = (Arc::clone(&self.committer), puts.len(), Instant::now());
             let mut writing = tokio::spawn(async move {
-                let (_turn, outcomes) = (turn, committer.commit(&puts).await);
+                // Each put has looked up its bucket.
+                let (_turn, outcomes) = (turn, with_earlier_read_points(committer.commit(&puts)).await);
                 puts.into_iter().zip(outcomes.unwrap_or_else(|failure| vec![Err(failure); count])).collect()
             });
             // In a pack of that weight the bytes cost more than the calls and the syncs, so company would gain little.

@@ -52,13 +52,17 @@ fn follow(world: &World, copy: &Memory) {
     invariants::recovered(world, copy.clone());
 }
 
+fn is_lasting(records: &Memory, changes: &[Change]) -> bool {
+    let after = records.clone();
+    after.apply(changes.to_vec());
+    position(&after) != position(records)
+}
+
 /// A copy that has these `records` applies its next entry.
 pub fn check_entry(world: &World, records: &Memory, changes: &[Change]) {
     let mut truth = world.watch.lock().records.clone();
     if group(records) != group(&truth) {
-        let after = records.clone();
-        after.apply(changes.to_vec());
-        if position(&after) == position(records) {
+        if !is_lasting(records, changes) {
             return;
         }
         assert!(succeeds(records, &truth), "a group that has been replaced has made a lasting change");
@@ -67,6 +71,10 @@ pub fn check_entry(world: &World, records: &Memory, changes: &[Change]) {
     }
     let (index, mut hasher) = (applied(records).index + 1, DefaultHasher::new());
     changes.iter().for_each(|change| (&change.key, &change.value).hash(&mut hasher));
+    // Old copies of every disk may elect a leader before they hear of the nodes, but must change nothing under it.
+    if world.watch.lock().awaiting_recovery && !is_lasting(records, changes) {
+        return;
+    }
     let first = *world.watch.lock().agreement.entries.entry(index).or_insert(hasher.finish());
     assert_eq!(first, hasher.finish(), "two copies differ on entry {index}");
     if index > applied(&truth).index {
