@@ -60,8 +60,8 @@ impl Keeper<'_> {
             recover::go_on_alone(member, &turn, &standing).await?;
         } else {
             allow_elections(&replica, &standing).await;
-            let dead_end = standing.dead_end().filter(|_| !is_led);
-            member.fellows.set_standing(is_led, dead_end.unwrap_or_default().to_owned());
+            let dead_end = standing.dead_end().filter(|_| !is_led).map(str::to_owned);
+            member.fellows.set_standing(is_led, standing.fork().or(dead_end).unwrap_or_default());
             member.set_obstacle(self.obstacle(&standing, is_led));
             let is_known = |id| standing.members.get_node(&id).is_some() || standing.others().any(|it| it.member == id);
             replica.log.forget_others_than(|id| !is_led || is_known(id));
@@ -101,14 +101,8 @@ impl Keeper<'_> {
 
     fn obstacle(&self, standing: &Standing, is_led: bool) -> Option<Obstacle> {
         let lost = |reason: String| Some(Obstacle { reason, needs_recovery: true });
-        let diverged = standing.diverged();
-        if !diverged.is_empty() {
-            return lost(format!(
-                "the metadata has two histories, one on {} and one on {}: a coordinator was restored from an old copy, and \
-                 changes were made without the others",
-                standing.own.name,
-                diverged.join(" and ")
-            ));
+        if let Some(fork) = standing.fork() {
+            return lost(fork);
         } else if is_led {
             return None;
         }

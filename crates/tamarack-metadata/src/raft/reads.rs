@@ -18,6 +18,9 @@ use super::types::{LogId, Vote, Wire, unavailable};
 use crate::Result;
 
 const QUEUED_READS: usize = 4096;
+/// With this many readers about, the next point waits a moment, so that more of them share its calls.
+const CROWD: usize = 4;
+const CROWD_WAIT: Duration = Duration::from_millis(1);
 const CALL_DEADLINE: Duration = Duration::from_secs(1);
 pub(super) const RETRY_PAUSE: Duration = Duration::from_millis(40);
 
@@ -29,8 +32,11 @@ impl ReadPoints {
         tokio::spawn(async move {
             let mut waiting = Vec::new();
             while queued.recv_many(&mut waiting, QUEUED_READS).await > 0 {
-                let outcome = catch_up(&member).await;
+                let (outcome, is_busy) = (catch_up(&member).await, waiting.len() + queued.len() >= CROWD);
                 waiting.drain(..).for_each(|reader| drop(reader.send(outcome.clone())));
+                if is_busy {
+                    tokio::time::sleep(CROWD_WAIT).await;
+                }
             }
         });
         Self(queue)

@@ -74,7 +74,8 @@ impl Standing {
     /// Whether the nodes have seen commits that this copy's log lacks. It must not be elected then: a majority that
     /// would elect it has forgotten them, and would undo them.
     pub(super) fn is_behind_the_nodes(&self) -> bool {
-        self.own.cluster == self.outlook.seen.cluster && last_index(&self.own) < self.outlook.seen.position
+        // After a crash the records may be from before the cluster had its id, which is then only in the log.
+        [0, self.outlook.seen.cluster].contains(&self.own.cluster) && last_index(&self.own) < self.outlook.seen.position
     }
 
     /// A coordinator whose group has taken the place of this copy's.
@@ -99,6 +100,17 @@ impl Standing {
         };
         let diverged = self.fellows.iter().filter(|(_, it)| it.is_up() && (it.diverged || is_rival(&it.said)));
         diverged.map(|(name, _)| &**name).collect()
+    }
+
+    /// What to tell an operator, if there are such coordinators.
+    pub(super) fn fork(&self) -> Option<String> {
+        let (own, others) = (&self.own.name, self.diverged().join(" and "));
+        (!others.is_empty()).then(|| {
+            format!(
+                "the metadata has two histories, one on {own} and one on {others}: a coordinator was restored from an old \
+                 copy, and changes were made without the others"
+            )
+        })
     }
 
     /// Whether nobody has a leader, and no copy has more than this one. It then knows the latest voters.
