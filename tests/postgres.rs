@@ -115,7 +115,7 @@ fn is_refused(url: &str, reason: &str) {
 fn a_newer_format_and_a_standby_are_refused() {
     let database = Database::start();
     start_on(&database.url()).unwrap();
-    database.sql("UPDATE tamarack_state SET format = 3");
+    database.sql("UPDATE tamarack_state SET format = 4");
     is_refused(&database.url(), "upgrade Tamarack");
     database.become_standby();
     is_refused(&database.url(), "does not allow writes");

@@ -9,6 +9,7 @@ use tokio::time::Instant;
 
 /// One that has not been heard from for this long is down.
 const SILENCE: Duration = Duration::from_secs(3);
+const ONE_WAY_PATIENCE: Duration = Duration::from_millis(500);
 
 /// Another coordinator.
 #[derive(Debug, Clone, Default)]
@@ -24,11 +25,24 @@ pub(super) struct Fellow {
     pub(super) failure: Option<String>,
     /// Its history and this copy's have parted.
     pub(super) diverged: bool,
+    /// When it first called as a leader or a candidate while calls to it were failing.
+    one_way_since: Option<Instant>,
     /// When a greeting that is still under way was sent.
     greeting_since: Option<Instant>,
 }
 
 impl Fellow {
+    /// Notes how a call to it has ended.
+    pub(super) fn note_call(&mut self, failure: Option<String>) {
+        self.one_way_since = self.one_way_since.filter(|_| failure.is_some());
+        self.failure = failure;
+    }
+
+    /// For when it calls: whether it has been doing so for a while without taking calls itself.
+    pub(super) fn is_one_way(&mut self) -> bool {
+        self.failure.is_some() && self.one_way_since.get_or_insert_with(Instant::now).elapsed() > ONE_WAY_PATIENCE
+    }
+
     pub(super) fn is_up(&self) -> bool {
         self.failure.is_none() && self.heard.is_some_and(|heard| heard.elapsed() < SILENCE)
     }

@@ -25,7 +25,7 @@ const STILLBIRTH: Duration = Duration::from_secs(10);
 
 /// Returns only when the copy can no longer be used.
 pub(super) async fn run(member: &Member) -> Failure {
-    let mut keeper = Keeper { member, last_led: Instant::now() };
+    let mut keeper = Keeper { member, last_led: Instant::now(), last_alone: Instant::now() };
     loop {
         match keeper.step().await {
             Ok(rest) => tokio::time::sleep(rest).await,
@@ -38,6 +38,8 @@ struct Keeper<'a> {
     member: &'a Member,
     /// When the copy last had a leader and records.
     last_led: Instant,
+    /// When it was last in no group, or not in touch with every coordinator.
+    last_alone: Instant,
 }
 
 impl Keeper<'_> {
@@ -50,6 +52,9 @@ impl Keeper<'_> {
         let standing = Standing::of(member, &replica);
         let is_led = replica.leader().is_some() && standing.own.last.is_some();
         self.last_led = if is_led { Instant::now() } else { self.last_led.max(replica.started) };
+        if standing.own.group.is_none() || !standing.hears_everyone() {
+            self.last_alone = Instant::now();
+        }
         self.greet(&replica, &standing, is_led);
 
         if let Some(reason) = self.reason_to_leave(&replica, &standing) {
@@ -84,7 +89,8 @@ impl Keeper<'_> {
 
     fn reason_to_leave(&self, replica: &Replica, standing: &Standing) -> Option<String> {
         let has_nothing = standing.everyone().all(|it| it.cluster == 0 && !it.led);
-        let is_stillborn = standing.own.group.is_some() && has_nothing && standing.hears_everyone();
+        let has_waited = self.last_led.max(self.last_alone).elapsed() > STILLBIRTH;
+        let is_stillborn = standing.own.group.is_some() && has_nothing && (has_waited || standing.dead_end().is_some());
         if replica.post.is_exposed() {
             Some(
                 "another coordinator remembers more of this disk than it holds: it has been restored from a copy"
@@ -92,7 +98,7 @@ impl Keeper<'_> {
             )
         } else if let Some(successor) = standing.successor() {
             Some(format!("the metadata has been recovered on {}", successor.name))
-        } else if is_stillborn && standing.outlook.is_blank && self.last_led.elapsed() > STILLBIRTH {
+        } else if is_stillborn && standing.outlook.is_blank {
             Some("the group of a new cluster has never had a leader".into())
         } else {
             None

@@ -43,6 +43,8 @@ pub(super) struct Post {
     log: Log,
     machine: Machine,
     is_exposed: AtomicBool,
+    /// After a crash in a cluster's first seconds, its id may be only in the log.
+    pub(super) logged_cluster: u64,
     /// When a part of a snapshot was last sent.
     pub(super) snapshot_sent: Mutex<Option<Instant>>,
 }
@@ -62,6 +64,7 @@ impl Post {
             log: log.clone(),
             machine: machine.clone(),
             is_exposed: false.into(),
+            logged_cluster: 0,
             snapshot_sent: Mutex::default(),
         }
     }
@@ -78,7 +81,7 @@ impl Post {
             rack: self.around.rack.clone(),
             member: self.log.member(),
             group: self.log.group(),
-            cluster: progress.cluster,
+            cluster: if progress.cluster == 0 { self.logged_cluster } else { progress.cluster },
             applied: Some(progress.mark),
             last: self.log.last().to_wire(),
             // The others must go on remembering the count that has exposed it.
@@ -143,7 +146,7 @@ impl Post {
             Some(theirs) if theirs.name == name => Ok(response),
             theirs => Err(format!("{address} is {}", theirs.as_ref().map_or("nobody", |it| &it.name))),
         });
-        self.fellows.with(name, |fellow| fellow.failure = response.as_ref().err().cloned());
+        self.fellows.with(name, |fellow| fellow.note_call(response.as_ref().err().cloned()));
         let response = response.map_err(|reason| unavailable(format!("{name}: {reason}")))?;
         let theirs = response.greeting.unwrap_or_default();
         self.hear(&theirs, self.log.member(), told.filter(|_| theirs.member == member));

@@ -70,7 +70,11 @@ impl Replica {
         Self::seat(&**disk, around).await?;
         let log = Log::open(Arc::clone(disk), around.host.token(), around.host.sizes().piece_bytes).await?;
         let machine = Machine::open(Arc::clone(disk))?;
-        let post = Arc::new(Post::new(around, disk, fellows, &log, &machine));
+        let mut post = Post::new(around, disk, fellows, &log, &machine);
+        if machine.progress().applied.is_some() && machine.progress().cluster == 0 {
+            post.logged_cluster = Progress::of(&*disk.draft_of_everything().await?.view())?.cluster;
+        }
+        let post = Arc::new(post);
         let config = Arc::new(config().validate().map_err(unavailable)?);
         let raft = Raft::new(log.member(), config, Links(Arc::clone(&post)), log.clone(), machine.clone()).await;
         Ok(Self {

@@ -13,6 +13,7 @@ use tamarack_rpc::internal::{
     self, AppendCall, Appended, Greeting, HandOverCall, ReplicaRequest, ReplicaResponse, SnapshotCall, VoteCall, Voted,
 };
 
+use super::fellows::Fellow;
 use super::member::Member;
 use super::replica::Replica;
 use super::store::{Machine, SnapshotData};
@@ -32,7 +33,7 @@ pub(super) async fn answer(member: &Arc<Member>, request: ReplicaRequest) -> Rep
             let recovery = tokio::spawn(async move { recover::recover_here(&member, request.force).await });
             recovery.await.map_err(unavailable).flatten().map(|it| Some(Answer::Recovered(it)))
         }
-        Some(call) => match admit(member, &replica, &theirs, addressee).await {
+        Some(call) => match admit(member, &replica, (&theirs, addressee), &call).await {
             Ok(()) => take(member, &replica, &theirs, call, payload).await,
             Err(refusal) => Err(refusal),
         },
@@ -45,7 +46,7 @@ pub(super) async fn answer(member: &Arc<Member>, request: ReplicaRequest) -> Rep
 
 /// Raft gets only the calls of its own group that are meant for this very member, and only once the two have checked
 /// each other's history.
-async fn admit(member: &Member, replica: &Replica, theirs: &Greeting, addressee: u64) -> Result<()> {
+async fn admit(member: &Member, replica: &Replica, (theirs, addressee): (&Greeting, u64), call: &Call) -> Result<()> {
     let name = &member.around.name;
     let refuse = |why: &str| Err(unavailable(format!("{name} {why}")));
     if addressee != replica.id {
@@ -54,6 +55,9 @@ async fn admit(member: &Member, replica: &Replica, theirs: &Greeting, addressee:
         return refuse("has yet to learn whether its copy is an old one");
     } else if member.fellows.with(&theirs.name, |fellow| fellow.diverged) {
         return refuse("has another history");
+    } else if matches!(call, Call::Append(_) | Call::Vote(_)) && member.fellows.with(&theirs.name, Fellow::is_one_way) {
+        // Its heartbeats would keep it in the lead, while nobody could read or commit through it.
+        return refuse("cannot call back");
     } else if theirs.your_syncs.is_none_or(|syncs| syncs.lineage != replica.log.syncs().lineage) {
         // The caller learns of this run from the answer, unless that shows it another history than its own.
         return refuse("has restarted since the caller last heard from it");

@@ -74,7 +74,6 @@ impl Standing {
     /// Whether the nodes have seen commits that this copy's log lacks. It must not be elected then: a majority that
     /// would elect it has forgotten them, and would undo them.
     pub(super) fn is_behind_the_nodes(&self) -> bool {
-        // After a crash the records may be from before the cluster had its id, which is then only in the log.
         [0, self.outlook.seen.cluster].contains(&self.own.cluster) && last_index(&self.own) < self.outlook.seen.position
     }
 

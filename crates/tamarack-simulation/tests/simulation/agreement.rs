@@ -84,6 +84,9 @@ pub fn check_entry(world: &World, records: &Memory, changes: &[Change]) {
         if voters(&truth) != before {
             world.count("change of voters");
         }
+        // Nobody counts on one that has been removed, so it may be taken in again like any other.
+        let members = read(&truth, &RAFT_MEMBERS).and_then(|it| it.record.members).unwrap_or_default();
+        world.watch.lock().agreement.lost.retain(|id| members.names.contains_key(id));
     }
 }
 

@@ -80,7 +80,7 @@ impl RedbDisk {
             set_damage_aside(path, &reason).map_err(at)?;
         }
         let open = |fuse: &Fuse| -> Result<[FileVolume; 2]> {
-            let open = |file, tuning| RedbFile::open(&path.join(file), tuning, fuse).map(Arc::new).map(FileVolume);
+            let open = |file, tuning| open_or_make(path, file, tuning, fuse).map(Arc::new).map(FileVolume);
             Ok([open(LOG_FILE, LOG_TUNING)?, open(RECORDS_FILE, RECORDS_TUNING)?])
         };
         let mut fuse = Fuse::noting_damage_in(path.join(DAMAGE_FILE));
@@ -170,6 +170,17 @@ impl Shared {
         tracing::warn!(file = %aside.display(), "set this copy of the metadata aside; delete it once all is well");
         records.give_way_to(&self.new_draft(records)?.file.0)
     }
+}
+
+/// A new file gets its name only once it is whole, or a crash meanwhile would look like damage.
+fn open_or_make(directory: &Path, file: &str, tuning: Tuning, fuse: &Fuse) -> Result<RedbFile> {
+    let path = directory.join(file);
+    if !fuse.guard(|| Ok(path.try_exists()?))? {
+        let draft = draft_path(directory);
+        drop(RedbFile::open(&draft, tuning, fuse)?);
+        fuse.guard(|| Ok(fs::rename(&draft, &path)?))?;
+    }
+    RedbFile::open(&path, tuning, fuse)
 }
 
 fn remove_drafts(directory: &Path) -> io::Result<()> {
