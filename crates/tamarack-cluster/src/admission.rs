@@ -110,7 +110,8 @@ impl Admission {
     fn phase(&mut self, map: &ClusterMap, view: &View, listened: Duration) -> Phase {
         let holding = |cluster: &dyn Fn(u64) -> bool| view.nodes.iter().find(|(_, it)| cluster(cluster_of(&it.report)));
         let stranger = holding(&|cluster| cluster != 0 && cluster != map.cluster).map(|(name, _)| name);
-        match stranger.filter(|_| self.has_read_map) {
+        // Another coordinator may have formed that cluster since the map was read.
+        match stranger.filter(|_| self.has_read_map && (map.cluster != 0 || !self.is_unsure)) {
             Some(node) if map.cluster == 0 => {
                 return halt(&format!("the coordinator has no metadata, but {node} holds data"));
             }
@@ -132,7 +133,7 @@ impl Admission {
                 format!("profile {profile} needs nodes in {needed} racks to start, and {racks} have reported").into(),
             );
         }
-        if self.has_read_map && map.cluster == 0 && listened >= FIRST_ROLL_CALL {
+        if self.has_read_map && map.cluster == 0 && stranger.is_none() && listened >= FIRST_ROLL_CALL {
             return Phase::Forming;
         }
         let all_heard = map.nodes.keys().all(|name| view.report(name).is_some());
@@ -157,7 +158,7 @@ mod tests {
     /// The phase of a coordinator with no metadata, after one rack for each of `clusters` has reported at 0.
     fn phases(clusters: &[u64], at: Moment) -> Vec<Phase> {
         let (mut admission, map) = (Admission::new(Profile::LAPTOP), ClusterMap::default());
-        admission.has_read_map = true;
+        (admission.has_read_map, admission.is_unsure) = (true, false);
         let (mut membership, mut phases) = (Membership::new(Grace { node: ROLL_CALL, rack: ROLL_CALL }), Vec::new());
         for (rack, &cluster) in clusters.iter().enumerate() {
             let (rack, stamp) = (format!("r{rack}"), Some(Stamp { cluster, ..Stamp::default() }));

@@ -52,10 +52,6 @@ impl Cluster {
 
     /// Takes a relayer's heartbeat. The reply lacks this coordinator's name and address.
     pub async fn hear(&self, mut report: RackReport) -> Result<RackReply> {
-        if self.roster.topology().phase == Phase::Forming {
-            // Another coordinator may have formed the cluster whose data these nodes hold.
-            drop(timeout(METADATA_PATIENCE, self.refresh_map()).await);
-        }
         let topology = self.roster.topology();
         if report.format < FORMAT {
             let name = &report.relayer;
@@ -88,6 +84,7 @@ impl Cluster {
         let mut marks = marks_of(report.nodes.iter(), topology.map.cluster);
         marks.retain(|mark| !self.metadata.custody().has_passed(*mark) && !topology.verdict.foreign.contains(mark));
         match topology.phase {
+            Phase::Halted(_) if topology.map.cluster == 0 => Some(Vec::new()),
             _ if topology.map.cluster == 0 => None,
             _ if marks.is_empty() => Some(marks),
             Phase::Serving => timeout(METADATA_PATIENCE, self.metadata.custody().foreign(marks)).await.ok()?.ok(),
@@ -143,6 +140,7 @@ impl Cluster {
 
     /// Reads the map again, forms the cluster if there is none, and checks that no node is ahead of the metadata.
     pub async fn follow_metadata(&self) -> Result<()> {
+        let was_blank = self.roster.topology().commonest_cluster() == 0;
         let mut topology = self.refresh_map().await?;
         if topology.phase == Phase::Forming {
             let mut forming = Transaction::new();
@@ -161,6 +159,7 @@ impl Cluster {
             // Nodes may have reported meanwhile.
             let marks = marks_of(inputs.membership.view().nodes.values().map(|node| &node.report), cluster);
             admission.is_unsure = marks.iter().any(|mark| !asked.contains(mark) && !custody.has_passed(*mark));
+            admission.is_unsure |= cluster == 0 && was_blank;
             admission.obstacle = custody.obstacle();
             inputs.mark = custody.mark();
         });

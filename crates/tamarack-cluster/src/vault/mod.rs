@@ -28,7 +28,6 @@ use tamarack_rpc::internal::{Ailment, DeleteRequest, KeyRange, Mark, Purpose, Sh
 use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::Result;
-use crate::admission::cluster_of;
 use crate::outlook::outlook;
 use crate::racks::{LIST_PATIENCE, Racks};
 use crate::roster::Roster;
@@ -253,7 +252,7 @@ impl Vault for RackVault {
             (stamp.position, stamp.lineage) = (mark.position, mark.lineage);
             calls.delete(DeleteRequest { target, ..DeleteRequest::default() }).await
         };
-        let ours = topology.view.up().filter(|(_, node)| cluster_of(&node.report) == topology.map.cluster);
+        let ours = topology.view.up().filter(|(_, node)| topology.is_ours(node));
         let fences = ours.map(|(name, node)| async move {
             self.racks.call_node(topology, name, Purpose::Control, LIST_PATIENCE, stamp).await.ok().map(|_| &node.rack)
         });

@@ -161,9 +161,15 @@ async fn allow_elections(replica: &Replica, standing: &Standing) {
         let fellow = standing.members.get_node(&id).and_then(|name| standing.fellows.get(name));
         id == replica.id || fellow.is_some_and(|it| it.answered.is_some_and(|answered| answered >= replica.started))
     };
+    // An only voter has just the learners to expose it.
+    let is_alone = standing.members.voter_ids().all(|id| id == replica.id);
+    let mut witnesses = standing
+        .members
+        .nodes()
+        .map(|(id, _)| *id)
+        .filter(|id| is_alone || standing.members.voter_ids().any(|it| it == *id));
     let has_waited = replica.started.elapsed() > VOUCHING && standing.outlook.is_readable;
-    let is_vouched_for =
-        replica.is_vouched_for.load(SeqCst) || has_waited || standing.members.voter_ids().all(has_answered);
+    let is_vouched_for = replica.is_vouched_for.load(SeqCst) || has_waited || witnesses.all(has_answered);
     let was_vouched_for = replica.is_vouched_for.swap(is_vouched_for, SeqCst);
     let may_stand = is_vouched_for && !standing.is_behind_the_nodes() && !replica.post.is_exposed();
     replica.raft.runtime_config().elect(may_stand);

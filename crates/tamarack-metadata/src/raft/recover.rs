@@ -86,7 +86,8 @@ pub(super) async fn recover_here(member: &Member, force: bool) -> Result<Recover
     let chain = Chain::find(&pieces).filter(|chain| Some(chain.end) > own_end && standing.diverged().is_empty());
     let end = chain.as_ref().map(|chain| chain.end).or(own_end).ok_or_else(|| no_backup(seen.format))?;
     if !force {
-        check_nothing_better_may_turn_up(&standing, end, chain.is_none() && end >= seen.position && !is_sound)?;
+        let may_be_behind = chain.is_some() || end < seen.position;
+        check_nothing_better_may_turn_up(&standing, may_be_behind, !may_be_behind && !is_sound)?;
         if chain.as_ref().is_some_and(|chain| chain.is_cut_short(&pieces)) {
             return Err(refusal(
                 "the newest part of the metadata's backup is on nodes that are down or empty. Start them and run \
@@ -125,8 +126,8 @@ fn no_backup(nodes_format: u32) -> Failure {
     })
 }
 
-/// `has_overtaken` says that the copy has gone past a point that nodes have seen, but by another way.
-fn check_nothing_better_may_turn_up(standing: &Standing, end: u64, has_overtaken: bool) -> Result<()> {
+/// The backup always `may_be_behind` the copies. `has_overtaken` says that the copy has gone past a point that nodes have seen, but by another way.
+fn check_nothing_better_may_turn_up(standing: &Standing, may_be_behind: bool, has_overtaken: bool) -> Result<()> {
     let silent = standing.silent();
     let running = Vec::from_iter(silent.iter().filter(|name| standing.outlook.answering.contains(*name)).cloned());
     if !standing.diverged().is_empty() || (has_overtaken && standing.own.led) {
@@ -142,7 +143,7 @@ fn check_nothing_better_may_turn_up(standing: &Standing, end: u64, has_overtaken
              or add --force to go on without them",
             running.join(", ")
         )))
-    } else if !silent.is_empty() && end < standing.outlook.seen.position {
+    } else if !silent.is_empty() && may_be_behind {
         Err(refusal(format!(
             "the newest changes may be on {}. Start those coordinators, or add --force to go on without those changes",
             silent.join(", ")

@@ -56,9 +56,9 @@ impl Standing {
         let voters = self.members.voter_ids().filter_map(|id| self.members.get_node(&id));
         let named = self.outlook.coordinators.keys().chain(voters);
         let mut silent = Vec::from_iter(named.filter(|name| self.everyone().all(|it| it.name != **name)).cloned());
+        silent.extend(self.outlook.unheard.iter().cloned());
         silent.sort();
         silent.dedup();
-        silent.extend(self.outlook.unheard.iter().cloned());
         silent
     }
 

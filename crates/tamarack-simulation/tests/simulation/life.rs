@@ -75,6 +75,10 @@ impl Life {
         *self.thaw.lock() = thaw;
     }
 
+    pub fn was_frozen_within(&self, time: std::time::Duration) -> bool {
+        *self.thaw.lock() + time > Instant::now()
+    }
+
     /// Returns if the process is to go on, and otherwise never.
     pub async fn step(&self) {
         if self.fuse.fetch_update(Relaxed, Relaxed, |steps| steps.checked_sub(1)) == Ok(1) {

@@ -32,6 +32,12 @@ fn entry(platter: &Platter, index: u64) -> Option<LogEntry> {
     platter.log.synced.get(&key).unwrap().map(|it| record::decode(&it).unwrap())
 }
 
+/// Those of the entries that it has not applied.
+fn logged_voters(platter: &Platter) -> Vec<Vec<u64>> {
+    let entries = (applied(&platter.records.synced).index + 1..).map_while(|index| entry(platter, index));
+    entries.filter_map(|it| it.members).flat_map(|it| it.voters).map(|it| it.ids).collect()
+}
+
 fn replace(world: &World, name: &str, platter: Platter) {
     tracing::info!(name, index = applied(&platter.records.synced).index, "a coordinator's disk is replaced");
     world.lives.lock()[name].crash();
@@ -58,7 +64,7 @@ pub async fn lose_one(world: &World) -> Option<()> {
         let has_it_all = |it: &Platter| {
             applied(&it.records.synced) == last || entry(it, last.index).is_some_and(|entry| entry.id == Some(last))
         };
-        let sets = [voters(&watch.records), voters(&new.records.synced)].concat();
+        let sets = [voters(&watch.records), voters(&new.records.synced), logged_voters(&new)].concat();
         if is_calm
             || !others.values().any(has_it_all)
             || (is_old_copy && !would_be_exposed(&seat(&new), &others, &sets))

@@ -16,7 +16,7 @@ use tamarack_upkeep::rates;
 use crate::archivist::ARCHIVE;
 use crate::clients::{BUCKET, Client, keys};
 use crate::faults::{Fault, Lull};
-use crate::life::Running;
+use crate::life::{Life, Running};
 use crate::truth::{Truth, all, every_version, stripes_of};
 use crate::world::World;
 use crate::{node, packs, recodes, versions};
@@ -75,7 +75,8 @@ fn may_need_recovery(world: &World) -> bool {
 async fn recover(world: &World) {
     let _lull = Lull::begin(world).await;
     let Some(Running { life, daemon }) = world.pick(world.coordinators.lock().values().cloned()) else { return };
-    if world.coordinators.lock().len() == world.lives.lock().len() {
+    let is_running = |life: &Arc<Life>| !life.is_over() && !life.was_frozen_within(Duration::from_secs(3));
+    if world.lives.lock().values().all(is_running) {
         let (force, crash) = (world.chance(0.3), world.chance(0.2) && world.now() < world.plan.duration);
         life.crash_after(if crash { world.draw(1..300) } else { 0 });
         let recovery = life.run(daemon.upkeep.recoverer.recover(force)).await;
