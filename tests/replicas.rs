@@ -110,7 +110,9 @@ async fn a_history_that_has_forked_with_no_witness_halts_as_soon_as_one_returns(
         until("each has found the other history", has_halted).await;
     }
     fails(&mut cluster.command("recover"), "one must be given up");
+    cluster.kill("coordinator2");
     cluster.run("recover --force");
+    cluster.start("coordinator2");
     until_all_vote(&cluster).await;
     assert!(says("tamarack purge")(&cluster.healthy().await));
     cluster.verify(&objects).await;

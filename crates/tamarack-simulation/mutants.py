@@ -101,8 +101,10 @@ RAFT_MUTANTS: dict[str, tuple[str, str, str]] = {
     "wiped-voter-votes": (
         "metadata/src/raft/service.rs",
         "Some(call) => match admit(",
-        "Some(Call::Vote(call)) if replica.log.last().is_none() => "
-        "vote(&replica, call).await.map(|it| Some(Answer::Voted(it))), Some(call) => match admit(",
+        """Some(Call::Vote(call)) if replica.log.last().is_none() => {
+            vote(&replica, call).await.map(|it| Some(Answer::Voted(it)))
+        }
+        Some(call) => match admit(""",
     ),
 }
 MUTANTS |= RAFT_MUTANTS

@@ -16,7 +16,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     round_trip::<store::ObjectRecord>(bytes);
     round_trip::<store::StripeRecord>(bytes);
     round_trip::<store::GroupRecord>(bytes);
-    round_trip::<store::FormerState>(bytes);
+    round_trip::<store::LogEntry>(bytes);
+    round_trip::<store::BackupPiece>(bytes);
     if let Ok(number) = record::decode_number(bytes) {
         assert_eq!(record::encode_number(number), bytes);
     }

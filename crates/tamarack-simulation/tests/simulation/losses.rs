@@ -65,12 +65,9 @@ pub async fn lose_one(world: &World) -> Option<()> {
             applied(&it.records.synced) == last || entry(it, last.index).is_some_and(|entry| entry.id == Some(last))
         };
         let sets = [voters(&watch.records), voters(&new.records.synced), logged_voters(&new)].concat();
-        if is_calm
-            || !others.values().any(has_it_all)
-            || (is_old_copy && !would_be_exposed(&seat(&new), &others, &sets))
-        {
-            return None;
-        } else if is_old_copy && (seat(&new).member != own.member || others.len() + 1 < world.platters.lock().len()) {
+        let is_only_loss = seat(&new).member == own.member && others.len() + 1 == world.platters.lock().len();
+        let is_found_out = !is_old_copy || (is_only_loss && would_be_exposed(&seat(&new), &others, &sets));
+        if is_calm || !others.values().any(has_it_all) || !is_found_out {
             return None;
         }
         watch.agreement.lost.insert(own.member);
