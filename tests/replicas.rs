@@ -25,7 +25,7 @@ async fn until_all_vote(cluster: &Cluster) {
 /// Copies the directories of daemons, as a snapshot of their machine would.
 fn snapshot(cluster: &Cluster, names: &str) {
     cluster.kill(names);
-    for name in names.split(' ') {
+    for name in names.split(' ').filter(|it| !it.ends_with("relayer")) {
         succeeds(&mut cluster.program(Command::new("cp"), &format!("-R cluster/{name} old-{name}")));
     }
     cluster.start(names);
@@ -33,7 +33,7 @@ fn snapshot(cluster: &Cluster, names: &str) {
 
 /// They must be down.
 fn restore(cluster: &Cluster, names: &str) {
-    for name in names.split(' ') {
+    for name in names.split(' ').filter(|it| !it.ends_with("relayer")) {
         fs::remove_dir_all(cluster.path(name)).unwrap();
         fs::rename(cluster.scratch(&format!("old-{name}")), cluster.path(name)).unwrap();
     }
@@ -95,11 +95,9 @@ async fn an_old_copy_and_one_that_was_away_do_not_go_on_without_what_the_nodes_h
 #[tokio::test(flavor = "multi_thread")]
 async fn a_history_that_has_forked_with_no_witness_halts_as_soon_as_one_returns() {
     let cluster = Cluster::up(&format!("{SMALL_PROFILE} --write-racks 2")).await;
-    let machines = ["coordinator r1n1 r1n2", "coordinator2 r2n1 r2n2 r2-relayer", "coordinator3 r3n1 r3n2 r3-relayer"];
+    let machines =
+        ["coordinator r1n1 r1n2 r1-relayer", "coordinator2 r2n1 r2n2 r2-relayer", "coordinator3 r3n1 r3n2 r3-relayer"];
     old_copy_meets_one_that_was_away(&cluster, machines).await;
-    // A relayer that ran on would pass the later stamp on to the restored nodes.
-    cluster.kill("r1-relayer r1n1 r1n2");
-    cluster.start("r1-relayer r1n1 r1n2");
     let objects = cluster.fill("fork/", [10; 100]).await;
     cluster.start(machines[1]);
     for name in COORDINATORS {
