@@ -193,7 +193,7 @@ fn an_object_that_cannot_be_read_is_named_holds_up_no_other_and_is_not_copied_ag
 
 fn calm_laptop(plan: &mut Plan) {
     (plan.profile, plan.racks, plan.shared, plan.dawdling) = (profiles()[0], vec![(3, 1); 5], false, 0.0);
-    plan.sizes.member_bytes = 1500;
+    (plan.coordinators, plan.sizes.member_bytes) = (1, 1500);
 }
 
 /// Forms the cluster, lets it settle, and returns its first coordinator.
