@@ -79,7 +79,8 @@ pub async fn lose_one(world: &World) -> Option<()> {
 
 /// Whether an old copy would be in no majority without a member that has heard from it since.
 fn would_be_exposed(old: &Seat, others: &Platters, voters: &[Vec<u64>]) -> bool {
-    let mut witnesses = others.values().map(seat).filter(|it| it.group == old.group);
+    let mut witnesses =
+        others.values().map(seat).filter(|it| it.group == old.group || voters.concat().contains(&it.member));
     let knows_more = |witness: Seat| witness.witnessed.get(&old.member).is_some_and(|it| it.position > old.syncs);
     old.group.is_some() && voters.iter().all(|set| set.len() > 1) && witnesses.all(knows_more)
 }
