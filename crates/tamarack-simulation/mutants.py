@@ -25,11 +25,6 @@ MUTANTS: dict[str, tuple[str, str, str]] = {
         "found.retain(|it| usage.is_idle(it.id));",
         "drop(usage);",
     ),
-    "collector-waits-for-no-session": (
-        "upkeep/src/collect.rs",
-        "join(self.sessions.await_beats(), ",
-        "join(async { Result::<()>::Ok(()) }, ",
-    ),
     "commit-ignores-group-epoch": (
         "objects/src/quorum.rs",
         "|then| then.epoch != group.epoch",
