@@ -13,6 +13,8 @@ x-environment: &environment
 
 x-daemon: &daemon
   image: ${TAMARACK_IMAGE:-tamarack}
+  # The image is built here. One of the same name in a registry is somebody else's.
+  pull_policy: never
   environment: *environment
   depends_on: {secrets: {condition: service_completed_successfully}}
   # The first probe comes after one interval. Probes cost more than the idle daemons do, so they are no more frequent than that needs.
@@ -42,6 +44,7 @@ services:
   # Builds the image, makes certificates and the root key on the first start, and exits.
   secrets:
     image: ${TAMARACK_IMAGE:-tamarack}
+    pull_policy: never
     build:
       context: .
       dockerfile: deploy/Dockerfile
