@@ -8,7 +8,7 @@
 mod edition;
 mod spread;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
@@ -45,7 +45,7 @@ pub struct RackVault {
     roster: Arc<Roster>,
     racks: Arc<Racks>,
     profile: Profile,
-    codes: Mutex<Vec<Arc<Code>>>,
+    codes: Mutex<HashMap<Profile, Arc<Code>>>,
     /// What the last listing found, and what has been written since.
     found: Mutex<BTreeMap<Edition, Holdings>>,
     /// The nodes on which that listing found the journal of an earlier format.
@@ -72,12 +72,7 @@ impl RackVault {
     }
 
     fn code(&self, profile: Profile) -> Arc<Code> {
-        let mut codes = self.codes.lock();
-        let known = codes.iter().find(|code| code.profile() == profile).cloned();
-        known.unwrap_or_else(|| {
-            codes.push(Arc::new(Code::new(profile)));
-            Arc::clone(&codes[codes.len() - 1])
-        })
+        Arc::clone(self.codes.lock().entry(profile).or_insert_with(|| Arc::new(Code::new(profile))))
     }
 
     fn describe(&self, ground: &Ground, edition: &Edition, held: &Holdings) -> Option<Piece> {
