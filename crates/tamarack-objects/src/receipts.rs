@@ -4,7 +4,9 @@
 //! was only frozen cannot commit it later. After that the receipt is there or never will be. Each receipt replaces
 //! its writer's last, so their number follows the clients and not the writes.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use tamarack_host::Host;
 use tamarack_metadata::tables::{RECEIPTS, SETTLED_WRITERS};
@@ -19,6 +21,8 @@ use crate::foundation::Foundation;
 use crate::object::Object;
 
 const TRIM_INTERVAL_MS: u64 = 3_600_000;
+/// The most that one trim keeps in memory, and so removes.
+const TRIM_PAGES: usize = 50;
 
 /// A client's name for one try of a write.
 #[derive(Debug, Clone, Copy)]
@@ -62,11 +66,17 @@ pub struct Receipts {
     metadata: Metadata,
     host: Host,
     trimmed_unix_ms: AtomicU64,
+    trimming: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl Receipts {
     pub(crate) fn new(below: &Foundation) -> Self {
-        Self { metadata: below.metadata.clone(), host: below.host.clone(), trimmed_unix_ms: AtomicU64::new(0) }
+        Self {
+            metadata: below.metadata.clone(),
+            host: below.host.clone(),
+            trimmed_unix_ms: AtomicU64::new(0),
+            trimming: Arc::default(),
+        }
     }
 
     /// Checks the id that came with a write. Only writes add receipts, so they also set off the removal of old ones.
@@ -74,14 +84,23 @@ impl Receipts {
         let now = self.host.unix_ms();
         let is_due = |last: u64| (now.abs_diff(last) >= TRIM_INTERVAL_MS).then_some(now);
         if write.is_some() && self.trimmed_unix_ms.fetch_update(Relaxed, Relaxed, is_due).is_ok() {
-            let metadata = self.metadata.clone();
-            tokio::spawn(async move {
-                if let Err(failure) = trim(&metadata, now.saturating_sub(RECEIPT_LIFE.as_millis() as u64)).await {
-                    tracing::debug!(%failure, "cannot remove old receipts yet");
-                }
-            });
+            self.trim(RECEIPT_LIFE);
         }
         write.map(WriteId::try_from).transpose()
+    }
+
+    /// Begins to remove what is older than `life`, unless that is under way. Dates only say what to look at: a record
+    /// goes once it has stayed the same for a further `life`, so a wrong clock cannot make a write happen twice.
+    pub fn trim(&self, life: Duration) {
+        let Ok(turn) = Arc::clone(&self.trimming).try_lock_owned() else { return };
+        let (metadata, before_unix_ms) =
+            (self.metadata.clone(), self.host.unix_ms().saturating_sub(life.as_millis() as u64));
+        tokio::spawn(async move {
+            if let Err(failure) = remove_after(&metadata, before_unix_ms, life).await {
+                tracing::debug!(%failure, "cannot remove old receipts yet");
+            }
+            drop(turn);
+        });
     }
 
     /// Whether a write to `key` has applied. If it has not, it never will.
@@ -104,13 +123,25 @@ impl Receipts {
 }
 
 /// A page in which something has changed meanwhile is left for the next time.
-async fn trim(metadata: &Metadata, before_unix_ms: u64) -> Result<()> {
+async fn remove_after(metadata: &Metadata, before_unix_ms: u64, wait: Duration) -> Result<()> {
+    let removals = removals(metadata, before_unix_ms).await?;
+    if !removals.is_empty() {
+        tokio::time::sleep(wait).await;
+    }
+    for removal in removals {
+        metadata.attempt(removal).await?;
+    }
+    Ok(())
+}
+
+async fn removals(metadata: &Metadata, before_unix_ms: u64) -> Result<Vec<Transaction>> {
     let (mut receipts, mut settled) = (RECEIPTS.scan(), SETTLED_WRITERS.scan());
-    loop {
+    let mut removals = Vec::new();
+    while removals.len() < TRIM_PAGES {
         let receipts = metadata.page(&mut receipts, metadata.page_records()).await?;
         let settled = metadata.page(&mut settled, metadata.page_records()).await?;
         if receipts.is_empty() && settled.is_empty() {
-            return Ok(());
+            break;
         }
         let mut transaction = Transaction::new();
         for (writer, receipt) in receipts.iter().filter(|(_, it)| it.record.written_unix_ms < before_unix_ms) {
@@ -120,7 +151,8 @@ async fn trim(metadata: &Metadata, before_unix_ms: u64) -> Result<()> {
             transaction.check_number(&SETTLED_WRITERS.at(writer), *unix_ms).delete(&SETTLED_WRITERS.at(writer));
         }
         if !transaction.changes_nothing() {
-            metadata.attempt(transaction).await?;
+            removals.push(transaction);
         }
     }
+    Ok(removals)
 }

@@ -5,9 +5,12 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use tamarack_coordinator::Coordinator;
-use tamarack_metadata::tables::GARBAGE;
+use tamarack_metadata::Transaction;
+use tamarack_metadata::tables::{GARBAGE, RECEIPTS};
 use tamarack_objects::Condition;
+use tamarack_rpc::api::WriteId;
 use tamarack_rpc::ids::StripeId;
+use tamarack_rpc::store::ReceiptRecord;
 use tokio::time::Instant;
 
 use crate::clients::{BUCKET, Client, keys};
@@ -249,4 +252,37 @@ fn sweep_crashes<F: Future<Output = ()> + Send + 'static>(script: fn(Arc<World>,
         assert_eq!(outcome.failure, None, "at step {step}");
         assert!(step > 100, "the work took only {step} steps");
     }
+}
+
+/// The receipt is new, but its date is as if the clock of its coordinator were far behind.
+#[test]
+fn a_wrong_clock_does_not_remove_the_receipt_of_a_recent_write() {
+    async fn script(world: Arc<World>) {
+        let coordinator = new_cluster(&world).await;
+        let (metadata, receipts) = (&coordinator.daemon.below.metadata, &coordinator.daemon.store.receipts);
+        let mut write = Transaction::new();
+        write.put(&RECEIPTS.at(&[7; 16]), &ReceiptRecord { sequence: 1, written_unix_ms: 1, object: None });
+        metadata.require(write).await.unwrap();
+        let id = receipts.admit(Some(WriteId { writer: vec![7; 16].into(), sequence: 1 })).unwrap().unwrap();
+        tokio::time::sleep(Duration::from_secs(10)).await;
+        assert!(receipts.settle(id, "k").await.unwrap().applied);
+    }
+    assert_eq!(run_script(1, calm_laptop, script).failure, None);
+}
+
+#[test]
+fn a_receipt_goes_once_it_has_stayed_the_same_for_its_life() {
+    async fn script(world: Arc<World>) {
+        let coordinator = new_cluster(&world).await;
+        let metadata = &coordinator.daemon.below.metadata;
+        let mut write = Transaction::new();
+        write.put(&RECEIPTS.at(&[7; 16]), &ReceiptRecord { sequence: 1, written_unix_ms: 1, object: None });
+        metadata.require(write).await.unwrap();
+        coordinator.daemon.store.receipts.trim(Duration::from_secs(10));
+        for is_kept in [true, false] {
+            tokio::time::sleep(Duration::from_secs(7)).await;
+            assert_eq!(metadata.get(&RECEIPTS.at(&[7; 16])).await.unwrap().is_some(), is_kept);
+        }
+    }
+    assert_eq!(run_script(1, calm_laptop, script).failure, None);
 }
