@@ -184,6 +184,8 @@ pub(crate) struct Tries {
     index: usize,
     failures: usize,
     first_failure: Option<Instant>,
+    /// The last failure that a coordinator itself reported, with the count of failures at that time.
+    refusal: Option<(usize, Error)>,
 }
 
 impl Client {
@@ -217,6 +219,7 @@ impl Client {
             index: self.0.current.load(Relaxed),
             failures: 0,
             first_failure: None,
+            refusal: None,
         }
     }
 
@@ -319,8 +322,15 @@ impl Tries {
         self.failures += 1;
         let (rounds, spent) =
             (self.failures / shared.endpoints.len(), self.first_failure.get_or_insert_with(Instant::now).elapsed());
-        if !error.is_retryable() || (rounds > 0 && spent >= shared.retry_for) {
+        if !error.is_retryable() {
             return Err(error);
+        } else if rounds > 0 && spent >= shared.retry_for {
+            // One that has answered in the last round knows more of the cause than one that cannot be reached.
+            let is_recent = |(failures, _): &(usize, Error)| self.failures - failures < shared.endpoints.len();
+            let refusal = self.refusal.take().filter(is_recent).filter(|_| error.kind() == ErrorKind::Unreachable);
+            return Err(refusal.map_or(error, |(_, refusal)| refusal));
+        } else if error.kind() != ErrorKind::Unreachable {
+            self.refusal = Some((self.failures, error));
         }
         if rounds > 0 {
             tokio::time::sleep(Duration::from_millis(25 << rounds.min(5)).mul_f64(rand::random_range(0.5..1.0))).await;
@@ -330,6 +340,6 @@ impl Tries {
 
     /// Progress has been made, so the next failure gets the whole time again.
     pub(crate) fn reset(&mut self) {
-        (self.failures, self.first_failure) = (0, None);
+        (self.failures, self.first_failure, self.refusal) = (0, None, None);
     }
 }
