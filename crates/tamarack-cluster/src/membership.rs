@@ -13,7 +13,7 @@ use tamarack_rpc::peers::HEARTBEAT_TIMEOUT;
 /// How long `status` goes on naming a daemon that was turned away.
 const REFUSAL_MEMORY: Duration = Duration::from_secs(600);
 
-/// Time since the coordinator started.
+/// Time since the coordinator started, less any for which it was frozen.
 pub type Moment = Duration;
 
 /// How long to wait before giving up on what is silent.

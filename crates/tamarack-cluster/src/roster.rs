@@ -1,20 +1,24 @@
 //! Keeps the topology current. It takes what it is told, and makes no calls.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 use tamarack_code::Profile;
+use tamarack_host::Stopwatch;
 use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::internal::Mark;
 use tamarack_rpc::peers::HEARTBEAT_INTERVAL;
 use tokio::sync::Notify;
-use tokio::time::Instant;
 
 use crate::Result;
 use crate::admission::{Admission, Phase};
 use crate::map::ClusterMap;
 use crate::membership::{Grace, Membership, Moment, NodeView, View};
 use crate::topology::Topology;
+
+/// How long work that is under way waits for a coordinator that has stopped serving to go on.
+const INTERRUPTION: Duration = Duration::from_secs(4);
 
 /// The state machines that a topology is made from.
 pub(crate) struct Inputs {
@@ -26,7 +30,7 @@ pub(crate) struct Inputs {
 
 /// The current topology.
 pub struct Roster {
-    started: Instant,
+    uptime: Stopwatch,
     inputs: Mutex<Inputs>,
     topology: RwLock<Topology>,
     news: Notify,
@@ -37,7 +41,7 @@ impl Roster {
     pub fn new(profile: Profile, grace: Grace) -> Self {
         let (membership, admission) = (Membership::new(grace), Admission::new(profile));
         Self {
-            started: Instant::now(),
+            uptime: Stopwatch::start(),
             inputs: Mutex::new(Inputs { membership, admission, mark: Mark::default(), map: Arc::default() }),
             topology: RwLock::new(Topology::new(ClusterMap::default(), View::default())),
             news: Notify::new(),
@@ -46,7 +50,7 @@ impl Roster {
 
     /// The time, as the topology counts it.
     pub fn now(&self) -> Moment {
-        self.started.elapsed()
+        self.uptime.elapsed()
     }
 
     /// The topology.
@@ -61,6 +65,24 @@ impl Roster {
             Phase::Serving => Ok(topology),
             Phase::Forming => Err(ErrorKind::Unavailable.because("the cluster is forming")),
             Phase::Waiting(reason) | Phase::Halted(reason) => Err(ErrorKind::Unavailable.because(&**reason)),
+        }
+    }
+
+    /// As [`serving`](Self::serving), for work that a client could not simply ask for again. It waits a little for a
+    /// coordinator that is only catching up.
+    pub async fn serving_soon(&self) -> Result<Topology> {
+        let waited = Stopwatch::start();
+        loop {
+            let changed = self.changed();
+            match self.serving() {
+                Err(failure) if matches!(self.topology().phase, Phase::Halted(_)) => return Err(failure),
+                Err(failure) => tokio::select! {
+                    biased;
+                    () = changed => {}
+                    () = waited.reach(INTERRUPTION) => return Err(failure),
+                },
+                serving => return serving,
+            }
         }
     }
 

@@ -24,9 +24,11 @@ use crate::roster::Roster;
 
 /// How often a coordinator shows that it is alive, and says what it has pinned.
 pub const BEAT_INTERVAL: Duration = Duration::from_secs(1);
-/// A session is ended after this many of another's own beats without one. Counting beats rather
-/// than seconds means that no clock is trusted, and that a thawed coordinator blames nobody.
-const SILENT_BEATS: u32 = 5;
+/// A session is ended after this many of another's own beats without one, and what it was reading may then be collected.
+/// Counting beats rather than seconds means that no clock is trusted, and that a thawed coordinator blames nobody.
+const SILENT_BEATS: u32 = 10;
+/// The same for the holder of the lease, for which all background work waits.
+const LEADERS_SILENT_BEATS: u32 = 5;
 /// By then each session has beaten or been ended, unless no coordinator serves.
 const ROLL_CALL_DEADLINE: Duration = Duration::from_secs(30);
 
@@ -229,13 +231,16 @@ impl Pulse {
         if counts {
             self.last_counted = Some(Instant::now());
         }
+        let mut holder = metadata.number(&LEASE).await?;
         for (id, beat) in metadata.all(BEATS.scan()).await?.into_iter().filter(|(id, _)| *id != own) {
             let silent = seen
                 .get(&id)
                 .filter(|(last, _)| *last == beat.record.beat)
                 .map_or(0, |(_, count)| count + u32::from(counts));
-            if silent >= SILENT_BEATS || (!self.has_looked && beat.record.name == sessions.name) {
+            let patience = if id == holder { LEADERS_SILENT_BEATS } else { SILENT_BEATS };
+            if silent >= patience || (!self.has_looked && beat.record.name == sessions.name) {
                 sessions.end(id).await?;
+                holder = metadata.number(&LEASE).await?;
             } else {
                 others.insert(id, (beat.record.beat, silent));
             }
@@ -243,7 +248,6 @@ impl Pulse {
         self.has_looked = true;
         let mut claim = Transaction::new();
         claim.check_number(&SESSIONS.at(&own), 1).check_number(&LEASE, 0).put_number(&LEASE, own);
-        let holder = metadata.number(&LEASE).await?;
         let leads = holder == own || (holder == 0 && metadata.commit(claim).await?.applied());
         sessions.set_lease(leads.then_some(Lease { session: own }));
         self.others = others;

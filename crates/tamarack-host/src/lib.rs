@@ -1,4 +1,5 @@
-//! What the coordinator's layers take from outside: the date, chance, the sizes of their work, and people's [`text`].
+//! What the coordinator's layers take from outside: the date, a [`Stopwatch`], chance, the sizes of their work, and
+//! people's [`text`].
 //!
 //! A run of the simulation must follow from its seed, so the layers keep to three rules:
 //!
@@ -9,6 +10,7 @@
 //! This crate's Rust API serves the workspace, and is not stable.
 
 mod sizes;
+mod stopwatch;
 pub mod text;
 
 use std::cell::RefCell;
@@ -21,6 +23,7 @@ use rand::{Rng, RngCore, SeedableRng};
 use tokio::time::Instant;
 
 pub use sizes::Sizes;
+pub use stopwatch::Stopwatch;
 
 thread_local! {
     /// The simulated machine that was last made on this thread, which runs one simulation at a time.

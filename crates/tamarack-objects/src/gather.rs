@@ -11,7 +11,7 @@ use bytes::Bytes;
 use futures::stream::{FuturesUnordered, StreamExt};
 use tamarack_cluster::{Cluster, Errand, Racks, Topology, survivors};
 use tamarack_code::{Layout, Piece};
-use tamarack_metadata::Metadata;
+use tamarack_metadata::{Metadata, with_earlier_read_points};
 use tamarack_rpc::api::Ticket;
 use tamarack_rpc::checksum::crc64;
 use tamarack_rpc::error::ErrorKind;
@@ -55,7 +55,8 @@ impl Gatherer {
         caller: (Errand, RequestId),
     ) -> Result<Vec<Bytes>> {
         self.load.activity.count_stripe(caller.0);
-        if let Ok(bytes) = self.gather(&self.cluster.serving()?, (id, run.clone()), false, caller).await {
+        let topology = self.cluster.roster().serving_soon().await?;
+        if let Ok(bytes) = self.gather(&topology, (id, run.clone()), false, caller).await {
             return Ok(bytes);
         }
         tokio::time::sleep(Duration::from_millis(100)).await;
@@ -141,8 +142,10 @@ impl Gatherer {
         self.fetch_all(topology, Gathering::new(&found.group, &stripe, present, run, false), caller).await
     }
 
+    /// It needs no read point. The stripe was on record before whatever led here, its checksums never change, and an old
+    /// list of what it is owed costs only a second try.
     async fn stripe_to_read(&self, id: StripeId) -> Result<Stripe> {
-        stripes::read(&self.metadata, &[id])
+        with_earlier_read_points(stripes::read(&self.metadata, &[id]))
             .await?
             .pop()
             .ok_or_else(|| ErrorKind::Unavailable.because("it was deleted or moved during the read"))

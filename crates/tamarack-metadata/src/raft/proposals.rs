@@ -8,12 +8,12 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use bytes::Bytes;
+use tamarack_host::Stopwatch;
 use tamarack_rpc::error::{ErrorKind, Failure};
 use tamarack_rpc::internal::ProposeCall;
 use tamarack_rpc::internal::replica_request::Call;
 use tamarack_rpc::record;
 use tamarack_rpc::store::Command;
-use tokio::time::Instant;
 
 use super::member::{LEADER_PATIENCE, Member};
 use super::reads::RETRY_PAUSE;
@@ -79,13 +79,13 @@ impl Proposer {
 
     /// A batch that has not been sent is sure not to apply, which is a better answer for its caller.
     async fn await_leader(&self) -> Result<()> {
-        let deadline = Instant::now() + LEADER_PATIENCE;
+        let waited = Stopwatch::start();
         loop {
             let replica = self.member.replica();
             match self.member.obstacle() {
                 Some(obstacle) => return Err(unavailable(obstacle.reason)),
                 None if replica.leader().is_some() && replica.machine.progress().applied.is_some() => return Ok(()),
-                None if Instant::now() >= deadline => {
+                None if waited.elapsed() >= LEADER_PATIENCE => {
                     return Err(unavailable("this coordinator is in touch with no leader of the metadata"));
                 }
                 None => tokio::time::sleep(RETRY_PAUSE).await,

@@ -6,11 +6,11 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use openraft::ReadPolicy;
+use tamarack_host::Stopwatch;
 use tamarack_rpc::internal::replica_request::Call;
 use tamarack_rpc::internal::replica_response::Answer;
 use tamarack_rpc::internal::{ReadPoint, ReadPointCall};
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::Instant;
 
 use super::member::{LEADER_PATIENCE, Member};
 use super::replica::{Replica, is_majority};
@@ -50,7 +50,7 @@ impl ReadPoints {
 }
 
 pub(super) async fn catch_up(member: &Member) -> Result<()> {
-    let deadline = Instant::now() + LEADER_PATIENCE;
+    let waited = Stopwatch::start();
     loop {
         if let Some(obstacle) = member.obstacle() {
             return Err(unavailable(obstacle.reason));
@@ -63,9 +63,9 @@ pub(super) async fn catch_up(member: &Member) -> Result<()> {
                 Ok(()) => return Ok(()),
                 Err(failure) => failure,
             },
-            () = tokio::time::sleep_until(deadline) => unavailable("its copy is behind"),
+            () = waited.reach(LEADER_PATIENCE) => unavailable("its copy is behind"),
         };
-        if Instant::now() + RETRY_PAUSE >= deadline {
+        if waited.elapsed() + RETRY_PAUSE >= LEADER_PATIENCE {
             return Err(unavailable(format!("this coordinator cannot read the metadata: {failure}")));
         }
         tokio::time::sleep(RETRY_PAUSE).await;
