@@ -10,6 +10,9 @@ use tamarack_client::{ErrorKind, GetOptions};
 use crate::harness::volume::Volume;
 use crate::harness::{BUCKET, COORDINATORS, Cluster, MIB, SMALL_PROFILE, data, fails, says, succeeds, until};
 
+const MACHINES: [&str; 3] =
+    ["coordinator r1n1 r1n2 r1-relayer", "coordinator2 r2n1 r2n2 r2-relayer", "coordinator3 r3n1 r3n2 r3-relayer"];
+
 fn copies(status: &ClusterStatus) -> &[MetadataCopy] {
     status.metadata.as_ref().map_or(&[], |it| &it.copies)
 }
@@ -31,11 +34,24 @@ fn snapshot(cluster: &Cluster, names: &str) {
     cluster.start(names);
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum Restore {
+    /// As from a backup of files, which makes new ones.
+    Files,
+    /// As from a snapshot of a disk, after which the file system cannot tell.
+    Blocks,
+}
+
 /// They must be down.
-fn restore(cluster: &Cluster, names: &str) {
+fn restore(cluster: &Cluster, names: &str, how: Restore) {
     for name in names.split(' ').filter(|it| !it.ends_with("relayer")) {
-        fs::remove_dir_all(cluster.path(name)).unwrap();
-        fs::rename(cluster.scratch(&format!("old-{name}")), cluster.path(name)).unwrap();
+        let (path, old) = (cluster.path(name), cluster.scratch(&format!("old-{name}")));
+        if how == Restore::Blocks && COORDINATORS.contains(&name) {
+            fs::write(path.join("log.redb"), fs::read(old.join("log.redb")).unwrap()).unwrap();
+            fs::rename(path.join("log.redb"), old.join("log.redb")).unwrap();
+        }
+        fs::remove_dir_all(&path).unwrap();
+        fs::rename(old, path).unwrap();
     }
 }
 
@@ -49,7 +65,7 @@ async fn each_coordinator_in_turn_is_wiped_restored_or_damaged_and_rejoins_with_
         cluster.kill(name);
         match fault {
             "wiped" => fs::remove_dir_all(cluster.path(name)).unwrap(),
-            "restored" => restore(&cluster, name),
+            "restored" => restore(&cluster, name, Restore::Blocks),
             _ => fs::write(cluster.path(name).join("records.redb"), data(1, MIB)).unwrap(),
         }
         cluster.start(name);
@@ -64,7 +80,7 @@ async fn each_coordinator_in_turn_is_wiped_restored_or_damaged_and_rejoins_with_
 }
 
 /// Makes changes that the third machine misses, and puts the first back as it was before them.
-async fn old_copy_meets_one_that_was_away(cluster: &Cluster, [first, second, third]: [&str; 3]) {
+async fn old_copy_meets_one_that_was_away(cluster: &Cluster, [first, second, third]: [&str; 3], how: Restore) {
     cluster.fill("deleted", [10]).await;
     cluster.healthy().await;
     // If the third heard from the first after the snapshot, it would expose that by itself.
@@ -76,16 +92,19 @@ async fn old_copy_meets_one_that_was_away(cluster: &Cluster, [first, second, thi
     cluster.fill("later", [MIB]).await;
     tokio::time::sleep(Duration::from_secs(3)).await;
     cluster.kill(&format!("{first} {second}"));
-    restore(cluster, first);
+    restore(cluster, first, how);
     cluster.start(&format!("{first} {third}"));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_old_copy_and_one_that_was_away_do_not_go_on_without_what_the_nodes_have_seen() {
     let cluster = Cluster::up(SMALL_PROFILE).await;
-    old_copy_meets_one_that_was_away(&cluster, COORDINATORS).await;
+    old_copy_meets_one_that_was_away(&cluster, COORDINATORS, Restore::Blocks).await;
     cluster.status_when("they wait for the other", says("no answer from coordinator2")).await;
-    assert_eq!(cluster.impatient().get(BUCKET, "deleted0").await.unwrap_err().kind(), ErrorKind::Unavailable);
+    // The one that is down is tried last, and has less to say than the others.
+    let endpoints = Vec::from_iter(cluster.env["TAMARACK_ENDPOINT"].split(','));
+    let client = cluster.builder().endpoints([0, 2, 1].map(|it| endpoints[it]).join(",")).retry_for(Duration::ZERO);
+    assert_eq!(client.build().unwrap().get(BUCKET, "deleted0").await.unwrap_err().kind(), ErrorKind::Unavailable);
     fails(&mut cluster.command("ls test"), "coordinator2");
     cluster.start("coordinator2");
     until_all_vote(&cluster).await;
@@ -93,13 +112,48 @@ async fn an_old_copy_and_one_that_was_away_do_not_go_on_without_what_the_nodes_h
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_machine_that_is_restored_from_files_waits_for_a_witness_however_often_it_starts() {
+    let cluster = Cluster::up(&format!("{SMALL_PROFILE} --write-racks 2")).await;
+    old_copy_meets_one_that_was_away(&cluster, MACHINES, Restore::Files).await;
+    for _start in 0..2 {
+        let waits = async || {
+            let status = cluster.admin_of("coordinator").status().await;
+            assert!(cluster.impatient().get(BUCKET, "deleted0").await.is_err(), "a deleted object is back");
+            status.is_ok_and(|it| says("have been copied or restored")(&it))
+        };
+        until("it says why it waits", waits).await;
+        fails(&mut cluster.command("recover"), "the newest changes may be on coordinator2");
+        cluster.kill("coordinator");
+        cluster.start("coordinator");
+    }
+    cluster.start(MACHINES[1]);
+    // It stays degraded, since the restore has also taken one of the only two racks that those puts were written to.
+    cluster.status_when("all three vote", |it| voters(it) == COORDINATORS).await;
+    assert_eq!(cluster.keys().await, ["later0", "put0"]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_directory_that_was_moved_needs_the_other_voters_only_once() {
+    let cluster = Cluster::up(SMALL_PROFILE).await;
+    let objects = cluster.fill("", [10]).await;
+    cluster.kill("coordinator");
+    succeeds(&mut cluster.program(Command::new("cp"), "-R cluster/coordinator old-coordinator"));
+    restore(&cluster, "coordinator", Restore::Files);
+    cluster.start("coordinator");
+    cluster.admin_of("coordinator").status().await.unwrap();
+    until_all_vote(&cluster).await;
+    cluster.kill("coordinator coordinator2");
+    cluster.start("coordinator");
+    cluster.verify(&objects).await;
+    assert!(!cluster.log("coordinator").contains("joins afresh"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_history_that_has_forked_with_no_witness_halts_as_soon_as_one_returns() {
     let cluster = Cluster::up(&format!("{SMALL_PROFILE} --write-racks 2")).await;
-    let machines =
-        ["coordinator r1n1 r1n2 r1-relayer", "coordinator2 r2n1 r2n2 r2-relayer", "coordinator3 r3n1 r3n2 r3-relayer"];
-    old_copy_meets_one_that_was_away(&cluster, machines).await;
+    old_copy_meets_one_that_was_away(&cluster, MACHINES, Restore::Blocks).await;
     let objects = cluster.fill("fork/", [10; 100]).await;
-    cluster.start(machines[1]);
+    cluster.start(MACHINES[1]);
     for name in COORDINATORS {
         let has_halted = async || {
             let status = cluster.admin_of(name).status().await;
@@ -172,11 +226,12 @@ async fn a_read_outlasts_a_pause_of_its_coordinator_and_an_overwrite_through_ano
     let reader = COORDINATORS.iter().position(is_idle).unwrap();
     let other = cluster.builder().endpoints(endpoints[(reader + 1) % 3]).build().unwrap();
     let patient = cluster.builder().endpoints(endpoints[reader]).retry_for(Duration::ZERO).build().unwrap();
-    for _ in 0..3 {
+    // The second is longer than a coordinator waits for a leader or for a heartbeat.
+    for pause in [Duration::from_millis(3900), Duration::from_secs(6)] {
         let (key, bytes) = cluster.fill("long", [40 * MIB]).await.remove(0);
         let download = patient.get_stream(BUCKET, &key, &GetOptions::default()).await.unwrap();
         cluster.freeze(COORDINATORS[reader]);
-        let (put, ()) = tokio::join!(other.put(BUCKET, &key, "newer"), tokio::time::sleep(Duration::from_millis(3900)));
+        let (put, ()) = tokio::join!(other.put(BUCKET, &key, "newer"), tokio::time::sleep(pause));
         cluster.thaw(COORDINATORS[reader]);
         put.unwrap();
         cluster.run("compact");

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
+use tamarack_host::Stopwatch;
 use tamarack_rpc::error::Failure;
-use tokio::time::Instant;
 
 use super::member::{LEADER_PATIENCE, Member, Turn};
 use super::replica::{Replica, is_majority};
@@ -25,7 +25,7 @@ const STILLBIRTH: Duration = Duration::from_secs(10);
 
 /// Returns only when the copy can no longer be used.
 pub(super) async fn run(member: &Member) -> Failure {
-    let mut keeper = Keeper { member, last_led: Instant::now(), last_alone: Instant::now() };
+    let mut keeper = Keeper { member, unled: Stopwatch::start(), in_company: Stopwatch::start() };
     loop {
         match keeper.step().await {
             Ok(rest) => tokio::time::sleep(rest).await,
@@ -36,10 +36,10 @@ pub(super) async fn run(member: &Member) -> Failure {
 
 struct Keeper<'a> {
     member: &'a Member,
-    /// When the copy last had a leader and records.
-    last_led: Instant,
-    /// When it was last in no group, or not in touch with every coordinator.
-    last_alone: Instant,
+    /// Since the copy last had a leader and records.
+    unled: Stopwatch,
+    /// Since it was last in no group, or not in touch with every coordinator.
+    in_company: Stopwatch,
 }
 
 impl Keeper<'_> {
@@ -51,23 +51,26 @@ impl Keeper<'_> {
         replica.check_running()?;
         let standing = Standing::of(member, &replica);
         let is_led = replica.leader().is_some() && standing.own.last.is_some();
-        self.last_led = if is_led { Instant::now() } else { self.last_led.max(replica.started) };
-        if standing.own.group.is_none() || !standing.hears_everyone() {
-            self.last_alone = Instant::now();
+        if is_led {
+            self.unled = Stopwatch::start();
         }
+        if standing.own.group.is_none() || !standing.hears_everyone() {
+            self.in_company = Stopwatch::start();
+        }
+        let unled_for = self.unled.elapsed().min(replica.uptime.elapsed());
         self.greet(&replica, &standing, is_led);
 
-        if let Some(reason) = self.reason_to_leave(&replica, &standing) {
+        if let Some(reason) = self.reason_to_leave(&replica, &standing, unled_for) {
             turn.leave(&reason).await?;
         } else if is_founder(&standing) {
             found_first_group(member, &turn, &standing).await?;
-        } else if !is_led && self.last_led.elapsed() > VOUCHING && standing.can_go_on_alone() {
+        } else if !is_led && unled_for > VOUCHING && standing.can_go_on_alone() {
             recover::go_on_alone(member, &turn, &standing).await?;
         } else {
-            allow_elections(&replica, &standing).await;
+            allow_elections(member, &replica, &standing).await?;
             let dead_end = standing.dead_end().filter(|_| !is_led).map(str::to_owned);
             member.fellows.set_standing(is_led, standing.fork().or(dead_end).unwrap_or_default());
-            member.set_obstacle(self.obstacle(&standing, is_led));
+            member.set_obstacle(self.obstacle(&standing, is_led, unled_for));
             let is_known = |id| standing.members.get_node(&id).is_some() || standing.others().any(|it| it.member == id);
             replica.log.forget_others_than(|id| !is_led || is_known(id));
             return Ok(if is_led { CALM_INTERVAL } else { URGENT_INTERVAL });
@@ -87,9 +90,9 @@ impl Keeper<'_> {
         }
     }
 
-    fn reason_to_leave(&self, replica: &Replica, standing: &Standing) -> Option<String> {
+    fn reason_to_leave(&self, replica: &Replica, standing: &Standing, unled_for: Duration) -> Option<String> {
         let has_nothing = standing.everyone().all(|it| it.cluster == 0 && !it.led);
-        let has_waited = self.last_led.max(self.last_alone).elapsed() > STILLBIRTH;
+        let has_waited = unled_for.min(self.in_company.elapsed()) > STILLBIRTH;
         let is_stillborn = standing.own.group.is_some() && has_nothing && (has_waited || standing.dead_end().is_some());
         if replica.post.is_exposed() {
             Some(
@@ -105,7 +108,7 @@ impl Keeper<'_> {
         }
     }
 
-    fn obstacle(&self, standing: &Standing, is_led: bool) -> Option<Obstacle> {
+    fn obstacle(&self, standing: &Standing, is_led: bool, unled_for: Duration) -> Option<Obstacle> {
         let lost = |reason: String| Some(Obstacle { reason, needs_recovery: true });
         if let Some(fork) = standing.fork() {
             return lost(fork);
@@ -119,8 +122,12 @@ impl Keeper<'_> {
         }
         let silent = standing.silent().join(", ");
         let reason = match (is_anyone_led, silent.is_empty()) {
-            _ if self.last_led.elapsed() < LEADER_PATIENCE => return None,
+            _ if unled_for < LEADER_PATIENCE => return None,
             _ if standing.outlook.coordinators.is_empty() => "no relayer has reported to this coordinator".to_owned(),
+            (_, false) if self.member.disk.is_copy() => format!(
+                "this coordinator's files have been copied or restored, so they may lack changes, and there is no answer \
+                 from {silent} to say. Start them, or if they are gone for good, run `tamarack recover`"
+            ),
             (true, _) => {
                 "this coordinator's copy of the metadata is catching up, or cannot reach its leader".to_owned()
             }
@@ -156,7 +163,8 @@ async fn found_first_group(member: &Member, turn: &Turn<'_>, standing: &Standing
     turn.found(member.disk.draft().await?, &charter, false).await
 }
 
-async fn allow_elections(replica: &Replica, standing: &Standing) {
+/// Whether the other voters have had their chance to expose this disk as an old copy.
+fn has_heard_its_witnesses(member: &Member, replica: &Replica, standing: &Standing) -> bool {
     let has_answered = |id: u64| {
         let fellow = standing.members.get_node(&id).and_then(|name| standing.fellows.get(name));
         id == replica.id || fellow.is_some_and(|it| it.answered.is_some_and(|answered| answered >= replica.started))
@@ -168,8 +176,19 @@ async fn allow_elections(replica: &Replica, standing: &Standing) {
         .nodes()
         .map(|(id, _)| *id)
         .filter(|id| is_alone || standing.members.voter_ids().any(|it| it == *id));
-    let has_waited = replica.started.elapsed() > VOUCHING && standing.outlook.is_readable;
-    let is_vouched_for = replica.is_vouched_for.load(SeqCst) || has_waited || witnesses.all(has_answered);
+    let has_waited = replica.uptime.elapsed() > VOUCHING && standing.outlook.is_readable;
+    // Files that are known to be a copy are likely to be old. Whatever they lack was committed by a majority, so one of
+    // any majority without them knows of it.
+    let may_stop_waiting =
+        !member.disk.is_copy() || is_majority(standing.members.membership(), |id| id != replica.id && has_answered(id));
+    witnesses.all(has_answered) || (has_waited && may_stop_waiting)
+}
+
+async fn allow_elections(member: &Member, replica: &Replica, standing: &Standing) -> Result<()> {
+    let is_vouched_for = replica.is_vouched_for.load(SeqCst) || has_heard_its_witnesses(member, replica, standing);
+    if is_vouched_for && !replica.post.is_exposed() {
+        member.disk.accept_copy().await?;
+    }
     let was_vouched_for = replica.is_vouched_for.swap(is_vouched_for, SeqCst);
     let may_stand = is_vouched_for && !standing.is_behind_the_nodes() && !replica.post.is_exposed();
     replica.raft.runtime_config().elect(may_stand);
@@ -182,4 +201,5 @@ async fn allow_elections(replica: &Replica, standing: &Standing) {
     if may_stand && !was_vouched_for && is_unopposed && replica.leader().is_none() {
         drop(replica.raft.trigger().elect(false).await);
     }
+    Ok(())
 }

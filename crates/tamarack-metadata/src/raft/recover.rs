@@ -86,7 +86,7 @@ pub(super) async fn recover_here(member: &Member, force: bool) -> Result<Recover
     let chain = Chain::find(&pieces).filter(|chain| Some(chain.end) > own_end && standing.diverged().is_empty());
     let end = chain.as_ref().map(|chain| chain.end).or(own_end).ok_or_else(|| no_backup(seen.format))?;
     if !force {
-        let may_be_behind = chain.is_some() || end < seen.position;
+        let may_be_behind = chain.is_some() || end < seen.position || member.disk.is_copy();
         check_nothing_better_may_turn_up(&standing, may_be_behind, !may_be_behind && !is_sound)?;
         if chain.as_ref().is_some_and(|chain| chain.is_cut_short(&pieces)) {
             return Err(refusal(

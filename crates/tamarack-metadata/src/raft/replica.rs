@@ -9,7 +9,7 @@ use bytes::Bytes;
 use openraft::async_runtime::WatchReceiver;
 use openraft::type_config::alias::StoredMembershipOf;
 use openraft::{Config, Instant as _, Raft, SnapshotPolicy};
-use tamarack_host::Host;
+use tamarack_host::{Host, Stopwatch};
 use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::internal::Vote;
 use tamarack_rpc::store::Seat;
@@ -58,6 +58,8 @@ pub(super) struct Replica {
     pub(super) post: Arc<Post>,
     pub(super) inbox: Inbox,
     pub(super) started: Instant,
+    /// The keeper keeps it going.
+    pub(super) uptime: Stopwatch,
     /// The other voters have had their chance to expose this disk as an old copy. Until then it takes no part in Raft.
     pub(super) is_vouched_for: AtomicBool,
     /// It has taken a read point, so its records are at least as new as any that this coordinator has read before.
@@ -77,14 +79,19 @@ impl Replica {
         let post = Arc::new(post);
         let config = Arc::new(config().validate().map_err(unavailable)?);
         let raft = Raft::new(log.member(), config, Links(Arc::clone(&post)), log.clone(), machine.clone()).await;
+        let raft = raft.map_err(unavailable)?;
+        // Until Raft takes calls, its metrics show no members. A copy would then see no voter to wait for, and an old
+        // one would go on unexposed.
+        raft.with_raft_state(|_| ()).await.map_err(unavailable)?;
         Ok(Self {
             id: log.member(),
-            raft: raft.map_err(unavailable)?,
+            raft,
             log,
             machine,
             post,
             inbox: Inbox::default(),
             started: Instant::now(),
+            uptime: Stopwatch::start(),
             is_vouched_for: false.into(),
             is_current: false.into(),
             is_stopped: false.into(),

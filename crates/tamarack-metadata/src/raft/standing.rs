@@ -56,9 +56,13 @@ impl Standing {
         let voters = self.members.voter_ids().filter_map(|id| self.members.get_node(&id));
         let named = self.outlook.coordinators.keys().chain(voters);
         let mut silent = Vec::from_iter(named.filter(|name| self.everyone().all(|it| it.name != **name)).cloned());
-        silent.extend(self.outlook.unheard.iter().cloned());
         silent.sort();
         silent.dedup();
+        // Relayers know one that has never answered them only by its address, and the voters know it only by its name.
+        if self.outlook.unheard.len() > silent.iter().filter(|it| !self.outlook.coordinators.contains_key(*it)).count()
+        {
+            silent.extend(self.outlook.unheard.iter().cloned());
+        }
         silent
     }
 

@@ -56,6 +56,8 @@ pub struct Platter {
     pub log: File,
     pub records: File,
     pub full: bool,
+    /// It was restored as files, and so can tell that it is not the original.
+    pub is_copy: bool,
     /// The power is cut during one of the next syncs.
     pub failing: bool,
 }
@@ -63,7 +65,7 @@ pub struct Platter {
 impl Platter {
     pub fn after_crash(&self, world: &World) -> Self {
         let (log, records) = (self.log.after_crash(world), self.records.after_crash(world));
-        Self { log, records, full: self.full, failing: false }
+        Self { log, records, failing: false, ..*self }
     }
 }
 
@@ -130,6 +132,18 @@ impl Disk for OwnDisk {
         self.drive.sync().await;
         self.drive.platter.lock().records = File::default();
         self.drive.life.step().await;
+        Ok(())
+    }
+
+    fn is_copy(&self) -> bool {
+        self.drive.platter.lock().is_copy
+    }
+
+    async fn accept_copy(&self) -> Result<()> {
+        if self.is_copy() {
+            self.drive.sync().await;
+            self.drive.platter.lock().is_copy = false;
+        }
         Ok(())
     }
 

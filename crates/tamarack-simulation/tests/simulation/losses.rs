@@ -51,6 +51,7 @@ pub async fn lose_one(world: &World) -> Option<()> {
     let is_old_copy = world.chance(0.5);
     if is_old_copy {
         world.pause(1000..8000).await;
+        new.is_copy |= world.chance(0.5);
     } else {
         new = Platter::default();
     }
@@ -66,8 +67,9 @@ pub async fn lose_one(world: &World) -> Option<()> {
         };
         let sets = [voters(&watch.records), voters(&new.records.synced), logged_voters(&new)].concat();
         let is_only_loss = seat(&new).member == own.member && others.len() + 1 == world.platters.lock().len();
-        let is_found_out = !is_old_copy || (is_only_loss && would_be_exposed(&seat(&new), &others, &sets));
-        if is_calm || !others.values().any(has_it_all) || !is_found_out {
+        let is_found_out = !is_old_copy || (is_only_loss && would_be_exposed(&new, &others, &sets));
+        let may_be_a_witness = others.values().any(|it| it.is_copy);
+        if is_calm || may_be_a_witness || !others.values().any(has_it_all) || !is_found_out {
             return None;
         }
         watch.agreement.lost.insert(own.member);
@@ -78,11 +80,15 @@ pub async fn lose_one(world: &World) -> Option<()> {
 }
 
 /// Whether an old copy would be in no majority without a member that has heard from it since.
-fn would_be_exposed(old: &Seat, others: &Platters, voters: &[Vec<u64>]) -> bool {
-    let mut witnesses =
-        others.values().map(seat).filter(|it| it.group == old.group || voters.concat().contains(&it.member));
-    let knows_more = |witness: Seat| witness.witnessed.get(&old.member).is_some_and(|it| it.position > old.syncs);
-    old.group.is_some() && voters.iter().all(|set| set.len() > 1) && witnesses.all(knows_more)
+fn would_be_exposed(platter: &Platter, others: &Platters, voters: &[Vec<u64>]) -> bool {
+    let (old, others) = (seat(platter), Vec::from_iter(others.values().map(seat)));
+    let knows_more = |witness: &Seat| witness.witnessed.get(&old.member).is_some_and(|it| it.position > old.syncs);
+    let mut witnesses = others.iter().filter(|it| it.group == old.group || voters.concat().contains(&it.member));
+    // Among three voters, a disk that knows that it is a copy waits for both of the others, so one is enough.
+    let has_a_witness =
+        |set: &Vec<u64>| set.len() <= 3 && others.iter().any(|it| set.contains(&it.member) && knows_more(it));
+    let is_known = witnesses.all(knows_more) || (platter.is_copy && voters.iter().all(has_a_witness));
+    old.group.is_some() && voters.iter().all(|set| set.len() > 1) && is_known
 }
 
 /// Every coordinator comes back with an empty or an old disk, after a clean stop or just as the backup has caught up.

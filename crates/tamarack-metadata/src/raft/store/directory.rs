@@ -48,6 +48,7 @@ struct Shared {
     records: FileVolume,
     fuse: Fuse,
     is_full: AtomicBool,
+    is_copy: AtomicBool,
     /// Held while a file is rewritten.
     reclaiming: Mutex<()>,
     /// It comes last, so that the directory stays locked until the files are closed.
@@ -90,9 +91,12 @@ impl RedbDisk {
             fuse = Fuse::noting_damage_in(path.join(DAMAGE_FILE));
             opened = open(&fuse);
         }
-        let [log, records] = opened.map_err(|failure| at(io::Error::other(failure.message)))?;
-        let shared = Shared { log, records, fuse, is_full: false.into(), reclaiming: Mutex::default(), directory };
-        shared.measure_space().map_err(|failure| at(io::Error::other(failure.message)))?;
+        let unusable = |failure: Failure| at(io::Error::other(failure.message));
+        let [log, records] = opened.map_err(unusable)?;
+        let is_copy = log.0.is_copy().map_err(unusable)?.into();
+        let shared =
+            Shared { log, records, fuse, is_full: false.into(), is_copy, reclaiming: Mutex::default(), directory };
+        shared.measure_space().map_err(unusable)?;
         Ok(Self(Arc::new(shared)))
     }
 
@@ -144,7 +148,9 @@ impl Shared {
 
     fn reclaim(&self) -> Result<()> {
         let (_turn, path) = (self.reclaiming.lock(), self.directory.path());
-        for FileVolume(file) in [&self.records, &self.log] {
+        // Written afresh, a log that is a copy would pass for the original.
+        let log = Some(&self.log).filter(|_| !self.is_copy.load(Relaxed));
+        for FileVolume(file) in [&self.records].into_iter().chain(log) {
             let stored_bytes = file.view().stored_bytes;
             let has_room = || Space::of(path).is_ok_and(|it| it.free_bytes > 2 * stored_bytes + SLACK_BYTES);
             if Self::unused_bytes(file) > stored_bytes + SLACK_BYTES && has_room() {
@@ -219,6 +225,18 @@ impl Disk for RedbDisk {
 
     async fn set_aside(&self) -> Result<()> {
         self.with(Shared::set_aside).await
+    }
+
+    fn is_copy(&self) -> bool {
+        self.0.is_copy.load(Relaxed)
+    }
+
+    async fn accept_copy(&self) -> Result<()> {
+        if self.is_copy() {
+            self.with(|shared| shared.log.0.accept_copy()).await?;
+            self.0.is_copy.store(false, Relaxed);
+        }
+        Ok(())
     }
 
     async fn unblock(&self, read: Box<dyn FnOnce() + Send>) {

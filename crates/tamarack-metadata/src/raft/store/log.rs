@@ -80,7 +80,8 @@ impl Log {
         let mut changes =
             disk.log().view().range(ENTRIES.scan().range).map(|it| it.map(removal)).collect::<Result<Vec<_>>>()?;
         changes.push(Change { key: SEAT.key.clone(), value: Some(record::encode(seat)) });
-        disk.log().write(changes, true).await
+        disk.log().write(changes, true).await?;
+        disk.accept_copy().await
     }
 
     /// The entry that a disk's log has at `index`, if any.
@@ -308,6 +309,19 @@ impl RaftLogStorage<Types> for Log {
 
     async fn save_vote(&mut self, vote: &Vote) -> io::Result<()> {
         self.change(|state| state.seat.vote = Some(vote.to_wire())).await.map_err(to_io)
+    }
+
+    /// It goes to disk with the next sync. Without it, a copy that has crashed could not tell what it has committed from
+    /// what any leader may overwrite, and would give way in silence to a history that an old copy has forked.
+    async fn save_committed(&mut self, committed: Option<LogId>) -> io::Result<()> {
+        self.state.lock().seat.committed = committed.to_wire();
+        Ok(())
+    }
+
+    async fn read_committed(&mut self) -> io::Result<Option<LogId>> {
+        let state = self.state.lock();
+        let committed: Option<LogId> = Wire::from_wire(state.seat.committed);
+        Ok(committed.filter(|id| Some(*id) <= state.last))
     }
 
     async fn append<I>(&mut self, entries: I, flushed: IOFlushed<Types>) -> io::Result<()>

@@ -65,6 +65,12 @@ pub trait Disk: Send + Sync {
     /// Keeps the records where an operator can find them, and goes on with none.
     async fn set_aside(&self) -> Result<()>;
 
+    /// Whether the log is a copy of the file that was written, as after a restore from a backup, and so may be old.
+    fn is_copy(&self) -> bool;
+
+    /// Makes the log count as the original from now on, durably.
+    async fn accept_copy(&self) -> Result<()>;
+
     /// Runs a long read where it holds up no other task.
     async fn unblock(&self, read: Box<dyn FnOnce() + Send>);
 

@@ -8,6 +8,7 @@ use std::ops::Bound;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::UNIX_EPOCH;
 
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
@@ -23,6 +24,8 @@ use crate::{Entry, Records, Result};
 const RECORDS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("records");
 /// The length of all keys and values, as of the last sync.
 const STORED_BYTES: TableDefinition<(), u64> = TableDefinition::new("stored bytes");
+/// The [`identity`] of the file that these records were written to.
+const ORIGINAL: TableDefinition<(), (u64, u128)> = TableDefinition::new("original");
 /// redb keeps some memory for each page that is not synced.
 const MOST_UNSYNCED_BYTES: u64 = 16 << 20;
 const CHECKSUM_BYTES: usize = 4;
@@ -70,6 +73,21 @@ fn checked(key: &[u8], stored: &[u8]) -> Result<Bytes, Fault> {
     sound.map(|(value, _)| Bytes::copy_from_slice(value)).ok_or_else(|| Fault::damage("a record fails its checksum"))
 }
 
+/// What a rename keeps and a copy does not: the inode's number, and the file's birth where the system records that.
+fn identity(path: &Path) -> std::io::Result<(u64, u128)> {
+    let file = fs::metadata(path)?;
+    let birth = file.created().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
+    Ok((file.ino(), birth.unwrap_or_default().as_nanos()))
+}
+
+/// Records that the database is in the file that it belongs in.
+fn mark_as_original(database: &Database, path: &Path, tuning: Tuning) -> Result<(), Fault> {
+    let mut transaction = database.begin_write()?;
+    transaction.open_table(ORIGINAL)?.insert((), identity(path)?)?;
+    transaction.set_quick_repair(tuning.opens_quickly);
+    Ok(transaction.commit()?)
+}
+
 impl Writer {
     fn write(&mut self, changes: &[Change], sync: bool, tuning: Tuning) -> Result<(), Fault> {
         let mut transaction = self.database.begin_write()?;
@@ -109,7 +127,7 @@ impl RedbFile {
             let database = Arc::new(Database::builder().set_cache_size(tuning.cache_bytes).create(path)?);
             let stored_bytes = match database.begin_read()?.open_table(STORED_BYTES) {
                 Ok(table) => table.get(())?.map_or(0, |bytes| bytes.value()),
-                Err(redb::TableError::TableDoesNotExist(_)) => 0,
+                Err(redb::TableError::TableDoesNotExist(_)) => mark_as_original(&database, path, tuning).map(|()| 0)?,
                 Err(error) => return Err(error.into()),
             };
             let mut writer = Writer { database, stored_bytes, unsynced_bytes: 0, missed: None };
@@ -136,6 +154,20 @@ impl RedbFile {
         let _older = std::mem::replace(&mut *self.view.write(), view);
         writer.missed.iter_mut().for_each(|missed| missed.extend_from_slice(&changes));
         Ok(())
+    }
+
+    /// Whether these records were written to another file than this.
+    pub(super) fn is_copy(&self) -> Result<bool> {
+        let writer = self.writer.lock();
+        self.fuse.guard(|| {
+            let original = writer.database.begin_read()?.open_table(ORIGINAL)?.get(())?.map(|it| it.value());
+            Ok(original != Some(identity(&self.path)?))
+        })
+    }
+
+    pub(super) fn accept_copy(&self) -> Result<()> {
+        let writer = self.writer.lock();
+        self.fuse.guard(|| mark_as_original(&writer.database, &self.path, self.tuning))
     }
 
     /// What the file takes on the disk.
