@@ -20,6 +20,8 @@ const CALM_INTERVAL: Duration = Duration::from_millis(500);
 const URGENT_INTERVAL: Duration = Duration::from_millis(100);
 /// After a start, how long the other voters get to expose this disk before it does without their word.
 const VOUCHING: Duration = Duration::from_millis(1500);
+/// How long files that are a copy wait for their word while the group has a leader, before the copy is fetched afresh.
+const COPY_PATIENCE: Duration = Duration::from_secs(10);
 /// A group that has committed nothing, and has had no leader for this long, has lost its founder.
 const STILLBIRTH: Duration = Duration::from_secs(10);
 
@@ -94,6 +96,10 @@ impl Keeper<'_> {
         let has_nothing = standing.everyone().all(|it| it.cluster == 0 && !it.led);
         let has_waited = unled_for.min(self.in_company.elapsed()) > STILLBIRTH;
         let is_stillborn = standing.own.group.is_some() && has_nothing && (has_waited || standing.dead_end().is_some());
+        // The voters that such a copy waits for may have been replaced long ago.
+        let is_left_behind = self.member.disk.is_copy()
+            && unled_for > COPY_PATIENCE
+            && standing.others().any(|other| other.led && other.group == standing.own.group);
         if replica.post.is_exposed() {
             Some(
                 "another coordinator remembers more of this disk than it holds: it has been restored from a copy"
@@ -101,6 +107,8 @@ impl Keeper<'_> {
             )
         } else if let Some(successor) = standing.successor() {
             Some(format!("the metadata has been recovered on {}", successor.name))
+        } else if is_left_behind {
+            Some("its files are a copy that too few voters have vouched for, and the others serve without it".into())
         } else if is_stillborn && standing.outlook.is_blank {
             Some("the group of a new cluster has never had a leader".into())
         } else {

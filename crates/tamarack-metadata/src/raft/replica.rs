@@ -83,6 +83,9 @@ impl Replica {
         // Until Raft takes calls, its metrics show no members. A copy would then see no voter to wait for, and an old
         // one would go on unexposed.
         raft.with_raft_state(|_| ()).await.map_err(unavailable)?;
+        // Raft has applied the committed entries again, and now takes the records for a snapshot. If it cut the log behind
+        // them before they are synced, a crash would leave a gap between the two.
+        disk.records().write(Vec::new(), true).await?;
         Ok(Self {
             id: log.member(),
             raft,

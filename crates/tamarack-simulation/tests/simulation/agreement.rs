@@ -58,11 +58,11 @@ fn is_lasting(records: &Memory, changes: &[Change]) -> bool {
     position(&after) != position(records)
 }
 
-/// A copy that has these `records` applies its next entry.
-pub fn check_entry(world: &World, records: &Memory, changes: &[Change]) {
+/// A copy that has these `records` applies its next entry. Those up to `committed_at_start` were committed in an earlier run.
+pub fn check_entry(world: &World, records: &Memory, changes: &[Change], committed_at_start: u64) {
     let mut truth = world.watch.lock().records.clone();
     if group(records) != group(&truth) {
-        if !is_lasting(records, changes) {
+        if !is_lasting(records, changes) || applied(records).index < committed_at_start {
             return;
         }
         assert!(succeeds(records, &truth), "a group that has been replaced has made a lasting change");

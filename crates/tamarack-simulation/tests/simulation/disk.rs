@@ -11,6 +11,7 @@ use tamarack_rpc::store::Change;
 
 use crate::agreement;
 use crate::life::Life;
+use crate::losses::seat;
 use crate::world::World;
 
 type Result<T> = std::result::Result<T, Failure>;
@@ -110,7 +111,9 @@ impl OwnDisk {
         let platter = place.lock().after_crash(world);
         *place = Arc::new(Mutex::new(platter));
         let drive = Drive { world: world.clone(), life: life.clone(), platter: place.clone() };
-        Self { log: LogFile(drive.clone()), records: RecordsFile(drive.clone()), drive }
+        let committed_at_start = seat(&place.lock()).committed.unwrap_or_default().index;
+        let records = RecordsFile { drive: drive.clone(), committed_at_start };
+        Self { log: LogFile(drive.clone()), records, drive }
     }
 }
 
@@ -195,26 +198,29 @@ impl Volume for LogFile {
     }
 }
 
-struct RecordsFile(Drive);
+struct RecordsFile {
+    drive: Drive,
+    committed_at_start: u64,
+}
 
 #[async_trait]
 impl Volume for RecordsFile {
     fn view(&self) -> Arc<dyn Records> {
-        self.0.platter.lock().records.live.clone()
+        self.drive.platter.lock().records.live.clone()
     }
 
     async fn write(&self, changes: Vec<Change>, sync: bool) -> Result<()> {
-        let Drive { world, life, platter } = &self.0;
+        let Drive { world, life, platter } = &self.drive;
         life.step().await;
         if !changes.is_empty() {
             let records = &mut platter.lock().records;
-            agreement::check_entry(world, &records.live, &changes);
+            agreement::check_entry(world, &records.live, &changes, self.committed_at_start);
             records.unsynced.push(changes.clone());
             records.show(changes);
         }
         if sync {
             let writes = platter.lock().records.unsynced.len();
-            self.0.sync().await;
+            self.drive.sync().await;
             let records = &mut platter.lock().records;
             records.sync(writes.min(records.unsynced.len()));
         }

@@ -23,7 +23,7 @@ fn platters(world: &World) -> Platters {
     world.platters.lock().iter().map(|(name, it)| (name.clone(), it.lock().after_crash(world))).collect()
 }
 
-fn seat(platter: &Platter) -> Seat {
+pub fn seat(platter: &Platter) -> Seat {
     platter.log.synced.get(b"s").unwrap().map(|it| record::decode(&it).unwrap()).unwrap_or_default()
 }
 
@@ -58,6 +58,7 @@ pub async fn lose_one(world: &World) -> Option<()> {
     let mut others =
         BTreeMap::from_iter(world.platters.lock().iter().map(|(name, it)| (name.clone(), it.lock().clone())));
     let own = seat(&others.remove(&name)?);
+    let may_be_a_witness = others.values().any(|it| it.is_copy);
     {
         let (is_calm, mut watch) = (world.weather.lock().calm, world.watch.lock());
         others.retain(|_, it| !watch.agreement.lost.contains(&seat(it).member));
@@ -68,7 +69,6 @@ pub async fn lose_one(world: &World) -> Option<()> {
         let sets = [voters(&watch.records), voters(&new.records.synced), logged_voters(&new)].concat();
         let is_only_loss = seat(&new).member == own.member && others.len() + 1 == world.platters.lock().len();
         let is_found_out = !is_old_copy || (is_only_loss && would_be_exposed(&new, &others, &sets));
-        let may_be_a_witness = others.values().any(|it| it.is_copy);
         if is_calm || may_be_a_witness || !others.values().any(has_it_all) || !is_found_out {
             return None;
         }
