@@ -76,7 +76,12 @@ groups:
       - alert: TamarackDiskRotting
         expr: increase(tamarack_node_damaged_shards_total[1h]) > 0
         labels: {severity: ticket}
-        annotations: {summary: "{{ $labels.instance }} found damaged shards. Check its disk."}
+        annotations: {summary: "{{ or $labels.daemon $labels.instance }} found damaged shards. Check its disk."}
+      - alert: TamarackDateInDoubt
+        expr: max(abs(tamarack_date_gap_seconds)) > 300
+        for: 5m
+        labels: {severity: ticket}
+        annotations: {summary: "The machines' clocks have left the cluster's date. `tamarack status` says what to do."}
       - alert: TamarackCertificateDue
         expr: count(max by (holder, kind) (tamarack_certificate_renewal_timestamp_seconds) < time()) > 0
         for: 1h

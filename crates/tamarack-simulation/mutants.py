@@ -20,6 +20,11 @@ MUTANTS: dict[str, tuple[str, str, str]] = {
         "needed.max(data_racks + 1)",
         "data_racks",
     ),
+    "one-clock-is-the-date": (
+        "host/src/lib.rs",
+        "self.with_calendar(|it, now| it.date(now))",
+        "Date::exactly(self.clock_unix_ms())",
+    ),
     "collector-ignores-pins": (
         "upkeep/src/collect.rs",
         "found.retain(|it| usage.is_idle(it.id));",

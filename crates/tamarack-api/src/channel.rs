@@ -16,6 +16,7 @@ use tonic::transport::{Channel, Endpoint};
 use tonic::{Response, Status};
 use tower::ServiceExt;
 
+use crate::trust::Distrust;
 use crate::watchdog::{Deadlines, IDLE_DEADLINE, Pulse, Watched};
 
 const CONNECT_DEADLINE: Duration = Duration::from_secs(3);
@@ -76,8 +77,10 @@ pub fn open_with_pulse(address: &str, tls: Option<(Tls, &str)>, pulse: Pulse) ->
         async move {
             let socket = watch(connecting.await?).buffered(true);
             let handshake = tokio::time::timeout(HANDSHAKE_DEADLINE, TlsConnector::from(tls()).connect(name, socket));
-            let stream = handshake.await.map_err(|_| "the TLS handshake timed out")??;
-            Ok::<_, Box<dyn Error + Send + Sync>>(TokioIo::new(stream))
+            match handshake.await.map_err(|_| "the TLS handshake timed out")? {
+                Ok(stream) => Ok::<_, Box<dyn Error + Send + Sync>>(TokioIo::new(stream)),
+                Err(error) => Err(Distrust::of(&error).map_or_else(|| error.into(), Into::into)),
+            }
         }
     };
     Ok(endpoint.origin(uri("https", address)?).connect_with_connector_lazy(tower::service_fn(connect)))

@@ -44,12 +44,51 @@ pub fn issued_unix_ms(certificate: &CertificateDer<'_>) -> u64 {
     }
 }
 
-/// The certificates in PEM text, of which there must be one at least.
+/// PEM text with each marker on a line of its own. Joining files leaves a byte-order mark or the last marker of one before
+/// the first of the next, and a parser then passes over that block.
+pub fn pem_lines(text: &str) -> String {
+    let text = text.replace('\u{feff}', "").replace("-----BEGIN", "\n-----BEGIN").replace("-----END", "\n-----END");
+    let split = |line: &str| match line.strip_prefix("-----").and_then(|it| it.split_once("-----")) {
+        Some((label, rest)) if !rest.is_empty() => format!("-----{label}-----\n{}\n", rest.trim()),
+        _ => format!("{line}\n"),
+    };
+    text.lines().map(str::trim).filter(|line| !line.is_empty()).map(split).collect()
+}
+
+/// The certificates in PEM text, of which there must be one at least. None is left out in silence.
 pub fn certificates(pem: &str) -> Result<Vec<CertificateDer<'static>>, String> {
-    let found: Result<Vec<_>, _> =
-        CertificateDer::pem_slice_iter(pem.trim_start_matches('\u{feff}').as_bytes()).collect();
-    let found = found.map_err(|error| format!("has a broken PEM block: {error}"))?;
-    if found.is_empty() { Err("has no PEM certificate".into()) } else { Ok(found) }
+    let pem = pem_lines(pem);
+    let found: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(pem.as_bytes()).collect();
+    let found = found.map_err(|_| "has a PEM block that is cut off or damaged")?;
+    let markers = |word: &str| pem.lines().filter(|it| it.contains(word) && it.contains(" CERTIFICATE-")).count();
+    match markers("-BEGIN ").max(markers("-END ")) {
+        0 => Err("has no PEM certificate".into()),
+        count if count == found.len() => Ok(found),
+        _ => Err("has a certificate that does not stand between -----BEGIN CERTIFICATE----- and its END".into()),
+    }
+}
+
+/// Why a server's certificate was not believed, with the cure.
+#[derive(Debug, thiserror::Error)]
+#[error("its certificate {0}")]
+pub struct Distrust(&'static str);
+
+impl Distrust {
+    /// If that is why a handshake has failed.
+    pub fn of(error: &std::io::Error) -> Option<Self> {
+        use CertificateError::*;
+        let Error::InvalidCertificate(fault) = error.get_ref()?.downcast_ref()? else { return None };
+        Some(Self(match fault {
+            Expired | ExpiredContext { .. } => {
+                "has expired by this machine's clock; run `tamarack certs DIR --renew`, and copy the files to the daemons"
+            }
+            NotValidYet | NotValidYetContext { .. } => "is not valid yet by this machine's clock; set the clock right",
+            Revoked => "has been revoked; give that daemon a new one with `tamarack certs`",
+            UnknownIssuer | BadSignature => "is from an unknown authority; use that cluster's ca.crt, as TAMARACK_CA",
+            NotValidForName | NotValidForNameContext { .. } => "is another daemon's; check the address",
+            _ => return None,
+        }))
+    }
 }
 
 /// What a `ca.crt` says.
@@ -68,17 +107,21 @@ impl Trust {
     /// An error goes on from the name of the file.
     pub fn parse(text: &str) -> Result<Self, String> {
         let (authorities, mut roots, mut revoked) = (certificates(text)?, RootCertStore::empty(), BTreeMap::new());
-        for (index, line) in text.trim_start_matches('\u{feff}').lines().enumerate() {
+        for line in pem_lines(text).lines() {
             match line.split_whitespace().collect::<Vec<_>>()[..] {
                 [REVOKED, name, time] if let Ok(unix_ms) = time.parse::<u64>() => {
                     let latest = revoked.entry(name.to_owned()).or_insert(0);
                     *latest = unix_ms.max(*latest);
                 }
-                [REVOKED, ..] => return Err(format!("has a broken revocation in line {}", index + 1)),
+                [REVOKED, ..] => return Err(format!("has a broken revocation: {line:?}")),
                 _ => {}
             }
         }
-        roots.add_parsable_certificates(authorities.clone());
+        for (number, authority) in (1..).zip(&authorities) {
+            roots
+                .add(authority.clone())
+                .map_err(|_| format!("has a certificate that cannot be read, number {number}"))?;
+        }
         let roots = Arc::new(roots);
         let servers = WebPkiServerVerifier::builder_with_provider(roots.clone(), crypto()).build();
         Ok(Self { authorities, revoked, roots, servers: servers.map_err(|_| "has no certificate that can be read")? })

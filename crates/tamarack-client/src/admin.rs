@@ -10,10 +10,10 @@ use tamarack_api::limits::DAEMON_MESSAGE_BYTES;
 use tamarack_api::v1 as api;
 use tamarack_api::v1::admin_client::AdminClient;
 pub use tamarack_api::v1::{
-    Access, AuditEvent, CertificateStatus, ClusterStatus, CompactResponse, DaemonStatus, Flow, Grant, Health, Key,
-    Location, MetadataCopy, MetadataStatus, NewKey, NodeState, NodeStatus, RackPair, RackStatus, RecodeStatus,
-    Recovery, RecoverySource, RelayerStatus, RepairEpisode, RepairStatus, RepairTraffic, ScrubStatus, Settings,
-    ShardLocation, StripeCounts, StripeLocation, TrafficReport, WorkerStatus,
+    Access, AuditEvent, CertificateStatus, ClusterStatus, CompactResponse, DaemonStatus, DateStatus, Flow, Grant,
+    Health, Key, Location, MetadataCopy, MetadataStatus, NewKey, NodeState, NodeStatus, RackPair, RackStatus,
+    RecodeStatus, Recovery, RecoverySource, RelayerStatus, RepairEpisode, RepairStatus, RepairTraffic, ScrubStatus,
+    Settings, ShardLocation, StripeCounts, StripeLocation, TrafficReport, WorkerStatus,
 };
 
 use crate::connection::Effect;
@@ -116,6 +116,11 @@ impl Admin {
     /// Confirms the deletion that [`status`](Self::status) says is held back, and returns its number of stripes.
     pub async fn purge(&self) -> Result<u64, Error> {
         Ok(call!(self.purge(api::PurgeRequest {}), Write, LONG_DEADLINE)?.stripes)
+    }
+
+    /// Makes the date that the machines' clocks share the cluster's, at once. Whatever is due by then expires.
+    pub async fn confirm_date(&self) -> Result<DateStatus, Error> {
+        call!(self.confirm_date(api::ConfirmDateRequest {}), Repeatable)
     }
 
     /// Starts to move everything off a node or a rack, and returns the nodes concerned.

@@ -2,6 +2,7 @@ use std::io;
 use std::path::Path;
 
 use tamarack_api::error::{self as wire, describe};
+use tamarack_api::trust::Distrust;
 use tonic::{Code, Status};
 
 /// Why a call failed, for programs to match on.
@@ -56,16 +57,23 @@ pub enum ErrorKind {
 pub struct Error {
     kind: ErrorKind,
     message: String,
+    is_distrust: bool,
 }
 
 impl Error {
     pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self { kind, message: message.into() }
+        Self { kind, message: message.into(), is_distrust: false }
     }
 
     /// What kind of failure it is.
     pub fn kind(&self) -> ErrorKind {
         self.kind
+    }
+
+    /// Whether a coordinator did answer, with a certificate that is not to be believed.
+    #[doc(hidden)]
+    pub fn is_distrust(&self) -> bool {
+        self.is_distrust
     }
 
     /// Whether nothing changed, and the same call may succeed later.
@@ -86,8 +94,12 @@ impl Error {
     /// `may_have_applied` says whether a write had been sent whole before the call failed.
     pub(crate) fn from_status(status: &Status, endpoint: &str, may_have_applied: bool) -> Self {
         let Some(kind) = wire::ErrorKind::of(status) else {
-            let mut causes = std::iter::successors(std::error::Error::source(status), |cause| cause.source());
-            let (connected, cause) = (!causes.any(|cause| cause.is::<tonic::ConnectError>()), describe(status));
+            let causes = || std::iter::successors(std::error::Error::source(status), |cause| cause.source());
+            if let Some(distrust) = causes().find(|cause| cause.is::<Distrust>()) {
+                let message = format!("cannot trust the coordinator at {endpoint}: {distrust}");
+                return Self { is_distrust: true, ..Self::new(ErrorKind::Unreachable, message) };
+            }
+            let (connected, cause) = (!causes().any(|cause| cause.is::<tonic::ConnectError>()), describe(status));
             return match status.code() {
                 Code::OutOfRange | Code::Unimplemented => {
                     Self::new(ErrorKind::Invalid, format!("{endpoint} refused the call: {cause}"))

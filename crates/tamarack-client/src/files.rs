@@ -3,11 +3,12 @@
 use std::path::{Path, PathBuf};
 
 use futures::stream::{self, StreamExt, TryStreamExt};
+use tempfile::TempPath;
 use tokio::fs::{self, File};
 
 use crate::source::Source;
-use crate::tree::{self, folder, prepare};
-use crate::{Client, Download, Error, ErrorKind, GetOptions, Object, PutOptions};
+use crate::tree::{self, Destination, folder, marks_folder};
+use crate::{Client, Download, Error, ErrorKind, GetOptions, ListOptions, Object, PutOptions};
 
 const FILES_AT_ONCE: usize = 16;
 
@@ -39,7 +40,7 @@ impl TreeReport {
 }
 
 impl Client {
-    /// Stores a file.
+    /// Stores a file. Of one that grows meanwhile, it stores as much as was there at the start.
     pub async fn put_file(
         &self,
         bucket: &str,
@@ -53,7 +54,7 @@ impl Client {
             kind if kind.is_dir() => Err(failed(std::io::ErrorKind::IsADirectory.into())),
             // Pipes, devices and the kernel's own files do not know their length.
             kind if kind.is_file() && kind.len() > 64 << 10 => {
-                self.upload((bucket, key), Some(kind.len()), Source::File(file), options).await
+                self.upload((bucket, key), Some(kind.len()), Source::file(file, kind.len()), options).await
             }
             _ => self.put_stream(bucket, key, file, options).await,
         }
@@ -80,6 +81,7 @@ impl Client {
         options: &PutOptions,
     ) -> Result<TreeReport, Error> {
         let (files, failures) = tree::files(directory.as_ref()).await?;
+        let failures = failures.into_iter().map(|(_, error)| error).collect();
         let (mut report, prefix) = (TreeReport { failures, ..TreeReport::default() }, &folder(prefix));
         let put = |(path, name): (PathBuf, String)| async move {
             let key = format!("{prefix}{name}");
@@ -94,7 +96,8 @@ impl Client {
     }
 
     /// Reads every object under `prefix/` into `directory`. A key that is no plain relative path,
-    /// such as `../x`, or that would lead through a link, is reported as a failure and not written.
+    /// such as `../x`, that would lead through a link, or that the disk takes for the name of another file, is reported as a
+    /// failure and not written.
     pub async fn get_tree(
         &self,
         bucket: &str,
@@ -102,13 +105,16 @@ impl Client {
         directory: impl AsRef<Path>,
         options: &GetOptions,
     ) -> Result<TreeReport, Error> {
-        let (prefix, directory, mut report) = (&folder(prefix), directory.as_ref(), TreeReport::default());
+        let (prefix, mut report) = (&folder(prefix), TreeReport::default());
+        let destination = &Destination::new(directory.as_ref());
         let get = |Object { key, size, .. }| async move {
             let copy = async {
-                match prepare(directory, &key[prefix.len()..], size).await? {
-                    Some(path) => Ok(self.get_file(bucket, &key, path, options).await?.size),
-                    None => Ok(0),
+                let name = &key[prefix.len()..];
+                if marks_folder(name, size, true) && marks_folder(name, size, self.has_keys_under(bucket, &key).await?)
+                {
+                    return destination.make_folder(name).await.map(|()| 0);
                 }
+                Ok(destination.save(name, self.get_stream(bucket, &key, options).await?).await?.size)
             };
             Ok(copy.await.map_err(|error: Error| Error::new(error.kind(), format!("{key:?}: {error}"))))
         };
@@ -118,6 +124,11 @@ impl Client {
         }
         Ok(report)
     }
+
+    async fn has_keys_under(&self, bucket: &str, key: &str) -> Result<bool, Error> {
+        let options = ListOptions::default().prefix(folder(key)).limit(2);
+        Ok(self.list_page(bucket, &options).await?.objects.iter().any(|it| it.key != key))
+    }
 }
 
 impl Download {
@@ -125,22 +136,26 @@ impl Download {
     pub async fn save(mut self, path: impl AsRef<Path>) -> Result<Object, Error> {
         let failed = Error::file("write", path.as_ref());
         let path = fs::canonicalize(&path).await.unwrap_or_else(|_| path.as_ref().to_owned());
-        let old = fs::metadata(&path).await.ok();
-        if old.as_ref().is_some_and(|old| !old.is_file()) {
+        if fs::metadata(&path).await.is_ok_and(|old| !old.is_file()) {
             // A device or a pipe cannot be replaced, and a directory gives the right error here.
             self.write_to(File::options().write(true).open(&path).await.map_err(&failed)?).await?;
-            return Ok(self.object().clone());
+        } else {
+            self.draft(&path).await?.persist(&path).map_err(|error| failed(error.error))?;
         }
-        let create = |draft: &Path| std::fs::File::create_new(draft);
-        let draft = tempfile::Builder::new().prefix(".tamarack-").make_in(path.parent().unwrap_or(&path), create);
+        Ok(self.object().clone())
+    }
+
+    /// Writes the remaining bytes to a hidden file that can take the place of `path`.
+    pub(crate) async fn draft(&mut self, path: &Path) -> Result<TempPath, Error> {
+        let (failed, create) = (Error::file("write", path), |draft: &Path| std::fs::File::create_new(draft));
+        let draft = tempfile::Builder::new().prefix(".tamarack-").make_in(path.parent().unwrap_or(path), create);
         let (file, draft) = draft.map_err(&failed)?.into_parts();
         let mut file = File::from_std(file);
-        if let Some(old) = old {
+        if let Ok(old) = fs::metadata(path).await {
             file.set_permissions(old.permissions()).await.map_err(&failed)?;
         }
         self.write_to(&mut file).await?;
         file.sync_data().await.map_err(&failed)?;
-        draft.persist(&path).map_err(|error| failed(error.error))?;
-        Ok(self.object().clone())
+        Ok(draft)
     }
 }

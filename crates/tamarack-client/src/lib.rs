@@ -22,12 +22,13 @@
 //! | `catalog`, `versions` | buckets, stat, copy, delete and listings; the same for old versions |
 //! | `put`, `source`, `get`, `range` | uploads and where their bytes come from; downloads and their ranges |
 //! | `direct` | downloads that come from the racks |
-//! | `files`, `tree` | files and directory trees; their keys and paths |
+//! | `files`, `tree`, `destination` | files and directory trees; their keys and paths; writing keys into a directory |
 //! | [`admin`] | status, repair, traffic, keys and the audit log |
 
 pub mod admin;
 mod catalog;
 mod connection;
+mod destination;
 mod direct;
 mod endpoint;
 mod error;

@@ -37,6 +37,12 @@ impl PutOptions {
         self
     }
 
+    /// Gives the object this `Content-Type`, for those who read it over S3.
+    pub fn content_type(mut self, content_type: impl Into<String>) -> Self {
+        self.header.content_type = content_type.into();
+        self
+    }
+
     /// Stores the object only if the key does not exist.
     pub fn if_absent(mut self) -> Self {
         self.header.condition = Some(Condition::IfAbsent(true));

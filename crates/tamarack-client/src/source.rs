@@ -5,7 +5,7 @@ use std::io::{self, SeekFrom};
 
 use bytes::{BufMut, Bytes, BytesMut};
 use tokio::fs::File;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncSeekExt};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncSeekExt, Take};
 
 const CHUNK_BYTES: usize = 512 << 10;
 /// A stream can be sent again until this much of it has been read.
@@ -16,7 +16,11 @@ pub(crate) enum Source<'a> {
         all: Bytes,
         rest: Bytes,
     },
-    File(File),
+    /// Its first `length` bytes. A log may grow meanwhile, and what it gains is left for the next time.
+    File {
+        file: Take<File>,
+        length: u64,
+    },
     Stream {
         reader: &'a mut (dyn AsyncRead + Send + Unpin),
         kept: Option<Vec<Bytes>>,
@@ -30,6 +34,10 @@ impl<'a> Source<'a> {
         Self::Memory { rest: all.clone(), all }
     }
 
+    pub(crate) fn file(file: File, length: u64) -> Self {
+        Self::File { file: file.take(length), length }
+    }
+
     pub(crate) fn stream(reader: &'a mut (dyn AsyncRead + Send + Unpin)) -> Self {
         Self::Stream { reader, kept: Some(Vec::new()), replay: VecDeque::new(), partial: BytesMut::new() }
     }
@@ -38,7 +46,7 @@ impl<'a> Source<'a> {
     pub(crate) async fn next(&mut self) -> io::Result<Bytes> {
         match self {
             Self::Memory { rest, .. } => Ok(rest.split_to(rest.len().min(CHUNK_BYTES))),
-            Self::File(file) => {
+            Self::File { file, .. } => {
                 let mut chunk = BytesMut::with_capacity(CHUNK_BYTES);
                 file.read_buf(&mut chunk).await?;
                 Ok(chunk.freeze())
@@ -69,7 +77,10 @@ impl<'a> Source<'a> {
     pub(crate) async fn rewind(&mut self) -> bool {
         match self {
             Self::Memory { all, rest } => *rest = all.clone(),
-            Self::File(file) => return file.seek(SeekFrom::Start(0)).await.is_ok(),
+            Self::File { file, length } => {
+                file.set_limit(*length);
+                return file.get_mut().seek(SeekFrom::Start(0)).await.is_ok();
+            }
             Self::Stream { kept: Some(kept), replay, .. } => *replay = kept.iter().cloned().collect(),
             Self::Stream { kept: None, .. } => return false,
         }

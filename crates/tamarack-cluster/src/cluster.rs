@@ -12,12 +12,12 @@ use tamarack_rpc::internal::{Mark, NodeReport, RackReply, RackReport};
 use tamarack_rpc::record::FORMAT;
 use tokio::time::timeout;
 
-use crate::Result;
 use crate::admission::{Phase, cluster_of, marks_of};
 use crate::ledger::Ledger;
 use crate::racks::Racks;
 use crate::roster::Roster;
 use crate::topology::Topology;
+use crate::{Result, dates};
 
 /// How long a heartbeat may wait for the metadata. Heartbeats are how the coordinators find each other, so they must get
 /// through while it has no leader.
@@ -60,6 +60,7 @@ impl Cluster {
             self.roster.update(|inputs, now| inputs.membership.refuse(name, reason.clone(), now));
             return Err(ErrorKind::Invalid.because(reason));
         }
+        self.host.hear_clock(&report.rack, report.clock_unix_ms);
         let refusals: BTreeMap<String, String> = report
             .nodes
             .iter()
@@ -138,16 +139,25 @@ impl Cluster {
         if topology.map.pools.contains_key(&pool) { Ok(topology) } else { self.refresh_map().await }
     }
 
-    /// Reads the map again, forms the cluster if there is none, and checks that no node is ahead of the metadata.
+    /// Reads the map and the date again, forms the cluster if there is none, and checks that no node is ahead of the metadata.
     pub async fn follow_metadata(&self) -> Result<()> {
         let was_blank = self.roster.topology().commonest_cluster() == 0;
         let mut topology = self.refresh_map().await?;
         if topology.phase == Phase::Forming {
             let mut forming = Transaction::new();
             forming.check_number(&CLUSTER_ID, 0).put_number(&CLUSTER_ID, self.host.token());
+            dates::begin(&mut forming, &self.host);
             // Either way there is a cluster now, for the map to be read from.
             self.metadata.attempt(forming).await?;
             topology = self.refresh_map().await?;
+        }
+        // This comes before the coordinator may serve, or it would go by the clocks alone.
+        let has_date = dates::follow(&self.metadata, &self.host, topology.verdict.is_readable).await?;
+        if !has_date && topology.phase == Phase::Serving {
+            // An earlier release made this cluster.
+            let mut first = Transaction::new();
+            dates::begin(&mut first, &self.host);
+            self.metadata.attempt(first).await?;
         }
         let (custody, cluster) = (self.metadata.custody(), topology.map.cluster);
         let asked = [topology.marks_of(cluster), topology.verdict.foreign].concat();

@@ -14,6 +14,7 @@
 //! | `cluster`, `ledger` | takes heartbeats and follows the stored map; adds up the daemons' meters |
 //! | `placement`, `balance` | pure functions: the nodes of new groups; the moves that existing ones need |
 //! | `registry`, `pools`, `coordinators` | records nodes and drains; places pools; records the coordinators |
+//! | `dates` | the cluster's date, in the metadata |
 //! | `marks` | the slots whose shards must be counted |
 //! | `sessions`, `pins` | which coordinators run, and which leads; the blobs that they are using |
 
@@ -21,6 +22,7 @@ mod admission;
 mod balance;
 mod cluster;
 mod coordinators;
+mod dates;
 mod ledger;
 mod map;
 mod marks;
@@ -41,6 +43,7 @@ pub use admission::Phase;
 pub use balance::{Move, moves};
 pub use cluster::Cluster;
 pub use coordinators::Coordinators;
+pub use dates::confirm_date;
 pub use ledger::Ledger;
 pub use map::{ClusterMap, Group, Pool};
 pub use marks::{Marks, Reason};

@@ -98,6 +98,15 @@ impl View {
         self.nodes.get(name).filter(|node| node.state == NodeState::Up).map(|node| &node.report)
     }
 
+    /// The nodes that are up and keep their data on the same file system as the one that made `report`.
+    pub fn sharing_file_system(&self, report: &NodeReport) -> Vec<&String> {
+        let shares = |other: &NodeReport| match report.file_system {
+            0 => other.name == report.name,
+            id => other.file_system == id,
+        };
+        self.up().filter(|(_, node)| shares(&node.report)).map(|(name, _)| name).collect()
+    }
+
     /// The state of a node. One that is not known is out of reach.
     pub fn state(&self, name: &str) -> NodeState {
         self.nodes.get(name).map_or(NodeState::Unreachable, |node| node.state)

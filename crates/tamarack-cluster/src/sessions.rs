@@ -18,9 +18,9 @@ use tamarack_rpc::store::SessionRecord;
 use tokio::sync::watch;
 use tokio::time::Instant;
 
-use crate::Result;
 use crate::pins::{Holdings, Pin, Usage};
 use crate::roster::Roster;
+use crate::{Result, dates};
 
 /// How often a coordinator shows that it is alive, and says what it has pinned.
 pub const BEAT_INTERVAL: Duration = Duration::from_secs(1);
@@ -151,7 +151,7 @@ impl Sessions {
         while self.holdings.lock().session == 0 {
             let last = self.metadata.number(&LAST_SESSION).await?;
             // The date keeps ids fresh across a recovery, which does not know the last one.
-            let (id, mut transaction) = (self.host.unix_ms().max(last + 1), Transaction::new());
+            let (id, mut transaction) = (self.host.date().latest.max(last + 1), Transaction::new());
             transaction.check_number(&LAST_SESSION, last).put_number(&LAST_SESSION, id);
             transaction.put_number(&SESSIONS.at(&id), 1);
             transaction.put(&BEATS.at(&id), &SessionRecord { next_blob: 0, ..self.record().1 });
@@ -219,7 +219,11 @@ impl Pulse {
         let ((own, record), mut transaction) = (sessions.record(), Transaction::new());
         self.beats += 1;
         // Only the leader's workers are shown by the others.
-        let workers = if sessions.lease.borrow().is_some() { workers } else { Vec::new() };
+        let led = sessions.lease.borrow().is_some();
+        let workers = if led { workers } else { Vec::new() };
+        if led {
+            dates::save(&mut transaction, &sessions.host);
+        }
         transaction
             .check_number(&SESSIONS.at(&own), 1)
             .put(&BEATS.at(&own), &SessionRecord { beat: self.beats, workers, ..record });

@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use tamarack_cluster::Grace;
 use tamarack_code::Profile;
 use tamarack_objects::{RootKeys, WriteQuorum};
+use tamarack_rpc::origin::Proxies;
 use tamarack_rpc::reload::Reloading;
 use tamarack_rpc::server::DaemonOptions;
 use tamarack_rpc::web::Https;
@@ -31,6 +32,17 @@ impl fmt::Debug for MetadataStore {
     }
 }
 
+/// What the network can read of S3 and the dashboard.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Exposure {
+    /// They speak TLS, or listen on loopback, or are not served.
+    None,
+    /// Plain HTTP, which the operator has asked for.
+    Chosen,
+    /// Plain HTTP, only because nothing else is set.
+    Overlooked,
+}
+
 /// How to run a coordinator.
 #[derive(Debug, Clone)]
 pub struct Config {
@@ -52,4 +64,8 @@ pub struct Config {
     pub dashboard_listen: Option<SocketAddr>,
     /// With this, S3 and the dashboard are served over TLS.
     pub https: Option<Reloading<Https>>,
+    /// Whether those ports are open to the network without TLS.
+    pub exposure: Exposure,
+    /// The proxies that may say who a client is.
+    pub proxies: Proxies,
 }

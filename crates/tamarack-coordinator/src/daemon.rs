@@ -11,6 +11,7 @@ use tamarack_metadata::raft::RedbDisk;
 use tamarack_metadata::{Postgres, Storage};
 use tamarack_objects::{RootKeys, Store};
 use tamarack_rpc::neighbours::Services;
+use tamarack_rpc::origin::Proxies;
 use tamarack_rpc::port::Protocol;
 use tamarack_rpc::reload::Reloading;
 use tamarack_rpc::server::{Card, Listener, STOP_GRACE, check_exposure};
@@ -18,7 +19,7 @@ use tamarack_rpc::web::{self, Https};
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
-use crate::config::{Config, MetadataStore};
+use crate::config::{Config, Exposure, MetadataStore};
 use crate::front::http::HttpListener;
 use crate::front::{Grpc, dashboard};
 use crate::layers::{Coordinator, Options};
@@ -54,16 +55,24 @@ pub struct Starting {
     coordinator: Arc<Coordinator>,
     listener: Listener,
     dashboard: Option<HttpListener>,
+    proxies: Proxies,
 }
 
 /// Adds what only a coordinator has to what every daemon says of itself.
-fn card(own: Card, root_keys: Option<Reloading<RootKeys>>, https: Option<Reloading<Https>>) -> Card {
+fn card(
+    own: Card,
+    root_keys: Option<Reloading<RootKeys>>,
+    https: Option<Reloading<Https>>,
+    exposure: Exposure,
+) -> Card {
     Arc::new(move || {
         let mut status = own();
         status.root_key_ids = root_keys.as_ref().map(|it| it.current().accepted_ids()).unwrap_or_default();
         // With `--https` alone, that is the daemon's own.
         let certificate = https.as_ref().map(|it| it.current().certificate.clone());
         status.https_certificate = certificate.filter(|it| Some(it) != status.certificate.as_ref());
+        status.plain_http = exposure != Exposure::None;
+        status.plain_http_chosen = exposure == Exposure::Chosen;
         status.complaints.extend(
             root_keys.iter().filter_map(Reloading::complaint).chain(https.iter().filter_map(Reloading::complaint)),
         );
@@ -95,12 +104,12 @@ impl Starting {
             }
         };
         let (address, rack) = (listener.address().to_owned(), config.daemon.host_rack.unwrap_or_default());
-        let Config { profile, root_keys, grace, write_quorum, intervals, https, .. } = config;
-        let card = card(listener.card(), root_keys.clone(), https);
+        let Config { profile, root_keys, grace, write_quorum, intervals, https, exposure, proxies, .. } = config;
+        let card = card(listener.card(), root_keys.clone(), https, exposure);
         let options = Options { name, address, rack, profile, card, root_keys, grace, write_quorum, intervals };
         let coordinator = Coordinator::assemble(options, Host::real(), network, storage).await;
         let coordinator = Arc::new(coordinator.map_err(|failure| CoordinatorError::Metadata(failure.message))?);
-        Ok(Self { coordinator, listener, dashboard })
+        Ok(Self { coordinator, listener, dashboard, proxies })
     }
 
     /// The objects, for another front end to serve.
@@ -115,11 +124,11 @@ impl Starting {
     }
 
     async fn serve(self, stop: CancellationToken) -> Result<(), CoordinatorError> {
-        let Self { coordinator, listener, dashboard } = self;
+        let Self { coordinator, listener, dashboard, proxies } = self;
         if let Some(dashboard) = dashboard {
             tokio::spawn(dashboard.serve(web::boxed(dashboard::router(Arc::clone(&coordinator))), stop.clone()));
         }
-        let grpc = Arc::new(Grpc(Arc::clone(&coordinator), stop.clone()));
+        let grpc = Arc::new(Grpc(Arc::clone(&coordinator), stop.clone(), proxies));
         let services = Services { coordinator: Some(coordinator.clone()), ..Services::of(grpc.clone()) };
         // The port outlasts the clients' use of it, since the last commits need the other coordinators.
         let close_port = CancellationToken::new();

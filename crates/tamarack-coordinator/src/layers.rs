@@ -56,6 +56,7 @@ impl Coordinator {
     /// Builds the layers. Someone must then run the metadata's custody, and the upkeep.
     pub async fn assemble(options: Options, host: Host, network: Arc<dyn Network>, storage: Storage) -> Result<Self> {
         let Options { name, address, rack, profile, card, root_keys, grace, write_quorum, intervals } = options;
+        host.place_in(&rack);
         let roster = Arc::new(Roster::new(profile, grace));
         let racks = Arc::new(Racks::new(network.clone(), roster.clone()));
         let site = Arc::new(RackVault::new(roster.clone(), racks.clone(), profile));

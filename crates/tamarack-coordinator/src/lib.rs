@@ -16,7 +16,7 @@ mod front;
 mod layers;
 mod reports;
 
-pub use config::{Config, MetadataStore};
+pub use config::{Config, Exposure, MetadataStore};
 pub use daemon::{CoordinatorError, Starting};
 pub use front::http::HttpListener;
 pub use layers::{Coordinator, Options};

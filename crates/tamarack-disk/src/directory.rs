@@ -2,12 +2,13 @@
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
+use tamarack_rpc::checksum::crc64;
 use tamarack_rpc::record::FORMAT;
 
 use crate::{DiskError, at, create_directory, sync_path};
@@ -36,6 +37,7 @@ pub struct DataDirectory {
     path: PathBuf,
     identity: Identity,
     format: AtomicU32,
+    file_system: u64,
     lock: File,
 }
 
@@ -64,7 +66,11 @@ impl DataDirectory {
         if (identity.role.as_str(), identity.name.as_str()) != (role, name) {
             return Err(refuse(format!("it belongs to {} {}, not {role} {name}", identity.role, identity.name)));
         }
-        Ok(Self { path: path.to_owned(), format: identity.format.into(), identity, lock })
+        if let Err(error) = make_private(path) {
+            tracing::warn!(%error, "cannot keep other users out of {}; give it the mode 700", path.display());
+        }
+        let file_system = file_system_of(&lock).map_err(at(path))?;
+        Ok(Self { path: path.to_owned(), format: identity.format.into(), identity, file_system, lock })
     }
 
     /// Whether `path` is some daemon's.
@@ -108,6 +114,11 @@ impl DataDirectory {
         self.identity.disk
     }
 
+    /// The same for directories on one file system, even if their daemons are in different containers.
+    pub fn file_system(&self) -> u64 {
+        self.file_system
+    }
+
     /// The newest format that anything in it may have.
     pub fn format(&self) -> u32 {
         self.format.load(SeqCst)
@@ -121,6 +132,34 @@ impl DataDirectory {
             tracing::info!(format, "raised the format of the data directory");
         }
         Ok(())
+    }
+}
+
+/// A device's number means something only within one run of one kernel.
+fn file_system_of(directory: &File) -> io::Result<u64> {
+    let boot = fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_default();
+    Ok(crc64(&[&boot[..], &directory.metadata()?.dev().to_be_bytes()].concat()))
+}
+
+/// Takes away all that the group and others may do with `path` and what is in it. A folder is closed after its contents,
+/// so one that is closed need not be looked into again. What belongs to another user stays as it is, such as the root of a
+/// volume that all may write to.
+pub fn make_private(path: &Path) -> io::Result<()> {
+    let found = fs::metadata(path)?;
+    if found.mode() & 0o077 == 0 {
+        return Ok(());
+    }
+    if found.is_dir() {
+        for entry in fs::read_dir(path)? {
+            let entry = entry?;
+            if !entry.file_type()?.is_symlink() {
+                make_private(&entry.path())?;
+            }
+        }
+    }
+    match fs::set_permissions(path, fs::Permissions::from_mode(found.mode() & !0o077)) {
+        Err(_) if found.uid() != rustix::process::geteuid().as_raw() => Ok(()),
+        outcome => outcome,
     }
 }
 

@@ -18,7 +18,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 pub use database::Database;
-pub use directory::DataDirectory;
+pub use directory::{DataDirectory, make_private};
 use limits::outwait_limits;
 pub use limits::{explain, is_limit};
 pub use space::{Ballast, Space};

@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use tamarack_host::Host;
 use tamarack_rpc::api::{AuditEvent, AuditPage, ReadAuditLogRequest};
+use tamarack_rpc::origin::Connection;
 
 use crate::tables::AUDIT_LOG;
 use crate::{Metadata, Result, Transaction};
@@ -19,14 +20,16 @@ pub struct Author {
 }
 
 impl Author {
-    /// One whose key has this id and name, and who calls from `address`. Any of them may be empty.
-    pub fn new(host: &Host, (key_id, key_name): (String, String), address: String) -> Self {
-        Self { host: host.clone(), event: AuditEvent { key_id, key_name, address, ..AuditEvent::default() } }
+    /// One whose key has this id and name, either of which may be empty.
+    pub fn new(host: &Host, (key_id, key_name): (String, String), connection: Connection) -> Self {
+        let [address, proxy] =
+            [connection.address, connection.proxy].map(|it| it.map(|it| it.to_string()).unwrap_or_default());
+        Self { host: host.clone(), event: AuditEvent { key_id, key_name, address, proxy, ..AuditEvent::default() } }
     }
 
     /// Adds an entry to `transaction`. docs/security.md lists the actions.
     pub fn note(&self, transaction: &mut Transaction, action: &str, target: &str, detail: &str) {
-        let (unix_ms, detail) = (self.host.unix_ms(), &detail[..detail.floor_char_boundary(DETAIL_BYTES)]);
+        let (unix_ms, detail) = (self.host.date().latest, &detail[..detail.floor_char_boundary(DETAIL_BYTES)]);
         let event = AuditEvent {
             unix_ms,
             action: action.into(),

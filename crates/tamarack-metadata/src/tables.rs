@@ -4,9 +4,9 @@ use tamarack_code::SlotSet;
 use tamarack_rpc::api::{self, Settings};
 use tamarack_rpc::ids::{BlobId, StripeId};
 use tamarack_rpc::store::{
-    BucketRecord, BucketSettings, CoordinatorRecord, GarbageRecord, GroupRecord, HistoryRecord, MemberRecord,
-    MultipartRecord, NodeRecord, ObjectRecord, OrphanRecord, PoolRecord, ReceiptRecord, RecodeRecord, RepairLog,
-    ScrubRecord, SessionRecord, StripeRecord, SurveyRecord, TrafficRecord,
+    BucketRecord, BucketSettings, CoordinatorRecord, DateRecord, GarbageRecord, GroupRecord, HistoryRecord,
+    MemberRecord, MultipartRecord, NodeRecord, ObjectRecord, OrphanRecord, PoolRecord, ReceiptRecord, RecodeRecord,
+    RepairLog, ScrubRecord, SessionRecord, StripeRecord, SurveyRecord, TrafficRecord,
 };
 
 use crate::key::{Id, Name, UploadKey, VersionKey};
@@ -72,6 +72,10 @@ pub static THIN: Table<StripeId, Number> = Table::new(b"T");
 
 /// 0 until the cluster has formed.
 pub static CLUSTER_ID: Address<Number> = Address::new(b"Cid");
+/// The date with which the cluster began, or that an operator last confirmed, in Unix milliseconds.
+pub static DATE_SET: Address<Number> = Address::new(b"Cdate");
+/// How it has gone on since.
+pub static DATE: Address<DateRecord> = Address::new(b"e");
 /// Grows with each change to [`POOLS`], [`GROUPS`] or [`NODES`].
 pub static EPOCH: Address<Number> = Address::new(b"Cepoch");
 /// By the number of their first group.
@@ -106,7 +110,7 @@ pub static LEASE: Address<Number> = Address::new(b"l");
 pub static SETTINGS: Address<Settings> = Address::new(b"Csettings");
 /// 1 from a recovery until an operator confirms what it would delete.
 pub static HOLD: Address<Number> = Address::new(b"Chold");
-/// When the last scheduled compaction began, in Unix milliseconds.
+/// When the last scheduled compaction began, by the steady date.
 pub static COMPACTED_AT: Address<Number> = Address::new(b"Ccompacted");
 /// The latest recode of each bucket.
 pub static RECODES: Table<String, RecodeRecord> = Table::new(b"R");
@@ -120,7 +124,7 @@ pub static OBSTACLES: Table<String, String> = Table::new(b"w");
 pub static LAGGARDS: Table<VersionKey, Number> = Table::new(b"L");
 /// Whole stripes that no record explains, by group.
 pub static ORPHANS: Table<u32, OrphanRecord> = Table::new(b"o");
-/// When every slot was last marked for an audit, in Unix milliseconds.
+/// When every slot was last marked for an audit, by the steady date.
 pub static AUDITED_AT: Address<Number> = Address::new(b"naudited");
 /// The last epoch under which no node held shards of a slot that had moved away.
 pub static CLEARED_EPOCH: Address<Number> = Address::new(b"ncleared");
@@ -143,7 +147,7 @@ pub static CONVENTIONAL_READ_BYTES: Address<Number> = Address::new(b"nconvention
 /// Writing one does not advance the metadata's position, and is left out of the backup. So a transaction that writes
 /// anything else must not depend on one, or it might turn out otherwise when the backup is replayed.
 pub(crate) fn is_fleeting(key: &[u8]) -> bool {
-    BEATS.covers(key) || TRAFFIC.covers(key)
+    BEATS.covers(key) || TRAFFIC.covers(key) || key == DATE.key
 }
 
 #[cfg(test)]

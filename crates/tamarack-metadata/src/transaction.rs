@@ -88,7 +88,7 @@ impl Transaction {
         written + checked
     }
 
-    /// Whether it writes anything but beats and meters.
+    /// Whether it writes anything but beats, meters and the running date.
     pub fn is_lasting(&self) -> bool {
         self.writes.iter().any(|(key, _)| !is_fleeting(key))
     }

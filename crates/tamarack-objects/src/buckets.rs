@@ -82,7 +82,7 @@ impl Buckets {
         }
         let (id, pool) =
             (self.host.random(|it| it.random::<Id>()).to_vec().into(), self.pools.pool_for(profile).await?);
-        let record = BucketRecord { id, pool, created_unix_ms: self.host.unix_ms(), ..record };
+        let record = BucketRecord { id, pool, created_unix_ms: self.host.date().latest, ..record };
         transaction.check(&key, None).put(&key, &record);
         if self.metadata.commit(transaction).await?.applied() {
             self.describe(name, &record).await
@@ -140,6 +140,18 @@ impl Buckets {
     /// One bucket.
     pub async fn get(&self, name: &str) -> Result<Bucket> {
         self.describe(name, &self.record(name).await?.record).await
+    }
+
+    /// The first of these names that a bucket has.
+    pub async fn first_of<'a>(&self, names: &[&'a str]) -> Result<Option<&'a str>> {
+        let names = Vec::from_iter(names.iter().copied().filter(|it| check_bucket_name(it).is_ok()));
+        if names.is_empty() {
+            return Ok(None);
+        }
+        self.cluster.serving()?;
+        let places = Vec::from_iter(names.iter().map(|name| BUCKETS.at(&(*name).to_owned())));
+        let found = self.metadata.get_many(&places).await?;
+        Ok(names.into_iter().zip(found).find_map(|(name, bucket)| bucket.map(|_| name)))
     }
 
     /// What is set on it.
@@ -252,7 +264,7 @@ impl Buckets {
     /// Fails unless a new object in this bucket may have these attributes.
     pub(crate) fn admit(&self, bucket: &BucketRecord, attributes: &Attributes) -> Result<()> {
         check_attributes(attributes)?;
-        attributes.lock.map_or(Ok(()), |it| lock::check_request(bucket, it, self.host.unix_ms(), 0))
+        attributes.lock.map_or(Ok(()), |it| lock::check_request(bucket, it, self.host.date().earliest, 0))
     }
 }
 

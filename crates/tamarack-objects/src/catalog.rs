@@ -245,6 +245,11 @@ impl Catalog {
         }
     }
 
+    /// As [`Editor::reserve_order`].
+    pub(crate) async fn reserve_order(&self, name: (&str, &str), bucket: &BucketRecord) -> Result<u64> {
+        self.editor.reserve_order(name, bucket).await
+    }
+
     /// Adds to `transaction` the step that makes `record` the object, if `condition` holds. Returns it as it will be stored.
     pub(crate) async fn replace(
         &self,

@@ -49,8 +49,7 @@ impl<'a> Gathering<'a> {
     /// The memory that it will take, if it must decode and so hold far more bytes than were asked for.
     pub(crate) fn decoding_bytes(&self) -> Option<usize> {
         let short = self.pieces.iter().map(|piece| piece.bytes.len()).sum::<usize>() * 2 < self.layout.padded_bytes();
-        let lost =
-            self.pieces.iter().filter(|it| !(self.available - self.slow).contains(it.slot) && self.find(it).is_none());
+        let lost = self.pieces.iter().filter(|it| !self.is_on_its_way(it) && self.find(it).is_none());
         let (profile, window_bytes) =
             (self.group.profile(), lost.map(|it| self.window(it).len()).max().filter(|_| short)?);
         // The coupled code takes the same bytes of other rows too.
@@ -63,9 +62,16 @@ impl<'a> Gathering<'a> {
         self.pieces.iter().map(|piece| self.find(piece)).collect()
     }
 
-    /// Looks elsewhere for all that has been asked for and has not come.
+    /// Looks to other racks for all that has been asked for and has not come. A relayer goes round its own slow nodes, so
+    /// the rest of a slow rack would be no quicker.
     pub(crate) fn lose_patience(&mut self) {
-        self.slow = self.slow | self.asked.iter().map(|piece| piece.slot).collect();
+        self.slow = self.slow | self.racks_of(&self.asked);
+    }
+
+    /// Every slot of the racks that hold `pieces`.
+    fn racks_of(&self, pieces: &[Piece]) -> SlotSet {
+        let profile = self.group.profile();
+        pieces.iter().flat_map(|piece| profile.rack_slots(profile.rack_of(piece.slot)).iter()).collect()
     }
 
     /// The bytes of its shard that are decoded for a piece.
@@ -79,6 +85,11 @@ impl<'a> Gathering<'a> {
         Some(bytes.slice(wanted.bytes.start - piece.bytes.start..wanted.bytes.end - piece.bytes.start))
     }
 
+    /// Whether its own rack can be counted on for it.
+    fn is_on_its_way(&self, piece: &Piece) -> bool {
+        (self.available - self.slow).contains(piece.slot)
+    }
+
     fn is_asked(&self, wanted: &Piece) -> bool {
         self.asked.iter().any(|it| it.slot == wanted.slot && covers(&it.bytes, &wanted.bytes))
     }
@@ -86,8 +97,7 @@ impl<'a> Gathering<'a> {
     /// Decodes what it can, and returns what to ask for now, by rack.
     pub(crate) fn next_requests(&mut self) -> BTreeMap<usize, Vec<Piece>> {
         let missing = self.pieces.iter().filter(|piece| self.find(piece).is_none()).cloned();
-        let (direct, lost): (Vec<_>, Vec<_>) =
-            missing.partition(|piece| (self.available - self.slow).contains(piece.slot));
+        let (direct, lost): (Vec<_>, Vec<_>) = missing.partition(|piece| self.is_on_its_way(piece));
         let mut requests: BTreeMap<usize, Vec<Piece>> = BTreeMap::new();
         let together = if self.narrow { 1 } else { lost.len().max(1) };
         let sources: Vec<Piece> = lost.chunks(together).flat_map(|lost| self.decode_or_sources(lost)).collect();
@@ -110,7 +120,11 @@ impl<'a> Gathering<'a> {
             let wanted = self.pieces.iter().any(|piece| piece.slot == slot) || self.is_asked(&span(slot));
             (self.find(&span(slot)).is_none(), self.slow.contains(slot), !wanted, !self.present.contains(slot))
         });
-        let Ok(decoding) = self.group.code.decoding(&self.layout, (targets, &window), &candidates) else {
+        // The code would rather decode inside a rack, whatever the order, so it is shown a slow one only if it must.
+        let is_prompt = |slot: &usize| !self.slow.contains(*slot) || self.find(&span(*slot)).is_some();
+        let prompt = Vec::from_iter(candidates.iter().copied().filter(is_prompt));
+        let decoding = |candidates: &[usize]| self.group.code.decoding(&self.layout, (targets, &window), candidates);
+        let Ok(decoding) = decoding(&prompt).or_else(|_| decoding(&candidates)) else {
             return Vec::new();
         };
         let Some(inputs) = decoding.sources().iter().map(|piece| self.find(piece)).collect::<Option<Vec<Bytes>>>()
@@ -130,6 +144,9 @@ impl<'a> Gathering<'a> {
     }
 
     pub(crate) fn receive(&mut self, pieces: Vec<Piece>, fetched: Result<Vec<(Bytes, u64)>>) {
+        if fetched.is_err() {
+            self.slow = self.slow | self.racks_of(&pieces);
+        }
         let mut fetched = fetched.map_err(|failure| self.cause = Some(failure.message)).into_iter().flatten();
         for piece in pieces {
             self.asked.retain(|asked| *asked != piece);

@@ -56,14 +56,18 @@ pub(crate) fn check_attributes(attributes: &Attributes) -> Result<()> {
         }
     }
     let allowed = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || "._-".contains(c);
+    let has_control = |value: &str| value.chars().any(|c| c.is_ascii_control() && c != '\t');
     for (name, value) in &attributes.metadata {
         if name.is_empty() || !name.chars().all(allowed) {
             let advice = "use lower-case letters, digits, dots, hyphens and underscores";
             return Err(ErrorKind::Invalid.because(format!("{name:?} is not a valid metadata name: {advice}")));
         }
-        if value.chars().any(|c| c.is_ascii_control() && c != '\t') {
+        if has_control(value) {
             return Err(ErrorKind::Invalid.because(format!("the value of metadata {name:?} has a control character")));
         }
+    }
+    if let Some((name, _)) = attributes.headers.iter().find(|(_, value)| has_control(value)) {
+        return Err(ErrorKind::Invalid.because(format!("the {name} has a control character")));
     }
     check_tags(&attributes.tags, OBJECT_TAGS)
 }

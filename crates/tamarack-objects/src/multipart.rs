@@ -1,6 +1,6 @@
 //! Uploads in parts. Each part is a blob, so completing one only joins records.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,15 +11,18 @@ use tamarack_metadata::tables::{BUCKETS, EPOCH, PART_COUNTS, PARTS, UPLOADS};
 use tamarack_metadata::{Id, Metadata, Retries, Stored, Transaction, UploadKey};
 use tamarack_rpc::checksum::combine;
 use tamarack_rpc::error::{ErrorKind, Failure};
-use tamarack_rpc::store::{Attributes, MultipartRecord, ObjectRecord};
+use tamarack_rpc::store::{Attributes, BucketRecord, MultipartRecord, ObjectRecord};
 
 use crate::Result;
 use crate::buckets::Buckets;
 use crate::catalog::{Catalog, give_up, retire};
 use crate::foundation::Foundation;
 use crate::limits::{check_key, check_size};
+use crate::listing::ListQuery;
 use crate::object::{Condition, Object};
 use crate::quorum::Quorum;
+
+const RECENT_VERSIONS: usize = 10;
 
 /// An upload's parts, by number.
 type StoredParts = BTreeMap<u32, Stored<ObjectRecord>>;
@@ -59,6 +62,22 @@ fn parse_id(text: &str) -> Option<Id> {
 impl Multipart {
     fn new(place: UploadKey, record: MultipartRecord) -> Self {
         Self { key: place.key.clone(), id: hex::encode(place.id), record, place }
+    }
+
+    /// Fails if `bucket` only has the name of the one in which the upload began.
+    pub(crate) fn check_bucket(&self, bucket: &BucketRecord) -> Result<()> {
+        if bucket.id == self.place.bucket { Ok(()) } else { Err(no_such_upload()) }
+    }
+
+    /// What was asked of its key when it began.
+    fn condition(&self) -> Condition {
+        match (&*self.record.if_match, &*self.record.if_none_match) {
+            ("", "") => Condition::Always,
+            ("*", _) => Condition::Etag(None),
+            ("", "*") => Condition::Absent,
+            ("", etag) => Condition::OtherEtag(etag.to_owned()),
+            (etag, _) => Condition::Etag(Some(etag.to_owned())),
+        }
     }
 
     /// Adds to `transaction` the step that makes `record` one of the parts.
@@ -125,22 +144,42 @@ impl Multiparts {
         Self { metadata, sessions, host, buckets, catalog, quorum }
     }
 
-    /// Begins an upload in parts.
+    /// Begins an upload in parts. Its `condition`, which can only be on ETags, must hold now and when it is completed.
     pub async fn create(
         &self,
         bucket: &str,
         key: &str,
         attributes: Attributes,
         full_checksum: bool,
+        condition: &Condition,
     ) -> Result<Multipart> {
         check_key(key)?;
         let home = self.buckets.record(bucket).await?.record;
         self.buckets.admit(&home, &attributes)?;
-        let created_unix_ms = self.host.unix_ms();
+        let (if_match, if_none_match) = match condition {
+            Condition::Always => ("", ""),
+            Condition::Etag(etag) => (etag.as_deref().unwrap_or("*"), ""),
+            Condition::Absent => ("", "*"),
+            Condition::OtherEtag(etag) => ("", &**etag),
+            Condition::Version(_) | Condition::All(_) => {
+                return Err(ErrorKind::Invalid.because("an upload in parts can begin only with a condition on an ETag"));
+            }
+        };
+        if !matches!(condition, Condition::Always) {
+            self.catalog.check((bucket, key), condition).await?;
+        }
+        let created_unix_ms = self.host.date().latest;
+        let record = MultipartRecord {
+            created_unix_ms,
+            attributes: Some(attributes),
+            full_checksum,
+            order: self.catalog.reserve_order((bucket, key), &home).await?,
+            if_match: if_match.to_owned(),
+            if_none_match: if_none_match.to_owned(),
+        };
         let id = (u128::from(created_unix_ms) << 64 | u128::from(self.host.token())).to_be_bytes();
         let place = UploadKey { bucket: home.id, key: key.to_owned(), id };
-        let (record, mut transaction) =
-            (MultipartRecord { created_unix_ms, attributes: Some(attributes), full_checksum }, Transaction::new());
+        let mut transaction = Transaction::new();
         transaction.put(&UPLOADS.at(&place), &record);
         self.metadata.require(transaction).await?;
         Ok(Multipart::new(place, record))
@@ -179,12 +218,14 @@ impl Multiparts {
         Ok(parts.map(|(number, it)| (number, Object::new(&multipart.key, it.record))).collect())
     }
 
-    /// Makes the parts an object, as `assemble` says. It is asked again if a part arrives meanwhile.
+    /// Makes the parts an object, as `assemble` says. It is asked again if a part arrives meanwhile. Before any wait for
+    /// the nodes, `announce` is told the id that the version will have, if its bucket keeps versions.
     pub async fn complete<E: From<Failure>>(
         &self,
         bucket: &str,
         multipart: &Multipart,
         condition: &Condition,
+        announce: impl Fn(String),
         assemble: impl Fn(&BTreeMap<u32, Object>) -> Result<Assembly, E>,
     ) -> Result<Object, E> {
         let (version, retries) = (self.sessions.new_blob().await?.id().to_bytes(), Retries::start());
@@ -193,7 +234,7 @@ impl Multiparts {
             let parts =
                 stored.iter().map(|(number, it)| (*number, Object::new(&multipart.key, it.record.clone()))).collect();
             let Assembly { numbers, attributes } = assemble(&parts)?;
-            let (modified_unix_ms, upload) = (self.host.unix_ms(), multipart.id.clone());
+            let (modified_unix_ms, upload) = (self.host.date().latest, multipart.id.clone());
             let mut record = ObjectRecord {
                 version: version.clone(),
                 modified_unix_ms,
@@ -201,24 +242,50 @@ impl Multiparts {
                 upload,
                 ..Default::default()
             };
+            let mut copied_versions = BTreeSet::new();
             for part in numbers.iter().filter_map(|number| stored.remove(number)).map(|it| Object::new("", it.record)) {
                 record.crc64 = combine(record.crc64, part.record.crc64, part.size);
                 record.part_checksums.push(part.attributes().checksum);
                 record.blobs.extend(part.record.blobs);
+                copied_versions.extend(Some(part.record.copied_version).filter(|it| !it.is_empty()));
             }
+            let copied = copied_versions.into_iter().map(Condition::Version).collect::<Vec<_>>();
+            let copied = if copied.is_empty() { Condition::Always } else { Condition::All(copied) };
+            let condition = condition.clone().and(multipart.condition()).and(copied);
+            // As in S3, versions are in the order in which their uploads began. But one with a condition is to be current.
+            record.order = match (multipart.record.order, &condition) {
+                (order @ 1.., Condition::Always) => order,
+                _ => {
+                    self.catalog
+                        .reserve_order((bucket, &multipart.key), &self.buckets.record(bucket).await?.record)
+                        .await?
+                }
+            };
             discard(&mut transaction, &stored)?;
             let object = Object::new(&multipart.key, record);
             check_size(object.size)?;
+            if object.record.order != 0 {
+                announce(object.version());
+            }
             let safe_under = self.quorum.await_safety(&object.record.blobs).await?;
             transaction.check_number(&EPOCH, safe_under.map.epoch);
             let home = self.buckets.record(bucket).await?;
+            multipart.check_bucket(&home.record)?;
             let place = ((bucket, &*object.key), &home);
-            let record = self.catalog.replace(&mut transaction, place, &object.record, condition).await?;
+            let record = self.catalog.replace(&mut transaction, place, &object.record, &condition).await?;
             if self.metadata.commit(transaction).await?.applied() {
                 return Ok(Object { record, ..object });
             }
             retries.again()?;
         }
+    }
+
+    /// The version that the upload `id` has made, if that is among its key's newest. A client that has missed the answer to
+    /// a completion asks again.
+    pub async fn completed(&self, bucket: &str, key: &str, id: &str) -> Result<Option<Object>> {
+        let query = ListQuery { prefix: key, delimiter: "", after: "", limit: RECENT_VERSIONS };
+        let versions = self.catalog.list_versions(bucket, query, None).await?.versions;
+        Ok(versions.into_iter().find(|it| it.key == key && !id.is_empty() && it.record.upload == id))
     }
 
     /// Ends an upload, and gives its parts' space back.
@@ -252,7 +319,7 @@ impl Multiparts {
                 };
                 let by_rule = schedule.and_then(|it| Some(it.abort(&place.key, record.created_unix_ms)?.0));
                 let end = by_rule.unwrap_or(record.created_unix_ms.saturating_add(expiry.as_millis() as u64));
-                if home.is_none() || self.host.unix_ms() > end {
+                if home.is_none() || self.host.date().earliest > end {
                     match self.abort(&Multipart::new(place, record)).await {
                         Err(failure) if failure.kind != ErrorKind::NotFound => return Err(failure),
                         _ => {}

@@ -108,9 +108,19 @@ pub enum Condition {
     Etag(Option<String>),
     /// It does not exist, or has another ETag than this.
     OtherEtag(String),
+    /// Each of these.
+    All(Vec<Condition>),
 }
 
 impl Condition {
+    /// One that holds if both do.
+    pub fn and(self, other: Self) -> Self {
+        match (self, other) {
+            (Self::Always, only) | (only, Self::Always) => only,
+            (one, other) => Self::All(vec![one, other]),
+        }
+    }
+
     /// Fails unless it holds for `current`, the object at `key` if there is one.
     pub fn check(&self, key: &str, current: Option<&Object>) -> Result<()> {
         let failed = |why: &str| Err(ErrorKind::ConditionFailed.because(format!("{key:?} {why}")));
@@ -121,6 +131,7 @@ impl Condition {
             (Self::Etag(_), None) => Err(no_such_key(key)),
             (Self::Etag(Some(etag)), Some(object)) if *etag != object.etag() => failed("has another ETag"),
             (Self::OtherEtag(etag), Some(object)) if *etag == object.etag() => failed("has that ETag"),
+            (Self::All(conditions), _) => conditions.iter().try_for_each(|it| it.check(key, current)),
             _ => Ok(()),
         }
     }

@@ -81,7 +81,7 @@ impl Receipts {
 
     /// Checks the id that came with a write. Only writes add receipts, so they also set off the removal of old ones.
     pub fn admit(&self, write: Option<api::WriteId>) -> Result<Option<WriteId>> {
-        let now = self.host.unix_ms();
+        let now = self.host.date().steady;
         let is_due = |last: u64| (now.abs_diff(last) >= TRIM_INTERVAL_MS).then_some(now);
         if write.is_some() && self.trimmed_unix_ms.fetch_update(Relaxed, Relaxed, is_due).is_ok() {
             self.trim(RECEIPT_LIFE);
@@ -94,7 +94,7 @@ impl Receipts {
     pub fn trim(&self, life: Duration) {
         let Ok(turn) = Arc::clone(&self.trimming).try_lock_owned() else { return };
         let (metadata, before_unix_ms) =
-            (self.metadata.clone(), self.host.unix_ms().saturating_sub(life.as_millis() as u64));
+            (self.metadata.clone(), self.host.date().earliest.saturating_sub(life.as_millis() as u64));
         tokio::spawn(async move {
             if let Err(failure) = remove_after(&metadata, before_unix_ms, life).await {
                 tracing::debug!(%failure, "cannot remove old receipts yet");
@@ -106,7 +106,7 @@ impl Receipts {
     /// Whether a write to `key` has applied. If it has not, it never will.
     pub async fn settle(&self, write: WriteId, key: &str) -> Result<SettleResponse> {
         let mut bar = Transaction::new();
-        bar.put_number(&SETTLED_WRITERS.at(&write.writer), self.host.unix_ms().max(1));
+        bar.put_number(&SETTLED_WRITERS.at(&write.writer), self.host.date().latest.max(1));
         self.metadata.require(bar).await?;
         match self.metadata.get(&RECEIPTS.at(&write.writer)).await?.map(|it| it.record) {
             Some(receipt) if receipt.sequence > write.sequence => {

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use tamarack_cluster::Pools;
 use tamarack_code::Profile;
+use tamarack_host::Host;
 use tamarack_rpc::reload::Reloading;
 
 use crate::access::{AccessKeys, Gate, RootKeys};
@@ -59,6 +60,8 @@ pub struct Store {
     pub activity: Activity,
     /// The racks that a put needs.
     pub write_quorum: WriteQuorum,
+    /// The cluster's date.
+    pub host: Host,
     load: Arc<Load>,
 }
 
@@ -108,6 +111,7 @@ impl Store {
             downloads: Downloads::new(sessions.clone(), gatherer, load.clone()),
             buckets,
             catalog,
+            host: host.clone(),
             load,
         }
     }

@@ -65,6 +65,8 @@ pub struct Upload {
     tally: Tally,
     sending: VecDeque<AbortOnDropHandle<Result<Scattered>>>,
     sent: Vec<Scattered>,
+    /// Its place among its key's versions, if that was taken at its start; else 0.
+    reserved_order: u64,
     /// An earlier commit has recorded some stripes.
     recorded: bool,
     /// The last commit has happened, or may yet.
@@ -151,6 +153,7 @@ impl Uploads {
                 tally: Tally::default(),
                 sending: VecDeque::new(),
                 sent: Vec::new(),
+                reserved_order: 0,
                 recorded: false,
                 kept: false,
                 _place: place,
@@ -185,6 +188,16 @@ impl Upload {
     pub fn named(mut self, write: Option<WriteId>) -> Self {
         self.write = write;
         self
+    }
+
+    /// Takes its place among its key's versions now, and returns the id that it will then have, if its bucket keeps versions.
+    /// Only a racing write can give it another.
+    pub async fn reserve_version(&mut self) -> Result<Option<String>> {
+        let name = (&*self.bucket_name, &*self.key);
+        self.reserved_order = self.uploads.catalog.reserve_order(name, &self.bucket.record).await?;
+        let record =
+            ObjectRecord { order: self.reserved_order, version: self.pin.id().to_bytes(), ..Default::default() };
+        Ok((record.order != 0).then(|| Object::new(&self.key, record).version()))
     }
 
     /// Makes it someone's other than a client's.
@@ -275,9 +288,18 @@ impl Upload {
         }
     }
 
-    /// Makes the bytes one part of a multipart upload, in place of any with that number.
-    pub async fn commit_part(mut self, attributes: Attributes, multipart: &Multipart, number: u32) -> Result<Object> {
-        let record = self.finish(attributes).await?;
+    /// Makes the bytes one part of a multipart upload, in place of any with that number. If they were copied from the
+    /// upload's own key, it must replace that `copied_version`, or it would undo a later write.
+    pub async fn commit_part(
+        mut self,
+        attributes: Attributes,
+        multipart: &Multipart,
+        number: u32,
+        copied_version: Option<String>,
+    ) -> Result<Object> {
+        multipart.check_bucket(&self.bucket.record)?;
+        let record =
+            ObjectRecord { copied_version: copied_version.unwrap_or_default(), ..self.finish(attributes).await? };
         self.record(Outcome::Part(&record, multipart, number)).await?;
         Ok(Object::new(&self.key, record))
     }
@@ -313,7 +335,8 @@ impl Upload {
             version: self.pin.id().to_bytes(),
             blobs: self.cutter.blobs(),
             crc64: self.tally.crc64(),
-            modified_unix_ms: self.uploads.host.unix_ms(),
+            modified_unix_ms: self.uploads.host.date().latest,
+            order: self.reserved_order,
             attributes: Some(attributes),
             ..ObjectRecord::default()
         })
@@ -376,7 +399,7 @@ impl Upload {
                         continue;
                     }
                     if let Some(write) = self.write {
-                        write.sign(&mut transaction, stored.as_ref(), uploads.host.unix_ms());
+                        write.sign(&mut transaction, stored.as_ref(), uploads.host.date().latest);
                     }
                 }
                 Outcome::Part(record, multipart, number) => {

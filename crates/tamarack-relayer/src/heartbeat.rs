@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use parking_lot::Mutex;
+use tamarack_host::Host;
 use tamarack_rpc::calls::in_time;
 use tamarack_rpc::identity::Role;
 use tamarack_rpc::internal::{Contact, NodeReply, NodeReport, Purpose, RackReport, Stamp};
@@ -25,6 +26,7 @@ const CLASH_MEMORY: Duration = Duration::from_secs(600);
 pub(crate) struct Reporter {
     address: String,
     boot: u64,
+    host: Host,
     started: Instant,
     sequence: Mutex<u64>,
     stamp: Mutex<Option<Stamp>>,
@@ -38,10 +40,11 @@ pub(crate) struct Reporter {
 }
 
 impl Reporter {
-    pub(crate) fn new(address: &str, boot: u64) -> Self {
+    pub(crate) fn new(address: &str, host: Host) -> Self {
         Self {
             address: address.to_owned(),
-            boot,
+            boot: host.token(),
+            host,
             started: Instant::now(),
             sequence: Mutex::new(0),
             stamp: Mutex::default(),
@@ -94,6 +97,7 @@ impl Relayer {
             counters: total([self.counters(), self.nodes.counters()].concat()),
             warming: self.reporter.started.elapsed() < 2 * HEARTBEAT_INTERVAL,
             format: FORMAT,
+            clock_unix_ms: self.reporter.host.clock_unix_ms(),
             daemon: self.card.as_ref().map(|card| card()),
             ticket_key: self.booth.as_ref().map(|booth| booth.keys.current()).unwrap_or_default(),
             coordinators: self.reporter.contacts.lock().values().cloned().collect(),

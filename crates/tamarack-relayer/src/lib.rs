@@ -34,6 +34,7 @@ use std::time::Duration;
 use futures::future::LocalBoxFuture;
 use parking_lot::Mutex;
 use tamarack_code::{Code, Profile};
+use tamarack_host::Host;
 use tamarack_rpc::api::tickets_server::TicketsServer;
 use tamarack_rpc::calls::{Answer, Network, RelayerCalls};
 use tamarack_rpc::grpc_services;
@@ -79,9 +80,9 @@ pub struct Relayer {
 }
 
 impl Relayer {
-    /// Others reach it at `address`. `boot` must differ for each run, so that its meter is not counted twice.
-    pub fn new(identity: Identity, address: &str, boot: u64, network: Arc<dyn Network>) -> Self {
-        let (nodes, reporter) = (Nodes::new(&identity.rack, Arc::clone(&network)), Reporter::new(address, boot));
+    /// Others reach it at `address`. `host` must draw other numbers in each run, so that its meter is not counted twice.
+    pub fn new(identity: Identity, address: &str, host: Host, network: Arc<dyn Network>) -> Self {
+        let (nodes, reporter) = (Nodes::new(&identity.rack, Arc::clone(&network)), Reporter::new(address, host));
         Self { identity, network, nodes, reporter, booth: None, card: None, codes: Mutex::default() }
     }
 
@@ -145,7 +146,7 @@ async fn serve(config: Config, stop: CancellationToken) -> io::Result<()> {
     let relayer = Arc::new(Relayer {
         booth,
         card: Some(listener.card()),
-        ..Relayer::new(config.daemon.identity, listener.address(), rand::random(), network)
+        ..Relayer::new(config.daemon.identity, listener.address(), Host::real(), network)
     });
     let routes = Routes::new(grpc_services::relayer(relayer.clone()))
         .add_service(grpc_services::node(relayer.clone()))

@@ -15,7 +15,7 @@ use x509_cert::ext::pkix::SubjectAltName;
 use x509_cert::ext::pkix::name::GeneralName;
 
 use crate::api::CertificateStatus;
-use crate::trust::{certificates, crypto, issued_unix_ms};
+use crate::trust::{certificates, crypto, issued_unix_ms, pem_lines};
 
 /// A certificate is due for renewal for the last quarter of its life, and for no longer than this.
 const LONGEST_WARNING_MS: u64 = 60 * 24 * 3600 * 1000;
@@ -88,11 +88,18 @@ impl Certified {
         let (chain_file, key_file) = (chain_file.display(), key_file.display());
         let chain = certificates(chain).map_err(|reason| format!("{chain_file} {reason}"))?;
         let status = Facts::of(&chain[0]).map_err(|reason| format!("{chain_file} {reason}"))?.status;
-        let key = PrivateKeyDer::from_pem_slice(key.as_bytes())
+        let key = PrivateKeyDer::from_pem_slice(pem_lines(key).as_bytes())
             .map_err(|_| format!("{key_file} has no PEM private key, or only one with a passphrase"))?;
         let key = CertifiedKey::from_der(chain, key, &crypto()).map_err(|error| match error {
             Error::InconsistentKeys(_) => format!("{key_file} is not the key of the first certificate in {chain_file}"),
-            other => format!("cannot use {chain_file} with {key_file}: {other}"),
+            Error::InvalidCertificate(_) => format!(
+                "the first certificate in {chain_file} cannot be served; it must be X.509 version 3, which `openssl x509 -req` \
+                 makes only with -extfile"
+            ),
+            _ => format!(
+                "{key_file} has a kind of key that is not supported; use ECDSA with P-256 or P-384, Ed25519, or RSA with \
+                 2,048 to 4,096 bits"
+            ),
         })?;
         Ok(Self { key: Arc::new(key), status })
     }

@@ -62,7 +62,7 @@ impl Loaded {
             Err(Error::InvalidCertificate(CertificateError::NotValidYetContext { .. })) => {
                 "is not valid yet by this machine's clock".into()
             }
-            Err(error) => format!("is not from an authority in {} ({error})", trust_file.display()),
+            Err(_) => format!("is not from an authority in {}", trust_file.display()),
         };
         Err(format!("{} {fault}", file.display()))
     }

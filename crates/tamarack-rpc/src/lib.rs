@@ -17,6 +17,7 @@
 //! | [`ticket`] | a client's leave to read from a rack |
 //! | [`port`] | how many connections a port takes |
 //! | [`web`] | the HTTP/1 server under S3, the dashboard and metrics |
+//! | [`origin`] | a client's address and TLS, also through a proxy |
 //! | [`metrics`] | the Prometheus endpoint |
 
 pub mod batch;
@@ -31,6 +32,7 @@ pub mod ids;
 pub mod meter;
 pub mod metrics;
 pub mod neighbours;
+pub mod origin;
 pub mod peers;
 mod pipe;
 pub mod port;

@@ -136,5 +136,5 @@ pub(crate) async fn serve(
         })
     };
     let router = axum::Router::new().route("/metrics", get(page)).route("/targets", get(targets));
-    web::serve(port, None, web::boxed(router), stop).await;
+    web::serve(port, None, Default::default(), web::boxed(router), stop).await;
 }

@@ -214,7 +214,7 @@ impl Listener {
 async fn warn_of_expiry(credentials: Option<Credentials>) -> io::Result<()> {
     loop {
         let certificate = credentials.as_ref().map(|it| it.current().certificate.clone());
-        if let Some(it) = certificate.filter(|it| it.renew_unix_ms <= tamarack_host::Host::real().unix_ms()) {
+        if let Some(it) = certificate.filter(|it| it.renew_unix_ms <= tamarack_host::Host::real().clock_unix_ms()) {
             tracing::warn!("its certificate ends at {}; run `tamarack certs DIR --renew`", date(it.expires_unix_ms));
         }
         tokio::time::sleep(EXPIRY_WARNING_INTERVAL).await;

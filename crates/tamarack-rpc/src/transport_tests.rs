@@ -56,7 +56,7 @@ fn serve_grpc(port: Port) -> SocketAddr {
 fn serve_http() -> SocketAddr {
     let port = port(SHORT_DEADLINE);
     let address = port.address();
-    tokio::spawn(web::serve(port, None, web::boxed(router()), CancellationToken::new()));
+    tokio::spawn(web::serve(port, None, Default::default(), web::boxed(router()), CancellationToken::new()));
     address
 }
 

@@ -2,7 +2,6 @@
 
 use std::error::Error;
 use std::io;
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use axum::body::Body;
@@ -21,6 +20,7 @@ use tower::util::BoxCloneService;
 
 use crate::api::CertificateStatus;
 use crate::certificate::Certified;
+use crate::origin::{Hop, Proxies};
 use crate::port::Port;
 use crate::reload::Reloading;
 use crate::server::STOP_GRACE;
@@ -28,15 +28,6 @@ use tamarack_api::watchdog::{Deadlines, Watched};
 
 /// Any error of a service or of a body.
 pub type BoxError = Box<dyn Error + Send + Sync>;
-
-/// Where a request came from. [`serve`] puts it among the request's extensions.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct Connection {
-    /// That of the client, or of a proxy in between.
-    pub address: Option<IpAddr>,
-    /// It came over TLS.
-    pub is_secure: bool,
-}
 
 /// The certificate of an HTTP port.
 pub struct Https {
@@ -69,23 +60,35 @@ where
     BoxCloneService::new(service.map_response(|response| response.map(Body::new)).map_err(io::Error::other))
 }
 
-/// Serves until `stop`. A service that reads a request's body must give that a deadline itself.
+/// Serves until `stop`. A service that reads a request's body must give that a deadline itself. Each request has its
+/// [`Connection`](crate::origin::Connection) and its [`BaseUrl`](crate::origin::BaseUrl) among its extensions.
 pub fn serve(
     port: Port,
     tls: Option<Reloading<Https>>,
+    proxies: Proxies,
     service: Service,
     stop: CancellationToken,
 ) -> BoxFuture<'static, ()> {
     // Boxed, so that it is compiled here and not in the crate that awaits it.
-    Box::pin(run(port, tls, service, stop))
+    Box::pin(run(port, tls, proxies, service, stop))
 }
 
-async fn run(mut port: Port, tls: Option<Reloading<Https>>, service: Service, stop: CancellationToken) {
+async fn run(
+    mut port: Port,
+    tls: Option<Reloading<Https>>,
+    proxies: Proxies,
+    service: Service,
+    stop: CancellationToken,
+) {
     let (shutdown, idle_deadline) = (GracefulShutdown::new(), port.idle_deadline);
     while let Some((socket, place)) = stop.run_until_cancelled(port.accept()).await {
-        let connection = Connection { address: socket.peer_addr().ok().map(|it| it.ip()), is_secure: tls.is_some() };
+        let (address, is_secure, proxies) = (socket.peer_addr().ok().map(|it| it.ip()), tls.is_some(), proxies.clone());
         let service = service.clone().map_request(move |mut request: http::Request<Incoming>| {
+            let hop = Hop { address, is_secure, version: request.version() };
+            let connection = proxies.connection(hop, request.headers());
+            let base_url = proxies.base_url(hop, request.headers());
             request.extensions_mut().insert(connection);
+            request.extensions_mut().insert(base_url);
             request
         });
         let (tls, service, watcher) = (

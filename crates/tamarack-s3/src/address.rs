@@ -6,11 +6,15 @@ use http::request::Parts;
 use percent_encoding::percent_decode_str;
 use s3s::path::{ParseS3PathError, S3Path};
 use s3s::{S3Result, s3_error};
+use tamarack_objects::Store;
 use tamarack_rpc::limits::KEY_BYTES;
 
+use crate::error::Result;
 use crate::headers::text;
 
-/// `BUCKET.DOMAIN` names a bucket. Under any other host name, the path does.
+const BUCKET_NAME_BYTES: usize = 63;
+
+/// `BUCKET.DOMAIN` names a bucket. Under any other host name, the path does, unless that would be a guess.
 pub(crate) struct Domains(Vec<String>);
 
 pub(crate) struct Address {
@@ -70,16 +74,37 @@ impl Domains {
         Ok(Address { target, full_path, decoded_path })
     }
 
-    /// Advice for the errors of a request whose host may have been meant as `BUCKET.DOMAIN`.
-    pub(crate) fn hint(&self, request: &Parts) -> Option<String> {
+    /// The request's host, if it has a dot in it and is in no domain that was declared.
+    fn undeclared_host(&self, request: &Parts) -> Option<String> {
         let host = host_name(request);
         let plain = host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(&byte));
+        (plain && host.contains('.') && !is_ip_address(&host) && self.before_domain(&host).is_none()).then_some(host)
+    }
+
+    /// Under such a host that begins with a bucket's name, `/a/b` may be that bucket's key `a/b` or the bucket `a`'s key `b`.
+    pub(crate) async fn refuse_ambiguous(&self, store: &Store, request: &Parts) -> Result<()> {
+        let Some(host) = self.undeclared_host(request) else { return Ok(()) };
+        let ends = host.match_indices('.').map(|(end, _)| end).chain([host.len()]);
+        let beginnings = Vec::from_iter(ends.take_while(|end| *end <= BUCKET_NAME_BYTES).map(|end| &host[..end]));
+        let Some(bucket) = store.buckets.first_of(&beginnings).await? else { return Ok(()) };
+        let as_bucket = host[bucket.len()..].strip_prefix('.').map(|domain| {
+            format!("If it is meant to name that bucket, start the coordinators with --s3-domain {domain}. ")
+        });
+        Err(s3_error!(
+            InvalidRequest,
+            "The host {host} is ambiguous, since it begins with the name of a bucket. {}If the path names the bucket, give them --s3-domain {host}.",
+            as_bucket.unwrap_or_default()
+        )
+        .into())
+    }
+
+    /// Advice for the errors of a request whose host may have been meant as `BUCKET.DOMAIN`.
+    pub(crate) fn hint(&self, request: &Parts) -> Option<String> {
+        let host = self.undeclared_host(request)?;
         let (_, domain) = host.split_once('.')?;
-        (plain && !is_ip_address(&host) && self.before_domain(&host).is_none()).then(|| {
-            format!(
-                "The bucket was taken from the path. If the host {host} was meant to name it, start the \
-                 coordinator with --s3-domain {domain}, or set the client to path style."
-            )
-        })
+        Some(format!(
+            "The bucket was taken from the path. If the host {host} was meant to name it, start the coordinator with \
+             --s3-domain {domain}, or set the client to path style."
+        ))
     }
 }

@@ -8,17 +8,19 @@ use tamarack_objects::access::{Action, Ask, Permit};
 use tamarack_objects::{Caller, Store};
 use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::guard::RequestId;
+use tamarack_rpc::origin::BaseUrl;
 
 use crate::address::Address;
 use crate::body::{Body, Incoming, XML_BYTES};
 use crate::chunks::Trailers;
 use crate::digests::Digests;
 use crate::error::Result;
+use crate::patience::Forecast;
 use crate::query::Query;
 use crate::rights::{Rights, Sender};
 use crate::route::{Route, Takes};
 use crate::settings::{self, Call, acl};
-use crate::signature::Claim;
+use crate::signature::{Claim, Now};
 use crate::{attributes, headers, listing, xml};
 
 /// What an operation needs to know beyond the input that `s3s` parses.
@@ -28,13 +30,17 @@ pub(crate) struct Admitted {
     pub(crate) sender: Sender,
     /// Absent if the operation must get its own.
     permit: Option<Permit>,
-    pub(crate) path: String,
+    /// That of its object, as its client would write it.
+    pub(crate) url: String,
+    pub(crate) forecast: Forecast,
     pub(crate) query: Query,
     pub(crate) trailers: Trailers,
 }
 
 pub(crate) enum Outcome {
     ForS3s(http::Request<s3s::Body>),
+    /// The same, for an operation that may take longer than a client waits in silence.
+    Long(http::Request<s3s::Body>, Forecast),
     Answered(HttpResponse),
 }
 
@@ -80,10 +86,10 @@ pub(crate) async fn admit(
     (request, address): (Parts, &Address),
     body: impl Incoming,
 ) -> Result<Outcome> {
-    let whole_query = Query::parse(&request.uri)?;
-    let claim = Claim::of(&request.headers, &whole_query)?;
+    let whole_query = Query::parse(request.uri.query().unwrap_or_default());
+    let claim = Claim::of(&request.headers, &whole_query, Now::of(&store.host))?;
     let mut headers = request.headers.clone();
-    let query = whole_query.lift_into(&mut headers)?;
+    let query = whole_query.lift_into(&mut headers, claim.is_none() && headers::is_read(&request.method))?;
     let (chain, caller) = match claim {
         Some(claim) => {
             let (secret, caller) = find_key(store, claim.key_id).await?;
@@ -92,7 +98,7 @@ pub(crate) async fn admit(
         None => (None, Caller::anonymous()),
     };
     let sender = Sender { caller, connection: request.extensions.get().copied().unwrap_or_default() };
-    let route = Route::of(&request.method, &address.target, &query, &headers)?;
+    let route = Route::of(&request.method, &address.target, &query, &mut headers)?;
     let permit = authorise(&Rights::new(store, &sender, &query, &headers), route, address.name(), &query).await?;
     headers::check_values(&headers)?;
 
@@ -109,20 +115,18 @@ pub(crate) async fn admit(
         // Boxed, or its state would make the future of every request as large.
         return Box::pin(settings::serve(route.name, &call)).await.map(Outcome::Answered);
     }
-    let trailers = body.trailers.clone();
+    let (trailers, forecast) = (body.trailers.clone(), Forecast::default());
+    let BaseUrl(base_url) = request.extensions.get().cloned().unwrap_or_default();
+    let url = base_url + request.uri.path();
     let mut plain = http::Request::new(prepare_body(route.takes, body, &mut headers).await?);
     (*plain.method_mut(), *plain.uri_mut()) = (request.method, plain_uri(route, address, &query)?);
     *plain.headers_mut() = plain_headers(&headers);
-    plain.extensions_mut().insert(Admitted {
-        id,
-        sender,
-        permit,
-        path: request.uri.path().to_owned(),
-        query,
-        trailers,
-    });
+    plain.extensions_mut().insert(Admitted { id, sender, permit, url, forecast: forecast.clone(), query, trailers });
     plain.extensions_mut().insert(Withheld(headers));
-    Ok(Outcome::ForS3s(plain))
+    Ok(match route.takes {
+        Takes::Source | Takes::PartList => Outcome::Long(plain, forecast),
+        _ => Outcome::ForS3s(plain),
+    })
 }
 
 /// `None` for an operation that is judged later: by its body, or bucket by bucket.
@@ -141,7 +145,9 @@ async fn authorise(rights: &Rights<'_>, route: &Route, name: (&str, &str), query
     let continues_upload = route.action == Action::PutObject;
     let ask = Ask { continues_upload, ..rights.ask((bucket, key), query.get("versionId")) };
     let permit = rights.permit(route.action, &ask).await?;
-    if rights.caller().is_anonymous() && query.iter().any(|(name, _)| name.starts_with("response-")) {
+    if rights.caller().is_anonymous()
+        && query.iter().any(|(name, _)| name.starts_with("response-") && route.reads(name))
+    {
         // Otherwise a link could have any public object taken for a page.
         return Err(s3_error!(InvalidRequest, "The response-* parameters need a signed request.").into());
     }
@@ -158,7 +164,8 @@ async fn prepare_body(takes: Takes, body: Body, headers: &mut HeaderMap) -> Resu
         Takes::Xml | Takes::PartList => {
             let about_body = |name: &str| takes == Takes::Xml || !name.contains("-checksum-");
             let xml = read_document(body, headers, XML_BYTES, about_body).await?;
-            xml::refuse_cdata(&xml).map(|()| xml.into())
+            let list = if takes == Takes::Xml { &xml::KEY_LIST } else { &xml::PART_LIST };
+            Ok(list.restate(&xml)?.into())
         }
     }
 }

@@ -1,7 +1,7 @@
 //! What is stored about an object besides its bytes, to and from S3's terms.
 
 use std::collections::BTreeMap;
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 use s3s::dto::{ETag, Metadata, Owner, Timestamp};
@@ -10,7 +10,7 @@ use tamarack_objects::Object;
 use tamarack_rpc::limits::METADATA_BYTES;
 use tamarack_rpc::store::Attributes;
 use time::OffsetDateTime;
-use time::format_description::well_known::Rfc3339;
+use time::format_description::well_known::{Rfc2822, Rfc3339};
 
 use crate::error::Result;
 use crate::headers::{CONTENT, text};
@@ -87,6 +87,13 @@ pub(crate) fn format_time(unix_ms: u64) -> String {
 pub(crate) fn parse_time(text: &str) -> Option<u64> {
     let nanoseconds = u128::try_from(OffsetDateTime::parse(text, &Rfc3339).ok()?.unix_timestamp_nanos()).ok()?;
     nanoseconds.div_ceil(1_000_000).try_into().ok()
+}
+
+/// A date in a header: any of HTTP's three forms, mail's looser one that Java and .NET write, or ISO 8601.
+pub(crate) fn parse_date(text: &str) -> Option<SystemTime> {
+    let text = text.strip_suffix(" UTC").map_or(text.to_owned(), |local| format!("{local} GMT"));
+    let loose = OffsetDateTime::parse(&text, &Rfc2822).or_else(|_| OffsetDateTime::parse(&text, &Rfc3339));
+    loose.map(SystemTime::from).ok().or_else(|| httpdate::parse_http_date(&text).ok())
 }
 
 /// A cluster is one account, which all its keys share.

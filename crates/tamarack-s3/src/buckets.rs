@@ -25,7 +25,7 @@ fn first_configuration(call: &Call<'_>) -> Result<Configuration> {
         (first.versioning, first.locking) = (Versioning::Enabled, Some(Locking::default()));
     }
     if !call.body.is_empty() {
-        let root = Element::parse(call.body, "CreateBucketConfiguration")?;
+        let root = Element::parse(call.body, "CreateBucketConfiguration CreateBucketConstraint")?;
         if root.child("Bucket")?.or(root.child("Location")?).is_some() {
             return Err(s3_error!(NotImplemented, "Directory buckets are not supported.").into());
         } else if let Some(list) = root.only("LocationConstraint Tags")?.child("Tags")? {

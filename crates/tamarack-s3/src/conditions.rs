@@ -1,11 +1,11 @@
 //! `If-Match` and its kin, for reads, copies and writes.
 
 use http::{HeaderMap, header};
-use s3s::dto::{ETagCondition, Timestamp, TimestampFormat};
+use s3s::dto::{ETagCondition, Timestamp};
 use s3s::s3_error;
 use tamarack_objects::{Condition, Object};
 
-use crate::attributes::{content_headers, modified};
+use crate::attributes::{content_headers, modified, parse_date};
 use crate::error::Result;
 use crate::headers::text;
 
@@ -14,23 +14,15 @@ fn matches(tags: &str, object: &Object) -> bool {
     tags.any(|tag| tag == "*" || tag == object.etag())
 }
 
-/// Any of HTTP's three forms, and the other names that clients give to GMT.
-fn parse_date(text: &str) -> Option<Timestamp> {
-    let local = [" UTC", " +0000", " -0000"].iter().find_map(|zone| text.strip_suffix(zone));
-    let text = local.map_or(text.to_owned(), |local| format!("{local} GMT"));
-    let usual = Timestamp::parse(TimestampFormat::HttpDate, &text).ok();
-    usual.or_else(|| httpdate::parse_http_date(&text).ok().map(Timestamp::from))
-}
-
 /// Whether the client's copy is current. It fails if a precondition does. As in HTTP, a tag
 /// overrules a date. `prefix` goes before each header's name.
 fn is_unchanged(headers: &HeaderMap, prefix: &str, object: &Object) -> Result<bool> {
     let header = |name: &str| text(headers, format!("{prefix}{name}"));
     let changed_since = |name: &str| match header(name).filter(|date| !date.is_empty()).map(parse_date) {
-        // Passing over this one costs only a download, and scripts send `0` in it to get past caches.
-        Some(None) if (prefix, name) == ("", "if-modified-since") => Ok(None),
+        // HTTP has a read pass over what is not a date, and scripts send `0` to get past caches.
+        Some(None) if prefix.is_empty() => Ok(None),
         Some(None) => Err(s3_error!(InvalidArgument, "The header {prefix}{name} is not an HTTP date.")),
-        since => Ok(since.flatten().map(|since| modified(object) > Some(since))),
+        since => Ok(since.flatten().map(|since| modified(object) > Some(Timestamp::from(since)))),
     };
     let differs = |name: &str| header(name).map(|tags| !matches(tags, object));
     if differs("if-match").or(changed_since("if-unmodified-since")?) == Some(true) {
@@ -56,7 +48,7 @@ pub(crate) fn check_read(headers: &HeaderMap, object: &Object) -> Result<()> {
 /// rest of another one. A weak tag promises nothing about bytes, so it names none.
 pub(crate) fn range_applies(headers: &HeaderMap, object: &Object) -> bool {
     text(headers, header::IF_RANGE).is_none_or(|validator| match parse_date(validator) {
-        Some(date) => modified(object) == Some(date),
+        Some(date) => modified(object) == Some(date.into()),
         None => validator.trim_matches('"') == object.etag(),
     })
 }

@@ -83,8 +83,8 @@ pub(crate) fn note_variance(headers: &mut HeaderMap, settings: &Settings) {
 }
 
 /// A browser sends a form without asking first. So where the rules say which origins may post, others are refused here.
-pub(crate) fn check_form(settings: &Settings, headers: &HeaderMap) -> Result<()> {
-    let is_own = |origin: &&str| origin.split_once("://").map(|it| it.1) == text(headers, header::HOST);
+pub(crate) fn check_form(settings: &Settings, headers: &HeaderMap, base_url: &str) -> Result<()> {
+    let is_own = |origin: &&str| origin.split_once("://").map(|it| it.1) == base_url.split_once("://").map(|it| it.1);
     match text(headers, header::ORIGIN).filter(|it| !is_own(it) && rules(settings, "POST").next().is_some()) {
         Some(origin) if grant(settings, origin, "POST", &[]).is_none() => {
             Err(s3_error!(AccessDenied, "No CORS rule of the bucket allows POST from {origin:?}.").into())

@@ -1,6 +1,6 @@
 //! Which headers mean something, and one value for each of them.
 
-use http::{HeaderMap, HeaderValue, header};
+use http::{HeaderMap, HeaderValue, Method, header};
 use s3s::{S3Result, s3_error};
 
 /// Stored with an object, and returned as they were given.
@@ -37,9 +37,15 @@ pub(crate) fn is_meaningful(name: &str) -> bool {
     is_binding(name) || CONTENT.contains(&name) || name == "content-md5"
 }
 
+/// Whether a request changes nothing.
+pub(crate) fn is_read(method: &Method) -> bool {
+    [Method::GET, Method::HEAD].contains(method)
+}
+
 /// Joins the lines of a list as HTTP does, and refuses any other header that could be read in two ways.
-pub(crate) fn tidy(headers: &mut HeaderMap) -> S3Result<()> {
-    let matters = |name: &str| is_meaningful(name) || name == "host" || name == "authorization";
+pub(crate) fn tidy(headers: &mut HeaderMap, is_read: bool) -> S3Result<()> {
+    let counts = if is_read { is_binding } else { is_meaningful };
+    let matters = |name: &str| counts(name) || name == "host" || name == "authorization";
     for name in headers.keys().filter(|name| matters(name.as_str())).cloned().collect::<Vec<_>>() {
         let lines: Vec<&[u8]> = headers.get_all(&name).iter().map(HeaderValue::as_bytes).collect();
         if lines.len() > 1 && !LISTS.contains(&name.as_str()) && !name.as_str().starts_with("x-amz-meta-") {
@@ -71,7 +77,7 @@ mod tests {
     fn tidied(name: &'static str, lines: &[&[u8]]) -> Option<String> {
         let mut headers = HeaderMap::new();
         lines.iter().for_each(|line| _ = headers.append(name, HeaderValue::from_bytes(line).unwrap()));
-        tidy(&mut headers).ok().and_then(|()| text(&headers, name).map(str::to_owned))
+        tidy(&mut headers, false).ok().and_then(|()| text(&headers, name).map(str::to_owned))
     }
 
     #[test]

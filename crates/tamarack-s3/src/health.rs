@@ -1,11 +1,12 @@
 //! Routes for load balancers. They need no key, and say only yes or no.
 
 use http::request::Parts;
-use http::{Method, StatusCode, header};
+use http::{StatusCode, header};
 use s3s::HttpResponse;
 use tamarack_objects::Store;
 
 use crate::address::Domains;
+use crate::headers::is_read;
 use crate::query::Query;
 use crate::response;
 
@@ -23,12 +24,9 @@ impl Probe {
     pub(crate) fn of(request: &Parts, domains: &Domains) -> Option<Self> {
         let path = request.uri.path();
         let rest = path.strip_prefix("/_health/").or(path.strip_prefix("/minio/health/"))?;
-        let query = Query::parse(&request.uri).ok()?;
+        let query = Query::parse(request.uri.query().unwrap_or_default());
         let is_signed = request.headers.contains_key(header::AUTHORIZATION) || query.is_signed();
-        if is_signed
-            || ![Method::GET, Method::HEAD].contains(&request.method)
-            || domains.bucket_in_host(request).is_some()
-        {
+        if is_signed || !is_read(&request.method) || domains.bucket_in_host(request).is_some() {
             return None;
         }
         match rest {

@@ -19,6 +19,7 @@ use crate::conditions::check_copy_source;
 use crate::digests::Digests;
 use crate::error::{Error, Result, broken_body};
 use crate::headers::text;
+use crate::patience::Forecast;
 use crate::versions;
 
 /// The object that a copy reads.
@@ -34,6 +35,16 @@ pub(crate) struct Source<'a> {
 pub(crate) struct Intake {
     chunks: BoxStream<'static, Result<bytes::Bytes>>,
     size: Option<u64>,
+    /// Where to say which version it will make.
+    forecast: Option<Forecast>,
+}
+
+impl Source<'_> {
+    /// A version that is named, and stays, is being restored: it is meant to take the place of whatever is current.
+    pub(crate) fn is_restored(&self) -> bool {
+        let object = &self.download.object;
+        self.version.is_some() && (object.record.named || !object.is_latest())
+    }
 }
 
 /// `s3s` boxes the errors of the body that it was given.
@@ -60,6 +71,7 @@ pub(crate) async fn open_source<'a, T>(
     })?;
     check_copy_source(&request.headers, &object)?;
     let shown_version = versions::shown_id(&object, &ask);
+    admitted(request)?.forecast.set("x-amz-copy-source-version-id", shown_version.as_ref());
     Ok(Source {
         download: store.downloads.open(bucket, object, admitted(request)?.id)?,
         bucket,
@@ -75,15 +87,24 @@ impl Intake {
         if size > tamarack_rpc::limits::OBJECT_BYTES {
             return Err(s3_error!(EntityTooLarge, "An object can be at most 5 TiB.").into());
         }
-        Ok(Self { chunks: futures::stream::iter(body).flatten().map_err(unbox).boxed(), size: Some(size) })
+        Ok(Self {
+            chunks: futures::stream::iter(body).flatten().map_err(unbox).boxed(),
+            size: Some(size),
+            forecast: None,
+        })
     }
 
     pub(crate) fn of_form(chunks: BoxStream<'static, Result<bytes::Bytes>>) -> Self {
-        Self { chunks, size: None }
+        Self { chunks, size: None, forecast: None }
     }
 
     pub(crate) fn of_copy(source: &Download, bytes: Range<u64>) -> Self {
-        Self { size: Some(bytes.end - bytes.start), chunks: source.read_lazily(bytes).map_err(Error::from).boxed() }
+        let size = Some(bytes.end - bytes.start);
+        Self { size, chunks: source.read_lazily(bytes).map_err(Error::from).boxed(), forecast: None }
+    }
+
+    pub(crate) fn announcing(self, forecast: &Forecast) -> Self {
+        Self { forecast: Some(forecast.clone()), ..self }
     }
 
     /// Stores the bytes, and adds their ETag and checksum to `attributes`. The caller commits.
@@ -110,6 +131,9 @@ impl Intake {
         let algorithm = Algorithm::of_request(headers)?.or(Algorithm::named(&attributes.checksum_algorithm));
 
         let mut upload = store.uploads.start(place, self.size, (attributes, condition), id).await?;
+        if let Some(forecast) = &self.forecast {
+            forecast.set(versions::VERSION_ID, upload.reserve_version().await?);
+        }
         let (mut md5, mut hasher) = (Md5::new(), algorithm.map(Algorithm::hasher).unwrap_or_default());
         while let Some(chunk) = upload.wait_for(self.chunks.try_next()).await? {
             md5.update(&chunk);

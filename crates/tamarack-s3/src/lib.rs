@@ -12,6 +12,7 @@
 //! | `presign` | signing a URL, for the command line |
 //! | `body`, `chunks`, `digests` | its body, with deadlines and limits; `aws-chunked`; MD5s and checksums |
 //! | `error`, `response`, `xml` | failures as S3's codes; last touches; documents |
+//! | `features`, `patience` | what is not supported, by name; answering a long call before it ends |
 //! | `operations` | the function for each operation that `s3s` parses |
 //! | `buckets`, `listing`, `read`, `write`, `multipart` | those operations |
 //! | `settings` | the other operations: on versioning, locks, lifecycle rules, policies, CORS, tags and ACLs |
@@ -29,6 +30,7 @@ mod conditions;
 mod cors;
 mod digests;
 mod error;
+mod features;
 mod form;
 mod headers;
 mod health;
@@ -36,6 +38,7 @@ mod intake;
 mod listing;
 mod multipart;
 mod operations;
+mod patience;
 mod presign;
 mod query;
 mod read;
@@ -101,6 +104,11 @@ impl Server {
         let hint = self.domains.hint(&parts);
         let mut response = match self.receive(id, (parts, body), &mut cors).await {
             Ok(Outcome::ForS3s(request)) => self.s3.call(request).await?,
+            Ok(Outcome::Long(request, forecast)) => {
+                let s3 = self.s3.clone();
+                let call = tamarack_objects::with_one_read_point(async move { s3.call(request).await });
+                patience::answer(call.in_current_span(), forecast).await?
+            }
             Ok(Outcome::Answered(response)) => response,
             Err(refusal) => S3Error::from(refusal).to_http_response().map_err(|error| HttpError::new(error.into()))?,
         };
@@ -121,7 +129,9 @@ impl Server {
         if let Some(probe) = health::Probe::of(&request, &self.domains) {
             return Ok(Outcome::Answered(probe.answer(&self.store).await));
         }
-        headers::tidy(&mut request.headers)?;
+        headers::tidy(&mut request.headers, headers::is_read(&request.method))?;
+        self.domains.refuse_ambiguous(&self.store, &request).await?;
+        features::refuse_other_protocols(&self.store, &self.domains, &request).await?;
         let address = self.domains.address(&request)?;
         if request.method == Method::OPTIONS {
             return cors::preflight(&self.store, address.name().0, &request.headers).await.map(Outcome::Answered);

@@ -45,6 +45,17 @@ impl<'a> Page<'a> {
         Some(if self.url_encoded { utf8_percent_encode(text, ESCAPED_IN_PATH).to_string() } else { text.to_owned() })
     }
 
+    /// In ListObjects, the Java SDK decodes the prefix and pages on with the result, and botocore hands it on as it is. So
+    /// only what decoding would change, or XML cannot carry, is escaped.
+    fn prefix_for_any_client(&self) -> String {
+        let must_escape = |it: char| "+%".contains(it) || (it.is_ascii_control() && !"\t\n".contains(it));
+        let spell = |it: char| match self.url_encoded && must_escape(it) {
+            true => format!("%{:02X}", u32::from(it)),
+            false => it.to_string(),
+        };
+        self.query.prefix.chars().map(spell).collect()
+    }
+
     fn delimiter(&self) -> Option<String> {
         self.encode(self.query.delimiter).filter(|it| !it.is_empty())
     }
@@ -72,8 +83,7 @@ pub(crate) async fn list_objects(store: &Store, request: S3Request<ListObjectsIn
     let page = Page::new([&input.prefix, &input.delimiter, &input.marker], input.max_keys, &input.encoding_type)?;
     let listing = page.list(store, &input.bucket).await?;
     Ok(ListObjectsOutput {
-        // In this version of the call, clients do not decode the prefix.
-        prefix: Some(page.query.prefix.to_owned()),
+        prefix: Some(page.prefix_for_any_client()),
         marker: page.encode(page.query.after),
         max_keys: Some(page.query.limit as i32),
         is_truncated: Some(listing.next.is_some()),

@@ -7,7 +7,6 @@ use s3s::crypto::{Checksum as _, Md5};
 use s3s::dto::*;
 use s3s::{S3ErrorCode, S3Request, S3Response, s3_error};
 use tamarack_objects::{Assembly, Condition, Multipart, Object, Store};
-use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::store::Attributes;
 
 use crate::admission::{admitted, permit};
@@ -46,15 +45,8 @@ pub(crate) async fn create_multipart_upload(
     };
     let mut attributes = attributes::from_request(&request.headers, input.metadata.as_ref())?;
     attributes.checksum_algorithm = algorithm.map_or("", Algorithm::name).to_owned();
-    // This only spares the client an upload in vain. The key is guarded by the condition on completing.
     let condition = conditions::of_write(&request.headers)?;
-    if !matches!(condition, Condition::Always) {
-        match store.catalog.stat(&input.bucket, &input.key).await {
-            Err(failure) if failure.kind != ErrorKind::NoSuchKey => return Err(failure.into()),
-            current => condition.check(&input.key, current.ok().as_ref())?,
-        }
-    }
-    let upload = store.multiparts.create(&input.bucket, &input.key, attributes, full).await?;
+    let upload = store.multiparts.create(&input.bucket, &input.key, attributes, full, &condition).await?;
     let (checksum_algorithm, checksum_type) = checksum_terms(&upload);
     let schedule = permit(&request)?.settings.schedule.as_ref();
     let abort = schedule.and_then(|it| it.abort(&input.key, upload.record.created_unix_ms));
@@ -76,6 +68,7 @@ async fn store_part<T>(
     [bucket, key, id]: [&str; 3],
     number: i32,
     intake: Intake,
+    copied_version: Option<String>,
 ) -> Result<Object> {
     if !PART_NUMBERS.contains(&number) {
         return Err(s3_error!(InvalidArgument, "A part number must be from 1 to 10000.").into());
@@ -88,13 +81,14 @@ async fn store_part<T>(
     let checksum_algorithm = agreed.map_or("", Algorithm::name).to_owned();
     let mut attributes = Attributes { checksum_algorithm, ..Attributes::default() };
     let upload = intake.store(store, request, (bucket, key), (&mut attributes, &Condition::Always)).await?;
-    Ok(upload.commit_part(attributes, &multipart, number as u32).await?)
+    Ok(upload.commit_part(attributes, &multipart, number as u32, copied_version).await?)
 }
 
 pub(crate) async fn upload_part(store: &Store, mut request: S3Request<UploadPartInput>) -> Result<UploadPartOutput> {
     let (intake, input) = (Intake::of_body(request.input.body.take(), &request.headers)?, &request.input);
     let part =
-        store_part(store, &request, [&input.bucket, &input.key, &input.upload_id], input.part_number, intake).await?;
+        store_part(store, &request, [&input.bucket, &input.key, &input.upload_id], input.part_number, intake, None)
+            .await?;
     Ok(with_checksum!(checksum::of_part(&part), UploadPartOutput { e_tag: etag(&part), ..Default::default() }))
 }
 
@@ -114,8 +108,17 @@ pub(crate) async fn upload_part_copy(
         Some(_) => return Err(s3_error!(InvalidArgument, "The source range must be bytes=FIRST-LAST.").into()),
     };
     let intake = Intake::of_copy(&source.download, bytes);
-    let part =
-        store_part(store, &request, [&input.bucket, &input.key, &input.upload_id], input.part_number, intake).await?;
+    let is_rewritten = source.download.is_of((&input.bucket, &input.key)) && !source.is_restored();
+    let copied_version = is_rewritten.then(|| source.download.object.version());
+    let part = store_part(
+        store,
+        &request,
+        [&input.bucket, &input.key, &input.upload_id],
+        input.part_number,
+        intake,
+        copied_version,
+    )
+    .await?;
     let result = CopyPartResult { e_tag: etag(&part), last_modified: modified(&part), ..Default::default() };
     let copy_part_result = Some(with_checksum!(checksum::of_part(&part), result));
     Ok(UploadPartCopyOutput { copy_part_result, copy_source_version_id: source.shown_version, ..Default::default() })
@@ -181,13 +184,15 @@ pub(crate) async fn complete_multipart_upload(
     Algorithm::of_request(&request.headers)?;
     let complete = async {
         let upload = store.multiparts.find(&input.bucket, &input.key, &input.upload_id).await?;
-        store.multiparts.complete(&input.bucket, &upload, &condition, |parts| assemble(&upload, input, parts)).await
+        let forecast = &admitted(&request)?.forecast;
+        let announce = |id| forecast.set(versions::VERSION_ID, Some(id));
+        let assemble = |parts: &_| assemble(&upload, input, parts);
+        store.multiparts.complete(&input.bucket, &upload, &condition, announce, assemble).await
     };
     let object = match complete.await {
         // A client that missed the answer asks again.
         Err(error) if *error.code() == S3ErrorCode::NoSuchUpload => {
-            let current = store.catalog.stat(&input.bucket, &input.key).await.ok();
-            current.filter(|it| !it.record.upload.is_empty() && it.record.upload == input.upload_id).ok_or(error)?
+            store.multiparts.completed(&input.bucket, &input.key, &input.upload_id).await?.ok_or(error)?
         }
         // The request has been read whole, so the bytes that are lacking are a part's.
         Err(error) if *error.code() == S3ErrorCode::IncompleteBody => {
@@ -203,7 +208,7 @@ pub(crate) async fn complete_multipart_upload(
     let output = CompleteMultipartUploadOutput {
         bucket: Some(input.bucket.clone()),
         key: Some(input.key.clone()),
-        location: Some(admitted(&request)?.path.clone()),
+        location: Some(admitted(&request)?.url.clone()),
         e_tag: etag(&object),
         checksum_type: checksum.checksum_type.clone(),
         ..Default::default()

@@ -6,7 +6,7 @@ use percent_encoding::utf8_percent_encode;
 
 use crate::REGION;
 use crate::query::{ESCAPED, ESCAPED_IN_PATH};
-use crate::signature::{ALGORITHM, Chain, sha256_hex};
+use crate::signature::{ALGORITHM, Chain, format_time, sha256_hex};
 
 /// The scheme, and the host as clients will send it: in lower case, and without the scheme's own port.
 fn origin(endpoint: &str) -> Option<(&'static str, String)> {
@@ -25,7 +25,7 @@ pub fn presign(
 ) -> Result<String, String> {
     let (scheme, host) =
         origin(endpoint).ok_or_else(|| format!("{endpoint:?} is not an S3 address; write it like http://HOST:7421"))?;
-    let time = humantime::format_rfc3339_seconds(SystemTime::now()).to_string().replace(['-', ':'], "");
+    let time = format_time(SystemTime::now());
     let scope = format!("{}/{REGION}/s3/aws4_request", &time[..8]);
     let query = format!(
         "X-Amz-Algorithm={ALGORITHM}&X-Amz-Credential={}&X-Amz-Date={time}&X-Amz-Expires={}&X-Amz-SignedHeaders=host",

@@ -1,6 +1,6 @@
 //! A request's query, and the headers that a presigned URL carries in it.
 
-use http::{HeaderMap, HeaderName, HeaderValue, Uri};
+use http::{HeaderMap, HeaderName, HeaderValue};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use s3s::{S3Result, s3_error};
 
@@ -10,27 +10,36 @@ const VERSION_2: [&str; 3] = ["AWSAccessKeyId", "Expires", "Signature"];
 const VERSION_4: [&str; 6] =
     ["X-Amz-Algorithm", "X-Amz-Credential", "X-Amz-Date", "X-Amz-Expires", "X-Amz-SignedHeaders", "X-Amz-Signature"];
 
-/// Decoded names and values. No name appears twice.
+/// Decoded names and values.
 #[derive(Clone, Default)]
-pub(crate) struct Query(Vec<(String, String)>);
+pub(crate) struct Query {
+    pairs: Vec<(String, String)>,
+    /// The names that are given twice, or with what is not UTF-8, and that complaint. Only a read that has no use for
+    /// such a parameter can go ahead.
+    flaws: Vec<(String, &'static str)>,
+}
 
 impl Query {
-    pub(crate) fn parse(uri: &Uri) -> S3Result<Self> {
-        Self::parse_text(uri.query().unwrap_or_default())
+    pub(crate) fn parse(query: &str) -> Self {
+        let (mut pairs, mut flaws) = (Vec::new(), Vec::new());
+        for pair in query.split('&').filter(|pair| !pair.is_empty()) {
+            let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
+            let bytes = [name, value].map(|text| Vec::from_iter(percent_decode_str(&text.replace('+', " "))));
+            let [name, value] = bytes.each_ref().map(|it| String::from_utf8_lossy(it).into_owned());
+            flaws.extend(bytes.iter().any(|it| str::from_utf8(it).is_err()).then(|| (name.clone(), "is not UTF-8")));
+            pairs.push((name, value));
+        }
+        pairs.sort();
+        let repeats = pairs.windows(2).filter(|pair| pair[0].0 == pair[1].0);
+        flaws.extend(repeats.map(|pair| (pair[0].0.clone(), "is given twice")));
+        Self { pairs, flaws }
     }
 
-    pub(crate) fn parse_text(query: &str) -> S3Result<Self> {
-        let decode = |text: &str| match percent_decode_str(&text.replace('+', " ")).decode_utf8() {
-            Ok(text) => Ok(text.into_owned()),
-            Err(_) => Err(s3_error!(InvalidURI, "The query is not UTF-8.")),
-        };
-        let pairs = query.split('&').filter(|pair| !pair.is_empty());
-        let pairs = pairs.map(|pair| pair.split_once('=').unwrap_or((pair, "")));
-        let mut pairs = pairs.map(|(name, value)| Ok((decode(name)?, decode(value)?))).collect::<S3Result<Vec<_>>>()?;
-        pairs.sort();
-        match pairs.windows(2).find(|pair| pair[0].0 == pair[1].0) {
-            Some(pair) => Err(s3_error!(InvalidArgument, "The query parameter {:?} is given twice.", pair[0].0)),
-            None => Ok(Self(pairs)),
+    /// Fails if a parameter that `matters` could be read in two ways.
+    pub(crate) fn check(&self, matters: impl Fn(&str) -> bool) -> S3Result<()> {
+        match self.flaws.iter().find(|(name, _)| matters(name)) {
+            Some((name, flaw)) => Err(s3_error!(InvalidArgument, "The query parameter {name:?} {flaw}.")),
+            None => Ok(()),
         }
     }
 
@@ -47,7 +56,7 @@ impl Query {
 
     /// In the order of their names.
     pub(crate) fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.0.iter().map(|(name, value)| (&**name, &**value))
+        self.pairs.iter().map(|(name, value)| (&**name, &**value))
     }
 
     /// The parameters that `keep` names, in the form that version 4 signs.
@@ -59,13 +68,17 @@ impl Query {
     }
 
     /// Adds to `headers` the parameters that stand for headers. Returns what is left for the operation,
-    /// which is without the signature's own parameters.
-    pub(crate) fn lift_into(&self, headers: &mut HeaderMap) -> S3Result<Self> {
+    /// which is without the signature's own parameters. In a plain link, which `is_link` says that this is, a name such as
+    /// `range` or `expires` is its author's own, and stands for nothing.
+    pub(crate) fn lift_into(&self, headers: &mut HeaderMap, is_link: bool) -> S3Result<Self> {
+        let is_header =
+            |name: &str| if is_link { name.starts_with("x-amz-") } else { crate::headers::is_meaningful(name) };
         let (signing, mut rest): (&[&str], _) =
             (if self.get("Signature").is_some() { &VERSION_2 } else { &VERSION_4 }, Vec::new());
+        self.check(|name| signing.contains(&name) || is_header(&name.to_ascii_lowercase()))?;
         for (name, value) in self.iter().filter(|(name, _)| !signing.contains(name)) {
             let lower = name.to_ascii_lowercase();
-            if !crate::headers::is_meaningful(&lower) {
+            if !is_header(&lower) {
                 rest.push((name.to_owned(), value.to_owned()));
             } else if !self.is_placeholder(&lower, value) {
                 let (Ok(header), Ok(value)) = (HeaderName::try_from(lower), HeaderValue::from_bytes(value.as_bytes()))
@@ -81,7 +94,7 @@ impl Query {
                 }
             }
         }
-        Ok(Self(rest))
+        Ok(Self { pairs: rest, flaws: self.flaws.clone() })
     }
 
     /// Whether a parameter says only that the signer had no body to look at. The AWS SDK for JavaScript

@@ -39,15 +39,24 @@ fn parts(object: &Object) -> impl Iterator<Item = (Range<u64>, Checksum)> {
     })
 }
 
-/// As HTTP allows and S3 does, several ranges, or a unit other than bytes, get the whole object.
-fn range(headers: &HeaderMap, object: &Object) -> Result<Option<dto::Range>> {
-    let asked = text(headers, header::RANGE).filter(|it| !it.is_empty() && range_applies(headers, object));
-    let Some(asked) = asked.map(|it| it.to_ascii_lowercase().replace(' ', "")) else { return Ok(None) };
-    if asked.split_once('=').is_some_and(|(unit, ranges)| unit != "bytes" || ranges.contains(',')) {
-        return Ok(None);
+/// As HTTP allows and S3 does, anything but one range of bytes gets the whole object.
+fn range(headers: &HeaderMap, object: &Object) -> Option<dto::Range> {
+    let asked = text(headers, header::RANGE).filter(|_| range_applies(headers, object))?;
+    let asked = asked.to_ascii_lowercase().replace(' ', "");
+    let (first, last) = asked.strip_prefix("bytes=")?.split_once('-')?;
+    // Some clients ask up to the largest number that they have, or beyond.
+    let number = |digits: &str| {
+        let is_number = !digits.is_empty() && digits.bytes().all(|it| it.is_ascii_digit());
+        is_number.then(|| digits.parse::<i64>().unwrap_or(i64::MAX) as u64)
+    };
+    match (first, last) {
+        ("", length) => Some(dto::Range::Suffix { length: number(length)? }),
+        (first, "") => Some(dto::Range::Int { first: number(first)?, last: None }),
+        (first, last) => {
+            let (first, last) = (number(first)?, number(last)?);
+            (first <= last).then_some(dto::Range::Int { first, last: Some(last) })
+        }
     }
-    let malformed = |_| s3_error!(InvalidArgument, "A range must be bytes=FIRST-LAST, bytes=FIRST- or bytes=-COUNT.");
-    Ok(Some(dto::Range::parse(&asked).map_err(malformed)?))
 }
 
 /// From the length in this answer, a client that resumes learns that it already has everything.
@@ -95,7 +104,7 @@ macro_rules! describe {
     ($output:ident, $request:expr, $object:expr) => {{
         let (input, object) = (&$request.input, $object);
         check_read(&$request.headers, object)?;
-        let range = range(&$request.headers, object)?;
+        let range = range(&$request.headers, object);
         let Selection { bytes, partial, checksum, parts_count } = select(object, range, input.part_number)?;
         let checksum = if input.checksum_mode.is_some() { checksum } else { Checksum::default() };
         let output = $output {

@@ -33,8 +33,14 @@ pub(crate) fn finish(mut response: HttpResponse, id: RequestId, hint: Option<&st
     // Only XML is held whole. An object's own bytes are a stream, and never come here.
     let body = response.body().bytes().unwrap_or_default();
     let xml = std::str::from_utf8(&body).unwrap_or_default();
+    // A parser would read a carriage return in a key as a line feed.
+    let escaped = xml.contains('\r').then(|| xml.replace('\r', "&#13;")).filter(|it| it.starts_with("<?xml"));
+    let xml = escaped.as_deref().unwrap_or(xml);
     if let Some(start) = xml.strip_suffix("</Error>") {
-        let hint = hint.filter(|_| MISADDRESSED.iter().any(|code| start.contains(&format!("<Code>{code}</Code>"))));
+        let hint = hint.filter(|_| {
+            !start.contains("--s3-domain")
+                && MISADDRESSED.iter().any(|code| start.contains(&format!("<Code>{code}</Code>")))
+        });
         let start = match (hint, start.strip_suffix("</Message>")) {
             (Some(hint), Some(start)) => format!("{}. {hint}</Message>", start.trim_end_matches('.')),
             (Some(hint), None) => format!("{start}<Message>{hint}</Message>"),
@@ -45,6 +51,8 @@ pub(crate) fn finish(mut response: HttpResponse, id: RequestId, hint: Option<&st
         // This one call gives its ETag without quotes.
         *response.body_mut() =
             xml.replace("&quot;", "").replace("<ETag>\"", "<ETag>").replace("\"</ETag>", "</ETag>").into();
+    } else if let Some(escaped) = escaped {
+        *response.body_mut() = escaped.into();
     }
     response
 }

@@ -1,7 +1,7 @@
 //! A request in the terms of the [`Gate`](tamarack_objects::access::Gate), which decides.
 
 use http::HeaderMap;
-use percent_encoding::percent_decode_str;
+use s3s::dto::CopySource;
 use tamarack_objects::access::{Action, Ask, Connection, Permit};
 use tamarack_objects::{Author, Caller, Store};
 use tamarack_rpc::limits::PAGE_ENTRIES;
@@ -34,9 +34,11 @@ impl<'a> Rights<'a> {
         let said = |name: &str| match name {
             "delimiter" => query.get(name).map(str::to_owned),
             "max-keys" => query.get(name).map(|it| it.parse().unwrap_or(PAGE_ENTRIES).to_string()),
-            "x-amz-copy-source" => {
-                Some(percent_decode_str(text(headers, name)?).decode_utf8_lossy().trim_start_matches('/').to_owned())
-            }
+            // Naming a version must be no way round a denial of its key.
+            "x-amz-copy-source" => match CopySource::parse(text(headers, name)?) {
+                Ok(CopySource::Bucket { bucket, key, .. }) => Some(format!("{bucket}/{key}")),
+                _ => text(headers, name).map(str::to_owned),
+            },
             "x-amz-storage-class" => text(headers, name).map(str::to_ascii_uppercase),
             "x-amz-acl" => text(headers, name).map(str::to_ascii_lowercase),
             _ => text(headers, name).map(str::to_owned),

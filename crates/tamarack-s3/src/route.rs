@@ -2,15 +2,18 @@
 //!
 //! `s3s` takes a request that it does not know for the plain operation on the same path, so that
 //! `PUT /bucket/key?annotation` would overwrite the object. Only what is listed here reaches it.
+//!
+//! A request that changes something is refused if any part of it would be passed over. A read passes over whatever
+//! means nothing to it, as in S3, unless that asks for another operation.
 
 use http::{HeaderMap, Method};
 use s3s::path::S3Path;
 use s3s::{S3Result, s3_error};
 use tamarack_objects::access::Action;
-use tamarack_rpc::api::Access;
 
 use crate::error::bad_request;
-use crate::headers::{is_binding, text};
+use crate::features::{lists, unsupported};
+use crate::headers::{is_binding, is_read, text};
 use crate::query::Query;
 
 /// What an operation's body is.
@@ -27,7 +30,7 @@ pub(crate) enum Takes {
     Setting,
 }
 
-/// Lists of names are separated by spaces, and a name that ends in `*` stands for all that begin so.
+/// Its lists of names are as [`lists`] reads them.
 pub(crate) struct Route {
     pub(crate) name: &'static str,
     /// The method, the kind of path, and any query parameter that picks this operation.
@@ -51,8 +54,7 @@ const LABELS: &str =
     "x-amz-tagging x-amz-object-lock-mode x-amz-object-lock-retain-until-date x-amz-object-lock-legal-hold";
 const ATTRIBUTES: &str = "x-amz-object-attributes x-amz-max-parts x-amz-part-number-marker";
 
-/// The first that fits is the one. `metadata`, `allow-unordered` and `withUpdatedAt` are hints that MinIO's and
-/// Ceph's clients add, and a plain answer is right for all three.
+/// The first that fits is the one.
 #[rustfmt::skip]
 static ROUTES: &[Route] = {
     use Action::*;
@@ -75,8 +77,7 @@ static ROUTES: &[Route] = {
         on_bucket("GetObjectLockConfiguration", "GET /bucket?object-lock", GetBucketObjectLockConfiguration),
         route("PutObjectLockConfiguration", "PUT /bucket?object-lock", PutBucketObjectLockConfiguration, Setting, "",
             &[CHECKSUMS, "x-amz-bucket-object-lock-token"]),
-        route("GetBucketLifecycleConfiguration", "GET /bucket?lifecycle", GetLifecycleConfiguration, Setting,
-            "withUpdatedAt", &[]),
+        on_bucket("GetBucketLifecycleConfiguration", "GET /bucket?lifecycle", GetLifecycleConfiguration),
         route("PutBucketLifecycleConfiguration", "PUT /bucket?lifecycle", PutLifecycleConfiguration, Setting, "",
             &[CHECKSUMS, "x-amz-transition-default-minimum-object-size"]),
         on_bucket("DeleteBucketLifecycle", "DELETE /bucket?lifecycle", PutLifecycleConfiguration),
@@ -122,12 +123,11 @@ static ROUTES: &[Route] = {
         route("ListMultipartUploads", "GET /bucket?uploads", ListBucketMultipartUploads, Nothing,
             "delimiter encoding-type prefix key-marker max-uploads upload-id-marker", &[]),
         route("ListObjectVersions", "GET /bucket?versions", ListBucketVersions, Nothing,
-            "delimiter encoding-type prefix max-keys metadata allow-unordered key-marker version-id-marker", &[]),
+            "delimiter encoding-type prefix max-keys key-marker version-id-marker", &[]),
         route("ListObjectsV2", "GET /bucket?list-type", ListBucket, Nothing,
-            "delimiter encoding-type prefix max-keys metadata allow-unordered fetch-owner continuation-token \
-             start-after", &[]),
+            "delimiter encoding-type prefix max-keys fetch-owner continuation-token start-after", &[]),
         route("ListObjects", "GET /bucket", ListBucket, Nothing,
-            "delimiter encoding-type prefix max-keys metadata allow-unordered fetch-owner marker", &[]),
+            "delimiter encoding-type prefix max-keys marker", &[]),
         route("DeleteObjects", "POST /bucket?delete", DeleteObject, Xml, "", &[CHECKSUMS]),
         route("GetObjectAttributes", "GET /bucket/key?attributes", GetObjectAttributes, Nothing, "versionId",
             &[ATTRIBUTES, ETAGS, DATES]),
@@ -154,7 +154,10 @@ const COMMON_HEADERS: &str = "x-amz-date x-amz-content-sha256 x-amz-decoded-cont
     x-amz-security-token x-amz-user-agent x-amz-api-version x-amz-sdk-* x-amz-te x-amz-cf-id x-amz-request-id \
     x-amz-id-2 x-amz-meta-* x-amz-metadata-directive x-amz-checksum-algorithm x-amz-checksum-type \
     x-amz-checksum-mode x-amz-request-payer x-amz-optional-object-attributes x-amz-bypass-governance-retention \
-    x-amz-mfa x-amz-acl x-amz-grant-* x-amz-storage-class";
+    x-amz-mfa x-amz-acl x-amz-grant-* x-amz-storage-class x-amz-expected-bucket-owner \
+    x-amz-source-expected-bucket-owner";
+/// Those of them that a read has a use for.
+const READ_HEADERS: &str = "x-amz-content-sha256 x-amz-decoded-content-length x-amz-checksum-mode";
 /// Headers that are taken anywhere, but only with these values.
 const DEFAULTS: [(&str, &[&str]); 7] = [
     ("x-amz-bucket-namespace", &["global"]),
@@ -165,30 +168,21 @@ const DEFAULTS: [(&str, &[&str]); 7] = [
     ("x-amz-tagging", &[""]),
     ("x-amz-tagging-directive", &["", "COPY", "REPLACE"]),
 ];
-/// The headers and query parameters of features that are not supported, each with its feature.
-const UNSUPPORTED: [(&str, &str); 5] = [
-    ("encryption x-amz-server-side-encryption* x-amz-copy-source-server-side-encryption*", "encryption at rest"),
-    ("website x-amz-website-redirect-location", "a website"),
-    ("notification", "notification"),
-    ("replication", "replication"),
-    ("logging", "access logging"),
+/// The parameters that make a GET another operation, which is not supported: on a bucket or the root, and on an object.
+const OTHER_READS: [&str; 2] = [
+    "abac analytics events intelligent-tiering inventory metadataConfiguration metadataTable metrics replication-* session",
+    "annotation torrent",
 ];
-/// Clients send these empty for the first page, whichever kind of listing they belong to.
-const MARKERS: &str = "marker continuation-token start-after key-marker version-id-marker upload-id-marker";
-
-fn lists(names: &str, name: &str) -> bool {
-    names.split_whitespace().any(|it| it.strip_suffix('*').map_or(it == name, |start| name.starts_with(start)))
-}
-
-/// Why a header or a parameter is refused, if it belongs to one of those.
-fn unsupported(name: &str) -> Option<String> {
-    let (_, feature) = UNSUPPORTED.iter().find(|(names, _)| lists(names, name))?;
-    Some(format!("{name:?} asks for {feature}, which is not supported; leave it out."))
-}
 
 impl Route {
-    /// The operation that a request asks for, unless any part of it would be passed over.
-    pub(crate) fn of(method: &Method, target: &S3Path, query: &Query, headers: &HeaderMap) -> S3Result<&'static Self> {
+    /// The operation that a request asks for. It takes out of `headers` those that a read passes over, so that no policy and
+    /// no parser goes by them.
+    pub(crate) fn of(
+        method: &Method,
+        target: &S3Path,
+        query: &Query,
+        headers: &mut HeaderMap,
+    ) -> S3Result<&'static Self> {
         let path = match target {
             S3Path::Root => "/",
             S3Path::Bucket { .. } => "/bucket",
@@ -201,11 +195,21 @@ impl Route {
                 && route.selector().is_none_or(picks)
                 && (route.takes != Takes::Source || headers.contains_key("x-amz-copy-source"))
         };
-        let unknown = || s3_error!(NotImplemented, "No operation of the form {request} with that query is supported.");
+        let unknown = || match query.iter().find_map(|(name, _)| unsupported(name)) {
+            Some(why) => s3_error!(NotImplemented, "{why}"),
+            None => s3_error!(NotImplemented, "No operation of the form {request} with that query is supported."),
+        };
         let route = ROUTES.iter().find(fits).ok_or_else(unknown)?;
-        route.check_query(query)?;
-        route.check_headers(headers)?;
-        Ok(route)
+        if is_read(method) {
+            route.check_read(query, OTHER_READS[usize::from(path == "/bucket/key")])?;
+            route.drop_idle_headers(headers);
+        } else {
+            route.check_query(query)?;
+        }
+        if route.reads("uploadId") && query.get("uploadId") == Some("") {
+            return Err(s3_error!(InvalidArgument, "The uploadId is empty."));
+        }
+        route.check_headers(headers).map(|()| route)
     }
 
     fn selector(&self) -> Option<&'static str> {
@@ -227,14 +231,32 @@ impl Route {
         self.selector() == Some(name) || lists(self.parameters, name)
     }
 
+    fn check_read(&self, query: &Query, other_reads: &str) -> S3Result<()> {
+        let other = query.iter().find(|(name, _)| lists(other_reads, name));
+        if let Some(why) = other.and_then(|(name, _)| unsupported(name)) {
+            return Err(s3_error!(NotImplemented, "{why}"));
+        }
+        query.check(|name| self.reads(name))
+    }
+
+    /// A key for decrypting stays, to be refused: its sender counts on the object being encrypted.
+    fn drop_idle_headers(&self, headers: &mut HeaderMap) {
+        let is_used = |name: &str| {
+            self.headers.iter().chain([&READ_HEADERS]).any(|names| lists(names, name))
+                || name.starts_with("x-amz-server-side-encryption")
+        };
+        let idle =
+            Vec::from_iter(headers.keys().filter(|it| is_binding(it.as_str()) && !is_used(it.as_str())).cloned());
+        idle.into_iter().for_each(|name| drop(headers.remove(name)));
+    }
+
     fn check_query(&self, query: &Query) -> S3Result<()> {
         let asks_nothing = |name: &str, value: &str| match name {
             "x-id" => value == self.name,
-            "list-type" => self.name == "ListObjects" && matches!(value, "" | "1"),
             // S3 leaves names that begin so to its users, who mark their requests for the logs with them.
-            _ if name.starts_with("x-") => true,
-            _ => self.name.starts_with("List") && value.is_empty() && lists(MARKERS, name),
+            _ => name.starts_with("x-"),
         };
+        query.check(|name| self.reads(name))?;
         let operation = self.name;
         match query.iter().find(|(name, value)| !self.reads(name) && !asks_nothing(name, value)) {
             Some(("x-id", other)) => {
@@ -244,7 +266,6 @@ impl Route {
             Some((name, _)) => {
                 Err(s3_error!(NotImplemented, "The query parameter {name:?} is not supported with {operation}."))
             }
-            None if query.get("uploadId") == Some("") => Err(s3_error!(InvalidArgument, "The uploadId is empty.")),
             None if operation.starts_with("UploadPart") && query.get("partNumber").is_none() => {
                 Err(s3_error!(InvalidArgument, "A part needs a partNumber beside its uploadId."))
             }
@@ -256,11 +277,7 @@ impl Route {
         let is_known = |name: &str| {
             let value = text(headers, name).unwrap_or_default();
             let is_default = |values: &[&str]| values.iter().any(|it| it.eq_ignore_ascii_case(value));
-            // HTTP lets a server answer a read in full, and browsers and caches count on that.
-            let optional =
-                self.action.access() == Access::Read && lists("range if-range if-none-match if-modified-since", name);
-            optional
-                || self.headers.iter().chain([&COMMON_HEADERS]).any(|names| lists(names, name))
+            self.headers.iter().chain([&COMMON_HEADERS]).any(|names| lists(names, name))
                 || DEFAULTS.iter().any(|(it, values)| *it == name && is_default(values))
         };
         let unknown = headers.keys().map(|name| name.as_str()).find(|name| is_binding(name) && !is_known(name));

@@ -11,8 +11,10 @@ use http::{HeaderMap, header};
 use percent_encoding::{percent_decode_str, utf8_percent_encode};
 use ring::{digest, hmac};
 use s3s::{S3Error, S3Result, s3_error};
+use tamarack_host::Host;
 
 use crate::address::Address;
+use crate::attributes::parse_date;
 use crate::headers::text;
 use crate::query::{ESCAPED_IN_PATH, Query};
 
@@ -25,6 +27,28 @@ const SUBRESOURCES: &str = "accelerate acl analytics cors defaultObjectAcl delet
     logging metrics notification object-lock partNumber policy replication requestPayment restore select \
     select-type storageClass tagging torrent uploadId uploads versionId versioning versions website";
 
+/// What a proxy answers or undoes itself, and so does not pass on, with the value that a client will have signed.
+const DROPPED_HEADERS: [(&str, &str); 3] =
+    [("expect", "100-continue"), ("transfer-encoding", "chunked"), ("content-length", "0")];
+
+/// The time, as signatures are judged by it.
+#[derive(Clone, Copy)]
+pub(crate) struct Now {
+    /// By this a presigned URL ends.
+    latest: SystemTime,
+    /// A client's clock may agree with either end of the cluster's date, or with this machine's clock.
+    readings: [SystemTime; 3],
+}
+
+impl Now {
+    pub(crate) fn of(host: &Host) -> Self {
+        let date = host.date();
+        let readings =
+            [date.latest, date.earliest, host.clock_unix_ms()].map(|it| UNIX_EPOCH + Duration::from_millis(it));
+        Self { latest: readings[0], readings }
+    }
+}
+
 /// A signature that is well formed and in date, and has yet to be verified.
 pub(crate) struct Claim<'a> {
     pub(crate) key_id: &'a str,
@@ -34,7 +58,7 @@ pub(crate) struct Claim<'a> {
 }
 
 struct Terms<'a> {
-    time: &'a str,
+    time: String,
     /// `DATE/REGION/s3/aws4_request`, with any text for the region.
     scope: &'a str,
     signed_headers: Vec<&'a str>,
@@ -78,20 +102,39 @@ fn parse_time(text: &str) -> Option<SystemTime> {
     humantime::parse_rfc3339(&spelled).ok().filter(|_| text.len() == 16)
 }
 
+/// Writes that.
+pub(crate) fn format_time(time: SystemTime) -> String {
+    humantime::format_rfc3339_seconds(time).to_string().replace(['-', ':'], "")
+}
+
+/// The signed headers in their canonical form, in which each run of what `is_space` is one space.
+fn canonical_headers(headers: &HeaderMap, names: &[&str], is_space: fn(char) -> bool) -> String {
+    let line = |name: &&str| {
+        let values = headers.get_all(*name).iter().map(|it| String::from_utf8_lossy(it.as_bytes()));
+        let values = values.map(|it| Vec::from_iter(it.split(is_space).filter(|word| !word.is_empty())).join(" "));
+        let dropped = DROPPED_HEADERS.iter().find(|(it, _)| it == name && !headers.contains_key(*name));
+        format!(
+            "{name}:{}\n",
+            dropped.map_or_else(|| Vec::from_iter(values).join(","), |(_, value)| (*value).to_owned())
+        )
+    };
+    names.iter().map(line).collect()
+}
+
 impl<'a> Claim<'a> {
     /// `None` if the request has no trace of a signature.
-    pub(crate) fn of(headers: &'a HeaderMap, query: &'a Query) -> S3Result<Option<Self>> {
+    pub(crate) fn of(headers: &'a HeaderMap, query: &'a Query, now: Now) -> S3Result<Option<Self>> {
         let is_signed = text(headers, header::AUTHORIZATION).is_some_and(|it| !it.is_empty()) || query.is_signed();
-        is_signed.then(|| Self::read(headers, query)).transpose()
+        is_signed.then(|| Self::read(headers, query, now)).transpose()
     }
 
-    fn read(headers: &'a HeaderMap, query: &'a Query) -> S3Result<Self> {
+    fn read(headers: &'a HeaderMap, query: &'a Query, now: Now) -> S3Result<Self> {
         let authorization = text(headers, header::AUTHORIZATION).unwrap_or_default();
         let missing = |name: &str| s3_error!(InvalidRequest, "The signed request has no {name}.");
         let parameter = |name: &str| query.get(name).ok_or_else(|| missing(name));
         let header = |name: &str| text(headers, name).ok_or_else(|| missing(name));
         if let Some(signature) = query.get("Signature") {
-            let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+            let now = now.latest.duration_since(UNIX_EPOCH).unwrap_or_default();
             let left = seconds(query.get("Expires")).checked_sub(now).ok_or_else(expired)?;
             check_lifetime(left.saturating_sub(CLOCK_SKEW))?;
             Ok(Self { key_id: parameter("AWSAccessKeyId")?, signature, terms: None })
@@ -103,7 +146,7 @@ impl<'a> Claim<'a> {
             let [algorithm, credential, time, names] =
                 ["X-Amz-Algorithm", "X-Amz-Credential", "X-Amz-Date", "X-Amz-SignedHeaders"].map(parameter);
             let fields = [algorithm?, credential?, time?, names?, "UNSIGNED-PAYLOAD", signature];
-            Self::version_4(headers, fields, Some(lifetime))
+            Self::version_4(headers, fields, Some(lifetime), now)
         } else if authorization.is_empty() {
             Err(s3_error!(AccessDenied, "The URL names an access key, and has no signature."))
         } else {
@@ -112,13 +155,14 @@ impl<'a> Claim<'a> {
                 let found = fields.split(',').find_map(|field| field.trim().strip_prefix(name)?.strip_prefix('='));
                 found.ok_or_else(|| s3_error!(InvalidRequest, "The Authorization header has no {name}."))
             });
-            let (credential, time, payload) = (credential?, header("x-amz-date")?, header("x-amz-content-sha256")?);
-            Self::version_4(headers, [algorithm, credential, time, names?, payload, signature?], None)
+            let time = text(headers, "x-amz-date").or(text(headers, header::DATE)).ok_or_else(|| missing("x-amz-date"));
+            let (credential, time, payload) = (credential?, time?, header("x-amz-content-sha256")?);
+            Self::version_4(headers, [algorithm, credential, time, names?, payload, signature?], None, now)
         }
     }
 
     /// Only a presigned URL has a `lifetime`.
-    fn version_4(headers: &HeaderMap, fields: [&'a str; 6], lifetime: Option<Duration>) -> S3Result<Self> {
+    fn version_4(headers: &HeaderMap, fields: [&'a str; 6], lifetime: Option<Duration>, now: Now) -> S3Result<Self> {
         let [algorithm, credential, time, names, payload, signature] = fields;
         if algorithm != ALGORITHM {
             return Err(s3_error!(NotImplemented, "The only signing algorithm is {ALGORITHM}."));
@@ -127,14 +171,17 @@ impl<'a> Claim<'a> {
             return Err(s3_error!(AuthorizationHeaderMalformed, "The credential must be scoped to the service s3."));
         };
         let malformed = || s3_error!(InvalidRequest, "X-Amz-Date must have the form 20260131T235959Z.");
-        let (signed_at, now) = (parse_time(time).ok_or_else(malformed)?, SystemTime::now());
+        let signed_at = parse_time(time).or_else(|| parse_date(time)).ok_or_else(malformed)?;
+        let is_near =
+            |now: &SystemTime| signed_at <= *now + CLOCK_SKEW && (lifetime.is_some() || *now <= signed_at + CLOCK_SKEW);
+        if signed_at < UNIX_EPOCH || !now.readings.iter().any(is_near) {
+            return Err(s3_error!(RequestTimeTooSkewed, "The request's time is over 15 minutes from the server's."));
+        }
+        let time = format_time(signed_at);
         if scope.split('/').next() != time.get(..8) {
             return Err(s3_error!(SignatureDoesNotMatch, "The credential's date is not that of X-Amz-Date."));
         }
-        if signed_at > now + CLOCK_SKEW || (lifetime.is_none() && signed_at + CLOCK_SKEW < now) {
-            return Err(s3_error!(RequestTimeTooSkewed, "The request's time is over 15 minutes from the server's."));
-        }
-        if lifetime.is_some_and(|lifetime| signed_at + lifetime < now) {
+        if lifetime.is_some_and(|lifetime| signed_at + lifetime < now.latest) {
             return Err(expired());
         }
         let mut signed_headers: Vec<&str> = names.split(';').collect();
@@ -163,20 +210,19 @@ impl<'a> Claim<'a> {
             let holds = texts.iter().any(|text| version_2_holds(secret, text, &signature));
             return if holds { Ok(None) } else { Err(mismatch()) };
         };
-        let mut chain = Chain::new(secret, terms.time, terms.scope);
-        let line = |name: &&str| {
-            let values = request.headers.get_all(*name).iter().map(|it| String::from_utf8_lossy(it.as_bytes()));
-            let values = values.map(|value| value.split_whitespace().collect::<Vec<_>>().join(" "));
-            format!("{name}:{}\n", values.collect::<Vec<_>>().join(","))
-        };
-        let (lines, names) =
-            (terms.signed_headers.iter().map(line).collect::<String>(), terms.signed_headers.join(";"));
-        let rest = format!("{}\n{lines}\n{names}\n{}", query.encode(|name| name != "X-Amz-Signature"), terms.payload);
+        let mut chain = Chain::new(secret, &terms.time, terms.scope);
+        let (query_text, names) = (query.encode(|name| name != "X-Amz-Signature"), terms.signed_headers.join(";"));
         // Some clients sign the path as they send it, with characters that should have been escaped.
         let escaped = utf8_percent_encode(&address.decoded_path, ESCAPED_IN_PATH).to_string();
-        let holds = [&*escaped, request.uri.path()].into_iter().any(|path| {
-            let hash = sha256_hex(format!("{}\n{path}\n{rest}", request.method).as_bytes());
-            chain.advance("", &hash, self.signature)
+        // Amazon's SDKs fold only the space itself, and MinIO's and botocore any white space of Unicode.
+        let spaces: [fn(char) -> bool; 3] = [|it| it == ' ', char::is_whitespace, |it| it.is_ascii_whitespace()];
+        let holds = spaces.into_iter().any(|is_space| {
+            let lines = canonical_headers(&request.headers, &terms.signed_headers, is_space);
+            [&*escaped, request.uri.path()].into_iter().any(|path| {
+                let canonical =
+                    format!("{}\n{path}\n{query_text}\n{lines}\n{names}\n{}", request.method, terms.payload);
+                chain.advance("", &sha256_hex(canonical.as_bytes()), self.signature)
+            })
         });
         if holds { Ok(query.get("X-Amz-Signature").is_none().then_some(chain)) } else { Err(mismatch()) }
     }
@@ -274,11 +320,15 @@ mod tests {
 
     fn refusal(minutes_from_now: i64, lifetime_minutes: Option<u64>) -> Option<S3ErrorCode> {
         let (now, shift) = (SystemTime::now(), Duration::from_mins(minutes_from_now.unsigned_abs()));
-        let time = humantime::format_rfc3339_seconds(if minutes_from_now < 0 { now - shift } else { now + shift });
-        let time = time.to_string().replace(['-', ':'], "");
+        let time = format_time(if minutes_from_now < 0 { now - shift } else { now + shift });
         let credential = format!("id/{}/US/s3/aws4_request", &time[..8]);
         let fields = [ALGORITHM, &credential, &time, "host", "UNSIGNED-PAYLOAD", ""];
-        let claim = Claim::version_4(&HeaderMap::new(), fields, lifetime_minutes.map(Duration::from_mins));
+        let claim = Claim::version_4(
+            &HeaderMap::new(),
+            fields,
+            lifetime_minutes.map(Duration::from_mins),
+            Now::of(&Host::real()),
+        );
         claim.err().map(|error| error.code().clone())
     }
 

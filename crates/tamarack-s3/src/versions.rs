@@ -16,7 +16,7 @@ use crate::rights::Rights;
 use crate::settings::lock::{HOLDS, MODES};
 use crate::xml::word_for;
 
-const VERSION_ID: &str = "x-amz-version-id";
+pub(crate) const VERSION_ID: &str = "x-amz-version-id";
 /// The end of the year 9999, past which HTTP has no dates.
 pub(crate) const LAST_SECOND: u64 = 253_402_300_799;
 

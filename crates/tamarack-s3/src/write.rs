@@ -1,22 +1,22 @@
 //! Putting, copying and deleting objects.
 
 use futures::stream::{self, StreamExt};
+use http::StatusCode;
 use s3s::dto::*;
 use s3s::{S3Error, S3ErrorCode, S3Request, S3Response, s3_error};
 use tamarack_objects::access::Action;
 use tamarack_objects::{Condition, Deleted, Store};
 use tamarack_rpc::store::Attributes;
 
-use crate::admission::{permit, rights};
+use crate::admission::{admitted, permit, rights};
 use crate::attributes::{self, etag, modified};
 use crate::checksum::{self, with_checksum};
-use crate::error::Result;
+use crate::error::{Result, coded};
 use crate::headers::text;
 use crate::intake::{Intake, Source, open_source};
 use crate::rights::Rights;
 use crate::{conditions, versions};
 
-const BATCH_KEYS: usize = 1000;
 const DELETES_AT_ONCE: usize = 128;
 
 pub(crate) async fn put_object(
@@ -69,15 +69,14 @@ pub(crate) async fn copy_object(
     let (input, condition) = (&request.input, conditions::of_write(&request.headers)?);
     let (source, target) = (open_source(store, &request, &input.copy_source).await?, (&*input.bucket, &*input.key));
     let (mut attributes, download) = (attributes_of_copy(store, &request, &source).await?, &source.download);
-    // A version that is named, and stays, is being restored: it is meant to take the place of whatever is current.
-    let restores = source.version.is_some() && (download.object.record.named || !download.object.is_latest());
+    let restores = source.is_restored();
     let replaces = input.metadata_directive.as_ref().is_some_and(|it| it.as_str() == MetadataDirective::REPLACE);
     let changes = replaces || input.checksum_algorithm.is_some() || input.storage_class.is_some();
     if download.is_of(target) && !restores && !changes && attributes.tags == download.object.attributes().tags {
         return Err(s3_error!(InvalidRequest, "A copy of an object onto itself must change its metadata.").into());
     }
     let needed = &if restores { condition.clone() } else { download.copy_condition(target, &condition)? };
-    let intake = Intake::of_copy(download, 0..download.object.size);
+    let intake = Intake::of_copy(download, 0..download.object.size).announcing(&admitted(&request)?.forecast);
     let copy = async {
         let upload = intake.store(store, &request, target, (&mut attributes, needed)).await?;
         Result::Ok(upload.commit(attributes, needed).await?)
@@ -104,16 +103,22 @@ async fn delete(
     condition: &Condition,
 ) -> Result<Deleted> {
     let catalog = &rights.store.catalog;
+    // Of two clients that delete one version by its ETag, only one may be told that it has done so.
+    let has_missed = |deleted: &Deleted| matches!(condition, Condition::Etag(_)) && !deleted.existed;
     if let Some(id) = versions::parse(version)? {
         let bypass = rights.bypasses_governance(&rights.ask(name, version)).await?;
-        return Ok(catalog.delete_version(name, &id, (condition, bypass), &rights.author()).await?);
+        let deleted = catalog.delete_version(name, &id, (condition, bypass), &rights.author()).await?;
+        let gone = || coded(StatusCode::NOT_FOUND, "NoSuchVersion", "There is no such version to match.");
+        return if has_missed(&deleted) { Err(gone().into()) } else { Ok(deleted) };
     }
     let deleted = catalog.delete(name.0, name.1, condition).await?;
-    let has_missed = matches!(condition, Condition::Etag(_)) && !deleted.existed;
-    if has_missed && catalog.look_up(name, None).await?.is_some_and(|it| it.record.marker) {
-        return Err(s3_error!(PreconditionFailed, "The key's current version is a delete marker.").into());
+    if !has_missed(&deleted) {
+        Ok(deleted)
+    } else if catalog.look_up(name, None).await?.is_some_and(|it| it.record.marker) {
+        Err(s3_error!(PreconditionFailed, "The key's current version is a delete marker.").into())
+    } else {
+        Err(s3_error!(NoSuchKey, "There is no key {:?} to match.", name.1).into())
     }
-    Ok(deleted)
 }
 
 pub(crate) async fn delete_object(store: &Store, request: S3Request<DeleteObjectInput>) -> Result<DeleteObjectOutput> {
@@ -131,9 +136,6 @@ pub(crate) async fn delete_objects(
 ) -> Result<DeleteObjectsOutput> {
     let (objects, quiet) = (std::mem::take(&mut request.input.delete.objects), request.input.delete.quiet);
     let (bucket, rights) = (&request.input.bucket, &rights(store, &request)?);
-    if objects.len() > BATCH_KEYS {
-        return Err(s3_error!(MalformedXML, "A batch can delete at most {BATCH_KEYS} keys.").into());
-    }
     store.buckets.get(bucket).await?;
     let deletes = objects.into_iter().map(|object| async move { (delete_one(rights, bucket, &object).await, object) });
     let (mut deletes, mut deleted, mut errors) =

@@ -14,6 +14,11 @@ use s3s::{HttpResponse, s3_error};
 use crate::error::{Error, Result};
 
 const DEPTH: usize = 8;
+/// Enough for 10,000 parts, each with its number, its ETag and a checksum, and several left empty.
+const ELEMENTS: usize = 100_000;
+/// No setting has more rules or tags than this.
+const SETTING_ITEMS: usize = 2000;
+pub(crate) const DECLARATION: &str = r#"<?xml version="1.0" encoding="UTF-8"?>"#;
 const NAMESPACE: &str = r#" xmlns="http://s3.amazonaws.com/doc/2006-03-01/""#;
 
 #[derive(Debug, Clone, Default)]
@@ -34,10 +39,33 @@ pub(crate) fn decode(body: &[u8]) -> Result<String> {
     Ok(tamarack_host::text::decode(body).ok_or_else(|| s3_error!(InvalidArgument, "The document is not text."))?)
 }
 
-/// For XML that `s3s` is to parse, which would drop a section of CDATA from a key.
-pub(crate) fn refuse_cdata(body: &[u8]) -> Result<()> {
-    let has_cdata = str::from_utf8(body).is_ok_and(|text| text.contains("<![CDATA["));
-    if has_cdata { Err(malformed("This request takes no CDATA; write &amp; and &lt; instead")) } else { Ok(()) }
+/// A document that is one long list, which `s3s` goes on to parse.
+pub(crate) struct List {
+    /// As for [`Element::parse`].
+    roots: &'static str,
+    what: &'static str,
+    most_items: usize,
+}
+
+pub(crate) const KEY_LIST: List = List { roots: "Delete", what: "keys", most_items: 1000 };
+pub(crate) const PART_LIST: List = List {
+    roots: "CompleteMultipartUpload CompletedMultipartUpload MultipartUpload",
+    what: "parts",
+    most_items: 10_000,
+};
+
+impl List {
+    /// The same list in the one spelling that `s3s` reads whole. That would drop CDATA from a key, and has no limit on items.
+    pub(crate) fn restate(&self, body: &[u8]) -> Result<Vec<u8>> {
+        // No other encoding is guessed at, since a key that is misread is another key.
+        let text = str::from_utf8(body).map_err(|_| malformed("The document is not UTF-8"))?;
+        // A list of keys also has <Quiet>.
+        let root = Element::read(text.trim_start_matches('\u{feff}'), self.roots, self.most_items + 1)?;
+        if root.children.iter().filter(|it| it.name != "Quiet").count() > self.most_items {
+            return Err(malformed(format!("The request can list at most {} {}", self.most_items, self.what)));
+        }
+        Ok(root.to_plain_document().into())
+    }
 }
 
 impl Element {
@@ -45,10 +73,16 @@ impl Element {
         Self { name: name.to_owned(), ..Self::default() }
     }
 
-    /// A document whose root is `root`.
-    pub(crate) fn parse(body: &[u8], root: &str) -> Result<Self> {
-        let text = decode(body)?;
-        let (mut reader, mut open) = (Reader::from_str(&text), vec![Self::default()]);
+    /// A document whose root is one of `roots`, which are separated by spaces. It gets the first of those names. The others
+    /// are what some SDKs call it, and S3 takes them.
+    pub(crate) fn parse(body: &[u8], roots: &str) -> Result<Self> {
+        Self::read(&decode(body)?, roots, SETTING_ITEMS)
+    }
+
+    /// It stops as soon as the root has over `most_items` children.
+    fn read(text: &str, roots: &str, most_items: usize) -> Result<Self> {
+        let (mut reader, mut open, mut elements) = (Reader::from_str(text), vec![Self::default()], 0);
+        let root = roots.split(' ').next().unwrap_or(roots);
         reader.config_mut().expand_empty_elements = true;
         loop {
             let before = &text.as_bytes()[..(reader.buffer_position() as usize).min(text.len())];
@@ -57,7 +91,13 @@ impl Element {
             };
             let more = match reader.read_event().map_err(|error| broken(&error))? {
                 Event::Start(_) if open.len() > DEPTH => return Err(broken(&"it is nested too deeply")),
+                Event::Start(_)
+                    if elements == ELEMENTS || (open.len() == 2 && open[1].children.len() == most_items) =>
+                {
+                    return Err(malformed(format!("<{root}> has more elements than its limit allows")));
+                }
                 Event::Start(tag) => {
+                    elements += 1;
                     open.push(Self::new(&String::from_utf8_lossy(tag.local_name().as_ref())));
                     continue;
                 }
@@ -81,7 +121,7 @@ impl Element {
             open.last_mut().into_iter().for_each(|it| it.text += &more);
         }
         match open.pop().filter(|it| it.text.trim().is_empty()).map(|it| <[Self; 1]>::try_from(it.children)) {
-            Some(Ok([it])) if it.name == root => Ok(it),
+            Some(Ok([it])) if roots.split(' ').any(|name| name == it.name) => Ok(Self { name: root.to_owned(), ..it }),
             _ => Err(malformed(format!("The document must be XML, and be one element <{root}>"))),
         }
     }
@@ -183,13 +223,13 @@ impl Element {
     }
 
     fn document(&self, attributes: &str) -> String {
-        let mut xml = String::from(r#"<?xml version="1.0" encoding="UTF-8"?>"#);
+        let mut xml = String::from(DECLARATION);
         self.write(&mut xml, attributes);
         xml
     }
 
     fn write(&self, xml: &mut String, attributes: &str) {
-        xml.extend(["<", &self.name, attributes, ">", &escape(&self.text)]);
+        xml.extend(["<", &self.name, attributes, ">", &escape(&self.text).replace('\r', "&#13;")]);
         self.children.iter().for_each(|it| it.write(xml, it.attributes));
         xml.extend(["</", &self.name, ">"]);
     }

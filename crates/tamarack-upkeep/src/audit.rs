@@ -37,7 +37,7 @@ pub(crate) async fn sweep_everything(metadata: &Metadata, host: &Host, topology:
     for group in topology.map.groups.values() {
         Reason::Sweep.mark(&mut transaction, host, group.id, group.profile().all_slots());
     }
-    transaction.put_number(&AUDITED_AT, host.unix_ms());
+    transaction.put_number(&AUDITED_AT, host.date().steady);
     metadata.require(transaction).await
 }
 
@@ -130,7 +130,7 @@ impl Worker for Auditor {
 
     async fn step(&mut self, progress: &Progress) -> Result<Duration> {
         let audited_at = self.metadata.number(&AUDITED_AT).await?;
-        if Duration::from_millis(self.host.unix_ms().saturating_sub(audited_at)) > FULL_AUDIT_INTERVAL {
+        if self.host.date().is_due(audited_at, FULL_AUDIT_INTERVAL) {
             sweep_everything(&self.metadata, &self.host, &self.cluster.serving()?).await?;
         }
         let (mut failure, mut left) = (None, 0);

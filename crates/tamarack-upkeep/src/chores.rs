@@ -114,7 +114,7 @@ impl Worker for LogTrimmer {
         let count = audit_log::trim(
             metadata,
             &mut transaction,
-            host.unix_ms().saturating_sub(self.retention.as_millis() as u64),
+            host.date().earliest.saturating_sub(self.retention.as_millis() as u64),
         )
         .await?;
         if count == 0 || !metadata.commit(transaction).await?.applied() {

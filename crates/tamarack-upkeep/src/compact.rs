@@ -147,9 +147,9 @@ impl Worker for Eraser {
 
     async fn step(&mut self, progress: &Progress) -> Result<Duration> {
         let it = &self.compactor;
-        let began = it.cluster.serving().map(|_| it.host.unix_ms())?;
+        let began = it.cluster.serving().map(|_| it.host.date())?;
         let last = it.metadata.number(&COMPACTED_AT).await?;
-        let is_due = Duration::from_millis(began.abs_diff(last)) >= self.interval && Instant::now() >= self.not_before;
+        let is_due = began.is_due(last, self.interval) && Instant::now() >= self.not_before;
         if !is_due || it.holds.is_frozen().await? {
             return Ok(REST);
         }
@@ -165,7 +165,7 @@ impl Worker for Eraser {
             unmerged.map_or(Ok(()), Err)?;
         }
         let mut transaction = Transaction::new();
-        transaction.put_number(&COMPACTED_AT, began);
+        transaction.put_number(&COMPACTED_AT, began.steady);
         it.metadata.require(transaction).await?;
         progress.add_done(1);
         Ok(REST)

@@ -118,7 +118,7 @@ impl Episodes {
             log.episodes.insert(
                 0,
                 RepairEpisode {
-                    started_unix_ms: self.host.unix_ms(),
+                    started_unix_ms: self.host.date().latest,
                     stripes,
                     traffic: Some(traffic),
                     ..RepairEpisode::default()
@@ -134,7 +134,7 @@ impl Episodes {
     pub(crate) async fn end(&self) -> Result<()> {
         let (stored, mut log) = self.repair_log().await?;
         let Some(episode) = running(&mut log) else { return Ok(()) };
-        episode.finished_unix_ms = self.host.unix_ms();
+        episode.finished_unix_ms = self.host.date().latest;
         self.cluster.survey().await;
         self.cluster.serving()?;
         self.ledger.save().await?;

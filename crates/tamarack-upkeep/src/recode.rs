@@ -125,7 +125,7 @@ impl Recoder {
         }
         let (place, mut record, mut transaction) =
             (RECODES.at(&bucket.to_owned()), recode.record.clone(), self.lease.transaction());
-        record.status.get_or_insert_default().finished_unix_ms = self.host.unix_ms();
+        record.status.get_or_insert_default().finished_unix_ms = self.host.date().latest;
         transaction.check(&place, Some(recode)).put(&place, &record);
         self.metadata.attempt(transaction).await
     }

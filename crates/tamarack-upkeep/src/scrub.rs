@@ -54,6 +54,7 @@ impl Scrubs {
             status: Some(ScrubStatus { running: true, ..ScrubStatus::default() }),
             cursors,
             pass: self.host.token(),
+            resting_since_ms: 0,
         };
         let mut transaction = Transaction::new();
         transaction.put(&SCRUB, &record);
@@ -66,12 +67,14 @@ impl Scrubs {
     }
 
     /// Whether it is time for the pass after `last`. With no pass yet, the wait runs from the first bucket.
-    async fn is_due(&self, last: &ScrubStatus) -> Result<bool> {
-        let since = match last.finished_unix_ms {
+    async fn is_due(&self, last: &ScrubRecord) -> Result<bool> {
+        // Format 2 has only the date that is shown.
+        let shown = last.status.as_ref().map_or(0, |it| it.finished_unix_ms);
+        let since = match if last.resting_since_ms == 0 { shown } else { last.resting_since_ms } {
             0 => self.metadata.all(BUCKETS.scan()).await?.iter().map(|(_, it)| it.record.created_unix_ms).min(),
             finished => Some(finished),
         };
-        Ok(since.is_some_and(|since| Duration::from_millis(self.host.unix_ms().saturating_sub(since)) > self.interval))
+        Ok(since.is_some_and(|since| self.host.date().is_due(since, self.interval)))
     }
 }
 
@@ -111,9 +114,8 @@ impl Worker for Scrubber {
     async fn step(&mut self, progress: &Progress) -> Result<Duration> {
         let stored = self.metadata.get(&SCRUB).await?;
         let mut record = stored.as_ref().map(|stored| stored.record.clone()).unwrap_or_default();
-        let status = record.status.get_or_insert_default();
-        if !status.running {
-            if self.scrubs.is_due(status).await? {
+        if record.status.as_ref().is_none_or(|it| !it.running) {
+            if self.scrubs.is_due(&record).await? {
                 return self.scrubs.start().await.map(|()| REST);
             }
             if record.cursors.is_empty() {
@@ -133,7 +135,7 @@ impl Worker for Scrubber {
             let step = racks.scrub(topology, &node, &start, max_bytes).await;
             (node, start, step)
         });
-        let mut most_bytes = None;
+        let (status, mut most_bytes) = (record.status.get_or_insert_default(), None);
         status.skipped_nodes.clear();
         for (node, start, step) in join_all(steps).await {
             let Ok(step) = step else {
@@ -154,7 +156,8 @@ impl Worker for Scrubber {
         }
         self.arrears.add(most_bytes.unwrap_or(0));
         if status.running && record.cursors.len() == status.skipped_nodes.len() {
-            (status.running, status.finished_unix_ms) = (false, self.host.unix_ms());
+            let now = self.host.date();
+            (status.running, status.finished_unix_ms, record.resting_since_ms) = (false, now.latest, now.steady);
         }
         if stored.as_ref().is_none_or(|stored| stored.record != record) {
             let mut transaction = self.lease.transaction();

@@ -87,7 +87,7 @@ impl Progress {
             if !(row.failing || failed_already) || row.last_error != failure.message {
                 tracing::warn!(%failure, "{} failed, and will be tried again", self.name);
             }
-            (row.last_error, row.last_error_unix_ms) = (failure.message.clone(), self.board.host.unix_ms());
+            (row.last_error, row.last_error_unix_ms) = (failure.message.clone(), self.board.host.date().latest);
         });
     }
 

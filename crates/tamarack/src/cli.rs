@@ -81,6 +81,7 @@ enum Command {
 /// A flag wins over a variable, and a variable over a daemon's TOML file.
 pub(crate) fn parse() -> Result<Cli> {
     let matches = daemon::config_file::apply(Cli::command())?.get_matches();
+    crate::paths::check_flags(&matches)?;
     Ok(Cli::from_arg_matches(&matches)?)
 }
 

@@ -34,6 +34,8 @@ x-coordinator: &coordinator
     TAMARACK_ROOT_KEY: /secrets/root.key
     TAMARACK_S3_LISTEN: 0.0.0.0:7421
     TAMARACK_DASHBOARD_LISTEN: 0.0.0.0:7422
+    # These ports are published on the host's loopback only.
+    TAMARACK_PLAIN_HTTP: "true"
     TAMARACK_PORT: "@HOST_PORTS@"
   networks: [spine, clients]
   # Compose stops a service before those that it depends on, and a coordinator's last backup needs the racks.

@@ -46,6 +46,18 @@ pub(crate) struct Args {
     /// The coordinator runs with --https, or with --https-cert
     #[arg(long)]
     https: bool,
+    /// With --https: its certificate is the cluster's own, so have S3 clients trust the cluster's authority
+    #[arg(long, requires = "https")]
+    trust_authority: bool,
+}
+
+/// How S3 and the dashboard are served.
+pub(crate) enum Web {
+    Plain,
+    /// With a certificate that clients already trust.
+    Https,
+    /// With a certificate from the authority in the file at this absolute path.
+    OwnHttps(PathBuf),
 }
 
 impl Args {
@@ -59,7 +71,12 @@ impl Args {
         );
         let (hosts, ports) = (self.host.iter().cycle(), self.port.iter().cycle());
         let coordinators: Vec<_> = hosts.zip(ports).take(count).map(|(host, port)| (&**host, Ports(*port))).collect();
-        print(exports(&coordinators, Some(&authority), &key, self.https).trim_end());
+        let web = match (self.https, self.trust_authority) {
+            (false, _) => Web::Plain,
+            (true, false) => Web::Https,
+            (true, true) => Web::OwnHttps(std::path::absolute(self.credentials.join(AUTHORITY_FILE))?),
+        };
+        print(exports(&coordinators, Some(&authority), &key, &web).trim_end());
         Ok(())
     }
 }
@@ -71,15 +88,15 @@ pub(crate) fn endpoints(coordinators: &[(&str, Ports)], tls: bool) -> String {
 
 /// `authority` is a path or PEM text, and `None` for a cluster without TLS. A variable that takes only one URL
 /// has the first coordinator's.
-pub(crate) fn exports(coordinators: &[(&str, Ports)], authority: Option<&str>, key: &RootKey, https: bool) -> String {
+pub(crate) fn exports(coordinators: &[(&str, Ports)], authority: Option<&str>, key: &RootKey, web: &Web) -> String {
     let urls = |scheme: &str, port: fn(Ports) -> u16, path: &str| {
         Vec::from_iter(coordinators.iter().map(|(host, ports)| format!("{scheme}://{host}:{}{path}", port(*ports))))
     };
-    let scheme = if https { "https" } else { "http" };
+    let scheme = if matches!(web, Web::Plain) { "http" } else { "https" };
     let s3 = urls(scheme, Ports::s3, "");
     let dashboards = urls(scheme, Ports::dashboard, "/");
     let metrics = urls("http", Ports::metrics, "/metrics");
-    let variables = [
+    let mut variables = vec![
         ("TAMARACK_ENDPOINT", endpoints(coordinators, authority.is_some())),
         ("TAMARACK_CA", authority.unwrap_or_default().to_owned()),
         ("TAMARACK_ACCESS_KEY", format!("{}:{}", key.id, key.secret)),
@@ -93,6 +110,12 @@ pub(crate) fn exports(coordinators: &[(&str, Ports)], authority: Option<&str>, k
         ("AWS_SECRET_ACCESS_KEY", key.secret.clone()),
         ("AWS_REGION", tamarack_s3::REGION.to_owned()),
     ];
+    if let Web::OwnHttps(file) = web {
+        // For the AWS SDKs; for mc, rclone, restic and curl; and for Node.
+        variables.extend(
+            ["AWS_CA_BUNDLE", "SSL_CERT_FILE", "NODE_EXTRA_CA_CERTS"].map(|name| (name, file.display().to_string())),
+        );
+    }
     variables.iter().map(|(name, value)| format!("export {name}={}\n", shell_word(value))).collect()
 }
 

@@ -3,12 +3,13 @@
 //! | Module | Job |
 //! |---|---|
 //! | `cli`, `output` | the commands; tables, JSON, progress and examples |
-//! | `units`, `text_file` | sizes and durations as people type them; files as they save them |
+//! | `units`, `paths`, `text_file` | sizes, durations and paths as people type them; files as they save them |
 //! | `client` | commands that talk to a cluster |
 //! | `daemon` | node, relayer and coordinator, apart or together: flags, TOML files, logs and signals |
 //! | `local`, `demo`, `bench`, `chaos` | a cluster of processes on this machine; the tour of it; the load generator; random kills under load |
 //! | `shape`, `processes` | a cluster's daemons; which of them share a process |
 //! | `certs`, `compose`, `setup`, `exports` | a cluster's secrets; its compose file; its machines' scripts; its clients' environment |
+//! | `resolver` | host names in the static binary |
 //! | `model` | `plan` and `simulate`, which need no cluster |
 
 mod bench;
@@ -23,7 +24,10 @@ mod exports;
 mod local;
 mod model;
 mod output;
+mod paths;
 mod processes;
+#[cfg(all(target_env = "gnu", target_feature = "crt-static"))]
+mod resolver;
 mod setup;
 mod shape;
 mod text_file;
@@ -42,6 +46,8 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 const INTERRUPTED: u8 = 130;
 
 fn main() -> ExitCode {
+    #[cfg(all(target_env = "gnu", target_feature = "crt-static"))]
+    resolver::load_no_modules();
     let run = || {
         let cli = cli::parse()?;
         let runtime = cli.runtime()?;

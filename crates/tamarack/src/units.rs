@@ -85,7 +85,7 @@ pub(crate) fn rate(bytes_per_s: u64) -> String {
 }
 
 pub(crate) fn now_unix_ms() -> u64 {
-    tamarack_host::Host::real().unix_ms()
+    tamarack_host::Host::real().clock_unix_ms()
 }
 
 #[cfg(test)]

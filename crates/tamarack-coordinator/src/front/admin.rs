@@ -5,11 +5,11 @@ use std::sync::Arc;
 use tamarack_metadata::audit_log;
 use tamarack_objects::joined;
 use tamarack_rpc::api::{
-    AuditPage, ClusterStatus, CompactRequest, CompactResponse, ConfigureRequest, CreateKeyRequest, DeleteKeyRequest,
-    DeleteKeyResponse, DrainRequest, DrainResponse, ListKeysRequest, ListKeysResponse, LocateRequest, Location, NewKey,
-    PurgeRequest, PurgeResponse, ReadAuditLogRequest, RecodeRequest, RecodeStatus, RecoverRequest, Recovery,
-    RecoverySource, RepairRequest, RepairResponse, ScrubRequest, ScrubResponse, Settings, StatusRequest, TrafficReport,
-    TrafficRequest, admin_server,
+    AuditPage, ClusterStatus, CompactRequest, CompactResponse, ConfigureRequest, ConfirmDateRequest, CreateKeyRequest,
+    DateStatus, DeleteKeyRequest, DeleteKeyResponse, DrainRequest, DrainResponse, ListKeysRequest, ListKeysResponse,
+    LocateRequest, Location, NewKey, PurgeRequest, PurgeResponse, ReadAuditLogRequest, RecodeRequest, RecodeStatus,
+    RecoverRequest, Recovery, RecoverySource, RepairRequest, RepairResponse, ScrubRequest, ScrubResponse, Settings,
+    StatusRequest, TrafficReport, TrafficRequest, admin_server,
 };
 use tamarack_rpc::calls::CoordinatorCalls;
 use tamarack_rpc::error::ErrorKind;
@@ -20,6 +20,7 @@ use tamarack_upkeep::rates;
 use tonic::{Request, Response, Status};
 
 use super::{Grpc, Reply, parse_profile};
+use crate::reports::clocks;
 
 #[tonic::async_trait]
 impl admin_server::Admin for Grpc {
@@ -77,6 +78,14 @@ impl admin_server::Admin for Grpc {
 
     async fn purge(&self, request: Request<PurgeRequest>) -> Reply<PurgeResponse> {
         Ok(Response::new(PurgeResponse { stripes: self.0.upkeep.purge(&self.open(request).1.author()).await? }))
+    }
+
+    async fn confirm_date(&self, request: Request<ConfirmDateRequest>) -> Reply<DateStatus> {
+        let (below, by) = (&self.0.below, self.open(request).1.author());
+        below.cluster.serving()?;
+        below.cluster.survey().await;
+        tamarack_cluster::confirm_date(&below.metadata, &below.host, &by).await?;
+        Ok(Response::new(clocks::status(&below.host.compare_clocks())))
     }
 
     async fn drain(&self, request: Request<DrainRequest>) -> Reply<DrainResponse> {

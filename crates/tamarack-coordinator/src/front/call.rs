@@ -7,6 +7,7 @@ use tamarack_rpc::api::{CopyRequest, CopyResponse};
 use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::guard::{Peer, RequestId};
 use tamarack_rpc::limits::PAGE_ENTRIES;
+use tamarack_rpc::origin::Hop;
 use tamarack_rpc::store::Attributes;
 use tonic::Request;
 
@@ -25,9 +26,11 @@ pub(super) struct Call<'a> {
 impl Grpc {
     pub(super) fn open<T>(&self, request: Request<T>) -> (T, Call<'_>) {
         let address = request.remote_addr().map(|it| it.ip());
-        let connection = Connection { address, is_secure: !matches!(Peer::of(&request), Peer::Unchecked) };
+        let is_secure = !matches!(Peer::of(&request), Peer::Unchecked);
         let (metadata, mut extensions, message) = request.into_parts();
-        let user_agent = metadata.get("user-agent").and_then(|it| it.to_str().ok()).map(str::to_owned);
+        let headers = metadata.into_headers();
+        let connection = self.2.connection(Hop { address, is_secure, version: ::http::Version::HTTP_2 }, &headers);
+        let user_agent = headers.get("user-agent").and_then(|it| it.to_str().ok()).map(str::to_owned);
         let (caller, id) =
             (extensions.remove().unwrap_or_else(Caller::anonymous), extensions.remove().unwrap_or_default());
         (message, Call { store: &self.0.store, caller, connection, id, user_agent })
@@ -91,11 +94,12 @@ impl Call<'_> {
         if attributes.etag.contains('-') {
             (attributes.etag, attributes.checksum, attributes.checksum_algorithm) = Default::default();
         }
-        let ask = Ask {
-            attributes: Some(&attributes),
-            said: &|name| self.said(name),
-            ..Ask::new(to.0, to.1, self.connection)
+        let said = |name: &str| match name {
+            "x-amz-copy-source" => Some(format!("{}/{}", from.0, from.1)),
+            "x-amz-storage-class" => given(&attributes.storage_class).map(str::to_owned),
+            _ => self.said(name),
         };
+        let ask = Ask { attributes: Some(&attributes), said: &said, ..Ask::new(to.0, to.1, self.connection) };
         self.store.gate.permit(&self.caller, Action::PutObject, &ask).await?;
         if !attributes.tags.is_empty() {
             self.permit(Action::GetObjectTagging, from, None).await?;

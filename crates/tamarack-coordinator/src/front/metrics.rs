@@ -96,12 +96,12 @@ impl Daemon for Grpc {
         scrape.gauge("scrub_damaged_shards", "Damaged shards found by the latest scrub.", scrub.damaged_shards);
 
         let running = status.recodes.iter().filter(|it| it.running);
-        scrape.gauges(
-            "recode_left_bytes",
-            "Bytes of objects that a running recode has yet to move.",
-            ["bucket"],
-            running.map(|it| ([it.bucket.clone()], it.total_bytes.saturating_sub(it.moved_bytes))),
-        );
+        // This page needs no key, so it names no bucket.
+        let left_bytes = running.map(|it| it.total_bytes.saturating_sub(it.moved_bytes)).sum();
+        scrape.gauge("recode_left_bytes", "Bytes of objects that running recodes have yet to move.", left_bytes);
+        let date = status.date.unwrap_or_default();
+        let gap_seconds = date.unix_ms.abs_diff(date.clocks_unix_ms) / 1000;
+        scrape.gauge("date_gap_seconds", "How far most clocks are from the cluster's date.", gap_seconds);
 
         let nodes = || {
             status

@@ -29,6 +29,7 @@ use tamarack_rpc::identity::Role;
 use tamarack_rpc::internal::rack_heartbeats_server::{self, RackHeartbeatsServer};
 use tamarack_rpc::internal::replica_server;
 use tamarack_rpc::limits::CLIENT_MESSAGE_BYTES;
+use tamarack_rpc::origin::Proxies;
 use tokio_util::sync::CancellationToken;
 use tonic::Status;
 use tonic::service::{LayerExt, Routes};
@@ -46,7 +47,7 @@ fn parse_profile(text: &str) -> crate::Result<Option<Profile>> {
 
 /// The gRPC services of one coordinator. Once the token is cancelled, they serve only other daemons.
 #[derive(Clone)]
-pub(crate) struct Grpc(pub(crate) Arc<Coordinator>, pub(crate) CancellationToken);
+pub(crate) struct Grpc(pub(crate) Arc<Coordinator>, pub(crate) CancellationToken, pub(crate) Proxies);
 
 impl Grpc {
     pub(crate) fn routes(&self) -> Routes {

@@ -96,7 +96,12 @@ impl objects_server::Objects for Grpc {
         let disorder = || ErrorKind::Invalid.because("an upload is one header, then chunks, then one trailer");
         let Part::Header(header) = next_part(&mut parts, &incoming).await? else { return Err(disorder().into()) };
         call.permit(Action::PutObject, (&header.bucket, &header.key), None).await?;
-        let attributes = Attributes { metadata: header.metadata, ..Attributes::default() };
+        let content_type = given(&header.content_type).map(|it| ("content-type".to_owned(), it.to_owned()));
+        let attributes = Attributes {
+            metadata: header.metadata,
+            headers: content_type.into_iter().collect(),
+            ..Attributes::default()
+        };
         let condition = match header.condition {
             Some(put_header::Condition::IfAbsent(true)) => Condition::Absent,
             Some(put_header::Condition::IfVersion(version)) => Condition::Version(version),

@@ -68,6 +68,14 @@ pub(super) fn problems(daemons: &[DaemonStatus], own: &str, now: u64) -> Vec<Str
         }));
         problems.extend(complaints.iter().map(|complaint| format!("{name} {complaint}")));
     }
+    let exposed = Vec::from_iter(up().filter(|it| it.plain_http && !it.plain_http_chosen));
+    if !exposed.is_empty() {
+        problems.push(format!(
+            "S3 and the dashboard speak plain HTTP, so the network can read objects and keys: {}. Give --https to `tamarack \
+             setup` or to the coordinators, or --plain-http if a proxy or the network protects them",
+            names(&exposed)
+        ));
+    }
     let Some(own) = daemons.iter().find(|it| it.name == own) else { return problems };
     let trust = Vec::from_iter(up().filter(|it| !it.trust_digest.is_empty() && it.trust_digest != own.trust_digest));
     let keys = Vec::from_iter(up().filter(|it| !it.root_key_ids.is_empty() && it.root_key_ids != own.root_key_ids));

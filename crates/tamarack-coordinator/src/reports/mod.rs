@@ -3,11 +3,12 @@
 //! | Module | Job |
 //! |---|---|
 //! | `status`, `assessment`, `racks` | the report on health; what the counts say; each rack and node |
-//! | `daemons` | their ports and secrets |
+//! | `daemons`, `clocks` | their ports and secrets; their clocks, beside the cluster's date |
 //! | `traffic` | what has been moved, and why |
 //! | `locate` | where an object's shards are |
 
 mod assessment;
+pub(crate) mod clocks;
 mod daemons;
 mod locate;
 mod racks;

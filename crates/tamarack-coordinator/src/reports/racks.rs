@@ -1,6 +1,6 @@
 //! Each rack and node as `status` shows them, and what is wrong with them in words.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use tamarack_cluster::Topology;
 use tamarack_rpc::api::{NodeState, NodeStatus, RackStatus, RelayerStatus, StripeCounts};
@@ -19,6 +19,8 @@ pub(super) fn racks(topology: &Topology, owed_shards: &BTreeMap<String, u64>) ->
             .push(RelayerStatus { name: name.clone(), up: relayer.up });
     }
     for (name, node) in &topology.view.nodes {
+        let sharers = topology.view.sharing_file_system(&node.report).len().max(1) as u64;
+        let has_own_capacity = node.report.capacity_bytes != node.report.file_system_bytes;
         racks.entry(natural(&node.rack)).or_default().nodes.push(NodeStatus {
             name: name.clone(),
             state: node.state.into(),
@@ -26,8 +28,9 @@ pub(super) fn racks(topology: &Topology, owed_shards: &BTreeMap<String, u64>) ->
             slots: slots.get(name).copied().unwrap_or(0),
             shards: node.report.shards,
             shard_bytes: node.report.shard_bytes,
-            capacity_bytes: node.report.capacity_bytes,
-            free_bytes: node.report.free_bytes,
+            capacity_bytes: node.report.capacity_bytes / if has_own_capacity { 1 } else { sharers },
+            free_bytes: node.report.free_bytes / sharers,
+            nodes_on_file_system: sharers as u32,
             owed_shards: owed_shards.get(name).copied().unwrap_or(0),
             doubted_shards: node.report.doubted_shards,
             complaint: node.report.complaint.clone(),
@@ -40,6 +43,17 @@ pub(super) fn racks(topology: &Topology, owed_shards: &BTreeMap<String, u64>) ->
         (!rack.nodes.is_empty() || rack.relayers.iter().any(|it| it.up)).then_some(RackStatus { name, ..rack })
     };
     racks.into_iter().filter_map(finish).collect()
+}
+
+/// Names the nodes that one disk's failure would take together. If that is all of them, the cluster is a trial on one
+/// computer, and nothing is amiss.
+pub(super) fn shared_file_systems(topology: &Topology) -> Vec<String> {
+    let groups = BTreeSet::from_iter(topology.view.up().map(|(_, it)| topology.view.sharing_file_system(&it.report)));
+    let problem = |nodes: &Vec<&String>| {
+        let names = Vec::from_iter(nodes.iter().map(|it| it.as_str())).join(", ");
+        format!("nodes {names} are on one file system, and would be lost together; is each one's disk mounted?")
+    };
+    groups.iter().filter(|it| it.len() > 1 && groups.len() > 1).map(problem).collect()
 }
 
 /// Sorts r2 before r10.

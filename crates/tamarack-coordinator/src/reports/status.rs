@@ -18,8 +18,8 @@ use tamarack_rpc::store::{MemberRecord, StripeRecord};
 use tamarack_upkeep::{Board, Episodes, Hold, Holds, Scrubs, Upkeep, rates};
 
 use super::assessment::Assessment;
-use super::daemons;
-use super::racks::{problems, racks};
+use super::racks::{problems, racks, shared_file_systems};
+use super::{clocks, daemons};
 use crate::Result;
 
 const NAMED_OBJECTS: usize = 100;
@@ -105,7 +105,11 @@ impl Inspector {
         let clashes = topology.view.relayers.values().filter(|it| it.up).flat_map(|it| it.clashes.values());
         status.problems.extend(clashes.chain(topology.view.refusals()).cloned().collect::<BTreeSet<_>>());
         status.problems.extend(tamarack_rpc::crowding());
-        status.problems.extend(daemons::problems(&status.daemons, &self.name, self.host.unix_ms()));
+        status.problems.extend(daemons::problems(&status.daemons, &self.name, self.host.date().latest));
+        status.problems.extend(shared_file_systems(&topology));
+        let comparison = self.host.compare_clocks();
+        status.problems.extend(clocks::problems(&comparison, &self.name));
+        status.date = Some(clocks::status(&comparison));
         status
     }
 

@@ -5,6 +5,7 @@
 //! `bytea`, which sorts by bytes under any collation.
 
 mod tls;
+mod verifier;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
@@ -16,10 +17,10 @@ use tamarack_rpc::error::{ErrorKind, Failure};
 use tamarack_rpc::ids::successor;
 use tamarack_rpc::internal::KeyRange;
 use tamarack_rpc::record::FORMAT;
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, OnceCell};
 use tokio_postgres::error::Severity;
 use tokio_postgres::types::ToSql;
-use tokio_postgres::{Client, Row, Statement};
+use tokio_postgres::{Client, Row, SimpleQueryMessage, Statement};
 
 use crate::records::Records;
 use crate::transaction::Write;
@@ -30,6 +31,8 @@ use tls::Connector;
 const SCHEMA: &str = include_str!("schema.sql");
 const IMPORTED_AT_ONCE: usize = 1000;
 const READERS: usize = 3;
+/// A pool may hand the same server to a client several times in a row, so it is asked this often which it has.
+const POOL_PROBES: usize = 4;
 /// Just above the `statement_timeout` that each connection sets.
 const DEADLINE: Duration = Duration::from_secs(12);
 /// A commit waits for the one before it and must then see its writes, which only `read committed` allows.
@@ -66,6 +69,7 @@ type Answer = Result<Result<Vec<Row>, tokio_postgres::Error>>;
 /// A PostgreSQL database.
 pub struct Postgres {
     connector: Connector,
+    has_own_sessions: OnceCell<()>,
     writer: Slot,
     readers: [Slot; READERS],
     next_reader: AtomicUsize,
@@ -82,6 +86,15 @@ async fn in_time<T>(work: impl Future<Output = T>) -> Result<T> {
     tokio::time::timeout(DEADLINE, work).await.map_err(late)
 }
 
+/// The id of the process that serves `client` just now. It prepares no statement, which a pool could lose.
+async fn server_process(client: &Client) -> Result<Option<String>> {
+    let messages = client.simple_query("SELECT pg_backend_pid()").await.map_err(unavailable)?;
+    Ok(messages.iter().find_map(|message| match message {
+        SimpleQueryMessage::Row(row) => row.get(0).map(str::to_owned),
+        _ => None,
+    }))
+}
+
 async fn readable_format(client: &Client) -> Result<u32> {
     let format: i32 = client.query_one("SELECT format FROM tamarack_state", &[]).await.map_err(unavailable)?.get(0);
     u32::try_from(format).ok().filter(|format| *format <= FORMAT).ok_or_else(|| {
@@ -95,12 +108,31 @@ impl Postgres {
     /// Checks the URL. Connections are made when they are needed.
     pub fn new(url: &str) -> Result<Self, String> {
         let connector = tls::parse(url)?;
-        let (writer, readers) = Default::default();
-        Ok(Self { connector, writer, readers, next_reader: AtomicUsize::new(0), position: AtomicU64::new(0) })
+        let (has_own_sessions, writer, readers, next_reader, position) = Default::default();
+        Ok(Self { connector, has_own_sessions, writer, readers, next_reader, position })
+    }
+
+    /// Fails if a pool lends a server's session for one transaction at a time. [`SESSION_SETUP`] would then reach other
+    /// programs, and not the commits that depend on it.
+    async fn check_sessions(&self, one: &Client) -> Result<()> {
+        let other = self.connector.connect().await.map_err(unavailable)?;
+        let mut seen = Vec::new();
+        for _ in 0..POOL_PROBES {
+            seen.push([server_process(one).await?, server_process(&other).await?]);
+        }
+        if seen.iter().any(|pair| pair[0] == pair[1] || *pair != seen[0]) {
+            return Err(ErrorKind::Invalid.because(
+                "the metadata URL leads to a pool that shares sessions, such as PgBouncer in transaction mode, which would \
+                 drop the settings that commits rely on; connect to PostgreSQL itself, or give this database \
+                 pool_mode = session",
+            ));
+        }
+        Ok(())
     }
 
     async fn connect(&self) -> Result<Connection> {
         let client = self.connector.connect().await.map_err(unavailable)?;
+        self.has_own_sessions.get_or_try_init(|| self.check_sessions(&client)).await?;
         client.batch_execute(SESSION_SETUP).await.map_err(unavailable)?;
         let found = client.query_one("SELECT to_regclass('tamarack_state') IS NOT NULL", &[]).await;
         if !found.map_err(unavailable)?.get::<_, bool>(0) || readable_format(&client).await? < FORMAT {

@@ -261,7 +261,15 @@ impl Store {
             let complaint = "is down to its reserve of free space; delete objects or add nodes";
             (report.ailment, report.complaint) = (Ailment::Full.into(), complaint.into());
         }
-        NodeReport { disk: self.disk(), capacity_bytes, free_bytes, reserve_bytes, ..report }
+        NodeReport {
+            disk: self.disk(),
+            file_system: self.shared.directory.file_system(),
+            file_system_bytes: capacity_bytes,
+            capacity_bytes,
+            free_bytes,
+            reserve_bytes,
+            ..report
+        }
     }
 
     /// Resolves once the store cannot go on.

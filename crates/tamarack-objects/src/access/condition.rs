@@ -5,7 +5,9 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
+use tamarack_host::Date;
 use tamarack_rpc::limits::PAGE_ENTRIES;
+use tamarack_rpc::origin::parse_network;
 use tamarack_rpc::store::LockMode;
 use time::OffsetDateTime;
 use time::format_description::well_known::Iso8601;
@@ -16,11 +18,13 @@ use super::gate::Ask;
 use super::json::{Json, Parsed};
 use crate::versions::lock::DAY_MS;
 
+const COPY_SOURCE: &str = "s3:x-amz-copy-source";
+
 /// All that a condition can look at.
 pub(super) struct Facts<'a> {
     pub(super) ask: &'a Ask<'a>,
     pub(super) key_id: Option<&'a str>,
-    pub(super) now: u64,
+    pub(super) date: Date,
     /// Each id of the version that the request names.
     pub(super) version_ids: &'a [String],
     pub(super) existing_tags: Option<&'a BTreeMap<String, String>>,
@@ -53,11 +57,27 @@ struct Key {
     name: &'static str,
     kind: Kind,
     scope: Scope,
-    /// Its values in a request, given that tag. Dates are in Unix seconds.
+    /// Its values in a request, given that tag. Dates are in Unix seconds. Unless it [is a list](Self::is_list), several
+    /// values are readings of which any may be the one that the policy's author meant.
     read: fn(&Facts<'_>, &str) -> Vec<String>,
 }
 
+/// What a condition makes of a request.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Verdict {
+    Holds,
+    Fails,
+    /// It depends on what is not known. A Deny then applies, and an Allow does not.
+    Unsure,
+    /// It was settled when the upload that this request goes on with began.
+    Settled,
+}
+
 impl Key {
+    fn is_list(&self) -> bool {
+        ["s3:RequestObjectTagKeys", "s3:VersionId"].contains(&self.name)
+    }
+
     /// What a request that lacks it goes by. Comparisons see that, so leaving a key out gets round no denial.
     fn implied(&self) -> Vec<String> {
         match self.name {
@@ -72,7 +92,17 @@ fn some(value: Option<impl ToString>) -> Vec<String> {
     value.iter().map(ToString::to_string).collect()
 }
 
+/// As in IAM, the name of a tag in a condition's key has no case.
+fn tags_named(tags: Option<&BTreeMap<String, String>>, name: &str) -> Vec<String> {
+    let name = name.to_lowercase();
+    tags.into_iter().flatten().filter(|(it, _)| it.to_lowercase() == name).map(|(_, value)| value.clone()).collect()
+}
+
 impl Facts<'_> {
+    fn by_date(&self, read: impl Fn(u64) -> Option<u64>) -> Vec<String> {
+        [self.date.earliest, self.date.latest].into_iter().filter_map(read).map(|it| it.to_string()).collect()
+    }
+
     fn said(&self, name: &str) -> Vec<String> {
         some((self.ask.said)(name))
     }
@@ -89,10 +119,10 @@ static KEYS: [Key; 23] = {
         Key { name, kind, scope, read }
     }
     [
-        key("aws:SourceIp", Address, Any, |it, _| some(it.ask.connection.address.map(|it| it.to_canonical()))),
+        key("aws:SourceIp", Address, Any, |it, _| some(it.ask.connection.address)),
         key("aws:SecureTransport", Bool, Any, |it, _| some(Some(it.ask.connection.is_secure))),
-        key("aws:CurrentTime", Date, Any, |it, _| some(Some(it.now / 1000))),
-        key("aws:EpochTime", Number, Any, |it, _| some(Some(it.now / 1000))),
+        key("aws:CurrentTime", Date, Any, |it, _| it.by_date(|now| Some(now / 1000))),
+        key("aws:EpochTime", Number, Any, |it, _| it.by_date(|now| Some(now / 1000))),
         key("aws:Referer", Text, Any, |it, _| it.said("referer")),
         key("aws:UserAgent", Text, Any, |it, _| it.said("user-agent")),
         key("aws:userid", Text, Any, |it, _| some(it.key_id)),
@@ -101,12 +131,12 @@ static KEYS: [Key; 23] = {
         key("s3:delimiter", Text, Listing, |it, _| it.said("delimiter")),
         key("s3:max-keys", Number, Listing, |it, _| it.said("max-keys")),
         key("s3:VersionId", Text, Versions, |it, _| it.version_ids.to_vec()),
-        key("s3:ExistingObjectTag/", Text, Existing, |it, tag| some(it.existing_tags.and_then(|it| it.get(tag)))),
-        key("s3:RequestObjectTag/", Text, Writing, |it, tag| some(it.ask.attributes.and_then(|it| it.tags.get(tag)))),
+        key("s3:ExistingObjectTag/", Text, Existing, |it, tag| tags_named(it.existing_tags, tag)),
+        key("s3:RequestObjectTag/", Text, Writing, |it, tag| tags_named(it.ask.attributes.map(|it| &it.tags), tag)),
         key("s3:RequestObjectTagKeys", Text, Writing,
             |it, _| it.ask.attributes.iter().flat_map(|it| it.tags.keys().cloned()).collect()),
         key("s3:x-amz-acl", Text, Writing, |it, _| it.said("x-amz-acl")),
-        key("s3:x-amz-copy-source", Text, Any, |it, _| it.said("x-amz-copy-source")),
+        key(COPY_SOURCE, Text, Any, |it, _| it.said("x-amz-copy-source")),
         key("s3:x-amz-metadata-directive", Text, Writing, |it, _| it.said("x-amz-metadata-directive")),
         key("s3:x-amz-storage-class", Text, Writing, |it, _| it.said("x-amz-storage-class")),
         key("s3:object-lock-mode", Text, Writing, |it, _| {
@@ -117,7 +147,7 @@ static KEYS: [Key; 23] = {
             |it, _| some(it.ask.attributes.and_then(|it| it.lock?.legal_hold).map(|on| if on { "ON" } else { "OFF" }))),
         key("s3:object-lock-retain-until-date", Date, Writing, |it, _| some(it.retained_until().map(|it| it / 1000))),
         key("s3:object-lock-remaining-retention-days", Number, Writing,
-            |it, _| some(it.retained_until().map(|until| until.saturating_sub(it.now).div_ceil(DAY_MS)))),
+            |it, _| it.by_date(|now| Some(it.retained_until()?.saturating_sub(now).div_ceil(DAY_MS)))),
     ]
 };
 
@@ -174,10 +204,7 @@ impl Test {
             ("stringequalsignorecase", Kind::Text, _) => Ok(Self::EqualsInAnyCase(text.to_lowercase())),
             ("stringlike", Kind::Text, _) => Ok(Self::Like(WildMatch::new(text))),
             ("bool", Kind::Bool, _) => Ok(Self::Equals(truth()?.to_string())),
-            ("ipaddress", Kind::Address, _) => {
-                let network = value.parse().or_else(|_| value.parse::<IpAddr>().map(IpNet::from));
-                network.map(Self::Within).map_err(|_| bad("an address, or a network such as 10.0.0.0/8"))
-            }
+            ("ipaddress", Kind::Address, _) => parse_network(value).map(Self::Within),
             (_, Kind::Number, Some(it)) if operator.starts_with("numeric") => {
                 Ok(Self::Compares(it, value.parse().map_err(|_| bad("a whole number"))?))
             }
@@ -244,7 +271,9 @@ impl Condition {
             _ => return Err("an operator can begin only with ForAllValues: or ForAnyValue:".into()),
         };
         let operator = operator.replacen("not", "", negated.into());
-        let tests = values.iter().map(|value| Test::parse(&operator, key.kind, value)).collect::<Parsed<_>>()?;
+        // A source may be written with a slash before it or without, in a policy as in a request.
+        let values = values.iter().map(|it| if key.name == COPY_SOURCE { it.trim_start_matches('/') } else { it });
+        let tests = values.map(|value| Test::parse(&operator, key.kind, value)).collect::<Parsed<_>>()?;
         Ok(Self { key, tag: tag.to_owned(), tests, negated, for_all, if_exists })
     }
 
@@ -274,6 +303,11 @@ impl Condition {
         self.key.scope == Scope::Existing
     }
 
+    /// Whether it holds only for keys that it names.
+    pub(super) fn names_callers(&self) -> bool {
+        self.narrows_callers() && self.key.kind != Kind::Address
+    }
+
     /// Whether it keeps a statement for anyone from being public, by S3's measure: it names keys, or small networks.
     pub(super) fn narrows_callers(&self) -> bool {
         let is_narrow = |test: &Test| match test {
@@ -285,15 +319,22 @@ impl Condition {
         !(self.negated || self.for_all || self.if_exists) && self.tests.iter().all(is_narrow)
     }
 
-    /// `None` if it was settled when the upload that this request goes on with began.
-    pub(super) fn holds(&self, action: Action, facts: &Facts<'_>) -> Option<bool> {
+    pub(super) fn judge(&self, action: Action, facts: &Facts<'_>) -> Verdict {
+        let sure = |holds: bool| if holds { Verdict::Holds } else { Verdict::Fails };
         if facts.ask.continues_upload && self.key.scope == Scope::Writing {
-            return None;
+            return Verdict::Settled;
+        } else if !self.applies_to(action) {
+            return sure(self.holds_elsewhere());
         }
-        Some(match self.applies_to(action) {
-            true => self.holds_for((self.key.read)(facts, &self.tag), self.key.implied()),
-            false => self.holds_elsewhere(),
-        })
+        let values = (self.key.read)(facts, &self.tag);
+        // Every request has an address, so one that gives none has hidden it.
+        if values.is_empty() && self.key.kind == Kind::Address {
+            return Verdict::Unsure;
+        } else if values.len() < 2 || self.key.is_list() {
+            return sure(self.holds_for(values, self.key.implied()));
+        }
+        let verdicts = values.into_iter().map(|value| sure(self.holds_for(vec![value], Vec::new())));
+        verdicts.reduce(|one, other| if one == other { one } else { Verdict::Unsure }).unwrap_or(Verdict::Unsure)
     }
 
     /// Whether it holds for the actions that do not have its key.

@@ -8,8 +8,8 @@ use std::sync::Arc;
 use futures::future::BoxFuture;
 use tamarack_host::Host;
 use tamarack_rpc::error::{ErrorKind, Failure};
+pub use tamarack_rpc::origin::Connection;
 use tamarack_rpc::store::Attributes;
-pub use tamarack_rpc::web::Connection;
 
 use super::action::Action;
 use super::condition::Facts;
@@ -113,9 +113,9 @@ impl Gate {
             let attributes = ask.attributes.filter(|_| action == Action::GetObject).or(stored);
             let tags = reads_tags.then(|| attributes.map(|it| it.tags.clone()).unwrap_or_default());
             let version_ids = ask.version.map(|named| object.map_or_else(|| vec![named.to_owned()], |it| it.ids()));
-            let (key_id, now, version_ids) =
-                (caller.key_id.as_deref(), self.host.unix_ms(), version_ids.unwrap_or_default());
-            let facts = Facts { ask, key_id, now, version_ids: &version_ids, existing_tags: tags.as_ref() };
+            let (key_id, date, version_ids) =
+                (caller.key_id.as_deref(), self.host.date(), version_ids.unwrap_or_default());
+            let facts = Facts { ask, key_id, date, version_ids: &version_ids, existing_tags: tags.as_ref() };
             // Without versioning every object can be named as a version too, and that must be no way round a denial.
             let is_plain_too = version_ids.iter().any(|it| it == VersionId::NULL);
             for action in [action].into_iter().chain(is_plain_too.then_some(plain)) {

@@ -88,7 +88,7 @@ impl AccessKeys {
     /// A caller, as the audit log names them.
     pub fn author(&self, caller: &Caller, connection: Connection) -> Author {
         let key = (caller.key_id.clone().unwrap_or_default(), caller.key_name.clone());
-        Author::new(&self.host, key, connection.address.map(|it| it.to_canonical().to_string()).unwrap_or_default())
+        Author::new(&self.host, key, connection)
     }
 
     fn is_root(&self, id: &str) -> bool {
@@ -111,7 +111,7 @@ impl AccessKeys {
             return Ok(Some((root.secret.clone(), Caller::root(id))));
         }
         let Some(key) = self.stored(id).await? else { return Ok(None) };
-        if (1..=self.host.unix_ms()).contains(&key.expires_unix_ms) {
+        if (1..=self.host.date().latest).contains(&key.expires_unix_ms) {
             return Err(
                 ErrorKind::Unauthenticated.because(format!("the access key expired at {}", date(key.expires_unix_ms)))
             );
@@ -150,7 +150,7 @@ impl AccessKeys {
 
     /// Makes a key, and gives out its secret.
     pub async fn create(&self, request: CreateKeyRequest, by: &Author) -> Result<NewKey> {
-        let (CreateKeyRequest { name, grants, expires_unix_ms }, now) = (request, self.host.unix_ms());
+        let (CreateKeyRequest { name, grants, expires_unix_ms }, now) = (request, self.host.date().latest);
         let open = || {
             ErrorKind::Invalid
                 .because("this coordinator has no root key, so it checks no keys; start it with --root-key")

@@ -3,7 +3,7 @@
 use wildmatch::WildMatch;
 
 use super::action::{Action, Target};
-use super::condition::{Condition, Facts};
+use super::condition::{Condition, Facts, Verdict};
 use super::json::{Json, Parsed};
 
 const POLICY_BYTES: usize = 20 << 10;
@@ -165,6 +165,11 @@ impl Statement {
         self.effect == Effect::Allow && self.principals.has(Option::is_none)
     }
 
+    /// Whether it lets in callers whom it does not name, if only from some network.
+    fn admits_strangers(&self) -> bool {
+        self.is_open() && !self.conditions.iter().any(Condition::names_callers)
+    }
+
     fn is_public(&self) -> bool {
         self.is_open() && !self.conditions.iter().any(Condition::narrows_callers)
     }
@@ -185,18 +190,25 @@ impl Policy {
         statements.iter().zip(1..).map(read).collect::<Parsed<_>>().map(Self)
     }
 
-    /// The number of the first statement with this `effect` on a request, from 1. With `named_only`, public ones do not count.
+    /// The number of the first statement with this `effect` on a request, from 1. With `named_only`, an Allow
+    /// counts only for the keys that it names.
     pub(super) fn find(&self, effect: Effect, action: Action, facts: &Facts<'_>, named_only: bool) -> Option<usize> {
         let path = match action.target() {
             Target::Object => format!("{}/{}", facts.ask.bucket, facts.ask.key),
             _ => facts.ask.bucket.to_owned(),
         };
+        let holds = |it: &Condition| match it.judge(action, facts) {
+            Verdict::Holds => true,
+            Verdict::Fails => false,
+            Verdict::Unsure => effect == Effect::Deny,
+            Verdict::Settled => effect == Effect::Allow,
+        };
         let applies = |it: &Statement| {
             it.effect == effect
                 && it.concerns(facts.key_id, action)
-                && !(named_only && it.is_public())
+                && !(named_only && it.admits_strangers())
                 && it.resources.has(|pattern| pattern.matches(&path))
-                && it.conditions.iter().all(|it| it.holds(action, facts).unwrap_or(effect == Effect::Allow))
+                && it.conditions.iter().all(holds)
         };
         self.0.iter().position(applies).map(|index| index + 1)
     }
@@ -208,7 +220,7 @@ impl Policy {
 
     /// Those that it may allow to a caller without a key. `named_only` is as for [`Self::find`].
     pub(crate) fn open_actions(&self, named_only: bool) -> impl Iterator<Item = Action> {
-        let counts = move |it: &&Statement| it.is_open() && !(named_only && it.is_public());
+        let counts = move |it: &&Statement| it.is_open() && !named_only;
         Action::ALL
             .iter()
             .copied()

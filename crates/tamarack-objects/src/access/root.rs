@@ -67,7 +67,10 @@ impl RootKeys {
     pub fn parse(text: &str) -> Result<Self, String> {
         const FORM: &str = "should hold ID:SECRET, with a secret of at least 16 characters";
         let mut keys: Vec<(RootKey, bool)> = Vec::new();
-        for (number, line) in (1..).zip(text.lines().map(str::trim)).filter(|(_, line)| !line.is_empty()) {
+        for (number, line) in (1..)
+            .zip(text.lines().map(|it| it.trim_start_matches('\u{feff}').trim()))
+            .filter(|(_, line)| !line.is_empty())
+        {
             let retired = line.strip_prefix(RETIRED);
             let key =
                 RootKey::parse(retired.unwrap_or(line)).ok_or_else(|| format!("{FORM}, and line {number} does not"))?;

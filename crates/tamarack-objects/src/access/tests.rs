@@ -17,7 +17,13 @@ fn parse(statement: &str) -> Result<Policy, String> {
 
 fn applies(policy: &Policy, effect: Effect, (key_id, action): (Option<&str>, Action), ask: &Ask<'_>) -> bool {
     let tags = BTreeMap::from([("kind".to_owned(), "open".to_owned())]);
-    let facts = Facts { ask, key_id, now: 1_800_000_000_000, version_ids: &[], existing_tags: Some(&tags) };
+    let facts = Facts {
+        ask,
+        key_id,
+        date: tamarack_host::Date::exactly(1_800_000_000_000),
+        version_ids: &[],
+        existing_tags: Some(&tags),
+    };
     policy.find(effect, action, &facts, false).is_some()
 }
 
@@ -79,7 +85,7 @@ fn whatever_would_not_be_enforced_is_refused_with_its_cause() {
 #[test]
 fn conditions_hold_as_in_aws() {
     let said = |name: &str| (name == "referer").then(|| "https://a.example/page".to_owned());
-    let connection = Connection { address: "::ffff:10.1.2.3".parse().ok(), is_secure: false };
+    let connection = Connection { address: "::ffff:10.1.2.3".parse().ok(), is_secure: false, proxy: None };
     let ask = Ask { said: &said, ..Ask::new("pics", "k", connection) };
     for (condition, holds) in [
         (r#""IpAddress": {"aws:SourceIp": ["192.0.2.1", "10.0.0.0/8"]}"#, true),

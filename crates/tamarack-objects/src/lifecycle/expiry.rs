@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures::stream::{self, StreamExt};
 use tamarack_cluster::Lease;
 use tamarack_host::Host;
-use tamarack_metadata::tables::{DUE, LIFECYCLES, SURVEYS, VERSIONS};
+use tamarack_metadata::tables::{DUE, HISTORIES, LIFECYCLES, SURVEYS, VERSIONS};
 use tamarack_metadata::{Metadata, Stored, Transaction, VersionKey, VersionsOf};
 use tamarack_rpc::store::{Cursor, ObjectRecord, SurveyRecord};
 
@@ -16,7 +16,7 @@ use crate::catalog::Catalog;
 use crate::foundation::Foundation;
 use crate::settings::SettingsCache;
 use crate::versions::lock::lock_of;
-use crate::versions::{self, Editor, place_of};
+use crate::versions::{self, Editor, object_key, place_of};
 
 /// Their commits share a sync.
 const ENTRIES_AT_ONCE: usize = 128;
@@ -76,7 +76,7 @@ impl Expiry {
             schedules.skip_under(&token);
             // Read after the entry, so that new rules are not taken for ones that have gone.
             let in_force = self.metadata.number(&LIFECYCLES.at(&first.bucket)).await? == token;
-            let now = self.host.unix_ms();
+            let now = self.host.date().earliest;
             if in_force && first_at > now {
                 continue;
             }
@@ -111,7 +111,7 @@ impl Expiry {
             let waiting = DUE.under(&((*token, WAITING), VersionsOf(name.0, name.1)));
             let mut moves = lease.transaction();
             for (entry, _) in self.metadata.all(waiting).await? {
-                let now = schedule.entry(self.host.unix_ms(), name, entry.1.order);
+                let now = schedule.entry(self.host.date().earliest, name, entry.1.order);
                 moves.delete(&DUE.at(&entry)).put_number(&DUE.at(&now), self.host.token());
                 if moves.bytes() >= BATCH_BYTES {
                     self.metadata.require(std::mem::replace(&mut moves, lease.transaction())).await?;
@@ -149,7 +149,7 @@ impl Expiry {
         record: &ObjectRecord,
         transaction: &mut Transaction,
     ) -> Result<Verdict> {
-        let (now, lock) = (self.host.unix_ms(), lock_of(record));
+        let (now, lock) = (self.host.date().earliest, lock_of(record));
         let (passed, ahead): (Vec<_>, Vec<_>) = schedule.deadlines(name.1, record).partition(|(at, _)| *at <= now);
         let next = ahead.iter().map(|(at, _)| *at).min();
         let Some(keep) = passed.iter().map(|(_, rule)| rule.keep_versions as usize).min() else {
@@ -160,6 +160,9 @@ impl Expiry {
             // A locked object may still go behind a delete marker.
             0 if !record.marker => false,
             0 => {
+                // An upload that began before the marker may yet come in beneath it, and that changes this record.
+                let head = HISTORIES.at(&object_key(name));
+                transaction.check(&head, self.metadata.get(&head).await?.as_ref());
                 history.skip_past(&VersionKey::new(name, record.order));
                 let older = self.metadata.page(&mut history, 1).await?;
                 depend_on(transaction, &older);

@@ -129,7 +129,7 @@ impl Recodes {
                 groups: self.cluster.topology_with(pool).await?.map.pool(pool)?.group_count,
                 total_objects: workload.objects,
                 total_bytes: workload.bytes(),
-                started_unix_ms: self.host.unix_ms(),
+                started_unix_ms: self.host.date().latest,
                 ..RecodeStatus::default()
             };
             let (record, mut transaction) =

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use rand::Rng;
 use tamarack_cluster::Cluster;
-use tamarack_host::Host;
+use tamarack_host::{Date, Host};
 use tamarack_metadata::tables::{HISTORIES, OBJECTS, VERSIONS};
 use tamarack_metadata::{Id, Metadata, Stored, Transaction, VersionKey, VersionsOf};
 use tamarack_rpc::api::Versioning;
@@ -39,7 +39,7 @@ pub(crate) struct Edit<'a> {
     name: (&'a str, &'a str),
     bucket: &'a BucketRecord,
     schedule: Option<Arc<Schedule>>,
-    now: u64,
+    now: Date,
     /// As they were read.
     read: (Option<Stored<ObjectRecord>>, Option<Stored<HistoryRecord>>),
     /// As they are by now.
@@ -51,10 +51,27 @@ pub(crate) struct Edit<'a> {
     checks_current: bool,
 }
 
+/// The order of a version that begins `now`, which is above that of each version that the key has had. Blob ids follow the
+/// start of an upload, and clocks differ, so neither can order versions alone.
+fn next_order(now: Date, current: Option<&ObjectRecord>, history: Option<&HistoryRecord>) -> u64 {
+    let orders = current.map(|it| it.order).into_iter().chain(history.map(|it| it.last_order));
+    now.latest.max(orders.max().unwrap_or(0) + 1)
+}
+
 impl Editor {
     pub(crate) fn new(below: &Foundation, settings: Arc<SettingsCache>) -> Self {
         let Foundation { metadata, cluster, host, .. } = below.clone();
         Self { metadata, cluster, host, settings }
+    }
+
+    /// The order for a version of `name` that begins now and is stored later; 0 unless its bucket keeps versions.
+    pub(crate) async fn reserve_order(&self, name: (&str, &str), bucket: &BucketRecord) -> Result<u64> {
+        if bucket.versioning() != Versioning::Enabled {
+            return Ok(0);
+        }
+        let key = object_key(name);
+        let (current, history) = self.metadata.get_pair((&OBJECTS.at(&key), &HISTORIES.at(&key))).await?;
+        Ok(next_order(self.host.date(), current.as_ref().map(|it| &it.record), history.as_ref().map(|it| &it.record)))
     }
 
     /// `current` is what the caller has just read from [`OBJECTS`]. It reads nothing more in a bucket that has neither
@@ -77,7 +94,7 @@ impl Editor {
             name,
             bucket: &bucket.record,
             schedule: self.settings.of(name.0, &bucket.record).await?.schedule.clone(),
-            now: self.host.unix_ms(),
+            now: self.host.date(),
             current: current.as_ref().map(|it| it.record.clone()),
             history: history.as_ref().map(|it| it.record.clone()),
             read: (current, history),
@@ -89,9 +106,25 @@ impl Editor {
 
 impl Edit<'_> {
     /// Makes `record` the newest version, if `condition` holds. Returns it as it will be stored.
+    ///
+    /// A write that has [reserved](Editor::reserve_order) an order keeps it, and so goes beneath the versions that began after it.
     pub(crate) async fn push(&mut self, mut record: ObjectRecord, condition: &Condition) -> Result<ObjectRecord> {
         condition.check(self.name.1, self.current.clone().map(|it| Object::new(self.name.1, it)).as_ref())?;
         record.named = self.bucket.versioning() == Versioning::Enabled;
+        if let Some(locking) = self.bucket.locking {
+            lock::apply_default(&mut record, locking, self.now.latest);
+        }
+        self.changes_history = true;
+        let reserved = Some(record.order).filter(|order| record.named && *order != 0);
+        let newest =
+            self.current.as_ref().or(self.history.as_ref().and_then(|it| it.marker.as_ref())).map(|it| it.order);
+        if let Some(newest) = newest.filter(|newest| reserved.is_some_and(|order| order < *newest))
+            // A condition is about the version that the write is to replace.
+            && matches!(condition, Condition::Always)
+            && let Some(record) = self.slip_beneath(&record, newest).await?
+        {
+            return Ok(record);
+        }
         let null = match self.read.0.clone().filter(|it| !it.record.named) {
             _ if record.named => None,
             None if self.history.as_ref().is_some_and(|it| it.null_order.is_some()) => {
@@ -100,22 +133,30 @@ impl Edit<'_> {
             current => current,
         };
         if self.bucket.versioning() != Versioning::Unspecified {
-            // Blob ids follow the start of an upload, and clocks differ, so neither can order versions alone.
-            let orders = self.current.iter().map(|it| it.order).chain(self.history.iter().map(|it| it.last_order));
-            record.order = self.now.max(orders.max().unwrap_or(0) + 1);
+            let fresh = next_order(self.now, self.current.as_ref(), self.history.as_ref());
+            record.order = reserved.filter(|order| Some(*order) > newest).unwrap_or(fresh);
         }
         if let Some(null) = null {
             self.discard(&null, false)?;
         }
         if let Some(replaced) = self.current.clone().or(self.history.as_mut().and_then(|it| it.marker.take())) {
             self.vacate(&replaced);
-            self.settle(&ObjectRecord { replaced_unix_ms: self.now.max(1), ..replaced })?;
+            self.settle(&ObjectRecord { replaced_unix_ms: self.now.latest.max(1), ..replaced })?;
         }
-        if let Some(locking) = self.bucket.locking {
-            lock::apply_default(&mut record, locking, self.now);
-        }
-        self.changes_history = true;
         self.settle(&record).map(|()| record)
+    }
+
+    /// Stores `record` as an old version from the start, unless another has its order.
+    async fn slip_beneath(&mut self, record: &ObjectRecord, newest_order: u64) -> Result<Option<ObjectRecord>> {
+        let record = ObjectRecord { replaced_unix_ms: self.now.latest.max(1), ..record.clone() };
+        let place = place_of(self.name, &record);
+        if self.editor.metadata.get(&place).await?.is_some() {
+            return Ok(None);
+        }
+        self.transaction.check(&place, None);
+        let history = self.history.get_or_insert_default();
+        history.last_order = history.last_order.max(newest_order);
+        self.settle(&record).map(|()| Some(record))
     }
 
     /// Makes the key read as absent. With versioning that adds a delete marker, which is returned.
@@ -124,7 +165,8 @@ impl Edit<'_> {
             return self.read.0.clone().map_or(Ok(()), |old| self.discard(&old, false)).map(|()| None);
         }
         let version = self.editor.host.random(|it| it.random::<Id>()).to_vec().into();
-        let marker = ObjectRecord { version, modified_unix_ms: self.now, marker: true, ..ObjectRecord::default() };
+        let marker =
+            ObjectRecord { version, modified_unix_ms: self.now.latest, marker: true, ..ObjectRecord::default() };
         self.push(marker, &Condition::Always).await.map(Some)
     }
 
@@ -158,7 +200,7 @@ impl Edit<'_> {
         let record = ObjectRecord { attributes: Some(attributes), ..version.record.clone() };
         let (old, new) = (lock_of(&version.record), lock_of(&record));
         if old != new {
-            lock::check_request(self.bucket, new, self.now, old.until_unix_ms)?;
+            lock::check_request(self.bucket, new, self.now.earliest, old.until_unix_ms)?;
             lock::check_change(self.name.1, (old, new), self.now, bypass_governance)?;
         }
         self.transaction.check(&place_of(self.name, &version.record), Some(version));
@@ -169,7 +211,7 @@ impl Edit<'_> {
     /// Leaves a receipt, if the client has named its write. A put gives what it has `stored`.
     pub(crate) fn sign(&mut self, write: Option<WriteId>, stored: Option<&ObjectRecord>) {
         if let Some(write) = write {
-            write.sign(self.transaction, stored, self.now);
+            write.sign(self.transaction, stored, self.now.latest);
         }
     }
 

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, UNIX_EPOCH};
 
+use tamarack_host::Date;
 use tamarack_rpc::error::{ErrorKind, Failure};
 use tamarack_rpc::store::{BucketRecord, Lock, LockMode, Locking, ObjectRecord};
 
@@ -21,31 +22,34 @@ fn years_ms(years: u32) -> u64 {
     (365 * u64::from(years) + u64::from(years).div_ceil(4)) * DAY_MS
 }
 
-fn retained(key: &str, lock: Lock) -> Failure {
+fn retained(key: &str, lock: Lock, now: Date) -> Failure {
     let until = humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(lock.until_unix_ms));
     let way_out = match lock.mode() {
+        _ if lock.until_unix_ms <= now.latest => {
+            "which has passed by some clocks, but not surely; see `tamarack status`"
+        }
         LockMode::Governance => "in governance mode, which an admin can ask to bypass",
         _ => "in compliance mode, which nobody can lift",
     };
     ErrorKind::Locked.because(format!("this version of {key:?} is retained until {until}, {way_out}"))
 }
 
-fn binds(lock: Lock, now: u64, bypass: bool) -> bool {
-    lock.until_unix_ms > now && !(bypass && lock.mode() == LockMode::Governance)
+fn binds(lock: Lock, now: Date, bypass: bool) -> bool {
+    lock.until_unix_ms > now.earliest && !(bypass && lock.mode() == LockMode::Governance)
 }
 
 /// Fails unless a version may be deleted. `bypass` is for a caller who may, and has asked to, bypass governance.
-pub(crate) fn check_removal(key: &str, lock: Lock, now: u64, bypass: bool) -> Result<()> {
+pub(crate) fn check_removal(key: &str, lock: Lock, now: Date, bypass: bool) -> Result<()> {
     if lock.legal_hold() {
         return Err(ErrorKind::Locked.because(format!("this version of {key:?} is under a legal hold")));
     }
-    if binds(lock, now, bypass) { Err(retained(key, lock)) } else { Ok(()) }
+    if binds(lock, now, bypass) { Err(retained(key, lock, now)) } else { Ok(()) }
 }
 
 /// Fails unless a version's lock may become `new`. Retention that binds can only be extended.
-pub(crate) fn check_change(key: &str, (old, new): (Lock, Lock), now: u64, bypass: bool) -> Result<()> {
+pub(crate) fn check_change(key: &str, (old, new): (Lock, Lock), now: Date, bypass: bool) -> Result<()> {
     let weakens = new.mode != old.mode || new.until_unix_ms < old.until_unix_ms;
-    if weakens && binds(old, now, bypass) { Err(retained(key, old)) } else { Ok(()) }
+    if weakens && binds(old, now, bypass) { Err(retained(key, old, now)) } else { Ok(()) }
 }
 
 /// Fails unless a writer may ask for `lock` in this bucket. Retention that ends at `kept_until` is not new.
@@ -88,7 +92,10 @@ mod tests {
             (held, [false; 3]),
         ] {
             let tries = [(9, false), (9, true), (10, false)];
-            assert_eq!(tries.map(|(now, bypass)| check_removal("k", lock, now, bypass).is_ok()), removable);
+            assert_eq!(
+                tries.map(|(now, bypass)| check_removal("k", lock, Date::exactly(now), bypass).is_ok()),
+                removable
+            );
         }
     }
 
@@ -96,6 +103,6 @@ mod tests {
     fn retention_that_binds_can_only_be_extended() {
         let old = until(LockMode::Compliance, 10);
         let news = [until(LockMode::Compliance, 11), until(LockMode::Compliance, 9), until(LockMode::Governance, 11)];
-        assert_eq!(news.map(|new| check_change("k", (old, new), 5, true).is_ok()), [true, false, false]);
+        assert_eq!(news.map(|new| check_change("k", (old, new), Date::exactly(5), true).is_ok()), [true, false, false]);
     }
 }

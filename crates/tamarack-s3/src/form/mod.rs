@@ -16,6 +16,7 @@ use s3s::path::S3Path;
 use s3s::{HttpResponse, s3_error};
 use tamarack_objects::{Object, Store};
 use tamarack_rpc::guard::RequestId;
+use tamarack_rpc::origin::BaseUrl;
 
 use crate::address::Address;
 use crate::body::{Body, Incoming};
@@ -68,8 +69,8 @@ async fn store_file(
     }
     let (caller, sizes) = policy::check(store, &fields).await?;
 
-    let (headers, query, name) = (as_headers(&fields, &request.headers)?, Query::default(), (bucket, &*key));
-    if Route::of(&Method::PUT, &S3Path::object(bucket, &key), &query, &headers)?.name != "PutObject" {
+    let (mut headers, query, name) = (as_headers(&fields, &request.headers)?, Query::default(), (bucket, &*key));
+    if Route::of(&Method::PUT, &S3Path::object(bucket, &key), &query, &mut headers)?.name != "PutObject" {
         return Err(s3_error!(InvalidArgument, "A form cannot copy an object.").into());
     }
     let metadata =
@@ -80,15 +81,13 @@ async fn store_file(
     }
     let sender = Sender { caller, connection: request.extensions.get().copied().unwrap_or_default() };
     let permit = Rights::new(store, &sender, &query, &headers).permit_put(name, &attributes).await?;
-    cors::check_form(&permit.settings, &request.headers)?;
+    let BaseUrl(base_url) = request.extensions.get().cloned().unwrap_or_default();
+    cors::check_form(&permit.settings, &request.headers, &base_url)?;
 
     let (condition, intake) = (conditions::of_write(&headers)?, Intake::of_form(file.bytes(sizes)));
     let upload = intake.take(store, (id, &headers, &Trailers::default()), name, (&mut attributes, &condition)).await?;
     let object = upload.commit(attributes, &condition).await?;
-    let scheme = if sender.connection.is_secure { "https" } else { "http" };
-    let (host, path) =
-        (text(&request.headers, header::HOST).unwrap_or_default(), request.uri.path().trim_end_matches('/'));
-    let mut response = answer(&fields, &object, &format!("{scheme}://{host}{path}"));
+    let mut response = answer(&fields, &object, &(base_url + request.uri.path().trim_end_matches('/')));
     response.headers_mut().extend(versions::headers_of_write(&object, &permit));
     Ok(response)
 }

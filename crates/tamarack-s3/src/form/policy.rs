@@ -1,7 +1,6 @@
 //! The policy with which a key's holder has signed a form: until when it may be sent, and with which fields.
 
 use std::ops::RangeInclusive;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use s3s::s3_error;
@@ -50,7 +49,7 @@ pub(super) async fn check(store: &Store, fields: &Fields) -> Result<(Caller, Ran
     let (policy, (secret, caller)) = (field("policy")?, find_key(store, key_id).await?);
     verify_form(&secret, scope, policy, signature)?;
     let (expiration, conditions) = parse(policy)?;
-    if UNIX_EPOCH + Duration::from_millis(expiration) < SystemTime::now() {
+    if expiration < store.host.date().latest {
         return Err(s3_error!(AccessDenied, "The form's policy has expired.").into());
     }
     Ok((caller, enforce(&conditions, fields)?))

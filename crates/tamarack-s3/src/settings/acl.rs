@@ -1,5 +1,7 @@
 //! ACLs are off, as in a bucket whose ownership is `BucketOwnerEnforced`. One that would change nothing is accepted.
 
+use std::net::Ipv4Addr;
+
 use http::{HeaderMap, StatusCode};
 use s3s::{HttpResponse, s3_error};
 use tamarack_objects::access::{Action, Ask, Connection};
@@ -39,7 +41,9 @@ async fn check_not_blocked(store: &Store, bucket: &str) -> Result<()> {
 async fn check_public(store: &Store, &Ask { bucket, key, attributes, .. }: &Ask<'_>) -> Result<()> {
     check_not_blocked(store, bucket).await?;
     let action = if key.is_empty() { Action::ListBucket } else { Action::GetObject };
-    let ask = Ask { attributes, ..Ask::new(bucket, key, Connection { address: None, is_secure: true }) };
+    // No network but the whole internet has this address.
+    let anywhere = Connection { address: Some(Ipv4Addr::UNSPECIFIED.into()), is_secure: true, proxy: None };
+    let ask = Ask { attributes, ..Ask::new(bucket, key, anywhere) };
     if store.gate.allows(&Caller::anonymous(), action, &ask).await? {
         return Ok(());
     }

@@ -2,16 +2,22 @@
 
 use std::collections::BTreeSet;
 
-use s3s::{S3Error, s3_error};
+use http::StatusCode;
+use s3s::{HttpResponse, S3Error, s3_error};
 use tamarack_objects::{DAY_MS, OBJECT_TAGS};
 use tamarack_rpc::limits::KEY_BYTES;
 use tamarack_rpc::store::{Lifecycle, LifecycleRule};
 
-use super::tags;
+use super::{Call, absent, tags};
 use crate::attributes::parse_time;
 use crate::error::{Error, Result};
-use crate::xml::{Element, malformed};
+use crate::headers::text;
+use crate::response::set;
+use crate::xml::{self, Element, malformed};
 
+const MINIMUM: &str = "x-amz-transition-default-minimum-object-size";
+/// The first is the default.
+const MINIMUMS: [(&str, ()); 2] = [("all_storage_classes_128K", ()), ("varies_by_storage_class", ())];
 const RULES: usize = 1000;
 const ID_CHARACTERS: usize = 255;
 const KEPT_VERSIONS: u32 = 100;
@@ -22,8 +28,8 @@ fn invalid(why: impl std::fmt::Display) -> Error {
     s3_error!(InvalidArgument, "{why}.").into()
 }
 
-pub(super) fn parse(body: &[u8]) -> Result<Lifecycle> {
-    let mut root = Element::parse(body, "LifecycleConfiguration")?;
+fn parse(body: &[u8]) -> Result<Lifecycle> {
+    let mut root = Element::parse(body, "LifecycleConfiguration BucketLifecycleConfiguration")?;
     if !(1..=RULES).contains(&root.only("Rule")?.children.len()) {
         return Err(malformed(format!("There must be 1 to {RULES} lifecycle rules")));
     }
@@ -40,7 +46,30 @@ pub(super) fn parse(body: &[u8]) -> Result<Lifecycle> {
         rules.extend(is_enabled.then_some(rule));
     }
     root.tidy(&["Prefix", "Key", "Value"]);
-    Ok(Lifecycle { token: 0, rules, xml: root.to_document() })
+    Ok(Lifecycle { token: 0, rules, xml: root.to_document(), transition_minimum: String::new() })
+}
+
+/// No rule here has a transition, so that header changes nothing. Terraform waits until it reads back what it has put.
+fn with_minimum(mut response: HttpResponse, lifecycle: &Lifecycle) -> HttpResponse {
+    let minimum = Some(&*lifecycle.transition_minimum).filter(|it| !it.is_empty());
+    set(response.headers_mut(), MINIMUM, minimum.unwrap_or(MINIMUMS[0].0));
+    response
+}
+
+pub(super) async fn get(call: &Call<'_>) -> Result<HttpResponse> {
+    let stored = call.configuration().await?.settings.lifecycle;
+    let stored = stored.ok_or_else(|| absent("NoSuchLifecycleConfiguration", "lifecycle rules"))?;
+    Ok(with_minimum(xml::respond(stored.xml.clone()), &stored))
+}
+
+pub(super) async fn put(call: &Call<'_>) -> Result<HttpResponse> {
+    let minimum = text(call.rights.headers, MINIMUM).unwrap_or_default();
+    if !minimum.is_empty() {
+        xml::choose(MINIMUM, minimum, &MINIMUMS).map_err(invalid)?;
+    }
+    let lifecycle = Lifecycle { transition_minimum: minimum.to_owned(), ..parse(call.body)? };
+    let response = call.set(StatusCode::OK, |it| &mut it.lifecycle, Some(lifecycle.clone())).await?;
+    Ok(with_minimum(response, &lifecycle))
 }
 
 fn in_rule(mut error: S3Error, number: usize) -> Error {

@@ -25,7 +25,9 @@ pub(super) async fn get_versioning(call: &Call<'_>) -> Result<HttpResponse> {
 
 pub(super) async fn put_versioning(call: &Call<'_>) -> Result<HttpResponse> {
     let root = Element::parse(call.body, "VersioningConfiguration")?;
-    root.only("Status MfaDelete")?.choice("MfaDelete", &[("Disabled", ())])?;
+    for spelling in ["MfaDelete", "MFADelete"] {
+        root.only("Status MfaDelete MFADelete")?.choice(spelling, &[("Disabled", ())])?;
+    }
     let versioning = root.choice("Status", &STATES)?.ok_or_else(|| root.lacks("Status"))?;
     call.configure(StatusCode::OK, &|it| it.versioning = versioning).await
 }
@@ -104,7 +106,7 @@ pub(super) async fn get_retention(call: &Call<'_>) -> Result<HttpResponse> {
 
 /// An empty one takes the retention away.
 pub(super) async fn put_retention(call: &Call<'_>) -> Result<HttpResponse> {
-    let root = Element::parse(call.body, "Retention")?;
+    let root = Element::parse(call.body, "Retention ObjectLockRetention")?;
     let new = retention(root.only("Mode RetainUntilDate")?.choice("Mode", &MODES)?, root.word_of("RetainUntilDate")?)?;
     change(call, new, &|old| Lock { legal_hold: old.legal_hold, ..new }).await
 }
@@ -115,7 +117,7 @@ pub(super) async fn get_legal_hold(call: &Call<'_>) -> Result<HttpResponse> {
 }
 
 pub(super) async fn put_legal_hold(call: &Call<'_>) -> Result<HttpResponse> {
-    let root = Element::parse(call.body, "LegalHold")?;
+    let root = Element::parse(call.body, "LegalHold ObjectLockLegalHold")?;
     let legal_hold = Some(root.only("Status")?.choice("Status", &HOLDS)?.ok_or_else(|| root.lacks("Status"))?);
     change(call, Lock { legal_hold, ..Lock::default() }, &|old| Lock { legal_hold, ..old }).await
 }

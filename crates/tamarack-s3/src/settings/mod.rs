@@ -62,15 +62,8 @@ pub(crate) async fn serve(operation: &str, call: &Call<'_>) -> Result<HttpRespon
         "PutObjectRetention" => lock::put_retention(call).await,
         "GetObjectLegalHold" => lock::get_legal_hold(call).await,
         "PutObjectLegalHold" => lock::put_legal_hold(call).await,
-        "GetBucketLifecycleConfiguration" => {
-            let stored = call.configuration().await?.settings.lifecycle;
-            stored
-                .map(|it| xml::respond(it.xml))
-                .ok_or_else(|| absent("NoSuchLifecycleConfiguration", "lifecycle rules"))
-        }
-        "PutBucketLifecycleConfiguration" => {
-            call.set(OK, |it| &mut it.lifecycle, Some(lifecycle::parse(call.body)?)).await
-        }
+        "GetBucketLifecycleConfiguration" => lifecycle::get(call).await,
+        "PutBucketLifecycleConfiguration" => lifecycle::put(call).await,
         "DeleteBucketLifecycle" => call.set(GONE, |it| &mut it.lifecycle, None).await,
         "GetBucketCors" => {
             let stored = call.configuration().await?.settings.cors;

@@ -47,7 +47,8 @@ pub(super) fn of_bucket_document(body: &[u8]) -> Result<Tags> {
 pub(crate) fn of_header(headers: &HeaderMap) -> Result<Tags> {
     let Some(header) = text(headers, "x-amz-tagging") else { return Ok(Tags::new()) };
     let malformed = |_| bad_request("InvalidTag", "x-amz-tagging must be like a=1&b=2, in UTF-8, with no name twice.");
-    let pairs = Query::parse_text(header).map_err(malformed)?;
+    let pairs = Query::parse(header);
+    pairs.check(|_| true).map_err(malformed)?;
     checked(pairs.iter().map(|(name, value)| (name.to_owned(), value.to_owned())).collect(), OBJECT_TAGS)
 }
 

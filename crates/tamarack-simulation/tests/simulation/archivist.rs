@@ -8,7 +8,7 @@ use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::store::{Attributes, Lifecycle, LifecycleRule, Lock, LockMode, Locking};
 
 use crate::clients::{Client, Result, attributes, bytes_of};
-use crate::daemons::START_UNIX_MS;
+use crate::clocks::START_UNIX_MS;
 use crate::daemons::author;
 use crate::truth::every_version;
 

@@ -174,21 +174,23 @@ impl<'a> Client<'a> {
 
     async fn put_in_parts(&self, key: &str) -> Result {
         let (content, multiparts) = (self.new_content(), &self.store.multiparts);
-        let (bytes, multipart) = (bytes_of(content), multiparts.create(BUCKET, key, attributes(content), false).await?);
+        let (bytes, multipart) =
+            (bytes_of(content), multiparts.create(BUCKET, key, attributes(content), false, &Condition::Always).await?);
         let parts = bytes.chunks(bytes.len().div_ceil(self.world.draw(1..=3)).max(1));
         let numbers: Vec<u32> = (1..=parts.len() as u32).collect();
         // A part that is sent twice, and one that the object leaves out.
         let extra = self.world.chance(0.3).then(|| (self.world.draw(1..=5), &[7; 300][..]));
         for (number, part) in extra.into_iter().chain((1..).zip(parts)) {
             let upload = self.send((BUCKET, key), part, &Condition::Always).await?;
-            upload.commit_part(Attributes::default(), &multipart, number).await?;
+            upload.commit_part(Attributes::default(), &multipart, number, None).await?;
         }
         self.world.pause(0..self.world.pick([1, 3000, 12_000]).unwrap()).await;
         if self.world.chance(0.1) {
             return multiparts.abort(&multipart).await;
         }
         let assemble = |_: &BTreeMap<_, _>| Ok(Assembly { numbers: numbers.clone(), attributes: attributes(content) });
-        self.write(key, Some(content), multiparts.complete(BUCKET, &multipart, &Condition::Always, assemble)).await
+        self.write(key, Some(content), multiparts.complete(BUCKET, &multipart, &Condition::Always, drop, assemble))
+            .await
     }
 
     /// Opens an object, and checks that it is one that the key may have. It must stay while the second result lives.

@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use tamarack_cluster::Grace;
 use tamarack_coordinator::{Coordinator, Options};
-use tamarack_host::Host;
 use tamarack_metadata::Storage;
 use tamarack_objects::{Author, Caller, Store, WriteQuorum};
 use tamarack_relayer::Relayer;
@@ -13,6 +12,7 @@ use tamarack_rpc::identity::{Identity, Role};
 use tamarack_upkeep::Intervals;
 use tracing::Instrument;
 
+use crate::clocks;
 use crate::database::Database;
 use crate::disk::OwnDisk;
 use crate::life::{Life, Running};
@@ -22,9 +22,6 @@ use crate::world::{World, rack_of};
 const GRACE: Grace = Grace { node: Duration::from_secs(5), rack: Duration::from_secs(10) };
 const UPLOAD_EXPIRY: Duration = Duration::from_secs(60);
 pub const DAY: Duration = Duration::from_secs(2);
-pub const START_UNIX_MS: u64 = 1_800_000_000_000;
-/// How far a coordinator's date may be out. It differs for each run.
-pub const SKEW_MS: u64 = 2000;
 
 pub fn author(store: &Store) -> Author {
     store.keys.author(&Caller::anonymous(), Default::default())
@@ -88,8 +85,7 @@ async fn keep_coordinator(world: Arc<World>, name: String) {
             grace: GRACE,
             intervals,
         };
-        let unix_ms = START_UNIX_MS + world.now().as_millis() as u64 + world.draw(0..SKEW_MS);
-        let host = Host::simulated(world.draw(0..u64::MAX), unix_ms, world.plan.sizes);
+        let host = clocks::host(&world, &name);
         let run = async {
             // As the daemon does, it stops if it cannot read the metadata at its start.
             let Ok(daemon) = Coordinator::assemble(options, host, Port::new(&world, &life), storage).await else {
@@ -117,7 +113,8 @@ async fn keep_relayer(world: Arc<World>, name: String) {
     loop {
         let coordinators = Vec::from_iter(world.lives.lock().keys().cloned());
         let (life, identity) = (Life::new(&name), Identity::new(Role::Relayer, rack_of(&name), &name));
-        let daemon = Arc::new(Relayer::new(identity, &name, world.draw(1..u64::MAX), Port::new(&world, &life)));
+        let daemon =
+            Arc::new(Relayer::new(identity, &name, clocks::host(&world, rack_of(&name)), Port::new(&world, &life)));
         world.relayers.lock().insert(name.clone(), Running { life: life.clone(), daemon: daemon.clone() });
         life.run(futures::future::join(hear_nodes(&world, &daemon, &name), daemon.report_forever(&coordinators))).await;
         world.relayers.lock().remove(&name);

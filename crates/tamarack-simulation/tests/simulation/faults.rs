@@ -14,7 +14,7 @@ use crate::life::Running;
 use crate::network::{ANYONE, Weather};
 use crate::node::Node;
 use crate::world::{World, rack_of};
-use crate::{daemons, losses};
+use crate::{clocks, daemons, losses};
 
 /// Once the faults stop, every daemon is heard again within this time.
 const RECONNECTION: Duration = Duration::from_secs(7);
@@ -41,10 +41,11 @@ pub enum Fault {
     Drain,
     Throttle,
     Compaction,
+    ClocksJump,
 }
 
 impl Fault {
-    pub const ALL: [Self; 25] = [
+    pub const ALL: [Self; 26] = [
         Self::CoordinatorCrashes,
         Self::CoordinatorFreezes,
         Self::PowerCut,
@@ -70,6 +71,7 @@ impl Fault {
         Self::Drain,
         Self::Throttle,
         Self::Compaction,
+        Self::ClocksJump,
     ];
 }
 
@@ -220,6 +222,7 @@ async fn strike(world: Arc<World>, fault: Fault) -> Option<()> {
             let limit = ConfigureRequest { repair_bytes_per_s: world.pick([0, 300, 20_000]), scrub_bytes_per_s: None };
             coordinator.life.run(rates::configure(&below.cluster, &below.metadata, limit)).await?.ok()?;
         }
+        Fault::ClocksJump => clocks::jump(&world).await,
         Fault::Compaction => {
             let coordinator = coordinator?;
             coordinator.life.run(coordinator.daemon.upkeep.compactor.compact()).await?.ok()?;

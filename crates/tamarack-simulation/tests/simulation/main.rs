@@ -7,7 +7,7 @@
 //! | `runner`, `run`, `plan` | many seeds; one seed from start to end; what a seed chooses |
 //! | `registers` | a lighter run, of the metadata alone |
 //! | `world`, `daemons`, `life` | all that exists; starting its processes; crashing them |
-//! | `network`, `node`, `disk`, `database` | the stand-ins |
+//! | `network`, `node`, `disk`, `database`, `clocks` | the stand-ins |
 //! | `faults`, `damage`, `losses` | what goes wrong; the faults that destroy shards; those that take the coordinators' disks |
 //! | `clients`, `operator` | what users do; recovery, and the checks at the end |
 //! | `truth`, `invariants`, `watch` | the records and shards as they really are; what must hold of them; the same over time |
@@ -20,6 +20,7 @@
 mod agreement;
 mod archivist;
 mod clients;
+mod clocks;
 mod daemons;
 mod damage;
 mod database;

@@ -10,7 +10,8 @@ use tamarack_metadata::{Memory, Name, VersionKey};
 use tamarack_rpc::store::{LifecycleRule, Lock, LockMode, ObjectRecord};
 
 use crate::archivist::ARCHIVE;
-use crate::daemons::{DAY, SKEW_MS, START_UNIX_MS};
+use crate::clocks::{SKEW_MS, START_UNIX_MS};
+use crate::daemons::DAY;
 use crate::truth::{all, every_version, read};
 use crate::world::World;
 
@@ -72,7 +73,7 @@ impl Snapshot {
 
 /// No lock is broken, and a version goes only if a client or a rule says so.
 pub fn check_change(world: &World, archive: &mut Archive, before: &Snapshot, after: &[Version]) {
-    // The latest date that any coordinator may have.
+    // The latest date that a clock which is right may have.
     let now = START_UNIX_MS + world.now().as_millis() as u64 + SKEW_MS;
     for version @ (name, old) in before.versions.iter().filter(|it| it.0.bucket == ARCHIVE) {
         let (lock, requested) = (lock_of(old), archive.requested.get(&old.version).copied());
@@ -126,6 +127,7 @@ pub fn check_change(world: &World, archive: &mut Archive, before: &Snapshot, aft
 pub fn check_records(records: &Memory) {
     let (versions, history) = (every_version(records), all(records, VERSIONS.scan()));
     for (name, record) in &versions {
+        assert!(record.modified_unix_ms >= START_UNIX_MS, "{name:?} has its date from a clock that had gone back");
         let newest = of_key(&versions, name).max_by_key(|it| it.order).unwrap();
         assert_eq!(record.replaced_unix_ms == 0, record == newest, "{name:?} is wrong about being the newest");
         assert!(of_key(&versions, name).filter(|it| !it.named).count() <= 1, "{name:?} has two null versions");

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::ops::Range;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicI64, AtomicU64};
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
@@ -41,6 +41,8 @@ pub struct World {
     pub lives: Mutex<BTreeMap<String, Arc<Life>>>,
     /// Each one's disk, unless they share a database.
     pub platters: Mutex<BTreeMap<String, Arc<Mutex<Platter>>>>,
+    /// By how many milliseconds the clock of each rack and each coordinator is out.
+    pub clock_errors: Mutex<BTreeMap<String, Arc<AtomicI64>>>,
     pub database_position: AtomicU64,
     pub watch: Mutex<Watch>,
     pub history: Mutex<History>,
@@ -72,6 +74,7 @@ impl World {
             watch: Mutex::default(),
             lives: Mutex::default(),
             platters: Mutex::default(),
+            clock_errors: Mutex::default(),
             database_position: AtomicU64::new(0),
             history: Mutex::default(),
             started: Instant::now(),

@@ -14,7 +14,7 @@ use rcgen::{
 };
 use tamarack_rpc::certificate::{Facts, date};
 use tamarack_rpc::identity::{AUTHORITY_FILE, Identity};
-use tamarack_rpc::trust::{REVOKED, Trust, certificates, serial_number};
+use tamarack_rpc::trust::{REVOKED, Trust, certificates, pem_lines, serial_number};
 
 use crate::text_file::{read, write_private};
 use crate::units::{now_unix_ms, time};
@@ -69,8 +69,8 @@ impl Authorities {
 
     pub(super) fn open(folder: &Path) -> Result<Self> {
         let (file, key_file) = (folder.join(AUTHORITY_FILE), folder.join(KEY_FILE));
-        let (text, broken) = (read(&file)?, |reason| anyhow!("{} {reason}", file.display()));
-        let (revoked, keys) = (Trust::parse(&text).map_err(broken)?.revoked, read(&key_file)?);
+        let (text, broken) = (pem_lines(&read(&file)?), |reason| anyhow!("{} {reason}", file.display()));
+        let (revoked, keys) = (Trust::parse(&text).map_err(broken)?.revoked, pem_lines(&read(&key_file)?));
         let authority = |pem: &str| {
             let facts = facts(pem).map_err(broken)?;
             let key = pem_blocks(&keys)

@@ -90,7 +90,7 @@ pub(crate) struct Args {
     /// Add one coordinator's certificate
     #[arg(long, value_name = "NAME", value_parser = |name: &str| check_name(name).map(|()| Identity::coordinator(name)))]
     coordinator: Vec<Identity>,
-    /// A name or address under which HTTPS clients reach new or renewed coordinators, besides localhost
+    /// A name or address under which HTTPS clients reach the coordinators, besides localhost
     #[arg(long, value_name = "HOST")]
     host: Vec<String>,
     /// How long new certificates last [default: 730d]

@@ -129,18 +129,19 @@ impl Secrets {
         files.filter(|file| read(file).ok().as_ref() != Some(&trust)).try_for_each(|file| write_private(&file, &trust))
     }
 
-    fn is_good(&self, daemon: &Identity) -> bool {
+    fn is_good(&self, daemon: &Identity, terms: Terms<'_>) -> bool {
         let [file, key_file] = self.files(daemon);
-        let Some(Facts { status, .. }) = self.issued.get(daemon) else { return false };
+        let Some(Facts { status, names, .. }) = self.issued.get(daemon) else { return false };
         // A key may have been moved to its daemon's machine. One that is here and does not fit is from a renewal that was cut short.
         let fits =
             |key: String| read(&file).is_ok_and(|pem| Certified::parse((&file, &pem), (&key_file, &key)).is_ok());
         now_unix_ms() < status.renew_unix_ms
+            && (daemon.role != Role::Coordinator || terms.hosts.iter().all(|host| names.contains(host)))
             && !self.authorities.is_revoked(daemon, status.issued_unix_ms)
             && read(&key_file).map_or(true, fits)
     }
 
-    /// Makes whatever is missing, renews what is due, and returns the names of the daemons that got a certificate.
+    /// Makes whatever is missing, renews what is due or lacks a name, and returns the names of the daemons that got a certificate.
     pub(super) fn provide(&mut self, daemons: &[Identity], terms: Terms<'_>) -> Result<Vec<String>> {
         for daemon in daemons {
             ensure!(!["ca", "root"].contains(&&*daemon.name), "a daemon cannot be named {:?}", daemon.name);
@@ -159,7 +160,7 @@ impl Secrets {
         if let Some(file) = root_key.filter(|it| !it.exists()) {
             write_private(&file, &RootKeys::from(RootKey::generate()).to_text())?;
         }
-        self.renew(&Vec::from_iter(daemons.iter().filter(|it| !self.is_good(it)).cloned()), terms)
+        self.renew(&Vec::from_iter(daemons.iter().filter(|it| !self.is_good(it, terms)).cloned()), terms)
     }
 
     /// A certificate keeps the names that it had. Its key is new, so that a copy of the old one ends with the old certificate.

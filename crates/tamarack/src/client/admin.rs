@@ -10,7 +10,7 @@ use tamarack_code::Profile;
 use super::address::{Address, bucket_name, object_address};
 use super::{listing, reports, waiting};
 use crate::output::{Output, examples};
-use crate::units::{counted, parse_duration, parse_moment, parse_rate, rate};
+use crate::units::{counted, parse_duration, parse_moment, parse_rate, rate, time};
 
 #[derive(clap::Args)]
 pub(crate) struct Wait {
@@ -89,6 +89,9 @@ pub(crate) enum Command {
     /// Confirm the deletion that `status` says is held back; it cannot be undone
     #[command(after_help = examples(&["purge"]))]
     Purge,
+    /// Confirm that the machines' clocks are right, when `status` says that they have jumped; what is due by then expires
+    #[command(after_help = examples(&["confirm-date"]))]
+    ConfirmDate,
     /// Show the audit log: who changed keys, policies, locks and placement
     #[command(after_help = examples(&["audit --since 7d", "audit --since 2027-01-31 --json"]))]
     Audit {
@@ -168,6 +171,10 @@ impl Command {
                 output.report(json!({ "stripes": stripes }), || {
                     format!("nothing is held back any more; {} will be deleted", counted(stripes, "stripe"))
                 });
+            }
+            Self::ConfirmDate => {
+                let date = admin.confirm_date().await?;
+                output.report(date, || format!("the cluster's date is now {}", time(date.unix_ms)));
             }
             Self::Recover { force } => {
                 let found = admin.recover(force).await?;

@@ -168,9 +168,12 @@ pub(super) async fn audit_log(admin: &Admin, since: SystemTime, output: Output) 
     let line = |it: &AuditEvent| {
         let who = if it.key_id.is_empty() { "no key".into() } else { format!("{} {}", it.key_id, it.key_name) };
         let detail = it.detail.split_whitespace().collect::<Vec<_>>().join(" ");
-        printable(
-            columns([&time(it.unix_ms), &who, &it.address, &it.action, &format!("{}  {detail}", it.target)]).trim_end(),
-        )
+        let from = if it.address.is_empty() && !it.proxy.is_empty() {
+            format!("via {}", it.proxy)
+        } else {
+            it.address.clone()
+        };
+        printable(columns([&time(it.unix_ms), &who, &from, &it.action, &format!("{}  {detail}", it.target)]).trim_end())
     };
     print_all(admin.audit_log(since), output, (&columns(["TIME", "BY", "FROM", "ACTION", "WHAT"]), line), |it| {
         json!(it)

@@ -3,19 +3,22 @@
 //! | Module | Job |
 //! |---|---|
 //! | `address` | `BUCKET/KEY` as people type it |
-//! | `objects`, `put_get`, `listing`, `removal`, `presign` | the commands on buckets and objects; `put`, `get` and `cat`; `ls` and `du`; `rm` and `rb`; URLs |
-//! | `transfer` | `cp`, `mv` and `sync` |
+//! | `objects`, `cat`, `listing`, `removal`, `presign` | the commands on buckets and objects; `cat`; `ls` and `du`; `rm` and `rb`; URLs |
+//! | `transfer` | `cp`, with its forms `put` and `get`; `mv` and `sync` |
+//! | `filter`, `consent` | `--exclude` and `--include`; `--all`, without which nothing is emptied |
 //! | `batch` | many objects at once, with progress and a count of what failed |
 //! | `admin`, `keys`, `reports`, `waiting` | the operator's commands; access keys; their reports as text; following background work |
 
 mod address;
 pub(crate) mod admin;
 mod batch;
+mod cat;
+mod consent;
+mod filter;
 pub(crate) mod keys;
 mod listing;
 pub(crate) mod objects;
 mod presign;
-mod put_get;
 pub(crate) mod removal;
 mod reports;
 pub(crate) mod transfer;
@@ -31,7 +34,7 @@ pub(crate) fn connect(endpoints: Option<&str>) -> Result<Client> {
 /// What to try after an error, where the command line knows more than the SDK.
 pub(crate) fn advice(error: &anyhow::Error) -> Option<&'static str> {
     let has_key = std::env::var_os("TAMARACK_ACCESS_KEY").is_some();
-    match error.downcast_ref::<tamarack_client::Error>()?.kind() {
+    match error.downcast_ref::<tamarack_client::Error>().filter(|it| !it.is_distrust())?.kind() {
         ErrorKind::Unreachable | ErrorKind::Unauthenticated if !has_key => Some(
             "Start a cluster with `tamarack cluster up DIR --detach`, and load its address and key with `. DIR/env`.",
         ),

@@ -5,8 +5,8 @@ use tamarack_client::{ByteRange, Client, GetOptions};
 use tamarack_code::Profile;
 
 use super::address::{Address, bucket_name, object_address};
+use super::cat::cat;
 use super::listing::{self, bucket_json, object_json, unix_ms};
-use super::put_get::{GetArgs, PutArgs, cat};
 use super::{presign, removal};
 use crate::output::{Output, examples, table};
 use crate::units::{size, time};
@@ -33,12 +33,6 @@ pub(crate) enum Command {
         #[arg(short, long)]
         force: bool,
     },
-    /// Store a file, standard input or a directory
-    #[command(after_help = examples(&["put cat.jpg photos/2026/cat.jpg", "put - logs/today --if-absent", "put -r ./site web/v2"]))]
-    Put(PutArgs),
-    /// Read an object, or every object under a prefix
-    #[command(after_help = examples(&["get photos/2026/cat.jpg cat.jpg", "get logs/today - --range 0-99", "get -r web/v2 ./site"]))]
-    Get(GetArgs),
     /// List buckets, or the objects under a prefix
     #[command(after_help = examples(&["ls", "ls photos/2026/", "ls -d photos/2026", "ls --versions photos/2026/cat.jpg"]))]
     Ls {
@@ -105,8 +99,6 @@ impl Command {
                 });
             }
             Self::Rb { bucket, force } => removal::remove_bucket(client, &bucket, force, output).await?,
-            Self::Put(args) => args.run(client, output).await?,
-            Self::Get(args) => args.run(client, output).await?,
             Self::Ls { address: Some(address), one_level: true, .. } => {
                 listing::level(client, &address, output).await?
             }

@@ -7,6 +7,8 @@ use tamarack_client::{Client, ErrorKind, ListOptions, Object};
 
 use super::address::Address;
 use super::batch::Totals;
+use super::consent::Consent;
+use super::filter::Filter;
 use crate::output::{Output, progress};
 use crate::units::counted;
 
@@ -15,7 +17,7 @@ pub(crate) struct Args {
     /// The objects
     #[arg(required = true, value_name = "BUCKET/KEY")]
     addresses: Vec<Address>,
-    /// Delete every key under KEY/, or with no key all of the bucket's
+    /// Delete every key under KEY/, or with no key and --all, all of the bucket's
     #[arg(short, long, conflicts_with = "version")]
     recursive: bool,
     /// Succeed even if there is no such key
@@ -30,6 +32,10 @@ pub(crate) struct Args {
     /// Even if it is under retention in governance mode; needs admin access
     #[arg(long, requires = "version")]
     bypass_governance: bool,
+    #[command(flatten)]
+    filter: Filter,
+    #[command(flatten)]
+    consent: Consent,
 }
 
 impl Args {
@@ -39,6 +45,7 @@ impl Args {
         } else if let Some(Address { bucket, .. }) = self.addresses.iter().find(|it| it.key.is_empty()) {
             bail!("{bucket:?} has no key; write BUCKET/KEY, or add --recursive");
         }
+        ensure!(self.filter.is_empty(), "--exclude and --include need --recursive");
         if let [address] = &self.addresses[..] {
             let (existed, Address { key, .. }) = (self.remove(client, address).await?, address);
             let mut value = json!({ "key": key, "existed": existed });
@@ -78,9 +85,18 @@ impl Args {
     }
 
     async fn remove_folders(&self, client: &Client, output: Output) -> Result<()> {
+        for Address { bucket, .. } in self.addresses.iter().filter(|it| it.key.is_empty() && !self.dry_run) {
+            let is_taken = async |object: Object| self.filter.includes(&object.key);
+            if self.filter.is_empty() || client.list(bucket, "").try_all(is_taken).await? {
+                self.consent.require(&format!("this would delete every object of the bucket {bucket:?}")).await?;
+            }
+        }
         let (mut totals, bar) = (Totals::default(), progress(None, "{pos} deleted"));
         for address in &self.addresses {
             let remove = async |Object { key, size, .. }| {
+                if !self.filter.includes(&key[address.folder().len()..]) {
+                    return Ok(None);
+                }
                 let object = address.with_key(key);
                 if self.dry_run {
                     bar.suspend(|| output.say(&format!("would delete {object}")));

@@ -62,8 +62,24 @@ pub(super) fn status(status: &ClusterStatus) -> String {
         ("leader", if status.leader.is_empty() { "none".into() } else { status.leader.clone() }),
     ];
     let work = work.into_iter().chain(status.recodes.iter().filter(|it| it.running).map(|it| ("recode", recode(it))));
-    let (work, workers) = (table(["", ""], work.map(|(name, text)| [name.into(), text])), workers(&status.workers));
-    format!("{}\n\n{nodes}\n\n{}\n\n{workers}\n\n{work}", summary(status), coordinators(status))
+    let work = work.chain(cautions(status));
+    let work = table(["", ""], work.map(|(name, text)| [name.into(), text]));
+    let parts = [Some(summary(status)), Some(nodes), Some(coordinators(status)), workers(&status.workers), Some(work)];
+    Vec::from_iter(parts.into_iter().flatten()).join("\n\n")
+}
+
+/// What is as the operator has chosen, and should not be forgotten.
+fn cautions(status: &ClusterStatus) -> Vec<(&'static str, String)> {
+    let mut rows = Vec::new();
+    let nodes = Vec::from_iter(status.racks.iter().flat_map(|it| &it.nodes));
+    if nodes.iter().any(|it| it.nodes_on_file_system > 1) {
+        let free = size(nodes.iter().map(|it| it.free_bytes).sum());
+        rows.push(("space", format!("{free} free in all; nodes that share a file system each show their part of it")));
+    }
+    if status.daemons.iter().any(|it| it.plain_http_chosen) {
+        rows.push(("s3", "plain HTTP, as --plain-http asks".into()));
+    }
+    rows
 }
 
 fn coordinators(status: &ClusterStatus) -> String {
@@ -84,17 +100,15 @@ fn coordinators(status: &ClusterStatus) -> String {
     )
 }
 
-fn workers(workers: &[WorkerStatus]) -> String {
+/// Those that are failing, or have work left. `--json` has them all.
+fn workers(workers: &[WorkerStatus]) -> Option<String> {
     let row = |it: &WorkerStatus| {
-        let error = match (it.failing, &it.last_error) {
-            (_, error) if error.is_empty() => String::new(),
-            (true, error) => format!("failing: {error}"),
-            (false, error) => format!("{}: {error}", time(it.last_error_unix_ms)),
-        };
+        let error = if it.failing { format!("failing: {}", it.last_error) } else { String::new() };
         let done = if it.unit == "byte" { size(it.done) } else { counted(it.done, &it.unit) };
         [it.name.clone(), it.coordinator.clone(), done, it.left.to_string(), error]
     };
-    table(["BACKGROUND WORK", "ON", "DONE", ">LEFT", "LAST ERROR"], workers.iter().map(row))
+    let rows = Vec::from_iter(workers.iter().filter(|it| it.failing || it.left > 0).map(row));
+    (!rows.is_empty()).then(|| table(["BACKGROUND WORK", "ON", "DONE", ">LEFT", ""], rows))
 }
 
 pub(super) fn scrub(scrub: &ScrubStatus) -> String {

@@ -1,12 +1,13 @@
 //! A daemon's TOML file. Its keys are the flags' names, and its values become their defaults.
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow};
 use clap::{Arg, ArgAction, Command};
 use toml::de::{DeTable, DeValue};
 
+use crate::paths::check_expanded;
 use crate::text_file;
 
 /// `cli`, with the defaults from the file that this run names, if it names one.
@@ -18,15 +19,12 @@ pub(crate) fn apply(cli: Command) -> Result<Command> {
         return Ok(cli);
     };
     let daemon = cli.find_subcommand(name).context("no such command")?;
+    let folder = path.parent().unwrap_or(path);
     let defaults =
-        defaults(daemon, &text_file::read(path)?).map_err(|reason| anyhow!("{}, {reason}", path.display()))?;
+        defaults(daemon, &text_file::read(path)?, folder).map_err(|reason| anyhow!("{}, {reason}", path.display()))?;
     // A relative path in the file is relative to the file.
-    let resolve = |arg: &Arg, value: String| match path.parent() {
-        Some(folder) if arg.get_value_parser().type_id() == clap::value_parser!(PathBuf).type_id() => {
-            folder.join(value).into()
-        }
-        _ => OsString::from(value),
-    };
+    let resolve =
+        |arg: &Arg, value: String| if takes_paths(arg) { folder.join(value).into() } else { OsString::from(value) };
     Ok(cli.mut_subcommand(name, |daemon| {
         defaults.into_iter().fold(daemon, |daemon, (id, values)| {
             daemon.mut_arg(id, |arg| {
@@ -39,7 +37,7 @@ pub(crate) fn apply(cli: Command) -> Result<Command> {
 }
 
 /// Each flag's id with its values, all checked.
-fn defaults(daemon: &Command, text: &str) -> Result<Vec<(clap::Id, Vec<String>)>, String> {
+fn defaults(daemon: &Command, text: &str, folder: &Path) -> Result<Vec<(clap::Id, Vec<String>)>, String> {
     let at = |offset: usize, reason: &str| format!("line {}: {reason}", text[..offset].matches('\n').count() + 1);
     let table = DeTable::parse(text).map_err(|error| {
         let advice = if error.message().contains("string") || error.message().contains("number") {
@@ -71,7 +69,7 @@ fn defaults(daemon: &Command, text: &str) -> Result<Vec<(clap::Id, Vec<String>)>
         let values: Vec<String> = values.ok_or_else(|| fail(format!("{long} takes one text, number or boolean")))?;
         values
             .iter()
-            .try_for_each(|value| check(flag, value))
+            .try_for_each(|value| check(flag, value, folder))
             .map_err(|reason| fail(format!("bad value for {long}: {reason}")))?;
         defaults.push((flag.get_id().clone(), values));
     }
@@ -90,7 +88,14 @@ fn scalar(value: &DeValue<'_>) -> Option<String> {
     }
 }
 
-fn check(flag: &Arg, value: &str) -> Result<(), String> {
+fn takes_paths(flag: &Arg) -> bool {
+    flag.get_value_parser().type_id() == clap::value_parser!(PathBuf).type_id()
+}
+
+fn check(flag: &Arg, value: &str, folder: &Path) -> Result<(), String> {
+    if takes_paths(flag) {
+        check_expanded(value.as_ref(), folder).map_err(|error| error.to_string())?;
+    }
     let parser = if matches!(flag.get_action(), ArgAction::SetTrue) {
         clap::value_parser!(bool)
     } else {

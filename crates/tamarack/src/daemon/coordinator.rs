@@ -6,12 +6,14 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use futures::future::OptionFuture;
+use ipnet::IpNet;
 use tamarack_cluster::Grace;
 use tamarack_code::Profile;
-use tamarack_coordinator::{Config, CoordinatorError, HttpListener, Intervals, MetadataStore, Starting};
+use tamarack_coordinator::{Config, CoordinatorError, Exposure, HttpListener, Intervals, MetadataStore, Starting};
 use tamarack_objects::{RootKeys, WriteQuorum};
 use tamarack_rpc::credentials;
 use tamarack_rpc::identity::Identity;
+use tamarack_rpc::origin::{Proxies, parse_network};
 use tamarack_rpc::port::Protocol;
 use tamarack_rpc::reload::Reloading;
 use tamarack_rpc::server::DaemonOptions;
@@ -73,7 +75,7 @@ pub(super) struct Settings {
     /// Serve S3 here. Its requests are signed, so it needs --root-key
     #[arg(long, env = "TAMARACK_S3_LISTEN", value_name = "IP:PORT")]
     pub(super) s3_listen: Option<SocketAddr>,
-    /// Take BUCKET.DOMAIN as S3's virtual-host style; separate several by commas
+    /// The names under which S3 is reached. Below them, BUCKET.DOMAIN names a bucket. Separate several by commas
     #[arg(long, env = "TAMARACK_S3_DOMAIN", default_value = "localhost", value_name = "DOMAIN", value_delimiter = ',')]
     s3_domain: Vec<String>,
     /// Serve the dashboard here
@@ -88,6 +90,12 @@ pub(super) struct Settings {
     /// Its key
     #[arg(long, env = "TAMARACK_HTTPS_KEY", value_name = "FILE")]
     https_key: Option<PathBuf>,
+    /// Plain HTTP beyond loopback is meant, since a proxy or the network protects it
+    #[arg(long, env = "TAMARACK_PLAIN_HTTP", value_parser = clap::builder::BoolishValueParser::new())]
+    plain_http: bool,
+    /// The addresses or networks of proxies whose X-Forwarded-For and X-Forwarded-Proto count, separated by commas
+    #[arg(long, env = "TAMARACK_TRUSTED_PROXY", value_name = "IP[/BITS]", value_delimiter = ',', value_parser = parse_network)]
+    trusted_proxy: Vec<IpNet>,
     /// How long a node may be silent before its slots move to a spare
     #[arg(long, env = "TAMARACK_GRACE", default_value = "10m", value_name = "TIME", value_parser = parse_duration)]
     grace: Duration,
@@ -149,6 +157,20 @@ impl Settings {
         }
     }
 
+    /// Whether the certificate of S3 and the dashboard is from the cluster's own authority, which clients must be given.
+    pub(super) fn has_own_https(&self) -> bool {
+        self.https && self.https_cert.is_none()
+    }
+
+    fn exposure(&self, has_tls: bool) -> Exposure {
+        let is_on_network = self.s3_listen.iter().chain(&self.dashboard_listen).any(|it| !it.ip().is_loopback());
+        match (is_on_network && !has_tls, self.plain_http) {
+            (false, _) => Exposure::None,
+            (true, true) => Exposure::Chosen,
+            (true, false) => Exposure::Overlooked,
+        }
+    }
+
     /// Checks the flags and reads the secrets. It touches neither a port nor the metadata.
     pub(super) fn load(
         &self,
@@ -181,6 +203,8 @@ impl Settings {
                 audit_retention: self.audit_retention,
             },
             dashboard_listen: self.dashboard_listen,
+            exposure: self.exposure(https.is_some()),
+            proxies: Proxies::new(&self.trusted_proxy),
             https,
         };
         Ok(Coordinator { config, s3_listen: self.s3_listen, s3_domains: self.s3_domain.clone() })
@@ -203,7 +227,14 @@ impl Coordinator {
             database => database.clone(),
         };
         let daemon = self.config.daemon.neighbour(identity);
-        let config = Config { daemon, metadata, dashboard_listen: None, https: None, ..self.config.clone() };
+        let config = Config {
+            daemon,
+            metadata,
+            dashboard_listen: None,
+            https: None,
+            exposure: Exposure::None,
+            ..self.config.clone()
+        };
         Self { config, s3_listen: None, s3_domains: Vec::new() }
     }
 

@@ -6,9 +6,12 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
-use rustix::process::{Pid, Resource, Rlimit, getrlimit, setrlimit, test_kill_process};
+use rustix::fs::Mode;
+use rustix::process::{Pid, Resource, Rlimit, getrlimit, setrlimit, test_kill_process, umask};
+use sd_notify::NotifyState;
 use tamarack_rpc::identity::Identity;
 use tamarack_rpc::server::DaemonOptions;
+use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 use tracing_subscriber::EnvFilter;
 
@@ -17,6 +20,9 @@ use crate::stop_signal;
 
 /// A daemon stops when the process that this variable names has gone.
 pub(crate) const EXIT_WITH_PID: &str = "TAMARACK_EXIT_WITH_PID";
+
+/// A start that has not failed by now is waiting for other machines, or opening large disks. It must not hold up the boot.
+const LONGEST_START: Duration = Duration::from_secs(30);
 
 #[derive(Debug, Clone, Copy, clap::ValueEnum)]
 enum LogFormat {
@@ -83,17 +89,24 @@ impl ProcessArgs {
         }
         .map_err(|error| anyhow!(error))?;
         raise_file_limit();
+        umask(Mode::RWXG | Mode::RWXO);
 
-        let (stop, ready, signal) = (CancellationToken::new(), CancellationToken::new(), stop_signal()?);
+        let (stop, ready) = (CancellationToken::new(), CancellationToken::new());
+        let (told_to_stop, hangups) = (stop_signal()?, signal(SignalKind::hangup())?);
         let (stopping, readied, name) = (stop.clone().drop_guard(), ready.clone(), identity.name.clone());
         tokio::spawn(async move {
             let _stopping = stopping;
             tokio::select! {
-                () = signal => tracing::info!("stopping"),
+                () = told_to_stop => tracing::info!("stopping"),
+                () = terminal_closed(hangups) => {}
                 () = owner_gone() => tracing::info!("stopping, since the process that started the cluster has gone"),
             }
         });
         tokio::spawn(async move {
+            drop(tokio::time::timeout(LONGEST_START, readied.cancelled()).await);
+            if let Err(error) = sd_notify::notify(false, &[NotifyState::Ready]) {
+                tracing::warn!(%error, "cannot tell systemd that this has started");
+            }
             readied.cancelled().await;
             print(&format!("{name} is ready"));
         });
@@ -133,6 +146,18 @@ fn raise_file_limit() {
         match setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), ..files }) {
             Ok(()) => return,
             Err(error) => tracing::debug!(%error, wanted, "cannot raise the limit on open files"),
+        }
+    }
+}
+
+/// Sent to a service, SIGHUP asks for a reload, which needs no asking: secrets are loaded again when they change.
+fn terminal_closed(mut hangups: Signal) -> impl Future<Output = ()> {
+    let is_on_terminal = std::io::stderr().is_terminal();
+    async move {
+        while hangups.recv().await.is_some() && !is_on_terminal {
+            tracing::info!(
+                "going on after SIGHUP. Certificates and keys are reloaded as they change; settings need a restart"
+            );
         }
     }
 }

@@ -13,7 +13,7 @@ use tokio_util::sync::CancellationToken;
 use super::coordinator::CoordinatorArgs;
 use super::rack::NodesArgs;
 use crate::certs::{ROOT_KEY_FILE, issue, read_root_key};
-use crate::exports::{DEFAULT_PORT, Ports, exports};
+use crate::exports::{DEFAULT_PORT, Ports, Web, exports};
 use crate::shape::{self, ShapeArgs};
 use crate::text_file::write_private;
 
@@ -116,10 +116,14 @@ fn provide_for_clients(coordinator: &mut CoordinatorArgs, directory: &Path) -> R
     let (own, ports) = (secrets.join(COORDINATOR), Ports(listen.port()));
     let host = if listen.ip().is_unspecified() { "127.0.0.1".to_owned() } else { listen.ip().to_string() };
     let (authority, key) = (own.join(AUTHORITY_FILE), read_root_key(&own.join(ROOT_KEY_FILE))?);
-    let https = coordinator.settings.https_files(&coordinator.name, Some(&own))?.is_some();
+    let web = match coordinator.settings.https_files(&coordinator.name, Some(&own))? {
+        None => Web::Plain,
+        Some(_) if coordinator.settings.has_own_https() => Web::OwnHttps(authority.clone()),
+        Some(_) => Web::Https,
+    };
     coordinator.settings.root_key = Some(own.join(ROOT_KEY_FILE));
     coordinator.process.credentials = Some(own);
-    let lines = exports(&[(&host, ports)], Some(&authority.to_string_lossy()), &key, https);
+    let lines = exports(&[(&host, ports)], Some(&authority.to_string_lossy()), &key, &web);
     write_private(&directory.join("env"), &lines)?;
     coordinator.settings.s3_listen.get_or_insert(SocketAddr::new(listen.ip(), ports.s3()));
     coordinator.settings.dashboard_listen.get_or_insert(SocketAddr::new(listen.ip(), ports.dashboard()));

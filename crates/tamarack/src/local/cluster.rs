@@ -19,7 +19,7 @@ use super::process::Process;
 use super::switch::Switch;
 use crate::certs::{ROOT_KEY_FILE, issue, read_root_key};
 use crate::client::waiting::nodes;
-use crate::exports::{endpoints, exports};
+use crate::exports::{Web, endpoints, exports};
 use crate::processes::{Processes, Unit};
 use crate::text_file::{read, write_private};
 
@@ -86,7 +86,7 @@ impl LocalCluster {
         let authority = manifest.tls.then(|| cluster.secret(AUTHORITY_FILE).to_string_lossy().into_owned());
         write_private(
             &directory.join("env"),
-            &exports(&manifest.coordinators(), authority.as_deref(), &cluster.root_key()?, false),
+            &exports(&manifest.coordinators(), authority.as_deref(), &cluster.root_key()?, &Web::Plain),
         )?;
         Ok(cluster)
     }

@@ -5,6 +5,7 @@
 
 use std::fs::{self, File, TryLockError};
 use std::io::{Read, Seek, SeekFrom, Write};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::time::{Duration, Instant};
@@ -58,8 +59,11 @@ impl Process<'_> {
     pub(super) async fn start(&self, attached: bool) -> Result<()> {
         let (name, log_path, started) = (&self.unit.name, self.log_file(), Instant::now());
         let open = |path: PathBuf| {
-            fs::create_dir_all(path.parent().unwrap_or(self.directory))?;
-            File::options().create(true).read(true).append(true).open(path)
+            let folder = path.parent().unwrap_or(self.directory);
+            fs::create_dir_all(folder)?;
+            // Logs name buckets and keys.
+            tamarack_disk::make_private(folder)?;
+            File::options().create(true).read(true).append(true).mode(0o600).open(path)
         };
         let mut pid_file = open(self.file("run", "pid"))?;
         while pid_file.try_lock().is_err() {

@@ -11,18 +11,20 @@ mod site;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
+use ipnet::IpNet;
 use serde_json::json;
 use tamarack_code::Profile;
 use tamarack_rpc::identity::AUTHORITY_FILE;
 use tamarack_rpc::meter::COORDINATOR;
+use tamarack_rpc::origin::parse_network;
 
 use crate::certs::{ROOT_KEY_FILE, issue, read_root_key};
 use crate::daemon::data_directory;
-use crate::exports::{DEFAULT_PORT, Ports, exports, shell_word};
+use crate::exports::{DEFAULT_PORT, Ports, Web, exports, shell_word};
 use crate::output::Output;
 use crate::shape;
 use crate::text_file::{read, write_private};
-use site::{Machine, Site, machine};
+use site::{Machine, Scheme, Site, domain, machine};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -43,12 +45,24 @@ pub(crate) struct Args {
     /// Keep the metadata in PostgreSQL, and not on the machines
     #[arg(long, env = "TAMARACK_METADATA", hide_env_values = true, value_name = "URL")]
     metadata: Option<String>,
-    /// Serve S3 and the dashboard over TLS, with the certificate that is at this path on each machine
+    /// Serve S3 and the dashboard over TLS, with a certificate from the cluster's authority, as a new site does
+    #[arg(long, conflicts_with_all = ["plain_http", "https_cert"])]
+    https: bool,
+    /// Serve them without TLS, since a proxy or the network protects them
+    #[arg(long, conflicts_with = "https_cert")]
+    plain_http: bool,
+    /// Serve them over TLS, with the certificate that is at this path on each machine
     #[arg(long, value_name = "FILE", requires = "https_key")]
     https_cert: Option<PathBuf>,
     /// The path of its key, which the user tamarack must be able to read
     #[arg(long, value_name = "FILE", requires = "https_cert")]
     https_key: Option<PathBuf>,
+    /// Further names under which S3 is reached. Below them, BUCKET.DOMAIN names a bucket
+    #[arg(long, num_args = 0.., value_delimiter = ',', value_name = "DOMAIN", value_parser = domain)]
+    s3_domain: Option<Vec<String>>,
+    /// The addresses or networks of proxies whose X-Forwarded-For and X-Forwarded-Proto count
+    #[arg(long, num_args = 0.., value_delimiter = ',', value_name = "IP[/BITS]", value_parser = parse_network)]
+    trusted_proxy: Option<Vec<IpNet>>,
 }
 
 impl Args {
@@ -56,12 +70,18 @@ impl Args {
         let (directory, site) = (self.directory.clone(), Site::new(self)?);
         let (secrets, hosts) = (directory.join("secrets"), site.coordinator_hosts());
         let relayers = site.machines.iter().map(|it| shape::relayer(&it.name, 1));
-        issue(&secrets, &Vec::from_iter((1..=hosts.len()).map(shape::coordinator).chain(relayers)), &hosts)?;
+        let daemons = Vec::from_iter((1..=hosts.len()).map(shape::coordinator).chain(relayers));
+        issue(&secrets, &daemons, &site.certified_names())?;
         site.save(&directory)?;
         let (own, env) = (secrets.join(COORDINATOR), directory.join("env"));
         let coordinators: Vec<_> = hosts.iter().map(|host| (&**host, Ports(DEFAULT_PORT))).collect();
         let (authority, key) = (read(&own.join(AUTHORITY_FILE))?, read_root_key(&own.join(ROOT_KEY_FILE))?);
-        write_private(&env, &exports(&coordinators, Some(&authority), &key, site.https.is_some()))?;
+        let web = match (&site.https, site.scheme) {
+            (Some(_), _) => Web::Https,
+            (None, Scheme::Https) => Web::OwnHttps(std::path::absolute(own.join(AUTHORITY_FILE))?),
+            (None, Scheme::Plain | Scheme::Unchosen) => Web::Plain,
+        };
+        write_private(&env, &exports(&coordinators, Some(&authority), &key, &web))?;
         let scripts: Vec<PathBuf> = site.machines.iter().map(|it| directory.join(format!("{}.sh", it.name))).collect();
         for (index, path) in scripts.iter().enumerate() {
             write_private(path, &script::script(&site, index, &secrets)?)?;
@@ -93,8 +113,12 @@ fn advice(site: &Site, profile: Profile, write_racks: usize, scripts: &[PathBuf]
                 .into(),
         );
     }
-    if site.https.is_none() {
-        lines.push("S3 and the dashboard speak plain HTTP, which the network can read, unless you add --https-cert and --https-key.".into());
+    match (&site.https, site.scheme) {
+        (None, Scheme::Https) => lines.push("Those speak HTTPS, and the env file has clients trust the cluster's authority.".into()),
+        (None, Scheme::Unchosen) => lines.push(
+            "S3 and the dashboard still speak plain HTTP, which the network can read. Add --https, or --plain-http to keep that.".into(),
+        ),
+        _ => {}
     }
     lines.push("\nWith tamarack in /usr/local/bin on each machine, run:".into());
     let word = |path: &Path| shell_word(&path.to_string_lossy());

@@ -7,7 +7,7 @@ use tamarack_rpc::identity::{AUTHORITY_FILE, Identity};
 use tamarack_rpc::meter::COORDINATOR;
 use toml::Value;
 
-use super::site::{Machine, Site};
+use super::site::{Machine, Scheme, Site};
 use crate::certs::ROOT_KEY_FILE;
 use crate::daemon::RELAYER_PORT;
 use crate::exports::{DEFAULT_PORT, Ports, shell_word};
@@ -94,14 +94,21 @@ fn coordinator_keys(site: &Site, name: &str, host: &str) -> Result<Vec<(&'static
         ("coordinator-listen", everywhere(ports.0)),
         ("coordinator-advertise", format!("{host}:{}", ports.0).into()),
         ("s3-listen", everywhere(ports.s3())),
+        ("s3-domain", site.s3_domains().into()),
         ("dashboard-listen", everywhere(ports.dashboard())),
         ("coordinator-metrics-listen", everywhere(ports.metrics())),
         ("root-key", format!("secrets/{ROOT_KEY_FILE}").into()),
     ];
     let path = |path: &Path| Value::from(&*path.to_string_lossy());
-    keys.extend(
-        site.https.iter().flat_map(|(certificate, key)| [("https-cert", path(certificate)), ("https-key", path(key))]),
-    );
+    match (&site.https, site.scheme) {
+        (Some((certificate, key)), _) => keys.extend([("https-cert", path(certificate)), ("https-key", path(key))]),
+        (None, Scheme::Https) => keys.push(("https", true.into())),
+        (None, Scheme::Plain) => keys.push(("plain-http", true.into())),
+        (None, Scheme::Unchosen) => {}
+    }
+    if !site.trusted_proxies.is_empty() {
+        keys.push(("trusted-proxy", site.trusted_proxies.clone().into()));
+    }
     keys.extend(site.write_racks.map(|racks| ("write-racks", Value::from(racks as i64))));
     Ok(keys)
 }

@@ -31,6 +31,19 @@ remove_coordinator_unit() {
   rm -f /etc/systemd/system/tamarack-coordinator@.service "/etc/tamarack/$coordinator.toml"
 }
 
+# Whether the directory $1, of all those that follow, looks like a mount point whose disk is missing.
+is_bare() {
+  folder=$1
+  shift
+  if [ -e "$folder/identity.json" ] || mountpoint -q "$folder/"; then return 1; fi
+  if findmnt --fstab --mountpoint "$folder" >/dev/null 2>&1; then return 0; fi
+  for other in "$@"; do
+    if mountpoint -q "$other/"; then return 0; fi
+  done
+  # At a first run, folders on one disk are a trial. Later, they are what is left when the disks have dropped out.
+  [ -e /etc/tamarack/@@NAME@@.toml ] && [ "$(stat -L -c %d / "$@" | grep -cx "$(stat -L -c %d "$folder")")" -gt 1 ]
+}
+
 set_up() {
   [ -x /usr/local/bin/tamarack ] || fail "put the tamarack binary in /usr/local/bin first"
   for disk in "$@"; do
@@ -41,12 +54,11 @@ set_up() {
   done
   id tamarack >/dev/null 2>&1 || useradd --system --no-create-home --shell /usr/sbin/nologin tamarack
   for disk in "$@"; do
-    if [ ! -e "$disk/identity.json" ] && [ "$(stat -c %d "$disk/")" = "$(stat -c %d /)" ]; then
-      echo "warning: $disk is empty and on the system's own disk; is its disk mounted?" >&2
-      # On a machine that was set up before, this is most likely where a disk has dropped out.
-      [ ! -e /etc/tamarack/@@NAME@@.toml ] || { echo "it is left alone; to use it, run: chown tamarack: $disk" >&2; continue; }
+    if is_bare "$disk" "$@"; then
+      echo "warning: $disk is empty and no disk is mounted on it, so it is left alone; to use it, run: chown tamarack: $disk" >&2
+    else
+      chown tamarack: "$disk"
     fi
-    chown tamarack: "$disk"
   done
   remove_coordinator_unit
   install -d -m 755 /etc/tamarack /etc/tamarack/offline /etc/tamarack/secrets /etc/systemd/system
@@ -54,7 +66,10 @@ set_up() {
   write_secrets
   systemctl daemon-reload
   systemctl enable @@UNIT@@
-  systemctl restart @@UNIT@@
+  if ! systemctl restart @@UNIT@@; then
+    echo "error: @@UNIT@@ did not start; to see why, run: journalctl -u @@UNIT@@" >&2
+    exit 1
+  fi
   echo "started @@UNIT@@"
 }
 

@@ -1,6 +1,7 @@
 //! A few machines and their disks, as `setup` was told of them. It is kept, so that a later run can only add to it.
 
 use std::collections::BTreeSet;
+use std::net::IpAddr;
 use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -37,6 +38,30 @@ pub(super) struct Site {
     pub(super) metadata: Option<String>,
     /// The operator's certificate and its key, as paths on the machines.
     pub(super) https: Option<(PathBuf, PathBuf)>,
+    #[serde(default)]
+    pub(super) scheme: Scheme,
+    #[serde(default)]
+    s3_domains: Vec<String>,
+    #[serde(default)]
+    pub(super) trusted_proxies: Vec<String>,
+}
+
+/// What S3 and the dashboard speak, unless the operator has a certificate for them.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Scheme {
+    Https,
+    Plain,
+    /// Plain HTTP, in a site whose file does not say. Its clients would be cut off by a change that nobody asked for.
+    #[default]
+    Unchosen,
+}
+
+pub(super) fn domain(text: &str) -> Result<String, String> {
+    let is_label = |label: &str| !label.is_empty() && label.chars().all(|c| c.is_ascii_alphanumeric() || c == '-');
+    let name = text.trim().trim_matches('.').to_ascii_lowercase();
+    let is_fit = name.split('.').all(is_label) && name.parse::<IpAddr>().is_err();
+    is_fit.then_some(name).ok_or_else(|| format!("{text:?} is not a domain, such as s3.example.com"))
 }
 
 pub(super) fn machine(text: &str) -> Result<Machine, String> {
@@ -108,13 +133,19 @@ impl Site {
         let profile = profile.or_else(|| choose_profile(machines, disks)).context(
             "a cluster needs at least two machines with two disks each; on one machine, run `tamarack standalone`",
         )?;
+        let scheme = (args.https.then_some(Scheme::Https)).or(args.plain_http.then_some(Scheme::Plain));
+        let kept_certificate = old.as_ref().filter(|_| scheme.is_none()).and_then(|it| it.https.clone());
+        let proxies = args.trusted_proxy.map(|networks| networks.iter().map(ToString::to_string).collect());
         let site = Self {
             machines: args.machine,
             data: args.data,
             profile: profile.to_string(),
             write_racks: args.write_racks.or(old.as_ref().and_then(|it| it.write_racks)),
             metadata: args.metadata.or(old.as_ref().and_then(|it| it.metadata.clone())),
-            https: args.https_cert.zip(args.https_key).or(old.as_ref().and_then(|it| it.https.clone())),
+            https: args.https_cert.zip(args.https_key).or(kept_certificate),
+            scheme: scheme.or(old.as_ref().map(|it| it.scheme)).unwrap_or(Scheme::Https),
+            s3_domains: args.s3_domain.or(old.as_ref().map(|it| it.s3_domains.clone())).unwrap_or_default(),
+            trusted_proxies: proxies.or(old.as_ref().map(|it| it.trusted_proxies.clone())).unwrap_or_default(),
         };
         old.map_or(Ok(()), |old| site.check_extends(&old, &file))?;
         ShapeArgs::sized(Some(machines), Some(disks)).resolve(profile, None, MOST_NODES)?;
@@ -145,6 +176,18 @@ impl Site {
 
     pub(super) fn write_quorum(&self) -> Result<WriteQuorum> {
         WriteQuorum::new(self.write_racks, self.profile()?).map_err(|reason| anyhow!(reason))
+    }
+
+    /// The machines' own names are among them, so that no bucket's name can make one of those ambiguous.
+    pub(super) fn s3_domains(&self) -> Vec<String> {
+        let hosts = self.machines.iter().filter_map(|it| domain(&it.host).ok()).filter(|it| it.contains('.'));
+        ["localhost".to_owned()].into_iter().chain(self.s3_domains.iter().cloned()).chain(hosts).collect()
+    }
+
+    /// All under which an HTTPS client may reach a coordinator.
+    pub(super) fn certified_names(&self) -> Vec<String> {
+        let domains = self.s3_domains.iter().flat_map(|it| [it.clone(), format!("*.{it}")]);
+        self.coordinator_hosts().into_iter().chain(domains).collect()
     }
 
     pub(super) fn coordinator_hosts(&self) -> Vec<String> {

@@ -65,7 +65,7 @@ pub(super) fn draft_path(directory: &Path) -> PathBuf {
 }
 
 fn aside_path(directory: &Path, file: &str) -> PathBuf {
-    directory.join(format!("set-aside-{}-{file}", Host::real().unix_ms()))
+    directory.join(format!("set-aside-{}-{file}", Host::real().clock_unix_ms()))
 }
 
 impl RedbDisk {

@@ -10,6 +10,7 @@ use futures::TryStreamExt;
 use tamarack_client::{Client, Object, tree};
 
 use crate::client::address::Address;
+use crate::client::filter::Filter;
 use crate::output::printable;
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -27,6 +28,23 @@ pub(super) struct Found {
     pub(super) size: u64,
     /// An object's checksum and version.
     pub(super) stored: Option<(u64, String)>,
+}
+
+/// What is under a folder.
+#[derive(Default)]
+pub(super) struct Contents {
+    /// By relative name.
+    pub(super) found: Vec<(String, Found)>,
+    /// Why each other entry is left out.
+    pub(super) failures: Vec<String>,
+    /// How many the filter has left out.
+    pub(super) excluded: usize,
+}
+
+impl Default for Place {
+    fn default() -> Self {
+        Self::Local(PathBuf::new())
+    }
 }
 
 impl From<OsString> for Place {
@@ -64,11 +82,6 @@ fn file_name(key: &str) -> Result<&str> {
     Ok(name)
 }
 
-/// The file to which the object `key` goes, if `target` is what was typed.
-pub(crate) fn file_for(key: &str, target: &Path) -> Result<PathBuf> {
-    Ok(if means_into(target) { target.join(file_name(key)?) } else { target.to_owned() })
-}
-
 impl Found {
     pub(super) fn of_object(place: Place, Object { size, crc64, version, .. }: Object) -> Self {
         Self { place, size, stored: Some((crc64, version)) }
@@ -80,7 +93,19 @@ impl Place {
         matches!(self, Self::Local(path) if path.as_os_str() == "-")
     }
 
-    /// Only for a file that is there. One that is to be written needs [`tree::prepare`].
+    pub(super) fn is_remote(&self) -> bool {
+        matches!(self, Self::Remote(_))
+    }
+
+    /// A whole bucket, or a whole file system: what is left of `s3://b/$UNSET` or `$UNSET/`.
+    pub(super) fn is_root(&self) -> bool {
+        match self {
+            Self::Remote(address) => address.key.is_empty(),
+            local => local.path().is_some_and(|path| path == Path::new("/")),
+        }
+    }
+
+    /// Only for a file that is there. One that is to be written needs a [`tree::Destination`].
     pub(super) fn path(&self) -> Option<PathBuf> {
         match self {
             Self::Local(path) => Some(path.clone()),
@@ -116,25 +141,25 @@ impl Place {
         }
     }
 
-    /// All that is under it, by relative name; and why each other entry is left out.
-    pub(super) async fn contents(&self, client: &Client) -> Result<(Vec<(String, Found)>, Vec<String>)> {
-        if let Self::Remote(address) = self {
+    pub(super) async fn contents(&self, client: &Client, filter: &Filter) -> Result<Contents> {
+        let (mut found, failures): (Vec<(String, Found)>, _) = if let Self::Remote(address) = self {
             let folder = address.folder();
             let entry = |it: Object| {
-                (
-                    it.key[folder.len()..].to_owned(),
-                    Found::of_object(Self::Remote(address.with_key(it.key.clone())), it),
-                )
+                let place = Self::Remote(address.with_key(it.key.clone()));
+                (it.key[folder.len()..].to_owned(), Found::of_object(place, it))
             };
-            return Ok((client.list(&address.bucket, &folder).map_ok(entry).try_collect().await?, Vec::new()));
-        }
-        let (files, failures) = tree::files(&self.path().unwrap_or_default()).await?;
-        // A file that has gone since is reported when its turn comes.
-        let entry = |(path, name): (PathBuf, String)| {
-            let found =
-                Found { place: self.child(&name), size: path.metadata().map_or(0, |it| it.len()), stored: None };
-            (name, found)
+            (client.list(&address.bucket, &folder).map_ok(entry).try_collect().await?, Vec::new())
+        } else {
+            let (files, failures) = tree::files(&self.path().unwrap_or_default()).await?;
+            // A file that has gone since is reported when its turn comes.
+            let entry = |(path, name): (PathBuf, String)| {
+                let size = path.metadata().map_or(0, |it| it.len());
+                (name.clone(), Found { place: self.child(&name), size, stored: None })
+            };
+            (files.into_iter().map(entry).collect(), failures)
         };
-        Ok((files.into_iter().map(entry).collect(), failures.iter().map(ToString::to_string).collect()))
+        let excluded = found.extract_if(.., |(name, _)| !filter.includes(name)).count();
+        let failures = failures.iter().filter(|(name, _)| filter.includes(name)).map(|(_, error)| error.to_string());
+        Ok(Contents { found, failures: failures.collect(), excluded })
     }
 }

@@ -3,15 +3,19 @@
 use std::collections::{BTreeMap, HashSet};
 
 use anyhow::{Context, Result, bail, ensure};
-use tamarack_client::{Client, ErrorKind};
+use tamarack_client::{Client, ErrorKind, ListOptions, tree};
 
-use super::place::{Found, Place};
+use super::place::{Contents, Found, Place};
+use super::{Form, Transfer};
+use crate::units::counted;
 
 pub(super) struct Item {
     pub(super) from: Found,
     pub(super) to: Place,
     /// What `sync` has found there.
     pub(super) present: Option<Found>,
+    /// It is a key that stands for a folder, and becomes one on the disk.
+    pub(super) marks_folder: bool,
 }
 
 #[derive(Default)]
@@ -23,14 +27,8 @@ pub(super) struct Plan {
     pub(super) extras: Vec<Found>,
     /// What has had to be left out.
     pub(super) failures: Vec<String>,
-}
-
-fn check_ends(from: &Place, to: &Place) -> Result<()> {
-    ensure!(
-        matches!(from, Place::Remote(_)) || matches!(to, Place::Remote(_)),
-        "{from} and {to} are both on this machine; write an object as s3://BUCKET/KEY"
-    );
-    Ok(())
+    /// What it would empty, which needs consent.
+    pub(super) danger: Option<String>,
 }
 
 /// Each folder that a relative name is in.
@@ -38,7 +36,7 @@ fn folders_of(name: &str) -> impl Iterator<Item = &str> {
     name.match_indices('/').map(|(end, _)| &name[..end])
 }
 
-async fn find(client: &Client, place: &Place) -> Result<Found> {
+async fn find(client: &Client, place: &Place, version: Option<&str>) -> Result<Found> {
     let is_folder = || format!("{place} is a folder; add --recursive for what is in it");
     let Place::Remote(address) = place else {
         let size = match place.path().filter(|_| !place.is_standard_stream()) {
@@ -48,57 +46,87 @@ async fn find(client: &Client, place: &Place) -> Result<Found> {
         ensure!(!place.is_folder(), is_folder());
         return Ok(Found { place: place.clone(), size, stored: None });
     };
-    ensure!(!place.is_folder(), is_folder());
-    match client.stat(&address.bucket, &address.key).await {
+    ensure!(!address.key.is_empty(), "{place} has no key; write BUCKET/KEY, or add --recursive");
+    let object = match version {
+        Some(version) => client.stat_version(&address.bucket, &address.key, version).await,
+        None => client.stat(&address.bucket, &address.key).await,
+    };
+    match object {
         Err(error) if error.kind() == ErrorKind::NoSuchKey => {
-            let below = client
-                .list_page(&address.bucket, &tamarack_client::ListOptions::default().prefix(address.folder()).limit(1))
-                .await;
+            let below =
+                client.list_page(&address.bucket, &ListOptions::default().prefix(address.folder()).limit(1)).await;
             ensure!(!below.is_ok_and(|it| !it.objects.is_empty()), is_folder());
             Err(error.into())
         }
+        Ok(marker) if place.is_folder() && marker.size == 0 => bail!(is_folder()),
         object => Ok(Found::of_object(place.clone(), object?)),
     }
 }
 
+impl Item {
+    fn new(from: Found, to: Place) -> Self {
+        Self { from, to, present: None, marks_folder: false }
+    }
+}
+
 impl Plan {
-    pub(super) async fn of_objects(client: &Client, sources: &[Place], to: &Place) -> Result<Self> {
-        ensure!(sources.len() == 1 || to.is_folder(), "several sources go into a folder; end {to} with a slash");
-        let mut plan = Self::default();
-        for from in sources {
-            check_ends(from, to)?;
-            let from = find(client, from).await?;
-            let to = if to.is_folder() { to.child(&from.place.name()?) } else { to.clone() };
-            plan.items.push(Item { from, to, present: None });
+    pub(super) async fn of(client: &Client, transfer: &Transfer) -> Result<Self> {
+        let (mut plan, Transfer { from, to, .. }) = (Self::default(), transfer);
+        ensure!(
+            from.len() == 1 || transfer.recursive || to.is_folder(),
+            "several sources go into a folder; end {to} with a slash"
+        );
+        for from in from {
+            match transfer.form {
+                Form::Sync { delete } => plan.add_sync(client, transfer, from, delete).await?,
+                _ if transfer.recursive && !from.path().is_some_and(|it| it.is_file()) => {
+                    let items = plan.read_folder(client, transfer, from).await?;
+                    plan.items.extend(items.into_iter().map(|(_, item)| item));
+                }
+                _ => {
+                    let from = find(client, from, transfer.read.version.as_deref()).await?;
+                    let to =
+                        if transfer.recursive || to.is_folder() { to.child(&from.place.name()?) } else { to.clone() };
+                    plan.items.push(Item::new(from, to));
+                }
+            }
         }
         plan.checked()
     }
 
-    pub(super) async fn of_folders(client: &Client, sources: &[Place], to: &Place) -> Result<Self> {
-        let mut plan = Self::default();
-        for from in sources {
-            check_ends(from, to)?;
-            if from.path().is_some_and(|it| it.is_file()) {
-                plan.items.push(Item { from: find(client, from).await?, to: to.child(&from.name()?), present: None });
-                continue;
-            }
-            let (found, failures) = from.contents(client).await?;
-            if let (Place::Remote(address), true) = (from, found.is_empty()) {
-                ensure!(address.key.is_empty(), address.nothing_under());
-            }
-            plan.failures.extend(failures);
-            plan.items.extend(found.into_iter().filter(|it| !it.0.is_empty()).map(|(name, from)| Item {
-                from,
-                to: to.child(&name),
-                present: None,
-            }));
+    /// An item for each thing in the folder `from`, with its relative name.
+    async fn read_folder(&mut self, client: &Client, transfer: &Transfer, from: &Place) -> Result<Vec<(String, Item)>> {
+        let Contents { found, failures, excluded } = from.contents(client, &transfer.filter).await?;
+        self.failures.extend(failures);
+        let means_to_empty = transfer.form == Form::Sync { delete: true } && transfer.consent.all;
+        if let (Place::Remote(address), 0) = (from, found.len() + excluded) {
+            ensure!(from.is_root() || means_to_empty, "{}; nothing was changed", address.nothing_under());
         }
-        plan.checked()
+        if transfer.form == Form::Move && from.is_root() && excluded == 0 {
+            self.danger = Some(format!("this would move everything out of {from}"));
+        }
+        let folders = found.iter().flat_map(|(name, _)| folders_of(name.trim_end_matches('/')));
+        let (folders, mut items) = (HashSet::<String>::from_iter(folders.map(str::to_owned)), Vec::new());
+        for (name, from) in found {
+            let to = transfer.to.child(&name);
+            match (&*name, from.size) {
+                // The key `d/` stands for the folder itself.
+                ("", 0) => {}
+                ("", _) if to.is_remote() && to.is_root() => {
+                    self.failures.push(format!("{}: it has bytes, and no name in {to}; copy it alone", from.place));
+                }
+                (_, size) => {
+                    let has_contents = folders.contains(name.trim_end_matches('/'));
+                    let marks_folder = !to.is_remote() && tree::marks_folder(&name, size, has_contents);
+                    items.push((name, Item { marks_folder, ..Item::new(from, to) }));
+                }
+            }
+        }
+        Ok(items)
     }
 
-    pub(super) async fn of_sync(client: &Client, from: &Place, to: &Place, delete: bool) -> Result<Self> {
-        check_ends(from, to)?;
-        ensure!(!from.is_standard_stream() && !to.is_standard_stream(), "- works only with cp");
+    async fn add_sync(&mut self, client: &Client, transfer: &Transfer, from: &Place, delete: bool) -> Result<()> {
+        let to = &transfer.to;
         if let (Place::Remote(one), Place::Remote(other)) = (from, to) {
             let overlap = one.folder().starts_with(&other.folder()) || other.folder().starts_with(&one.folder());
             ensure!(
@@ -106,36 +134,33 @@ impl Plan {
                 "{from} and {to} overlap; choose two folders of which neither is in the other"
             );
         }
-        let (mut found, failures) = from.contents(client).await?;
-        match from {
-            Place::Remote(address) if found.is_empty() && delete => {
-                bail!("{}, so --delete would empty {to}; nothing was changed", address.nothing_under())
-            }
-            Place::Remote(address) if found.is_empty() => eprintln!("warning: {}", address.nothing_under()),
-            _ => {}
+        let mut items = self.read_folder(client, transfer, from).await?;
+        let mut extras = match to.path().is_some_and(|it| !it.exists()) {
+            true => BTreeMap::new(),
+            false => BTreeMap::from_iter(to.contents(client, &transfer.filter).await?.found),
+        };
+        for (name, item) in items.iter_mut().filter(|(_, it)| !it.marks_folder) {
+            item.present = extras.remove(name);
         }
-        let present = if to.path().is_some_and(|it| !it.exists()) { Vec::new() } else { to.contents(client).await?.0 };
-        let (mut present, mut plan) = (BTreeMap::from_iter(present), Self { failures, ..Self::default() });
-        // The key `d/` stands for the folder itself.
-        found.retain(|(name, _)| !name.is_empty());
-        let has_folder = |name: &str| name.ends_with('/') && from.child(name).path().is_some_and(|it| it.is_dir());
-        present.retain(|name, _| !name.is_empty() && !has_folder(name));
-        let matches = Vec::from_iter(found.iter().map(|(name, _)| present.remove(name)));
-        if delete {
-            let files: HashSet<&str> = found.iter().map(|(name, _)| &**name).collect();
-            let folders: HashSet<&str> = files.iter().flat_map(|it| folders_of(it)).collect();
-            for (name, extra) in present {
-                let is_in_the_way = extra.stored.is_none()
-                    && (folders.contains(&*name) || folders_of(&name).any(|it| files.contains(it)));
-                if is_in_the_way { &mut plan.obstacles } else { &mut plan.extras }.push(extra);
-            }
+        let marks_a_source_folder = |name: &str, extra: &Found| {
+            (name.ends_with('/') || extra.size == 0) && from.child(name).path().is_some_and(|it| it.is_dir())
+        };
+        extras.retain(|name, extra| delete && !name.is_empty() && !marks_a_source_folder(name, extra));
+        // A source that shares no name with the target, and is smaller, is most likely a mount point without its disk.
+        if extras.len() > items.len() && items.iter().all(|(_, it)| it.present.is_none()) && self.failures.is_empty() {
+            let all = counted(extras.len() as u64, if to.is_remote() { "object" } else { "file" });
+            self.danger = Some(format!("{from} has nothing of what is in {to}, so --delete would empty that of {all}"));
         }
-        plan.items.extend(found.into_iter().zip(matches).map(|((name, from), present)| Item {
-            from,
-            to: to.child(&name),
-            present,
-        }));
-        Ok(plan)
+        let files =
+            HashSet::<&str>::from_iter(items.iter().filter(|(_, it)| !it.marks_folder).map(|(name, _)| &**name));
+        let folders = HashSet::<&str>::from_iter(items.iter().flat_map(|(name, _)| folders_of(name)));
+        for (name, extra) in extras {
+            let is_in_the_way =
+                !to.is_remote() && (folders.contains(&*name) || folders_of(&name).any(|it| files.contains(it)));
+            if is_in_the_way { &mut self.obstacles } else { &mut self.extras }.push(extra);
+        }
+        self.items.extend(items.into_iter().map(|(_, item)| item));
+        Ok(())
     }
 
     /// Steps run in any order, so none may write what another reads or writes.

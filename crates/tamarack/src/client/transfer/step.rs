@@ -6,19 +6,30 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use indicatif::ProgressBar;
-use tamarack_client::{Client, ErrorKind, GetOptions, PutOptions, tree};
+use tamarack_client::tree::Destination;
+use tamarack_client::{Client, ErrorKind, Object};
 use tamarack_rpc::checksum::Tally;
 use tokio::task::spawn_blocking;
 
 use super::place::{Found, Place};
 use super::plan::Item;
+use super::{Form, Transfer};
 use crate::client::address::Address;
 
 const CHANGED: &str = "it has changed meanwhile, so it is kept";
 
 pub(super) struct Steps<'a> {
-    pub(super) client: &'a Client,
+    client: &'a Client,
+    pub(super) transfer: &'a Transfer,
     pub(super) bar: &'a ProgressBar,
+    /// The target, if that is a directory.
+    destination: Destination,
+}
+
+pub(super) struct Copied {
+    /// The one that was read, or else the one that was stored.
+    pub(super) object: Object,
+    pub(super) bytes: u64,
 }
 
 fn checksum_of(path: &Path) -> io::Result<u64> {
@@ -64,16 +75,20 @@ fn remove_file(place: &Place) -> Result<()> {
     Ok(())
 }
 
-impl Steps<'_> {
+impl<'a> Steps<'a> {
+    pub(super) fn new(client: &'a Client, transfer: &'a Transfer, bar: &'a ProgressBar) -> Self {
+        Self { client, transfer, bar, destination: Destination::new(&transfer.to.path().unwrap_or_default()) }
+    }
+
+    fn moves(&self) -> bool {
+        self.transfer.form == Form::Move
+    }
+
     /// Times would miss an edit that keeps the size, and every object has its checksum in the listing.
-    pub(super) async fn is_unchanged(&self, Item { from, to, present }: &Item) -> Result<bool> {
+    pub(super) async fn is_unchanged(&self, Item { from, to, present, marks_folder }: &Item) -> Result<bool> {
         let is_same = match present {
             Some(present) => present.size == from.size && checksum(present).await? == checksum(from).await?,
-            // An empty key that ends in a slash only marks a folder.
-            None => {
-                matches!(to, Place::Under(_, name) if name.ends_with('/') && from.size == 0)
-                    && to.path().is_some_and(|it| it.is_dir())
-            }
+            None => *marks_folder && from.size == 0 && to.path().is_some_and(|it| it.is_dir()),
         };
         if is_same {
             self.bar.inc(from.size);
@@ -81,74 +96,78 @@ impl Steps<'_> {
         Ok(is_same)
     }
 
-    /// Returns the bytes copied. If it `moves`, the source is deleted only if it is still what was copied.
-    pub(super) async fn copy(&self, Item { from, to, .. }: &Item, moves: bool) -> Result<u64> {
-        let (source, version, size) = match (&from.place, to) {
-            (Place::Remote(source), Place::Remote(target)) => {
-                let (read, copy) =
-                    self.client.copy((&source.bucket, &source.key), (&target.bucket, &target.key)).await?;
-                self.bar.inc(copy.size);
-                (source, read.version, copy.size)
-            }
-            (Place::Remote(source), _) => {
-                let (version, size) = self.download(source, from, to, moves).await?;
-                (source, version, size)
-            }
-            (_, Place::Remote(target)) => return self.upload(&from.place, target, moves).await,
-            _ => bail!("neither end is in the cluster"),
-        };
-        if moves {
-            self.delete_object(source, &version).await?;
+    /// Takes the step of a key that only marks a folder. Returns the bytes copied, which are none.
+    pub(super) async fn make_folder(&self, Item { from, to, .. }: &Item) -> Result<u64> {
+        let Place::Under(_, name) = to else { bail!("{to} is in no folder") };
+        self.destination.make_folder(name).await?;
+        if from.size > 0 {
+            let kept = format!("{} is taken for a folder, and its {} bytes stay in the bucket", from.place, from.size);
+            self.bar.suspend(|| eprintln!("warning: {kept}"));
+        } else if self.moves() {
+            self.delete(from).await?;
         }
-        Ok(size)
+        Ok(0)
     }
 
-    async fn upload(&self, from: &Place, Address { bucket, key }: &Address, moves: bool) -> Result<u64> {
-        let (bar, path) = (self.bar.clone(), from.path().unwrap_or_default());
-        let options = PutOptions::default().on_progress(move |bytes| bar.inc(bytes));
-        if from.is_standard_stream() {
-            return Ok(self.client.put_stream(bucket, key, tokio::io::stdin(), &options).await?.size);
+    /// In a move, the source is deleted only if it is still what was copied.
+    pub(super) async fn copy(&self, Item { from, to, .. }: &Item) -> Result<Copied> {
+        let (source, copied) = match (&from.place, to) {
+            (Place::Remote(source), Place::Remote(target)) => {
+                let (object, copy) =
+                    self.client.copy((&source.bucket, &source.key), (&target.bucket, &target.key)).await?;
+                self.bar.inc(copy.size);
+                (source, Copied { object, bytes: copy.size })
+            }
+            (Place::Remote(source), _) => (source, self.download(source, to).await?),
+            (_, Place::Remote(target)) => return self.upload(&from.place, target).await,
+            _ => bail!("neither end is in the cluster"),
+        };
+        if self.moves() {
+            self.delete_object(source, &copied.object.version).await?;
         }
+        Ok(copied)
+    }
+
+    async fn upload(&self, from: &Place, Address { bucket, key }: &Address) -> Result<Copied> {
+        let (bar, path) = (self.bar.clone(), from.path().unwrap_or_default());
+        let options = self.transfer.write.options(&path).on_progress(move |bytes| bar.inc(bytes));
         let state = |path: &PathBuf| {
             path.metadata().and_then(|it| Ok((it.is_file(), it.len(), it.modified()?))).context("cannot read it")
         };
-        let before = state(&path)?;
-        ensure!(before.0 || !moves, "it is not a plain file, so it cannot be moved");
-        let size = self.client.put_file(bucket, key, &path, &options).await?.size;
-        if moves {
+        let object = if from.is_standard_stream() {
+            self.client.put_stream(bucket, key, tokio::io::stdin(), &options).await?
+        } else if self.moves() {
+            let before = state(&path)?;
+            ensure!(before.0, "it is not a plain file, so it cannot be moved");
+            let object = self.client.put_file(bucket, key, &path, &options).await?;
             ensure!(state(&path)? == before, CHANGED);
             remove_file(from)?;
-        }
-        Ok(size)
+            object
+        } else {
+            self.client.put_file(bucket, key, &path, &options).await?
+        };
+        Ok(Copied { bytes: object.size, object })
     }
 
-    /// Returns the version that was read, and its size.
-    async fn download(&self, source: &Address, from: &Found, to: &Place, durably: bool) -> Result<(String, u64)> {
-        let path = match to {
-            Place::Under(directory, name) => tree::prepare(directory, name, from.size).await?,
-            typed => {
-                let path = typed.path().unwrap_or_default();
-                path.parent()
-                    .map_or(Ok(()), fs::create_dir_all)
-                    .with_context(|| format!("cannot make the folder of {typed}"))?;
-                Some(path)
-            }
+    async fn download(&self, source: &Address, to: &Place) -> Result<Copied> {
+        let (bar, path) = (self.bar.clone(), to.path().unwrap_or_default());
+        let options = self.transfer.read.options().on_progress(move |bytes| bar.inc(bytes));
+        let download = self.client.get_stream(&source.bucket, &source.key, &options).await?;
+        let bytes = download.range().end - download.range().start;
+        if self.transfer.read.range.is_some() {
+            self.bar.set_length(bytes);
+        }
+        let object = if let Place::Under(_, name) = to {
+            self.destination.save(name, download).await?
+        } else {
+            let made = path.parent().map_or(Ok(()), fs::create_dir_all);
+            made.with_context(|| format!("cannot make the folder of {to}"))?;
+            download.save(&path).await?
         };
-        let Some(path) = path else { return Ok((from.stored.clone().unwrap_or_default().1, 0)) };
-        let bar = self.bar.clone();
-        let object = self
-            .client
-            .get_file(
-                &source.bucket,
-                &source.key,
-                &path,
-                &GetOptions::default().on_progress(move |bytes| bar.inc(bytes)),
-            )
-            .await?;
-        if durably {
+        if self.moves() {
             spawn_blocking(move || sync_folders(&path)).await?.context("cannot make its copy safe, so it is kept")?;
         }
-        Ok((object.version, object.size))
+        Ok(Copied { object, bytes })
     }
 
     async fn delete_object(&self, Address { bucket, key }: &Address, version: &str) -> Result<()> {

@@ -1,0 +1,29 @@
+//! A command that would empty a bucket or a whole target first makes sure that this is meant. An unset variable, or a
+//! disk that did not mount, makes just such a command of a harmless one.
+
+use std::io::{IsTerminal, stderr, stdin};
+
+use anyhow::{Result, ensure};
+use tokio::io::{AsyncBufReadExt, BufReader};
+
+#[derive(clap::Args, Clone, Copy, Default)]
+pub(super) struct Consent {
+    /// Go on even if that empties a whole bucket, or leaves nothing of what the target has now
+    #[arg(long)]
+    pub(super) all: bool,
+}
+
+impl Consent {
+    /// `danger` says what would be emptied.
+    pub(super) async fn require(self, danger: &str) -> Result<()> {
+        if self.all {
+            return Ok(());
+        }
+        let is_attended = stdin().is_terminal() && stderr().is_terminal();
+        ensure!(is_attended, "{danger}. Add --all if you mean that; nothing was changed");
+        eprint!("{danger}. Type yes to go on: ");
+        let answer = BufReader::new(tokio::io::stdin()).lines().next_line().await?.unwrap_or_default();
+        ensure!(answer.trim().eq_ignore_ascii_case("yes"), "nothing was changed");
+        Ok(())
+    }
+}
