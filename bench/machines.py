@@ -125,7 +125,7 @@ class Site:
         self.binary, folder = binary, machines[0].folder.with_name("site")
         self.env = {name: value for name, value in os.environ.items() if not name.startswith("TAMARACK_")}
         names = [f"{machine.name}={machine.address}" for machine in machines]
-        setup = [str(binary), "setup", str(folder), "--machine", *names, "--data", *DISKS, *flags]
+        setup = [str(binary), "setup", str(folder), "--machine", *names, "--plain-http", "--data", *DISKS, *flags]
         subprocess.run(setup, env=self.env, check=True, stdout=subprocess.DEVNULL)
         for machine in machines:
             machine.run((folder / f"{machine.name}.sh").read_text())

@@ -124,6 +124,8 @@ async fn mc_and_s3cmd_work_with_their_defaults() {
         ("cat t/test/pub/k", "two"),
         ("undo t/test/pub/k", "reverted"),
         ("cat t/test/pub/k", "one"),
+        ("cp --preserve t/test/pub/k t/test/preserved", ""),
+        ("mirror --preserve t/test/pub mirrored", ""),
         ("anonymous set download t/test/pub", "download"),
         ("anonymous get t/test/pub", "download"),
         ("tag set t/test/pub/k a=1&b=2", ""),
@@ -197,6 +199,12 @@ async fn promtool_accepts_every_daemons_metrics_and_the_rules_use_only_those() {
     for name in rules.split(|c: char| !c.is_alphanumeric() && c != '_').filter(|word| word.starts_with("tamarack_")) {
         assert!(pages.contains(&format!("\n{name}")), "no daemon has {name}");
     }
+}
+
+#[test]
+#[ignore = "needs promtool; run tests/run-ignored"]
+fn the_alert_for_a_damaged_disk_names_its_node() {
+    succeeds(Command::new("promtool").args(["test", "rules"]).arg(repository().join("tests/alerts.yml")));
 }
 
 #[tokio::test(flavor = "multi_thread")]

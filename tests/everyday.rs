@@ -36,6 +36,10 @@ on_one_cluster!(the_everyday_commands_keep_their_promises:
     rb_force_takes_versions_but_no_lock_and_needs_the_right_first,
     du_and_ls_count_a_folder_and_not_its_neighbours,
     presigned_urls_read_and_write_one_key,
+    a_slip_empties_nothing,
+    put_and_get_are_forms_of_cp,
+    ordinary_trees_go_as_with_aws,
+    filters_apply_in_order_and_spare_what_they_exclude,
     cluster_status_works_with_a_directory_and_without,
 );
 
@@ -105,7 +109,6 @@ async fn cp_takes_a_slash_for_into(cluster: &Cluster) {
     ] {
         fails(&mut cluster.command(words), reason);
     }
-    warns(cluster, "get -r test/mistyped out", "no object under test/mistyped/");
     assert_eq!(fs::read(cluster.scratch("one")).unwrap(), b"1");
 }
 
@@ -304,6 +307,93 @@ async fn presigned_urls_read_and_write_one_key(cluster: &Cluster) {
     }
     fails(&mut cluster.command("presign test/k --expires 8d"), "1s to 7d");
     fails(cluster.command("presign test/k").env_remove("AWS_ENDPOINT_URL"), "--s3-endpoint");
+}
+
+async fn a_slip_empties_nothing(cluster: &Cluster) {
+    odd_tree(cluster, "slip");
+    fs::create_dir_all(cluster.scratch("unmounted")).unwrap();
+    write(cluster, "nearly/.keep", "");
+    for words in ["mb slip", "mb void", "sync slip s3://slip/backup"] {
+        cluster.run(words);
+    }
+    for words in [
+        "rm -r slip/",
+        "rm -rf s3://slip",
+        "rm -r slip --exclude mistyped",
+        "mv -r s3://slip/ moved",
+        "sync unmounted s3://slip/backup --delete",
+        "sync nearly s3://slip/backup --delete",
+        "sync s3://void slip --delete",
+        "sync s3://void s3://slip --delete",
+    ] {
+        fails(&mut cluster.command(words), "Add --all");
+        cluster.run(&format!("{words} --dry-run"));
+    }
+    assert_eq!((&cluster.json("du slip")["objects"], tree(cluster, "slip").len()), (&json!(10), 10));
+    cluster.run("sync s3://void slip --delete --all");
+    cluster.run("rm -r slip --all");
+    assert_eq!((&cluster.json("du slip")["objects"], tree(cluster, "slip").len()), (&json!(0), 0));
+}
+
+async fn put_and_get_are_forms_of_cp(cluster: &Cluster) {
+    for name in ["a", "c"] {
+        write(cluster, name, name);
+        cluster.run(&format!("put {name} test/up/"));
+    }
+    assert_eq!(keys(cluster, "up/").await, ["a", "c"]);
+    fails(&mut cluster.command("cp a s3://test/up/c --if-absent"), "could not be copied");
+    for words in ["get -r test/mistyped out", "sync s3://test/mistyped out"] {
+        fails(&mut cluster.command(words), "no object under test/mistyped/");
+    }
+    put(cluster, &["up/"]).await;
+    fails(&mut cluster.command("sync s3://test/up up"), "copy it alone");
+    cluster.run("cp s3://test/up/ alone --range 0-1");
+    assert_eq!(fs::read(cluster.scratch("alone")).unwrap(), b"up");
+}
+
+async fn ordinary_trees_go_as_with_aws(cluster: &Cluster) {
+    put(cluster, &["usual/img/1.jpg", "usual/www/index.html"]).await;
+    cluster.client().put(BUCKET, "usual/img", "").await.unwrap();
+    cluster.client().put(BUCKET, "usual/www/", "folder").await.unwrap();
+    warns(cluster, "sync s3://test/usual usual", "is taken for a folder");
+    assert_eq!(Vec::from_iter(tree(cluster, "usual").into_keys()), ["img/1.jpg", "www/index.html"]);
+    cluster.run("cp usual/www/index.html s3://test/page.html");
+    assert_eq!(cluster.s3_ok("HEAD /test/page.html", "").await.header("content-type"), Some("text/html"));
+
+    write(cluster, "logs/today", data(1, 4 * MIB));
+    let mut log = fs::File::options().append(true).open(cluster.scratch("logs/today")).unwrap();
+    let mut sync = cluster.command("sync logs s3://test/logs").spawn().unwrap();
+    while sync.try_wait().unwrap().is_none() {
+        std::io::Write::write_all(&mut log, b"another line\n").unwrap();
+        std::thread::sleep(std::time::Duration::from_micros(200));
+    }
+    assert!(sync.wait().unwrap().success());
+    let stored = cluster.client().get(BUCKET, "logs/today").await.unwrap();
+    assert!(stored.len() >= 4 * MIB && tree(cluster, "logs")["today"].starts_with(&stored));
+}
+
+async fn filters_apply_in_order_and_spare_what_they_exclude(cluster: &Cluster) {
+    ["a.jpg", "a.tmp", "d/b.jpg", ".git/c.jpg"].iter().for_each(|name| write(cluster, &format!("some/{name}"), name));
+    put(cluster, &["some/theirs.tmp", "some/old.jpg"]).await;
+    cluster.run("sync some s3://test/some --delete --exclude * --include *.jpg --exclude .git/**");
+    assert_eq!(keys(cluster, "some/").await, ["a.jpg", "d/b.jpg", "theirs.tmp"]);
+    cluster.run("rm -r test/some --exclude d/*");
+    assert_eq!(keys(cluster, "some/").await, ["d/b.jpg"]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs root and exFAT; run tests/run-ignored"]
+async fn two_keys_that_a_disk_takes_for_one_name_lose_nothing() {
+    let cluster = Cluster::up(crate::harness::SMALL_PROFILE).await;
+    let _disk = crate::harness::volume::Volume::ignoring_case(&cluster.scratch("mac"));
+    put(&cluster, &["photos/IMG_1.JPG", "photos/img_1.jpg", "notes/notes.txt"]).await;
+    fails(&mut cluster.command("mv -r s3://test/photos mac/photos"), "its name clashes with mac/photos/");
+    let (moved, kept) = (tree(&cluster, "mac/photos"), keys(&cluster, "photos/").await);
+    assert!(moved.len() == 1 && kept.len() == 1 && !moved.contains_key(&kept[0]));
+    assert!(moved.iter().all(|(name, bytes)| *bytes == format!("photos/{name}").into_bytes()));
+    write(&cluster, "mac/notes/Notes.txt", "mine");
+    fails(&mut cluster.command("sync s3://test/notes mac/notes --delete"), "clashes with mac/notes/Notes.txt");
+    assert_eq!(tree(&cluster, "mac/notes")["Notes.txt"], b"mine");
 }
 
 async fn cluster_status_works_with_a_directory_and_without(cluster: &Cluster) {

@@ -224,3 +224,30 @@ async fn three_machines_take_writes_with_one_down_heal_and_rebuild_a_disk_with_n
     cluster.status_when("it is missed", |it| it.racks[2].nodes[0].state() == NodeState::Unreachable).await;
     cluster.verify(&objects).await;
 }
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs root and network namespaces; run tests/run-ignored"]
+async fn a_script_leaves_a_bare_mount_point_alone_and_reports_a_start_that_fails() {
+    let (cluster, disks) = (Cluster::prepare(), ["/mnt/srv/d1", "/mnt/srv/d2"]);
+    let room = Room::new(&cluster, &disks).await;
+    let (machine, script) = (room.bare_machine(1, &["/mnt/srv", disks[0], disks[1]]).await, cluster.path("m1.sh"));
+    succeeds(&mut machine.feed(&script));
+    machine.run("systemctl kill tamarack-rack@m1; umount --lazy /mnt/srv/d2");
+    succeeds(&mut machine.feed(&script));
+    assert_eq!(machine.run("stat -c %U /mnt/srv/d2; ls -A /mnt/srv/d2"), "root\n");
+    machine.run("rm /usr/local/bin/tamarack; install /bin/false /usr/local/bin/tamarack");
+    fails(&mut machine.feed(&script), "did not start");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs root, network namespaces and the AWS CLI; run tests/run-ignored"]
+async fn s3_clients_trust_a_new_site_and_two_nodes_on_one_disk_are_named() {
+    let (cluster, _room, machines) = three_machines().await;
+    assert!(cluster.env["AWS_ENDPOINT_URL"].starts_with("https://"));
+    assert!(succeeds(&mut cluster.program(std::process::Command::new("aws"), "s3 ls")).contains(BUCKET));
+    machines[1].run(
+        "systemctl kill tamarack-rack@m2; umount --lazy /mnt/d3 /mnt/d4; chown tamarack: /mnt/d3 /mnt/d4
+         systemctl restart tamarack-rack@m2",
+    );
+    cluster.status_when("they are named", says("nodes m2n3, m2n4 are on one file system")).await;
+}

@@ -5,6 +5,8 @@
 //! |---|---|
 //! | `objects`, `commands` | the SDK and the command line, with good input and bad |
 //! | `everyday` | `cp`, `mv`, `sync` and their kin, with odd names |
+//! | `defaults`, `manual` | what an operator gets without asking; that no documented command is harmed by an unset variable |
+//! | `clocks`, `proxies` | dates that jump; who the client is behind a proxy |
 //! | `rotation`, `audit_log` | secrets that end, and are replaced under load; who changed what |
 //! | `failover` | the SDK while coordinators fail, and writes whose answers are lost |
 //! | `replicas` | the copies of the metadata: lost, old, forked, full and drained |
@@ -20,6 +22,7 @@
 //! | `sickness`, `survivors` | nodes that are up and unwell; nodes that return, and uploads that lose their shards |
 //! | `connections`, `crowds` | more connections than a daemon has room for; slow clients beside prompt ones |
 //! | `s3` | S3 requests as they arrive on the wire, the odd and the mistaken among them |
+//! | `s3_inputs`, `s3_races` | a table of requests, which MinIO is sent too; calls that wait, or that others overtake |
 //! | `s3_failover` | linearizable histories through three machines under faults; the load balancer |
 //! | `versions`, `rights`, `browsers` | versions, locks and expiry; every action by every kind of caller; CORS and forms |
 //! | `released` | that what was written against a release still works |
@@ -84,11 +87,13 @@ mod audit_log;
 mod browsers;
 mod chaos;
 mod clients;
+mod clocks;
 mod commands;
 mod compose;
 mod connections;
 mod crowds;
 mod damage;
+mod defaults;
 mod direct;
 mod everyday;
 mod failover;
@@ -98,11 +103,13 @@ mod harness;
 mod healing;
 mod large_commits;
 mod machines;
+mod manual;
 mod objects;
 mod packs;
 mod postgres;
 mod power;
 mod processes;
+mod proxies;
 mod recode;
 mod recovery;
 mod released;
@@ -112,6 +119,8 @@ mod rights;
 mod rotation;
 mod s3;
 mod s3_failover;
+mod s3_inputs;
+mod s3_races;
 mod security;
 mod sickness;
 mod space;

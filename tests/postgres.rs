@@ -242,3 +242,45 @@ async fn a_backup_from_before_a_merge_still_has_every_small_object_that_nobody_c
     assert_eq!(cluster.healthy().await.stripes.unwrap().total, 1);
     cluster.verify(&objects).await;
 }
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL and openssl; run tests/run-ignored"]
+async fn certificates_that_psql_accepts_are_accepted() {
+    let own_authority = "openssl req -new -x509 -days 365 -nodes -out server.crt -keyout server.key -subj /CN=localhost; cp server.crt root.crt";
+    let version_1 = "openssl req -new -x509 -days 365 -nodes -out root.crt -keyout root.key -subj /CN=root
+        openssl req -new -nodes -out server.csr -keyout server.key -subj /CN=localhost
+        openssl x509 -req -in server.csr -days 365 -CA root.crt -CAkey root.key -CAcreateserial -out server.crt";
+    let database = Database::start();
+    let stranger = database.authority();
+    for recipe in [own_authority, version_1] {
+        let root = database.certify(recipe).join("root.crt").display().to_string();
+        let by_address = database.url_with(&format!("sslmode=verify-full&sslrootcert={root}"));
+        let by_name = by_address.replace("127.0.0.1", "localhost");
+        for url in [&database.url_with("sslmode=require"), &by_name] {
+            database.sql("DROP SCHEMA public CASCADE; CREATE SCHEMA public");
+            let cluster = Cluster::up(&format!("{SMALL_PROFILE} --processes one --metadata {url}")).await;
+            cluster.verify(&cluster.fill("", [100]).await).await;
+        }
+        for url in [by_address, by_name.replace(&root, &stranger)] {
+            fails(tamarack().args(["coordinator", "--listen", "127.0.0.1:0", "--metadata", &url]), "certificate");
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL and PgBouncer; run tests/run-ignored"]
+async fn a_pool_of_sessions_works_and_one_of_transactions_is_refused_with_the_cause() {
+    let (database, front) = (Database::start(), Cluster::prepare());
+    let flags =
+        format!("{SMALL_PROFILE} --processes one --metadata postgres://tamarack@127.0.0.1:{}/postgres", front.port());
+    let pool = database.pool("transaction", front.port()).await;
+    let refused = Cluster::prepare();
+    fails(
+        &mut refused.command(&format!("cluster up cluster --detach --port {} {flags}", refused.port())),
+        "pool_mode = session",
+    );
+    drop(pool);
+    let _pool = database.pool("session", front.port()).await;
+    let cluster = Cluster::up(&flags).await;
+    cluster.verify(&cluster.fill("", [100]).await).await;
+}

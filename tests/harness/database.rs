@@ -100,6 +100,25 @@ impl Database {
         self.restart();
     }
 
+    /// Runs `recipe` in its folder, and serves the `server.crt` and `server.key` that this makes. Returns that folder.
+    pub fn certify(&self, recipe: &str) -> &std::path::Path {
+        let install = "chmod 600 server.key; cp server.crt tls/coordinator/database.crt; cp server.key tls/coordinator/database.key";
+        succeeds(self.tool("sh").args(["-ec", &format!("{recipe}\n{install}")]));
+        self.restart();
+        self.root.path()
+    }
+
+    /// PgBouncer in front of it, on `port`.
+    pub async fn pool(&self, mode: &str, port: u16) -> super::Server {
+        let settings = format!(
+            "[databases]\npostgres = host=127.0.0.1 port={} user=tamarack\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\n\
+             unix_socket_dir =\nauth_type = any\nserver_tls_sslmode = require\npool_mode = {mode}\n",
+            self.ports.first()
+        );
+        std::fs::write(self.root.path().join("pool.ini"), settings).unwrap();
+        super::Server::start(self.tool("pgbouncer").args(["-q", "pool.ini"]), port).await
+    }
+
     pub fn become_standby(&self) {
         std::fs::write(self.root.path().join("data/standby.signal"), "").unwrap();
         succeeds(self.tool("pg_ctl").args("restart -D data -l log -m fast".split(' ')));

@@ -86,6 +86,28 @@ pub fn fails(command: &mut Command, reason: &str) {
     assert!(!status.success() && stderr.contains(reason), "{words:?} gave {status} and {stderr:?}, not {reason:?}");
 }
 
+/// A server of someone else's, which is killed when this is dropped.
+pub struct Server(std::process::Child);
+
+impl Server {
+    /// Returns once it listens on `port`.
+    pub async fn start(command: &mut Command, port: u16) -> Self {
+        let mut it = Self(command.spawn().unwrap_or_else(|error| panic!("cannot run {command:?}: {error}")));
+        until("the server listens", async || {
+            assert!(it.0.try_wait().unwrap().is_none(), "{command:?} has ended");
+            std::net::TcpStream::connect(("127.0.0.1", port)).is_ok()
+        })
+        .await;
+        it
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        drop(self.0.kill().and_then(|()| self.0.wait()));
+    }
+}
+
 /// Whether one of a status's problems has these words.
 pub fn says(words: &str) -> impl Fn(&ClusterStatus) -> bool {
     move |status| status.problems.iter().any(|problem| problem.contains(words))

@@ -22,6 +22,7 @@ pub struct S3Request {
     path: String,
     query: Vec<(String, String)>,
     headers: Vec<(String, String)>,
+    dropped: String,
     pub region: &'static str,
     pub presigned: bool,
 }
@@ -29,7 +30,7 @@ pub struct S3Request {
 #[derive(Debug)]
 pub struct S3Response {
     pub status: u16,
-    head: String,
+    pub head: String,
     pub body: Vec<u8>,
 }
 
@@ -47,6 +48,7 @@ impl Cluster {
             query: pairs.map(|(name, value)| (name.to_owned(), value.to_owned())).collect(),
             headers: vec![("host".into(), address.clone())],
             address,
+            dropped: String::new(),
             region: "us-east-1",
             presigned: false,
         }
@@ -92,6 +94,12 @@ impl S3Request {
         self
     }
 
+    /// Signs a header, and then leaves it out as a proxy would.
+    pub fn dropping(mut self, name: &str, value: &str) -> Self {
+        self.dropped = format!("{name}:{value}\n");
+        self.header(name, value)
+    }
+
     /// The request line and the headers, signed with version 4.
     fn head(mut self, body_bytes: usize) -> String {
         let time = humantime::format_rfc3339_seconds(SystemTime::now()).to_string().replace(['-', ':'], "");
@@ -118,7 +126,13 @@ impl S3Request {
         let query = query.iter().map(|(name, value)| format!("{name}={value}")).collect::<Vec<_>>().join("&");
         let headers: String = self.headers.iter().map(|(name, value)| format!("{name}:{value}\n")).collect();
 
-        let canonical = format!("{}\n{}\n{query}\n{headers}\n{names}\nUNSIGNED-PAYLOAD", self.method, self.path);
+        // As the SDKs of MinIO and Go sign them.
+        let folded = |(name, value): &(String, String)| {
+            format!("{name}:{}\n", Vec::from_iter(value.split_whitespace()).join(" "))
+        };
+        let (signed, headers) =
+            (String::from_iter(self.headers.iter().map(folded)), headers.replace(&self.dropped, ""));
+        let canonical = format!("{}\n{}\n{query}\n{signed}\n{names}\nUNSIGNED-PAYLOAD", self.method, self.path);
         let hash = hex::encode(digest::digest(&digest::SHA256, canonical.as_bytes()));
         let text = format!("AWS4-HMAC-SHA256\n{time}\n{scope}\n{hash}");
         let sign = |key: Vec<u8>, part: &str| {

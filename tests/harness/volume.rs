@@ -1,4 +1,4 @@
-//! An ext4 file system on a loop device.
+//! A file system on a loop device.
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -13,12 +13,23 @@ pub struct Volume {
 }
 
 impl Volume {
+    /// ext4.
     pub fn new(mount_point: &Path, bytes: u64) -> Self {
         let it = Self { images: tempfile::tempdir().unwrap(), mount_point: mount_point.to_owned() };
         std::fs::File::create(it.image()).unwrap().set_len(bytes).unwrap();
         succeeds(Command::new("mkfs.ext4").args(["-q", "-m0", "-b4096"]).arg(it.image()));
         std::fs::create_dir_all(mount_point).unwrap();
         it.mount();
+        it
+    }
+
+    /// exFAT, which takes `A` and `a` for one name, as a Mac's disk does.
+    pub fn ignoring_case(mount_point: &Path) -> Self {
+        let it = Self { images: tempfile::tempdir().unwrap(), mount_point: mount_point.to_owned() };
+        std::fs::File::create(it.image()).unwrap().set_len(16 << 20).unwrap();
+        succeeds(Command::new("mkfs.exfat").arg(it.image()));
+        std::fs::create_dir_all(mount_point).unwrap();
+        succeeds(Command::new("mount").args(["-t", "exfat-fuse", "-o", "loop"]).arg(it.image()).arg(mount_point));
         it
     }
 
