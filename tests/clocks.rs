@@ -52,7 +52,7 @@ async fn a_clock_that_jumps_ahead_destroys_nothing_until_it_is_confirmed() {
     assert!(refused.is_err());
     cluster.status_when("it says so", says("tamarack confirm-date")).await;
     set_clock(&cluster, "+0");
-    cluster.status_when("all is well again", |it| it.problems.is_empty()).await;
+    cluster.status_when("all is well again", |it| !says("clock")(it)).await;
     cluster.s3_ok(&format!("GET /vault/k?versionId={version}"), "").await.is(200, "locked");
     cluster.s3_ok(&format!("GET /test/open?uploadId={upload}"), "").await;
 

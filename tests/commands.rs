@@ -53,7 +53,7 @@ async fn mistakes_get_an_error_that_names_the_cause() {
         ("get test/missing precious", "no key \"missing\""),
         ("get test/three precious --range 3-", "the object has 3 bytes"),
         ("put absent test/key", "absent"),
-        ("put precious test", "BUCKET/KEY"),
+        ("get test precious", "BUCKET/KEY"),
         ("rm test/missing", "no key"),
         ("mb other --profile racks=5,width=7,locality=2,data-racks=3,helpers=4", "nearest valid profile"),
         ("cluster up second --racks 4", "needs 5 racks"),

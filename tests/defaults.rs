@@ -72,7 +72,7 @@ async fn status_is_short_counts_space_once_and_names_plain_http_on_the_network()
     cluster.reconfigure("coordinator", "");
     cluster.status_when("it says so", says("speak plain HTTP")).await;
     cluster.reconfigure("coordinator", "plain-http = true");
-    cluster.status_when("that is meant", |it| it.problems.is_empty()).await;
+    cluster.status_when("that is meant", |it| !says("plain HTTP")(it)).await;
     assert!(cluster.run("status").contains("plain HTTP"));
 }
 

@@ -57,7 +57,11 @@ fn a_later_setup_keeps_the_earlier_choices_and_can_only_add() {
     let script = |name: &str| std::fs::read_to_string(cluster.scratch(&format!("site/{name}.sh"))).unwrap();
     let (before, later) = (script("c"), cluster.json("setup site --machine a b c d --data /d1 /d2"));
     assert_eq!([&later["profile"], &later["write_racks"]], [&first["profile"], &first["write_racks"]]);
-    let secrets = |script: &str| script.split_once("set_up()").unwrap().0.to_owned();
+    // The coordinator's certificate is made again, for the new machine's name.
+    let secrets = |script: &str| {
+        let writes = script.split_once("remove_coordinator_unit()").unwrap().0.split("  write ");
+        String::from_iter(writes.filter(|it| !it.starts_with("/etc/tamarack/secrets/coordinator3.")))
+    };
     assert!(secrets(&script("c")) == secrets(&before) && before.contains("postgres://db/tamarack"));
     assert!(script("c").contains("\"d:7420\"") && script("d").contains("coordinator-name = \"coordinator4\""));
     fails(&mut cluster.command("setup site --machine b a c d --data /d1 /d2"), "must begin with a b c d");

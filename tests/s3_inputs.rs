@@ -5,9 +5,7 @@ use std::process::{Command, Stdio};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use s3s::crypto::{Checksum, Md5};
 
-use crate::harness::{Cluster, SMALL_PROFILE, Server, until};
-
-const TABLE: &str = include_str!("s3_inputs.txt");
+use crate::harness::{Cluster, SMALL_PROFILE, Server, repository, until};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Store {
@@ -18,7 +16,8 @@ enum Store {
 /// Returns a line for each row that was answered otherwise.
 async fn differences(cluster: &Cluster, store: Store) -> Vec<String> {
     let (mut found, mut upload, mut etag) = (Vec::new(), String::new(), String::new());
-    for (number, row) in (1..).zip(TABLE.lines()).filter(|(_, row)| !row.is_empty() && !row.starts_with('#')) {
+    let table = std::fs::read_to_string(repository().join("tests/s3_inputs.txt")).unwrap();
+    for (number, row) in (1..).zip(table.lines()).filter(|(_, row)| !row.is_empty() && !row.starts_with('#')) {
         let row = row.replace("{upload}", &upload).replace("{etag}", &etag).replace("{U+202F}", "\u{202f}");
         let mut cells = row.split('|').map(str::trim);
         let [line, headers, body, expected, minios] = [(); 5].map(|()| cells.next().unwrap_or_default());
@@ -66,7 +65,7 @@ async fn minio_gives_the_same_status_except_where_the_table_says() {
     command
         .envs([("MINIO_UPDATE", "off"), ("MINIO_BROWSER", "off"), ("MINIO_CI_CD", "1")])
         .env("HOME", place.scratch(""));
-    let _minio = Server::start(command.stdout(Stdio::null()), place.port()).await;
+    let _minio = Server::start(command.stdout(Stdio::null()).stderr(Stdio::null()), place.port()).await;
     place.env.insert("AWS_ENDPOINT_URL".into(), address);
     place.env.insert("TAMARACK_ACCESS_KEY".into(), "minioadmin:minioadmin".into());
     until("MinIO serves", async || place.s3("PUT /test").send("").await.status == 200).await;

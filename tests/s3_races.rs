@@ -102,17 +102,19 @@ async fn a_long_call_is_answered_at_once_and_never_lands_in_its_buckets_successo
     let cluster = Cluster::up(SMALL_PROFILE).await;
     cluster.run("mb renewed");
     let upload = Upload::begin(&cluster, "/renewed/k", [None; 2], "of the old bucket").await;
-    cluster.kill("r3");
-    cluster.status_when("the nodes are missed", |it| it.problems.iter().any(|it| it.contains("r3n"))).await;
+    // The part cannot be mended until the first rack is back.
+    cluster.kill("r1");
+    cluster.wipe("r3");
+    cluster.status_when("its loss is known", |it| it.racks[2].nodes.iter().all(|it| it.owed_shards > 0)).await;
     let socket = upload.send(&cluster).await;
     // The answer begins while the completion still waits for the nodes.
     drop(tokio::time::timeout(Duration::from_secs(8), socket.peek(&mut [0])).await);
     cluster.s3_ok("DELETE /renewed", "").await;
-    cluster.start("r3");
-    until("the bucket is made again", async || cluster.s3("PUT /renewed").send("").await.status == 200).await;
+    cluster.s3_ok("PUT /renewed", "").await;
+    cluster.start("r1");
     let answer = S3Response::read(socket).await;
     cluster.s3("GET /renewed/k").send("").await.is(404, "NoSuchKey");
-    answer.is(200, "<Error>");
+    answer.is(200, "NoSuchUpload");
 }
 
 #[tokio::test(flavor = "multi_thread")]

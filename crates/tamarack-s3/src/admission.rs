@@ -185,6 +185,8 @@ async fn read_document(
 /// `response-*`, of which it refuses ordinary values.
 fn plain_uri(route: &Route, address: &Address, query: &Query) -> Result<Uri> {
     let query = query.encode(|name| route.reads(name) && !name.starts_with("response-"));
+    // The SDK for .NET writes a boolean with a capital.
+    let query = query.replace("fetch-owner=True", "fetch-owner=true").replace("fetch-owner=False", "fetch-owner=false");
     let uri = format!("{}?{query}", address.full_path).parse();
     Ok(uri.map_err(|_| s3_error!(InvalidURI, "The URL is too long."))?)
 }

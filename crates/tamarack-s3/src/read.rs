@@ -94,7 +94,7 @@ fn select(object: &Object, range: Option<dto::Range>, part: Option<i32>) -> Resu
             let checksum_type = checksum.checksum_type.clone().and(whole.checksum_type);
             (bytes.clone(), Checksum { checksum_type, ..checksum }, !bytes.is_empty())
         }
-        (None, _) => (0..object.size, whole, false),
+        (None, part) => (0..object.size, whole, part.is_some() && object.size > 0),
     };
     Ok(Selection { bytes, partial, checksum, parts_count: part.and(Some(count)).filter(|count| *count > 0) })
 }
