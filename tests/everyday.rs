@@ -330,6 +330,7 @@ async fn a_slip_empties_nothing(cluster: &Cluster) {
         cluster.run(&format!("{words} --dry-run"));
     }
     assert_eq!((&cluster.json("du slip")["objects"], tree(cluster, "slip").len()), (&json!(10), 10));
+    fails(cluster.command("sync s3://slip/backup --delete").arg(""), "a path is empty");
     cluster.run("sync s3://void slip --delete --all");
     cluster.run("rm -r slip --all");
     assert_eq!((&cluster.json("du slip")["objects"], tree(cluster, "slip").len()), (&json!(0), 0));

@@ -290,7 +290,10 @@ async fn a_policy_reaches_only_its_keys_and_tells_no_more_than_it_allows(cluster
     anyone("GET /test/pub/a").await.is(403, "AccessDenied");
     assert_eq!(shown(), json!([]));
     let nearby = statement("Allow", "ListBucket", json!({ "IpAddress": { "aws:SourceIp": "127.0.0.0/8" } }));
-    set_statements(cluster, "test", [statement("Allow", "GetObject", json!({})), nearby]).await;
+    set_statements(cluster, "test", [statement("Allow", "GetObject", json!({})), nearby.clone()]).await;
+    anyone("GET /test").await.is(403, "AccessDenied");
+    assert_eq!(shown(), json!([]));
+    set_statements(cluster, "test", [nearby]).await;
     anyone("GET /test").await.is(200, "pub/a");
     assert_eq!(shown(), json!(["s3:ListBucket"]));
     cluster.set_policy("test", &[("Deny", "*", &["ListBucket"], "")]).await;

@@ -87,7 +87,7 @@ async fn certificates_the_authority_and_the_root_key_are_replaced_under_load_wit
     cluster.resume("");
     let with_old_authority = cluster.builder().authority(cluster.scratch("old/r1/ca.crt").to_str().unwrap());
     let refusal = with_old_authority.retry_for(Default::default()).build().unwrap().buckets().await.unwrap_err();
-    assert!(refusal.to_string().contains("UnknownIssuer"), "{refusal}");
+    assert!(refusal.to_string().contains("unknown authority"), "{refusal}");
     let fresh = cluster.new_key(BUCKET, Access::Read).await;
     cluster.s3("GET /test/0").by(&fresh).send("").await.is(200, "");
     let listed = cluster.run("key ls");
@@ -123,7 +123,10 @@ async fn a_revoked_daemon_is_cut_off_and_refused_and_its_successor_is_not() {
     until("it is told why", async || cluster.log("r3-relayer").contains("certificate has been revoked")).await;
     assert!(!is_in(&cluster.admin().status().await.unwrap()));
     let address = cluster.config("r3-relayer", "listen");
-    fails(&mut cluster.command(&format!("health --listen {address} --credentials cluster/secrets/r1")), "Revoked");
+    fails(
+        &mut cluster.command(&format!("health --listen {address} --credentials cluster/secrets/r1")),
+        "has been revoked",
+    );
     cluster.verify(&objects).await;
     cluster.fill("meanwhile", [MIB]).await;
 

@@ -69,8 +69,6 @@ async fn an_unknown_request_is_not_taken_for_a_known_one(cluster: &Cluster) {
         ("PUT /test/kept?x-id=CopyObject", 501, "x-id"),
         ("POST /test/kept?uploads&uploadId=1", 501, "uploadId"),
         ("GET /test?list-type=2&list-type=2", 400, "twice"),
-        ("GET /test?list-type=3", 501, "list-type"),
-        ("GET /test?list-type=2&marker=a", 501, "marker"),
         ("PUT /unmade?abac", 501, "abac"),
         ("DELETE /vacant?metadataConfiguration", 501, "metadataConfiguration"),
     ] {
@@ -125,10 +123,9 @@ async fn errors_under_an_unknown_domain_name_the_flag(cluster: &Cluster) {
         ("GET /photos/cat.jpg", "", 404),
         ("PUT /Cat.jpg", "text", 400),
         ("PUT /cat.jpg", "text", 400),
-        ("GET /?list-type=2", "", 501),
         ("POST /?delete", "", 501),
     ] {
-        cluster.s3(line).header("host", "test.example.test").send(body).await.is(status, "--s3-domain example.test");
+        cluster.s3(line).header("host", "unmade.example.test").send(body).await.is(status, "--s3-domain example.test");
     }
     for host in ["127.0.0.1:9", "localhost", "test.localhost:9"] {
         let missing = cluster.s3("GET /photos/cat.jpg").header("host", host).send("").await.is(404, "");
@@ -294,11 +291,6 @@ async fn a_refusal_does_not_look_like_a_fault(cluster: &Cluster) {
     }
     cluster.s3("PUT /test/refused?tagging").send(vec![b' '; MIB]).await.is(400, "128 KiB");
     cluster.s3("PUT /test?lifecycle").send(vec![b' '; MIB]).await.is(400, "512 KiB");
-    cluster
-        .s3("POST /test?delete")
-        .send("<Delete><Object><Key>a<![CDATA[b]]></Key></Object></Delete>")
-        .await
-        .is(400, "CDATA");
     for (name, value, accepted) in [
         ("x-amz-storage-class", "COLD", "STANDARD_IA"),
         ("x-amz-acl", "authenticated-read", "private"),

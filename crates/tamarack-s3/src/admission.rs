@@ -89,7 +89,7 @@ pub(crate) async fn admit(
     let whole_query = Query::parse(request.uri.query().unwrap_or_default());
     let claim = Claim::of(&request.headers, &whole_query, Now::of(&store.host))?;
     let mut headers = request.headers.clone();
-    let query = whole_query.lift_into(&mut headers, claim.is_none() && headers::is_read(&request.method))?;
+    let query = whole_query.lift_into(&mut headers, claim.is_none() && headers::is_read(&request.method))?.respelled();
     let (chain, caller) = match claim {
         Some(claim) => {
             let (secret, caller) = find_key(store, claim.key_id).await?;
@@ -185,8 +185,6 @@ async fn read_document(
 /// `response-*`, of which it refuses ordinary values.
 fn plain_uri(route: &Route, address: &Address, query: &Query) -> Result<Uri> {
     let query = query.encode(|name| route.reads(name) && !name.starts_with("response-"));
-    // The SDK for .NET writes a boolean with a capital.
-    let query = query.replace("fetch-owner=True", "fetch-owner=true").replace("fetch-owner=False", "fetch-owner=false");
     let uri = format!("{}?{query}", address.full_path).parse();
     Ok(uri.map_err(|_| s3_error!(InvalidURI, "The URL is too long."))?)
 }

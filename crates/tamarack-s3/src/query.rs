@@ -4,6 +4,8 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use s3s::{S3Result, s3_error};
 
+use crate::features::lists;
+
 pub(crate) const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
 pub(crate) const ESCAPED_IN_PATH: &AsciiSet = &ESCAPED.remove(b'/');
 const VERSION_2: [&str; 3] = ["AWSAccessKeyId", "Expires", "Signature"];
@@ -65,6 +67,16 @@ impl Query {
         let mut pairs: Vec<_> = self.iter().filter(|it| keep(it.0)).map(|it| (escape(it.0), escape(it.1))).collect();
         pairs.sort();
         pairs.iter().map(|(name, value)| format!("{name}={value}")).collect::<Vec<_>>().join("&")
+    }
+
+    /// With a listing's keywords in lower case, and without those of its options that were left empty.
+    pub(crate) fn respelled(self) -> Self {
+        let is_option = |name: &str| lists("encoding-type fetch-owner max-keys max-parts max-uploads", name);
+        let respell = |(name, value): (&str, &str)| match is_option(name) {
+            true => (!value.is_empty()).then(|| (name.to_owned(), value.to_ascii_lowercase())),
+            false => Some((name.to_owned(), value.to_owned())),
+        };
+        Self { pairs: self.iter().filter_map(respell).collect(), flaws: self.flaws }
     }
 
     /// Adds to `headers` the parameters that stand for headers. Returns what is left for the operation,

@@ -60,9 +60,12 @@ impl List {
         // No other encoding is guessed at, since a key that is misread is another key.
         let text = str::from_utf8(body).map_err(|_| malformed("The document is not UTF-8"))?;
         // A list of keys also has <Quiet>.
-        let root = Element::read(text.trim_start_matches('\u{feff}'), self.roots, self.most_items + 1)?;
+        let mut root = Element::read(text.trim_start_matches('\u{feff}'), self.roots, self.most_items + 1)?;
         if root.children.iter().filter(|it| it.name != "Quiet").count() > self.most_items {
             return Err(malformed(format!("The request can list at most {} {}", self.most_items, self.what)));
+        }
+        for quiet in root.children.iter_mut().filter(|it| it.name == "Quiet") {
+            quiet.text = quiet.text.trim().to_ascii_lowercase();
         }
         Ok(root.to_plain_document().into())
     }

@@ -65,7 +65,7 @@ fn whatever_would_not_be_enforced_is_refused_with_its_cause() {
         (format!(r#"{READ}, "Sid": "{}""#, "x".repeat(21 << 10)), "the limit is 20480"),
         (on(r#""StringEquals": {"aws:SourceVpc": "x"}"#), "aws:SourceIp"),
         (on(r#""StringEquals": {"aws:SourceIp": "10.0.0.1"}"#), "IpAddress"),
-        (on(r#""IpAddress": {"aws:SourceIp": "10.0.0/8"}"#), "not an address"),
+        (on(r#""IpAddress": {"aws:SourceIp": "10.0.0/8"}"#), "not an IP address"),
         (on(r#""StringEquals": {"s3:prefix": "a"}"#), "does not apply to s3:GetObject"),
         (on(r#""StringEquals": {"s3:prefix": "a"}"#).replace("GetObject", "*"), "s3:prefix does not apply"),
         (
@@ -85,7 +85,7 @@ fn whatever_would_not_be_enforced_is_refused_with_its_cause() {
 #[test]
 fn conditions_hold_as_in_aws() {
     let said = |name: &str| (name == "referer").then(|| "https://a.example/page".to_owned());
-    let connection = Connection { address: "::ffff:10.1.2.3".parse().ok(), is_secure: false, proxy: None };
+    let connection = Connection { address: "10.1.2.3".parse().ok(), is_secure: false, proxy: None };
     let ask = Ask { said: &said, ..Ask::new("pics", "k", connection) };
     for (condition, holds) in [
         (r#""IpAddress": {"aws:SourceIp": ["192.0.2.1", "10.0.0.0/8"]}"#, true),

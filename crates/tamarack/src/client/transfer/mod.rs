@@ -82,6 +82,8 @@ impl Transfer {
             !is_piped || (is_one && self.form != Form::Move),
             "- works only with cp, put and get, and for one object"
         );
+        let is_unnamed = |place: &Place| place.path().is_some_and(|path| path.as_os_str().is_empty());
+        ensure!(!from.iter().chain([to]).any(is_unnamed), "a path is empty; for this directory, write a dot");
         for from in from {
             ensure!(
                 from.is_remote() || to.is_remote(),
