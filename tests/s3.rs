@@ -75,7 +75,6 @@ async fn an_unknown_request_is_not_taken_for_a_known_one(cluster: &Cluster) {
         cluster.s3(line).send("").await.is(status, cause);
     }
     for (line, name, value) in [
-        ("PUT /test/kept", "x-amz-rename-source", "test/other"),
         ("PUT /test/kept", "x-amz-copy-source-range", "bytes=0-1"),
         ("PUT /test/kept", "x-amz-checksum-md5", MD5),
         ("PUT /test/kept", "content-range", "bytes 0-1/4"),
@@ -84,6 +83,7 @@ async fn an_unknown_request_is_not_taken_for_a_known_one(cluster: &Cluster) {
     ] {
         cluster.s3(line).header(name, value).send("").await.is(501, name);
     }
+    cluster.s3("PUT /test/kept").header("x-amz-rename-source", "test/other").send("").await.is(400, "renaming");
     assert_eq!(get(cluster, "/test/kept").await.text(), "kept");
     get(cluster, "/unmade").await.is(404, "NoSuchBucket");
     get(cluster, "/vacant").await.is(200, "");
