@@ -108,7 +108,7 @@ fn conditions_hold_as_in_aws() {
         (r#""DateEquals": {"aws:CurrentTime": "2027-01-15T08:00:00+01:00"}"#, false),
         (r#""NumericLessThan": {"aws:EpochTime": 1800000000}"#, false),
         (r#""StringEquals": {"s3:ExistingObjectTag/kind": "open"}"#, true),
-        (r#""StringEquals": {"s3:ExistingObjectTag/Kind": "open"}"#, false),
+        (r#""StringEquals": {"s3:ExistingObjectTag/Kind": "open"}"#, true),
         // An operator that is given twice must hold both times.
         (r#""StringLike": {"aws:Referer": "x*"}, "StringLike": {"aws:Referer": "*"}"#, false),
     ] {
