@@ -136,7 +136,7 @@ fn each_sslmode_checks_what_it_checks_in_psql() {
     is_refused(&misnamed(format!("sslmode=verify-full&sslrootcert={ours}")), "not valid for name");
     is_refused(&misnamed(format!("sslrootcert={ours}")), "not valid for name");
     is_refused(&database.url_with("sslmode=verify-ca"), "needs sslrootcert");
-    is_refused(&database.url_with("sslmode=verify-ca&sslrootcert=/dev/null"), "holds no PEM certificate");
+    is_refused(&database.url_with("sslmode=verify-ca&sslrootcert=/dev/null"), "has no PEM certificate");
     start_on(&misnamed("sslmode=require".into())).unwrap();
 
     database.admit_only_plain_text();

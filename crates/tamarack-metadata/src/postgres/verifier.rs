@@ -81,8 +81,8 @@ fn may_sign(certificate: &Certificate, below: usize) -> bool {
 }
 
 /// As in libpq, the common name counts unless an alternative name of the host's own kind is given.
-fn is_for(certificate: &CertificateDer<'_>, host: &ServerName<'_>) -> Verified<bool> {
-    let (host, is_address) = (host.to_str().to_ascii_lowercase(), |name: &str| name.parse::<IpAddr>().is_ok());
+fn check_name(certificate: &CertificateDer<'_>, server: &ServerName<'_>) -> Verified<()> {
+    let (host, is_address) = (server.to_str().to_ascii_lowercase(), |name: &str| name.parse::<IpAddr>().is_ok());
     let mut names = Facts::of(certificate).map_err(|_| CertificateError::BadEncoding)?.names;
     if names.iter().all(|it| is_address(it) != is_address(&host)) {
         let subject = parse(certificate)?.tbs_certificate.subject;
@@ -91,7 +91,10 @@ fn is_for(certificate: &CertificateDer<'_>, host: &ServerName<'_>) -> Verified<b
     }
     let domain = host.split_once('.').map(|(_, domain)| domain).filter(|_| !is_address(&host));
     let fits = |name: String| name == host || name.strip_prefix("*.").is_some_and(|it| Some(it) == domain);
-    Ok(names.iter().map(|it| it.to_ascii_lowercase()).any(fits))
+    if names.iter().map(|it| it.to_ascii_lowercase()).any(fits) {
+        return Ok(());
+    }
+    Err(CertificateError::NotValidForNameContext { expected: server.to_owned(), presented: names }.into())
 }
 
 impl Verifier {
@@ -152,8 +155,8 @@ impl ServerCertVerifier for Verifier {
     ) -> Verified<ServerCertVerified> {
         if let Some(authorities) = &self.authorities {
             self.check_chain(certificate, intermediates, authorities, now)?;
-            if self.checks_name && !is_for(certificate, name)? {
-                return Err(CertificateError::NotValidForName.into());
+            if self.checks_name {
+                check_name(certificate, name)?;
             }
         }
         Ok(ServerCertVerified::assertion())
