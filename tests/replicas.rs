@@ -265,7 +265,7 @@ async fn a_full_coordinator_says_so_and_takes_puts_again_once_objects_are_delete
     assert!(status.health() == Health::Degraded && copies(&status)[0].full);
     cluster.s3("GET /_health/cluster").by("").send("").await.is(503, "");
 
-    cluster.run("rm -r test/");
+    cluster.run("rm -r test/ --all");
     cluster.run("compact");
     for restart in [false, true] {
         if restart {
