@@ -11,7 +11,7 @@ use bytes::Bytes;
 use futures::TryStreamExt;
 use rustix::process::Signal;
 use tamarack_rpc::record;
-use tamarack_rpc::store::{ObjectRecord, StripeRecord};
+use tamarack_rpc::store::{FormerObjectRecord, StripeRecord};
 
 use crate::harness::database::Database;
 use crate::harness::{BUCKET, Cluster, PATIENCE, binary, data, repository, succeeds, until};
@@ -282,7 +282,7 @@ async fn a_directory_of_format_2_migrates_into_postgres() {
 async fn gets_copies_and_decoded_ranges_are_checked_against_the_checksums_of_the_put() {
     let mut cluster = unpack();
     cluster.edit_metadata(|tree| {
-        let mut object: ObjectRecord = record::decode(&tree.get("Otest\0in-sled").unwrap().unwrap()).unwrap();
+        let mut object: FormerObjectRecord = record::decode(&tree.get("Otest\0in-sled").unwrap().unwrap()).unwrap();
         object.crc64 ^= 1;
         tree.insert("Otest\0in-sled", &record::encode(&object)[..]).unwrap();
         for (key, value) in tree.scan_prefix("S").map(Result::unwrap) {

@@ -8,7 +8,9 @@ use tamarack_client::admin::NodeState;
 
 use crate::harness::database::Database;
 use crate::harness::history::Load;
-use crate::harness::{BUCKET, COORDINATORS, Cluster, SMALL_PROFILE, STRIPE, data, fails, succeeds, tamarack, until};
+use crate::harness::{
+    BUCKET, COORDINATORS, Cluster, MIB, SMALL_PROFILE, STRIPE, data, fails, succeeds, tamarack, until,
+};
 
 pub async fn two_coordinators(database: &Database) -> Cluster {
     Cluster::up(&format!("--coordinators 2 --metadata {}", database.url())).await
@@ -240,6 +242,47 @@ async fn a_backup_from_before_a_merge_still_has_every_small_object_that_nobody_c
     cluster.run("purge");
     cluster.run("compact");
     assert_eq!(cluster.healthy().await.stripes.unwrap().total, 1);
+    cluster.verify(&objects).await;
+}
+
+/// The backup knows neither the stripes that hold the objects now, nor the pools that those are in.
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL; run tests/run-ignored"]
+async fn a_backup_from_before_two_recodes_still_has_every_object_that_nobody_changed() {
+    let database = Database::start();
+    let cluster = Cluster::up(&format!("--metadata {}", database.url())).await;
+    let client = cluster.client();
+    let mut objects = cluster.fill("", [200_000, 1, 5000, 200_001, STRIPE, 3 * STRIPE + 7]).await;
+    let parts = [data(1, 5 * MIB), data(2, 7)];
+    let (complete, list) = crate::s3::upload_parts(&cluster, "/test/parts", &[&parts[0], &parts[1]]).await;
+    assert_eq!(cluster.s3(&complete).send(list).await.status, 200);
+    objects.push(("parts".into(), parts.concat().into()));
+    back_up(&database, "older");
+
+    let (replaced, old) = objects.remove(0);
+    client.put(BUCKET, &replaced, data(3, old.len())).await.unwrap();
+    for profile in ["racks=4,width=3,locality=2,data-racks=2,helpers=3", "laptop-coupled"] {
+        assert_eq!(cluster.json(&format!("recode test --profile {profile} --wait"))["moved_objects"], 7);
+    }
+    cluster.run("compact");
+    // Nor does any node of this rack know of the pools, or hold its shards.
+    cluster.kill(&COORDINATORS.join(" "));
+    cluster.wipe("r5");
+    restore(&cluster, &database, "older").await;
+    let lost = [format!("{BUCKET}/{replaced}")];
+    cluster.status_when("the others are found", |it| it.unrecoverable_objects == lost).await;
+    cluster.verify(&objects).await;
+    assert_eq!(cluster.s3("HEAD /test/parts?partNumber=2").send("").await.header("content-length"), Some("7"));
+
+    client.delete(BUCKET, &replaced).await.unwrap();
+    cluster.run("purge");
+    cluster.run("compact");
+    cluster.healthy().await;
+    let live_bytes: usize = objects.iter().map(|(_, bytes)| bytes.len()).sum();
+    until("only one copy is left", async || {
+        cluster.nodes().await.values().map(|node| node.shard_bytes as usize).sum::<usize>() < live_bytes * 251 / 100
+    })
+    .await;
     cluster.verify(&objects).await;
 }
 

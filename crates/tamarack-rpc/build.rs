@@ -13,7 +13,8 @@ const SERVICES: [&str; 6] = [
     "tamarack/internal/v1/heartbeat.proto",
     "tamarack/internal/v1/replica.proto",
 ];
-const RECORDS: [&str; 2] = ["tamarack/store/v1/records.proto", "tamarack/store/v1/replica.proto"];
+const RECORDS: [&str; 3] =
+    ["tamarack/store/v1/records.proto", "tamarack/store/v1/replica.proto", "tamarack/store/v1/former.proto"];
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=proto");

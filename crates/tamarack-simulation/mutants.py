@@ -16,7 +16,7 @@ SEEDS = 3000
 # The file, the text in it, and what takes its place.
 MUTANTS: dict[str, tuple[str, str, str]] = {
     "weaker-write-quorum": (
-        "objects/src/write_quorum.rs",
+        "objects/src/writing/write_quorum.rs",
         "needed.max(data_racks + 1)",
         "data_racks",
     ),
@@ -26,67 +26,67 @@ MUTANTS: dict[str, tuple[str, str, str]] = {
         "Date::exactly(self.clock_unix_ms())",
     ),
     "collector-ignores-pins": (
-        "upkeep/src/collect.rs",
+        "upkeep/src/space/collect.rs",
         "found.retain(|it| usage.is_idle(it.id));",
         "drop(usage);",
     ),
     "commit-ignores-group-epoch": (
-        "objects/src/quorum.rs",
+        "objects/src/writing/safety.rs",
         "|then| then.epoch != group.epoch",
         "|then| then.nodes != group.nodes",
     ),
     "completion-with-lost-parts": (
-        "objects/src/multipart.rs",
-        "await_safety(&object.record.blobs)",
+        "objects/src/writing/multipart.rs",
+        "await_safety(&object.record.extents)",
         "await_safety(&[])",
     ),
     "copy-without-condition": (
-        "objects/src/download.rs",
+        "objects/src/reading/download.rs",
         "Ok(Condition::Version(self.object.version()))",
         "Ok(Condition::Always)",
     ),
     "old-shards-cleared-too-soon": (
-        "upkeep/src/strays.rs",
+        "upkeep/src/placement/strays.rs",
         "|all, class| all | class.owed",
         "|all, _| all",
     ),
-    "merge-without-compare-and-swap": (
-        "objects/src/packs/merger.rs",
-        "retire(transaction, &tenant.place(), Some(&tenant.stored))?;",
-        "super::leave(transaction, tenant.member);",
+    "move-without-compare-and-swap": (
+        "objects/src/moving/swap.rs",
+        "transaction.check(&place, Some(old)).put(",
+        "transaction.put(",
     ),
     "pack-dissolved-with-members": (
-        "objects/src/packs/mod.rs",
+        "objects/src/extents/packs.rs",
         "transaction.check_number(&DEAD_BYTES.at(&id), pack.bytes.into()).delete",
         "transaction.delete",
     ),
     "reader-does-not-pin-its-pack": (
-        "objects/src/object.rs",
-        "Ok(vec![member.pack().blob])",
-        "Ok(vec![member.pack().blob; 0])",
+        "objects/src/extents/ownership.rs",
+        ".chain(packs)",
+        ".chain(packs.take(0))",
     ),
     "late-upload-is-not-recoded": (
-        "objects/src/recode/mod.rs",
-        "if is_outside(map, pool, record) {",
-        "if is_outside(map, pool, record) && name.1.is_empty() {",
+        "objects/src/bucket/recode_records.rs",
+        "if record.is_outside(pool) {",
+        "if record.is_outside(pool) && name.key.is_empty() {",
     ),
-    "recoded-blobs-collected-by-version": (
-        "objects/src/object.rs",
-        "if record.recoded_as.is_empty() {",
-        "if !record.version.is_empty() {",
+    "reader-pins-another-blob-than-the-garbage-has": (
+        "objects/src/extents/ownership.rs",
+        "garbage.extents.first()",
+        "garbage.extents.last()",
     ),
     "delete-passes-over-a-lock": (
-        "objects/src/versions/edit.rs",
+        "objects/src/catalog/edit.rs",
         "lock_of(record), self.now, bypass_governance)?;",
         "lock_of(record), self.now, bypass_governance || record.named)?;",
     ),
     "history-without-compare-and-swap": (
-        "objects/src/versions/edit.rs",
-        "self.transaction.check(&HISTORIES.at(&key), self.read.1.as_ref());",
+        "objects/src/catalog/edit.rs",
+        "self.transaction.check(&HISTORIES.at(&key), self.read_history.as_ref());",
         "",
     ),
     "waiting-versions-are-not-nudged": (
-        "objects/src/lifecycle/mod.rs",
+        "objects/src/bucket/lifecycle.rs",
         "|rule| rule.keep_versions > 0",
         "|rule| rule.keep_versions > 100",
     ),

@@ -14,6 +14,9 @@
 //! | `cluster`, `ledger` | takes heartbeats and follows the stored map; adds up the daemons' meters |
 //! | `placement`, `balance` | pure functions: the nodes of new groups; the moves that existing ones need |
 //! | `registry`, `pools`, `coordinators` | records nodes and drains; places pools; records the coordinators |
+//! | `signposts`, `lost_pools` | what each node is told of the pools; restoring those that old metadata lacks |
+//! | [`stripes`], `inventory` | stripe records, with the counts and the debts that follow them; all the damage that is known |
+//! | `deletion` | the permit without which no shard is deleted |
 //! | `dates` | the cluster's date, in the metadata |
 //! | `marks` | the slots whose shards must be counted |
 //! | `sessions`, `pins` | which coordinators run, and which leads; the blobs that they are using |
@@ -23,7 +26,10 @@ mod balance;
 mod cluster;
 mod coordinators;
 mod dates;
+mod deletion;
+mod inventory;
 mod ledger;
+mod lost_pools;
 mod map;
 mod marks;
 mod membership;
@@ -35,6 +41,8 @@ mod racks;
 mod registry;
 mod roster;
 mod sessions;
+mod signposts;
+pub mod stripes;
 pub mod survivors;
 mod topology;
 mod vault;
@@ -44,7 +52,10 @@ pub use balance::{Move, moves};
 pub use cluster::Cluster;
 pub use coordinators::Coordinators;
 pub use dates::confirm_date;
+pub use deletion::{DeletePermit, ShardDeleter};
+pub use inventory::Inventory;
 pub use ledger::Ledger;
+pub use lost_pools::LostPools;
 pub use map::{ClusterMap, Group, Pool};
 pub use marks::{Marks, Reason};
 pub use membership::{Grace, Moment, NodeView, RelayerView, View};
@@ -55,6 +66,7 @@ pub use racks::{Errand, Fetched, Racks};
 pub use registry::Registry;
 pub use roster::Roster;
 pub use sessions::{BEAT_INTERVAL, Lease, Pulse, Sessions};
+pub use signposts::Signposts;
 pub use topology::Topology;
 pub use vault::RackVault;
 

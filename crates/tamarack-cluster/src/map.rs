@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use tamarack_code::{Code, Profile};
+use tamarack_code::{Code, Profile, SlotSet};
 use tamarack_metadata::tables::{CLUSTER_ID, EPOCH, GROUPS, NODES, POOLS};
 use tamarack_metadata::{Metadata, Transaction};
 use tamarack_rpc::error::ErrorKind;
@@ -37,6 +37,14 @@ impl Group {
     /// The profile of its stripes.
     pub fn profile(&self) -> Profile {
         self.code.profile()
+    }
+
+    /// The slots that are not `present`, in racks that could not rebuild them alone. A stripe that lacks none of those
+    /// survives as many lost racks as its code can.
+    pub fn beyond_locality(&self, present: SlotSet) -> SlotSet {
+        let profile = self.profile();
+        let determined = profile.determined_racks(present).into_iter().map(|rack| profile.rack_slots(rack));
+        determined.fold(profile.all_slots() - present, |lacking, rack| lacking - rack)
     }
 
     /// The nodes of one of the stripe's racks.
@@ -143,6 +151,13 @@ impl ClusterMap {
     /// Makes `transaction` the change that follows this map. It fails if another has come first.
     pub fn advance<'a>(&self, transaction: &'a mut Transaction) -> &'a mut Transaction {
         transaction.check_number(&EPOCH, self.epoch).put_number(&EPOCH, self.epoch + 1)
+    }
+
+    /// Makes `transaction` the change that adds a pool, with the nodes of each of its groups.
+    pub(crate) fn add_pool(&self, transaction: &mut Transaction, id: u32, profile: Profile, groups: Vec<Vec<String>>) {
+        let record = PoolRecord { profile: Some(profile.into()), group_count: groups.len() as u32 };
+        self.advance(transaction).put(&POOLS.at(&id), &record);
+        (id..).zip(groups).for_each(|(group, nodes)| self.put_group(transaction, group, nodes));
     }
 
     /// Gives a group new nodes, in a transaction that [advances](Self::advance) this map.

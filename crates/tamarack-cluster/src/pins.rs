@@ -18,7 +18,7 @@ pub(crate) struct Holdings {
     pub(crate) pins: BTreeMap<BlobId, usize>,
 }
 
-/// Keeps a blob, or a version of an object, from being collected.
+/// Keeps a blob from being collected.
 pub struct Pin {
     id: BlobId,
     holdings: Arc<Mutex<Holdings>>,

@@ -6,13 +6,13 @@ use std::time::Duration;
 
 use tamarack_code::Profile;
 use tamarack_host::Host;
-use tamarack_metadata::tables::POOLS;
-use tamarack_metadata::{Metadata, Retries, Transaction};
+use tamarack_metadata::{Metadata, Plan, Transaction};
 use tamarack_rpc::error::{ErrorKind, Failure};
-use tamarack_rpc::store::PoolRecord;
 
 use crate::Result;
 use crate::cluster::Cluster;
+use crate::deletion::DeletePermit;
+use crate::lost_pools::LostPools;
 use crate::map::ClusterMap;
 use crate::placement::{Site, Standing, place_sized};
 use crate::registry::Registry;
@@ -37,12 +37,20 @@ pub struct Pools {
     registry: Arc<Registry>,
     metadata: Metadata,
     host: Host,
+    lost: Arc<LostPools>,
 }
 
 impl Pools {
-    /// For the map that `cluster` follows.
-    pub fn new(cluster: Arc<Cluster>, registry: Arc<Registry>, metadata: Metadata, host: Host) -> Self {
-        Self { cluster, registry, metadata, host }
+    /// For the map that `lost` restores pools to.
+    pub fn new(lost: Arc<LostPools>) -> Self {
+        let LostPools { cluster, registry, metadata, host, .. } = &*lost;
+        Self {
+            cluster: cluster.clone(),
+            registry: registry.clone(),
+            metadata: metadata.clone(),
+            host: host.clone(),
+            lost,
+        }
     }
 
     /// The pool of a profile, which is placed now if it has none.
@@ -81,25 +89,29 @@ impl Pools {
     }
 
     async fn pool_with(&self, profile: Profile, least_groups: usize) -> Result<u32> {
-        let retries = Retries::start();
+        let pool = self.metadata.transact(|_| self.plan_pool(profile, least_groups)).await?;
+        self.cluster.refresh_map().await.map(|_| pool)
+    }
+
+    async fn plan_pool(&self, profile: Profile, least_groups: usize) -> Result<Plan<u32>> {
         let ample = |map: &ClusterMap| {
-            map.pool_of(profile).filter(|it| it.1.group_count as usize >= least_groups).map(|it| it.0)
+            map.pool_of(profile).filter(|(_, pool)| pool.group_count as usize >= least_groups).map(|(id, _)| id)
         };
-        loop {
-            if let Some(pool) = ample(&self.cluster.refresh_map().await?.map) {
-                return Ok(pool);
-            }
-            let (Topology { map, .. }, groups) = self.place(profile).await?;
-            let pool = map.groups.last_key_value().map_or(1, |(last, _)| last + 1);
-            let record = PoolRecord { profile: Some(profile.into()), group_count: groups.len() as u32 };
-            let mut transaction = Transaction::new();
-            map.advance(&mut transaction).put(&POOLS.at(&pool), &record);
-            (pool..).zip(groups).for_each(|(id, nodes)| map.put_group(&mut transaction, id, nodes));
-            if ample(&map).is_none() {
-                self.metadata.attempt(transaction).await?;
-            }
-            retries.again()?;
+        if let Some(pool) = ample(&self.cluster.refresh_map().await?.map) {
+            return Ok(Plan::no_change(pool));
         }
+        // After a recovery, the next numbers may be those of a pool that the metadata has forgotten.
+        if DeletePermit::ask(&self.metadata).await?.is_none() {
+            self.lost.restore().await?;
+        }
+        let (Topology { map, .. }, groups) = self.place(profile).await?;
+        if let Some(pool) = ample(&map) {
+            return Ok(Plan::no_change(pool));
+        }
+        let pool = map.groups.last_key_value().map_or(1, |(last, _)| last + 1);
+        let mut transaction = Transaction::new();
+        map.add_pool(&mut transaction, pool, profile, groups);
+        Ok(Plan::new(transaction, pool))
     }
 
     /// The nodes of each group of a new pool, and the topology that they were chosen from.

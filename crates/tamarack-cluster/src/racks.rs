@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use tamarack_code::SlotSet;
 use tamarack_rpc::batch::Batcher;
 use tamarack_rpc::calls::{Answer, Network, NodeCalls, RelayerCalls, in_time};
 use tamarack_rpc::checksum::crc64;
@@ -19,6 +20,7 @@ use tamarack_rpc::internal::{
 };
 
 use crate::Result;
+use crate::map::Group;
 use crate::membership::RelayerView;
 use crate::roster::Roster;
 use crate::topology::Topology;
@@ -42,7 +44,7 @@ pub type Fetched = Vec<(Bytes, u64)>;
 pub enum Errand {
     /// A put or a get.
     Client,
-    /// A merge of packs.
+    /// A merge of packs, or a rescue.
     Repack,
     /// The move of a bucket to another pool.
     Recode,
@@ -162,6 +164,12 @@ impl Racks {
         matches!(tokio::time::timeout(LIST_PATIENCE, keys).await, Ok(Ok(keys)) if !keys.is_empty())
     }
 
+    /// Those of `slots` whose node in `group` says that it holds the shard of stripe `id`.
+    pub async fn confirm(&self, topology: &Topology, group: &Group, id: StripeId, slots: SlotSet) -> SlotSet {
+        let ask = |slot: usize| async move { self.holds(topology, &group.nodes[slot], id, slot).await.then_some(slot) };
+        futures::future::join_all(slots.iter().map(ask)).await.into_iter().flatten().collect()
+    }
+
     /// A whole shard, if a node has it and it passes the checksum that it was written with.
     pub async fn read_whole(&self, topology: &Topology, node: &str, key: Bytes) -> Option<Bytes> {
         let read = |it: Arc<dyn NodeCalls>, target| {
@@ -172,13 +180,11 @@ impl Racks {
         response.payload.pop().filter(|bytes| !bytes.is_empty() && response.checksums == [crc64(bytes)])
     }
 
-    /// Deletes shards that can never be needed again.
-    pub async fn delete_keys(&self, topology: &Topology, node: &str, keys: Vec<Bytes>) -> Result<()> {
+    pub(crate) async fn delete_keys(&self, topology: &Topology, node: &str, keys: Vec<Bytes>) -> Result<()> {
         self.delete(topology, node, &DeleteRequest { keys, ..DeleteRequest::default() }).await
     }
 
-    /// The node refuses this if it has seen a later epoch, under which the range may be in use again.
-    pub async fn delete_range(&self, topology: &Topology, node: &str, range: KeyRange) -> Result<()> {
+    pub(crate) async fn delete_range(&self, topology: &Topology, node: &str, range: KeyRange) -> Result<()> {
         self.delete(topology, node, &DeleteRequest { range: Some(range), ..DeleteRequest::default() }).await
     }
 

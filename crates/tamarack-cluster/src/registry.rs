@@ -6,7 +6,7 @@ use std::sync::Arc;
 use tamarack_code::SlotSet;
 use tamarack_host::Host;
 use tamarack_metadata::tables::NODES;
-use tamarack_metadata::{Author, Metadata, Retries, Transaction};
+use tamarack_metadata::{Author, Metadata, Plan, Transaction};
 use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::ids::parse_slot_prefix;
 use tamarack_rpc::internal::NodeReport;
@@ -73,41 +73,39 @@ impl Registry {
 
     /// Starts or cancels emptying a node or a rack, and returns the nodes concerned.
     pub async fn drain(&self, name: &str, draining: bool, by: &Author) -> Result<Vec<String>> {
-        let retries = Retries::start();
-        loop {
-            self.register_nodes().await?;
-            let (topology, mut transaction) = (self.cluster.refresh_map().await?, Transaction::new());
-            let chosen: BTreeMap<_, _> =
-                topology.map.nodes.iter().filter(|(node, it)| *node == name || it.rack == name).collect();
-            if chosen.is_empty() {
-                return Err(ErrorKind::NotFound
-                    .because(format!("there is no node, rack or coordinator {name:?}; `tamarack status` lists them")));
-            }
-            let mut sites = topology.sites();
-            sites
-                .iter_mut()
-                .filter(|site| chosen.contains_key(&site.name))
-                .for_each(|site| site.standing = Standing::Draining);
-            for pool in topology.map.pools.values().filter(|_| draining) {
-                let no_room = |short| {
-                    ErrorKind::Invalid.because(format!("cannot drain {name}: without it, {short}; add nodes first"))
-                };
-                place_sized(pool.code.profile(), &sites, self.host.sizes()).map_err(no_room)?;
-            }
-            for (node, record) in &chosen {
-                transaction.put(&NODES.at(node), &NodeRecord { draining, ..(*record).clone() });
-            }
-            if chosen.values().any(|it| it.draining != draining) {
-                let action = if draining { "placement.drain" } else { "placement.cancel-drain" };
-                by.note(&mut transaction, action, name, &Vec::from_iter(chosen.keys().map(|it| &***it)).join(", "));
-            }
-            topology.map.advance(&mut transaction);
-            if self.metadata.commit(transaction).await?.applied() {
-                self.cluster.refresh_map().await?;
-                return Ok(chosen.into_keys().cloned().collect());
-            }
-            retries.again()?;
+        let nodes = self.metadata.transact(|_| self.plan_drain(name, draining, by)).await?;
+        self.cluster.refresh_map().await.map(|_| nodes)
+    }
+
+    async fn plan_drain(&self, name: &str, draining: bool, by: &Author) -> Result<Plan<Vec<String>>> {
+        self.register_nodes().await?;
+        let (topology, mut transaction) = (self.cluster.refresh_map().await?, Transaction::new());
+        let chosen: BTreeMap<_, _> =
+            topology.map.nodes.iter().filter(|(node, it)| *node == name || it.rack == name).collect();
+        if chosen.is_empty() {
+            return Err(ErrorKind::NotFound
+                .because(format!("there is no node, rack or coordinator {name:?}; `tamarack status` lists them")));
         }
+        let mut sites = topology.sites();
+        sites
+            .iter_mut()
+            .filter(|site| chosen.contains_key(&site.name))
+            .for_each(|site| site.standing = Standing::Draining);
+        for pool in topology.map.pools.values().filter(|_| draining) {
+            let no_room = |short| {
+                ErrorKind::Invalid.because(format!("cannot drain {name}: without it, {short}; add nodes first"))
+            };
+            place_sized(pool.code.profile(), &sites, self.host.sizes()).map_err(no_room)?;
+        }
+        for (node, record) in &chosen {
+            transaction.put(&NODES.at(node), &NodeRecord { draining, ..(*record).clone() });
+        }
+        if chosen.values().any(|it| it.draining != draining) {
+            let action = if draining { "placement.drain" } else { "placement.cancel-drain" };
+            by.note(&mut transaction, action, name, &Vec::from_iter(chosen.keys().map(|it| &***it)).join(", "));
+        }
+        topology.map.advance(&mut transaction);
+        Ok(Plan::new(transaction, chosen.into_keys().cloned().collect()))
     }
 }
 

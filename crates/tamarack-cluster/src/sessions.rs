@@ -64,7 +64,7 @@ impl Sessions {
         Self { name: name.to_owned(), metadata, host, holdings, opening, lease }
     }
 
-    /// Pins a version for a read. Other coordinators learn of it with the next beat.
+    /// Pins a blob for a read. Other coordinators learn of it with the next beat.
     pub fn pin(&self, id: BlobId) -> Pin {
         Pin::new(&self.holdings, id)
     }

@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use tamarack_cluster::{Cluster, Coordinators, Grace, Ledger, RackVault, Racks, Registry, Roster, Sessions};
+use tamarack_cluster::{
+    Cluster, Coordinators, Grace, Ledger, LostPools, RackVault, Racks, Registry, Roster, Sessions, Signposts,
+};
 use tamarack_code::Profile;
 use tamarack_host::Host;
 use tamarack_metadata::{Metadata, Storage, Surroundings};
@@ -69,10 +71,20 @@ impl Coordinator {
         let registry = Arc::new(Registry::new(cluster.clone(), metadata.clone(), host.clone()));
         let sessions = Arc::new(Sessions::new(&name, metadata.clone(), host.clone()));
         let coordinators = Arc::new(Coordinators::new((&name, &rack), card, metadata.clone(), roster.clone()));
+        let signposts = Arc::new(Signposts::new(racks.clone()));
+        let lost_pools = Arc::new(LostPools {
+            metadata: metadata.clone(),
+            cluster: cluster.clone(),
+            racks: racks.clone(),
+            registry: registry.clone(),
+            signposts: signposts.clone(),
+            host: host.clone(),
+        });
 
-        let below = Foundation { host, metadata, cluster, racks, registry, sessions, coordinators };
+        let below =
+            Foundation { host, metadata, cluster, racks, registry, signposts, lost_pools, sessions, coordinators };
         let store = Arc::new(Store::new(&below, profile, write_quorum, root_keys, intervals.lifecycle_day));
-        let upkeep = Arc::new(Upkeep::new(&name, &below, (roster, ledger.clone()), &store, intervals));
+        let upkeep = Arc::new(Upkeep::new(&name, &below, roster, ledger.clone(), &store, intervals));
         let reports = Reports::new(&name, profile, &below, ledger, &store, &upkeep);
         Ok(Self { below, store, upkeep, reports, name, address })
     }

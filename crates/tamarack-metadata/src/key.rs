@@ -24,6 +24,15 @@ pub type Id = [u8; 16];
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Name(pub String);
 
+/// What a client calls an object.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ObjectName<'a> {
+    /// Its bucket's name.
+    pub bucket: &'a str,
+    /// Its key in that bucket.
+    pub key: &'a str,
+}
+
 /// The key of a multipart upload.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct UploadKey {
@@ -131,15 +140,34 @@ impl Key for UploadKey {
     }
 }
 
-impl VersionKey {
-    /// That of the version with this `order`.
-    pub fn new((bucket, key): (&str, &str), order: u64) -> Self {
-        Self { bucket: bucket.to_owned(), key: key.to_owned(), order }
+impl<'a> ObjectName<'a> {
+    /// That of `key` in `bucket`.
+    pub fn new(bucket: &'a str, key: &'a str) -> Self {
+        Self { bucket, key }
     }
 
+    /// As the key of the tables that have one record for each object.
+    pub fn to_key(self) -> (Name, String) {
+        (Name(self.bucket.to_owned()), self.key.to_owned())
+    }
+
+    /// Its version that has this `order`.
+    pub fn version(self, order: u64) -> VersionKey {
+        VersionKey { bucket: self.bucket.to_owned(), key: self.key.to_owned(), order }
+    }
+}
+
+/// `BUCKET/KEY`.
+impl std::fmt::Display for ObjectName<'_> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}/{}", self.bucket, self.key)
+    }
+}
+
+impl VersionKey {
     /// Its bucket and key.
-    pub fn name(&self) -> (&str, &str) {
-        (&self.bucket, &self.key)
+    pub fn name(&self) -> ObjectName<'_> {
+        ObjectName::new(&self.bucket, &self.key)
     }
 }
 

@@ -11,6 +11,7 @@
 //! | `metadata`, `commits`, `read_point` | reading and committing; the queue in which commits share a sync; the reads of one request |
 //! | `backend`, `site` | what a store must do; what it is told of the racks |
 //! | `records` | records that can be read without waiting, and what a batch makes of them |
+//! | `migration` | the records of formats 1 and 2, as format 3 has them |
 //! | `recovery` | what must change in records that may be out of date |
 //! | [`audit_log`] | who changed what |
 //! | [`raft`] | the default store: a copy on each coordinator, and a backup on the nodes |
@@ -22,6 +23,7 @@ mod commits;
 mod database;
 mod key;
 mod metadata;
+mod migration;
 mod postgres;
 pub mod raft;
 mod read_point;
@@ -36,12 +38,12 @@ mod transaction;
 pub use audit_log::Author;
 pub use backend::{Custody, Obstacle, Report};
 pub use database::Database;
-pub use key::{Encode, Id, Key, Name, UploadKey, VersionKey, VersionsOf, VersionsUnder};
+pub use key::{Encode, Id, Key, Name, ObjectName, UploadKey, VersionKey, VersionsOf, VersionsUnder};
 pub use metadata::{Commit, Metadata, Storage};
 pub use postgres::Postgres;
 pub use read_point::{with_earlier_read_points, with_one_read_point};
 pub use records::{Memory, Records, Resolved};
-pub use retries::Retries;
+pub use retries::{Plan, Retries, Try};
 pub use site::{Outlook, Piece, PieceId, Site, Strength, Surroundings, Vault};
 pub use table::{Address, Entry, Number, Scan, Stored, Table, Value};
 pub use transaction::{COMMIT_BYTES, Transaction};

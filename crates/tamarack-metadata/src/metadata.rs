@@ -3,7 +3,7 @@
 use std::borrow::Borrow;
 use std::sync::Arc;
 
-use tamarack_rpc::error::ErrorKind;
+use tamarack_rpc::error::{ErrorKind, Failure};
 use tamarack_rpc::ids::successor;
 
 use crate::backend::Backend;
@@ -11,6 +11,7 @@ use crate::commits::Commits;
 use crate::database::{Database, InDatabase};
 use crate::key::Key;
 use crate::raft::{Disk, Replicated};
+use crate::retries::{Plan, Retries, Try};
 use crate::site::Surroundings;
 use crate::table::{Address, Number, Scan, Value};
 use crate::{Custody, Result, Transaction, read_point};
@@ -133,6 +134,23 @@ impl Metadata {
     /// does not fail the others, and a crash leaves all those that applied or none. Errors are as for [`commit`](Self::commit).
     pub async fn commit_each(&self, transactions: Vec<Transaction>) -> Result<Vec<bool>> {
         if transactions.is_empty() { Ok(Vec::new()) } else { self.commits.commit(transactions).await }
+    }
+
+    /// Commits what `plan` gives, and asks for a new plan each time that another change comes first.
+    pub async fn transact<T, E, F>(&self, mut plan: impl FnMut(Try) -> F) -> Result<T, E>
+    where
+        E: From<Failure>,
+        F: Future<Output = Result<Plan<T>, E>>,
+    {
+        let retries = Retries::start();
+        let mut this_try = Try::First;
+        loop {
+            let Plan { transaction, outcome } = plan(this_try).await?;
+            if transaction.changes_nothing() || self.commit(transaction).await?.applied() {
+                return Ok(outcome);
+            }
+            this_try = retries.again()?;
+        }
     }
 
     /// Commits a transaction, and fails if its checks do not hold.

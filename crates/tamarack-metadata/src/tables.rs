@@ -1,12 +1,12 @@
-//! Every table, and every record that stands alone. docs/formats.md gives their keys as bytes.
+//! Every table, and every record that stands alone. docs/internals/formats.md gives their keys as bytes.
 
 use tamarack_code::SlotSet;
 use tamarack_rpc::api::{self, Settings};
 use tamarack_rpc::ids::{BlobId, StripeId};
 use tamarack_rpc::store::{
     BucketRecord, BucketSettings, CoordinatorRecord, DateRecord, GarbageRecord, GroupRecord, HistoryRecord,
-    MemberRecord, MultipartRecord, NodeRecord, ObjectRecord, OrphanRecord, PoolRecord, ReceiptRecord, RecodeRecord,
-    RepairLog, ScrubRecord, SessionRecord, StripeRecord, SurveyRecord, TrafficRecord,
+    MemberRecord, MultipartRecord, NodeRecord, ObjectRecord, ObstacleRecord, OrphanRecord, PoolRecord, ReceiptRecord,
+    RecodeRecord, RepairLog, ScrubRecord, SessionRecord, StripeRecord, SurveyRecord, TrafficRecord,
 };
 
 use crate::key::{Id, Name, UploadKey, VersionKey};
@@ -30,7 +30,7 @@ pub static UPLOADS: Table<UploadKey, MultipartRecord> = Table::new(b"U");
 pub static PARTS: Table<(Id, u32), ObjectRecord> = Table::new(b"Q");
 /// How many times each upload has had a part written, so that a commit can depend on there being no more.
 pub static PART_COUNTS: Table<Id, Number> = Table::new(b"V");
-/// Blobs that nothing refers to, by the version, upload or pack that they were.
+/// Stripes that nothing refers to, by their first blob.
 pub static GARBAGE: Table<BlobId, GarbageRecord> = Table::new(b"D");
 /// The last write of each of the clients' writers.
 pub static RECEIPTS: Table<Id, ReceiptRecord> = Table::new(b"Wr");
@@ -67,6 +67,8 @@ pub static MEMBERS: Table<(StripeId, u32), MemberRecord> = Table::new(b"m");
 pub static DEAD_BYTES: Table<StripeId, Number> = Table::new(b"E");
 /// 1 for each pack that was less than half full when it was written.
 pub static THIN: Table<StripeId, Number> = Table::new(b"T");
+/// Above 0 for each version that may be small enough for a pack, and yet have stripes to itself.
+pub static UNPACKED: Table<VersionKey, Number> = Table::new(b"u");
 
 // ---- The cluster ----
 
@@ -118,8 +120,8 @@ pub static RECODES: Table<String, RecodeRecord> = Table::new(b"R");
 pub static RECODED_OBJECTS: Table<String, Number> = Table::new(b"Mo");
 /// The bytes of those.
 pub static RECODED_BYTES: Table<String, Number> = Table::new(b"Mb");
-/// What holds it up, for people.
-pub static OBSTACLES: Table<String, String> = Table::new(b"w");
+/// What holds it up.
+pub static OBSTACLES: Table<String, ObstacleRecord> = Table::new(b"w");
 /// Above 0 for each version that may be outside its bucket's pool, and that the recode's cursor may have passed.
 pub static LAGGARDS: Table<VersionKey, Number> = Table::new(b"L");
 /// Whole stripes that no record explains, by group.
@@ -153,7 +155,7 @@ pub(crate) fn is_fleeting(key: &[u8]) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{Key, Transaction};
+    use crate::{Key, ObjectName, Transaction};
 
     fn check<K: Key + PartialEq + std::fmt::Debug, V>(table: &Table<K, V>, key: K, bytes: &[u8]) {
         assert_eq!(table.at(&key).key, bytes);
@@ -166,7 +168,11 @@ mod tests {
         let upload = UploadKey { bucket: vec![1; 16].into(), key: "a\0b".into(), id: [0; 16] };
         check(&OBJECTS, (Name("pics".into()), "a\0ü".into()), "Opics\0a\0ü".as_bytes());
         check(&UPLOADS, upload, &[&b"U"[..], &[1; 16], b"a\0b\0", &[0; 16]].concat());
-        check(&VERSIONS, VersionKey::new(("pics", "a\0b"), 1), b"Hpics\0a\0\xffb\0\0\xff\xff\xff\xff\xff\xff\xff\xfe");
+        check(
+            &VERSIONS,
+            ObjectName::new("pics", "a\0b").version(1),
+            b"Hpics\0a\0\xffb\0\0\xff\xff\xff\xff\xff\xff\xff\xfe",
+        );
         check(&STRIPES, id, &[&b"S"[..], &id.to_bytes()].concat());
         check(&SWEEPS, (7, 14), b"a\x01\0\0\0\x07\x0e");
         check(
@@ -180,7 +186,7 @@ mod tests {
     #[test]
     fn versions_sort_by_key_as_objects_do_and_then_newest_first() {
         let keys = ["a", "a\0", "a\0\0", "a\0b", "a\u{1}", "ab", "a\u{10ffff}", "b"];
-        let place = |key, order| VERSIONS.at(&VersionKey::new(("pics", key), order)).key.clone();
+        let place = |key, order| VERSIONS.at(&ObjectName::new("pics", key).version(order)).key.clone();
         assert!(keys.iter().flat_map(|key| [u64::MAX, 256, 1, 0].map(|order| place(key, order))).is_sorted());
     }
 

@@ -75,6 +75,14 @@ impl Transaction {
         self
     }
 
+    /// Adds the checks and the writes of `other`, which must [hold](Self::hold) nothing.
+    pub fn append(&mut self, other: Self) -> &mut Self {
+        debug_assert!(other.held.is_none(), "a transaction holds one guard");
+        self.checks.extend(other.checks);
+        self.writes.extend(other.writes);
+        self
+    }
+
     /// Whether it has no writes.
     pub fn changes_nothing(&self) -> bool {
         self.writes.is_empty()

@@ -7,7 +7,8 @@ pub(crate) const BATCH_BYTES: usize = COMMIT_BYTES / 8;
 
 /// The transactions in their order, in batches of at most [`BATCH_BYTES`]. A longer transaction is a batch by itself.
 pub(crate) fn by_bytes(transactions: Vec<Transaction>) -> Vec<Vec<Transaction>> {
-    let (mut batches, mut room_bytes) = (Vec::<Vec<Transaction>>::new(), 0);
+    let mut batches = Vec::<Vec<Transaction>>::new();
+    let mut room_bytes = 0;
     for transaction in transactions {
         let bytes = transaction.bytes();
         match batches.last_mut().filter(|_| bytes <= room_bytes) {
@@ -25,6 +26,7 @@ pub(crate) fn by_bytes(transactions: Vec<Transaction>) -> Vec<Vec<Transaction>> 
 #[cfg(test)]
 mod tests {
     use tamarack_metadata::tables::OBSTACLES;
+    use tamarack_rpc::store::ObstacleRecord;
 
     use super::*;
 
@@ -32,7 +34,10 @@ mod tests {
     fn a_batch_passes_the_bound_only_with_a_single_transaction() {
         let of_tenths = |tenths: usize| {
             let mut transaction = Transaction::new();
-            transaction.put(&OBSTACLES.at(&"a".to_owned()), &"x".repeat(tenths * BATCH_BYTES / 10));
+            transaction.put(
+                &OBSTACLES.at(&"a".to_owned()),
+                &ObstacleRecord { message: "x".repeat(tenths * BATCH_BYTES / 10), is_wait: false },
+            );
             transaction
         };
         let batches = by_bytes([4, 4, 4, 30, 1, 8].map(of_tenths).into());

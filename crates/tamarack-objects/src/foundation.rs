@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use tamarack_cluster::{Cluster, Coordinators, Racks, Registry, Sessions};
+use tamarack_cluster::{Cluster, Coordinators, LostPools, Racks, Registry, Sessions, Signposts};
 use tamarack_host::Host;
 use tamarack_metadata::Metadata;
 
@@ -19,6 +19,10 @@ pub struct Foundation {
     pub racks: Arc<Racks>,
     /// Changes to the map.
     pub registry: Arc<Registry>,
+    /// What the nodes are told of the pools.
+    pub signposts: Arc<Signposts>,
+    /// Restores pools from that.
+    pub lost_pools: Arc<LostPools>,
     /// Pins and the lease.
     pub sessions: Arc<Sessions>,
     /// Every coordinator that has run.

@@ -9,7 +9,7 @@ use tamarack_rpc::error::ErrorKind;
 
 use crate::Result;
 use crate::foundation::Foundation;
-use crate::write_quorum::WriteQuorum;
+use crate::writing::write_quorum::WriteQuorum;
 
 /// Each answer costs one read of the metadata, and no call to a rack.
 pub struct Health {

@@ -1,4 +1,4 @@
-//! What is refused. docs/limits.md lists it for users.
+//! What is refused. docs/reference/configuration.md lists it for users.
 
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;

@@ -1,4 +1,4 @@
-//! How many requests there may be, and how much memory they may hold. docs/limits.md lists it for users.
+//! How many requests there may be, and how much memory they may hold. docs/internals/daemons.md lists it.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -73,6 +73,8 @@ pub(crate) struct Load {
     pub(crate) slow_lane: Arc<Semaphore>,
     /// What a request may hold with no share of a budget.
     pub(crate) small_bytes: usize,
+    /// An object of up to this length is read whole.
+    pub(crate) member_bytes: usize,
     pub(crate) activity: Activity,
 }
 
@@ -90,6 +92,7 @@ impl Load {
             decoding: budget(32 << 20),
             slow_lane: Arc::new(Semaphore::new(sizes.slow_fetches)),
             small_bytes: sizes.small_bytes,
+            member_bytes: sizes.member_bytes,
             activity: Activity::default(),
         }
     }

@@ -9,24 +9,28 @@ use tamarack_host::Host;
 use tamarack_rpc::reload::Reloading;
 
 use crate::access::{AccessKeys, Gate, RootKeys};
-use crate::buckets::Buckets;
-use crate::catalog::Catalog;
-use crate::download::Downloads;
+use crate::bucket::buckets::Buckets;
+use crate::bucket::settings::SettingsCache;
+use crate::catalog::edit::Editor;
+use crate::catalog::expiry::Expiry;
+use crate::catalog::objects::Catalog;
+use crate::catalog::receipts::Receipts;
 use crate::foundation::Foundation;
-use crate::gather::Gatherer;
 use crate::health::Health;
-use crate::lifecycle::Expiry;
 use crate::load::{Activity, Load};
-use crate::multipart::Multiparts;
-use crate::packs::{Merger, PackWriter, PutCommitter, PutQueue};
-use crate::quorum::Quorum;
-use crate::receipts::Receipts;
-use crate::recode::{Recodes, Rewriter};
-use crate::scatter::Scatterer;
-use crate::settings::SettingsCache;
-use crate::upload::Uploads;
-use crate::versions::Editor;
-use crate::write_quorum::WriteQuorum;
+use crate::moving::Mover;
+use crate::moving::recodes::Recodes;
+use crate::reading::download::Downloads;
+use crate::reading::gather::Gatherer;
+use crate::writing::blob::Blobs;
+use crate::writing::multipart::Multiparts;
+use crate::writing::pack::PackWriter;
+use crate::writing::queue::PutQueue;
+use crate::writing::safety::Safety;
+use crate::writing::scatter::Scatterer;
+use crate::writing::small_puts::PutCommitter;
+use crate::writing::upload::Uploads;
+use crate::writing::write_quorum::WriteQuorum;
 
 /// All that a front end may use.
 pub struct Store {
@@ -46,12 +50,10 @@ pub struct Store {
     pub receipts: Receipts,
     /// Reading objects.
     pub downloads: Downloads,
-    /// Merging packs.
-    pub merger: Arc<Merger>,
+    /// Moving objects' bytes.
+    pub mover: Arc<Mover>,
     /// Beginning recodes, and their progress.
     pub recodes: Arc<Recodes>,
-    /// Moving objects for those.
-    pub rewriter: Arc<Rewriter>,
     /// Applying lifecycle rules.
     pub expiry: Arc<Expiry>,
     /// Whether requests can succeed.
@@ -74,27 +76,21 @@ impl Store {
         root_keys: Option<Reloading<RootKeys>>,
         lifecycle_day: Duration,
     ) -> Self {
-        let Foundation { host, metadata, cluster, racks, registry, sessions, .. } = below;
+        let Foundation { host, metadata, cluster, racks, lost_pools, sessions, .. } = below;
         let load = Arc::new(Load::new(host.sizes()));
-        let pools = Arc::new(Pools::new(cluster.clone(), registry.clone(), metadata.clone(), host.clone()));
+        let pools = Arc::new(Pools::new(lost_pools.clone()));
         let settings = Arc::new(SettingsCache::new(metadata.clone(), lifecycle_day));
         let editor = Editor::new(below, settings.clone());
         let buckets = Arc::new(Buckets::new(below, pools.clone(), profile, settings.clone()));
         let catalog = Arc::new(Catalog::new(metadata.clone(), cluster.clone(), buckets.clone(), editor.clone()));
-        let quorum = Quorum::new(metadata.clone(), cluster.clone(), racks.clone(), write_quorum);
+        let safety = Safety::new(metadata.clone(), cluster.clone(), racks.clone(), write_quorum);
         let scatterer = Scatterer::new(cluster.clone(), racks.clone(), load.clone(), write_quorum);
         let gatherer = Arc::new(Gatherer::new(metadata.clone(), cluster.clone(), racks.clone(), load.clone()));
-        let pack_writer = Arc::new(PackWriter::new(below, quorum.clone(), scatterer.clone()));
+        let pack_writer = Arc::new(PackWriter::new(below, safety.clone(), scatterer.clone()));
         let small_puts = PutQueue::new(PutCommitter::new(below, pack_writer.clone(), editor.clone()));
-        let uploads = Arc::new(Uploads::new(
-            below,
-            buckets.clone(),
-            catalog.clone(),
-            quorum.clone(),
-            scatterer,
-            small_puts,
-            load.clone(),
-        ));
+        let blobs = Arc::new(Blobs::new(below, safety.clone(), scatterer, load.clone()));
+        let uploads =
+            Arc::new(Uploads::new(below, buckets.clone(), catalog.clone(), blobs.clone(), small_puts, load.clone()));
         Self {
             keys: AccessKeys::new(root_keys, metadata.clone(), cluster.clone(), host.clone()),
             gate: Gate::new(buckets.clone(), catalog.clone(), host.clone()),
@@ -102,11 +98,10 @@ impl Store {
             health: Health::new(below, write_quorum),
             receipts: Receipts::new(below),
             write_quorum,
-            multiparts: Arc::new(Multiparts::new(below, buckets.clone(), catalog.clone(), quorum)),
+            multiparts: Arc::new(Multiparts::new(below, buckets.clone(), catalog.clone(), safety)),
             recodes: Arc::new(Recodes::new(below, pools, buckets.clone())),
-            rewriter: Arc::new(Rewriter::new(below, buckets.clone(), uploads.clone(), gatherer.clone())),
             uploads,
-            merger: Arc::new(Merger::new(below, gatherer.clone(), pack_writer, load.clone())),
+            mover: Arc::new(Mover::new(below, gatherer.clone(), blobs, pack_writer, load.clone())),
             activity: load.activity.clone(),
             downloads: Downloads::new(sessions.clone(), gatherer, load.clone()),
             buckets,

@@ -1,19 +1,17 @@
 //! Ids and the keys that nodes store shards under. All are big-endian, so they sort as numbers.
 
 use std::fmt;
-use std::ops::Range;
 
 use bytes::{BufMut, Bytes};
 
 use crate::internal::KeyRange;
-use crate::store::Member;
 
-/// The group under which nodes keep the coded pieces of the metadata's backup. Objects' groups count from 1.
+/// The group under which nodes keep the metadata's backup, and the signposts of pools. Objects' groups count from 1.
 pub const BACKUP_GROUP: u32 = 0;
 /// The length of the part of a shard's key that names its group and slot.
 pub const SLOT_PREFIX_BYTES: usize = 5;
 
-/// One upload. A session is one run of one coordinator and is never reused, so neither is this.
+/// One blob: the stripes of one upload, pack or move. A session is one run of one coordinator and is never reused, so neither is this.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct BlobId {
     /// The session that made it.
@@ -46,9 +44,9 @@ impl fmt::Display for BlobId {
 pub struct StripeId {
     /// Its placement group.
     pub group: u32,
-    /// The upload that made it.
+    /// Its blob.
     pub blob: BlobId,
-    /// Its place in that upload.
+    /// Its place in that blob.
     pub index: u32,
 }
 
@@ -84,24 +82,6 @@ impl StripeId {
 impl fmt::Display for StripeId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}/{}/{}", self.group, self.blob, self.index)
-    }
-}
-
-impl Member {
-    /// The run of `length` bytes at `offset` in `pack`.
-    pub fn new(pack: StripeId, offset: usize, length: usize) -> Self {
-        let BlobId { session, sequence } = pack.blob;
-        Self { session, sequence, group: pack.group, offset: offset as u32, length: length as u32 }
-    }
-
-    /// Its pack.
-    pub fn pack(self) -> StripeId {
-        StripeId { group: self.group, blob: BlobId { session: self.session, sequence: self.sequence }, index: 0 }
-    }
-
-    /// Its place among the pack's bytes.
-    pub fn run(self) -> Range<usize> {
-        self.offset as usize..self.offset as usize + self.length as usize
     }
 }
 

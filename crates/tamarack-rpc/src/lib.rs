@@ -8,6 +8,7 @@
 //! | [`api`], [`error`], [`limits`], [`checksum`], [`bulk`], [`channel`], [`identity`], [`trust`] | from `tamarack-api`, which clients use too |
 //! | [`internal`], [`store`] | generated from `proto/`: the daemons' API, and stored records |
 //! | [`ids`], [`record`], `convert` | keys and records as bytes; messages as the code's types |
+//! | [`extents`] | which stripes hold an object's bytes |
 //! | [`calls`], `grpc_calls`, [`grpc_services`] | what daemons ask of each other, as traits; asking it over gRPC; answering |
 //! | [`neighbours`] | the same calls between daemons that share a process |
 //! | [`peers`], [`batch`], `pipe` | channels to other daemons, with deadlines; small calls merged into one; small calls through one stream |
@@ -25,6 +26,7 @@ pub mod calls;
 pub mod certificate;
 mod convert;
 pub mod credentials;
+pub mod extents;
 mod grpc_calls;
 pub mod grpc_services;
 pub mod guard;

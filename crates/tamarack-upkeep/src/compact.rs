@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
-use tamarack_cluster::{Cluster, Marks, Racks, Reason, Topology};
+use tamarack_cluster::{Cluster, DeletePermit, Marks, Racks, Reason, Topology};
 use tamarack_host::Host;
 use tamarack_metadata::tables::COMPACTED_AT;
 use tamarack_metadata::{Metadata, Transaction};
@@ -16,12 +16,12 @@ use tamarack_rpc::internal::Ailment;
 use tokio::time::Instant;
 
 use crate::Result;
-use crate::audit::{auditable, sweep_everything};
-use crate::collect::Collector;
-use crate::holds::Holds;
-use crate::repack::Repacker;
-use crate::transfer::Moving;
-use crate::worker::{Progress, REST, Worker};
+use crate::frame::worker::{Progress, REST, Worker};
+use crate::moving::merge::{Merged, Merger};
+use crate::repair::audit::{auditable, sweep_everything};
+use crate::shards::catching_up::CatchingUp;
+use crate::space::collect::Collector;
+use crate::space::holds::Holds;
 
 /// How long a compaction waits for a sweep that finishes nothing.
 const SWEEP_PATIENCE: Duration = Duration::from_secs(600);
@@ -35,29 +35,28 @@ pub struct Compactor {
     cluster: Arc<Cluster>,
     racks: Arc<Racks>,
     host: Host,
-    repacker: Repacker,
+    merger: Merger,
     collector: Collector,
     holds: Holds,
-    moving: Moving,
+    catching_up: CatchingUp,
 }
 
 impl Compactor {
     pub(crate) fn new(
         below: &Foundation,
-        repacker: Repacker,
+        merger: Merger,
         collector: Collector,
         holds: Holds,
-        moving: Moving,
+        catching_up: CatchingUp,
     ) -> Self {
         let Foundation { metadata, cluster, racks, host, .. } = below.clone();
-        Self { metadata, cluster, racks, host, repacker, collector, holds, moving }
+        Self { metadata, cluster, racks, host, merger, collector, holds, catching_up }
     }
 
     /// Merges packs, collects, removes orphans, and has each node rewrite its files.
     pub async fn compact(&self) -> Result<CompactResponse> {
         self.cluster.serving()?;
         self.cluster.survey().await;
-        self.repacker.take_in().await?;
         let unmerged = self.merge_and_collect().await?.map(|failure| failure.message).unwrap_or_default();
         sweep_everything(&self.metadata, &self.host, &self.cluster.serving()?).await?;
         self.wait_for_sweeps().await?;
@@ -68,9 +67,9 @@ impl Compactor {
     /// The inner failure says why some packs were left as they are.
     async fn merge_and_collect(&self) -> Result<Option<Failure>> {
         loop {
-            let (dissolved, unmerged) = self.repacker.merge_everything().await?;
+            let Merged { freed_stripes, unmerged } = self.merger.merge_everything().await?;
             let is_full = |topology: Topology| topology.view.up().any(|(_, it)| it.report.ailment() == Ailment::Full);
-            let again = dissolved > 0 && unmerged.is_some() && is_full(self.cluster.survey().await);
+            let again = freed_stripes > 0 && unmerged.is_some() && is_full(self.cluster.survey().await);
             self.collector.collect(|_, _| {}).await?;
             if !again {
                 return Ok(unmerged);
@@ -106,11 +105,13 @@ impl Compactor {
     }
 
     async fn groups_to_sweep(&self) -> Result<usize> {
-        Ok(auditable(&self.cluster.serving()?, &Marks::read(&self.metadata, Reason::Sweep).await?, &self.moving).len())
+        Ok(auditable(&self.cluster.serving()?, &Marks::read(&self.metadata, Reason::Sweep).await?, &self.catching_up)
+            .len())
     }
 
     async fn wait_for_sweeps(&self) -> Result<()> {
-        let (mut fewest, mut since) = (usize::MAX, Instant::now());
+        let mut fewest = usize::MAX;
+        let mut since = Instant::now();
         loop {
             match self.groups_to_sweep().await? {
                 0 if self.holds.weigh().await? => fewest = usize::MAX,
@@ -150,12 +151,11 @@ impl Worker for Eraser {
         let began = it.cluster.serving().map(|_| it.host.date())?;
         let last = it.metadata.number(&COMPACTED_AT).await?;
         let is_due = began.is_due(last, self.interval) && Instant::now() >= self.not_before;
-        if !is_due || it.holds.is_frozen().await? {
+        if !is_due || DeletePermit::ask(&it.metadata).await?.is_none() {
             return Ok(REST);
         }
         self.not_before = Instant::now() + self.interval / RETRY_SHARE;
-        it.repacker.take_in().await?;
-        // The first round comes at once, and is only for small objects that format 1 stored.
+        // A cluster's first round only notes the date, from which the next is timed.
         if last != 0 {
             let unmerged = it.merge_and_collect().await?;
             let skipped = it.compact_nodes(false).await?;

@@ -9,7 +9,7 @@ use tamarack_objects::Foundation;
 use tamarack_rpc::api::{Recovery, RecoverySource};
 
 use crate::Result;
-use crate::worker::REST;
+use crate::frame::worker::REST;
 
 /// The recovery stands whether or not this coordinator has caught up with it by then.
 const SERVING_PATIENCE: Duration = Duration::from_secs(60);

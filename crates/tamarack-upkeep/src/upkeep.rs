@@ -7,35 +7,37 @@ use std::time::Duration;
 use futures::future::{BoxFuture, FutureExt, join_all};
 use tamarack_cluster::{Lease, Ledger, Pulse, Roster};
 use tamarack_metadata::Author;
-use tamarack_objects::lifecycle::Expiry;
+use tamarack_objects::catalog::expiry::Expiry;
 use tamarack_objects::{Foundation, Store};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::Result;
-use crate::audit::Auditor;
-use crate::chores::{Accountant, Enroller, Follower, LogTrimmer, Registrar, SessionKeeper, Timekeeper};
-use crate::collect::Collector;
 use crate::compact::{Compactor, Eraser};
-use crate::copy::Copier;
-use crate::episodes::Episodes;
-use crate::expire::Expirer;
-use crate::findings::Bookkeeper;
-use crate::holds::Holds;
-use crate::moves::Mover;
-use crate::pace::Pacer;
-use crate::pack_keeper::PackKeeper;
-use crate::rebuild::Rebuilder;
-use crate::reclaim::Reclaimer;
-use crate::recode::Recoder;
+use crate::frame::chores::{Accountant, Enroller, Follower, LogTrimmer, Registrar, SessionKeeper, Timekeeper};
+use crate::frame::pace::Pacer;
+use crate::frame::worker::Board;
+use crate::moving::driver::Driver;
+use crate::moving::merge::Merger;
+use crate::moving::merge_worker::MergeWorker;
+use crate::moving::obstacles::Obstacles;
+use crate::moving::recode::Recoder;
+use crate::moving::recode_worker::RecodeWorker;
+use crate::moving::rescue::{RescueWorker, Rescuer};
+use crate::placement::slot_moves::SlotMover;
+use crate::placement::strays::Clearer;
 use crate::recovery::Recoverer;
-use crate::rehome::Rehomer;
-use crate::repack::Repacker;
-use crate::repair::Repairer;
-use crate::rescue::Rescuer;
-use crate::scrub::{Scrubber, Scrubs};
-use crate::strays::Clearer;
-use crate::transfer::Moving;
-use crate::worker::Board;
+use crate::repair::audit::Auditor;
+use crate::repair::episodes::Episodes;
+use crate::repair::rebuild::Rebuilder;
+use crate::repair::returned::ReturnedNodes;
+use crate::repair::rounds::Repairer;
+use crate::repair::scrub::{Scrubber, Scrubs};
+use crate::shards::catching_up::CatchingUp;
+use crate::shards::copy::Copier;
+use crate::shards::findings::Bookkeeper;
+use crate::space::collect::Collector;
+use crate::space::expire::Expirer;
+use crate::space::holds::Holds;
 
 /// The times that an operator chooses.
 #[derive(Debug, Clone, Copy)]
@@ -70,13 +72,13 @@ pub struct Upkeep {
     roster: Arc<Roster>,
     ledger: Arc<Ledger>,
     collector: Collector,
-    repacker: Repacker,
+    merger: Merger,
     rescuer: Rescuer,
-    rehomer: Rehomer,
+    recoder: Recoder,
     expiry: Arc<Expiry>,
     intervals: Intervals,
     pacer: Arc<Pacer>,
-    moving: Moving,
+    catching_up: CatchingUp,
     retry_repairs: Arc<AtomicBool>,
 }
 
@@ -85,23 +87,31 @@ impl Upkeep {
     pub fn new(
         name: &str,
         below: &Foundation,
-        (roster, ledger): (Arc<Roster>, Arc<Ledger>),
+        roster: Arc<Roster>,
+        ledger: Arc<Ledger>,
         store: &Store,
         intervals: Intervals,
     ) -> Self {
-        let (holds, moving) = (Holds::new(below), Moving::default());
-        let collector = Collector::new(below, store.multiparts.clone(), holds.clone(), intervals.upload_expiry);
+        let holds = Holds::new(below);
+        let catching_up = CatchingUp::default();
+        let collector = Collector::new(below, store.multiparts.clone(), intervals.upload_expiry);
         let pacer = Arc::new(Pacer::new(below.metadata.clone(), store.activity.clone()));
-        let repacker = Repacker::new(below, store.merger.clone(), holds.clone(), pacer.clone());
+        let driver = Driver { cluster: below.cluster.clone(), mover: store.mover.clone(), pacer: pacer.clone() };
+        let merger = Merger::new(below, driver.clone());
         let episodes = Episodes::new(below, ledger.clone());
         Self {
             board: Arc::new(Board::new(name, roster.clone(), below.host.clone())),
-            rehomer: Rehomer::new(below, store, pacer.clone(), holds.clone(), episodes.clone()),
+            recoder: Recoder {
+                metadata: below.metadata.clone(),
+                host: below.host.clone(),
+                driver: driver.clone(),
+                obstacles: Obstacles::new(below, episodes.clone()),
+            },
             episodes,
             scrubs: Scrubs::new(below, intervals.scrub),
-            compactor: Compactor::new(below, repacker.clone(), collector.clone(), holds.clone(), moving.clone()),
+            compactor: Compactor::new(below, merger.clone(), collector.clone(), holds.clone(), catching_up.clone()),
             recoverer: Recoverer::new(below),
-            rescuer: Rescuer::new(below, store.merger.clone()),
+            rescuer: Rescuer::new(below, driver),
             expiry: store.expiry.clone(),
             intervals,
             retry_repairs: Arc::default(),
@@ -110,16 +120,17 @@ impl Upkeep {
             roster,
             ledger,
             collector,
-            repacker,
+            merger,
             pacer,
-            moving,
+            catching_up,
         }
     }
 
     /// Runs the workers of every coordinator, and the leader's whenever this one holds the lease. It returns
     /// only after a panic, with what is known of that.
     pub async fn run(self: Arc<Self>) -> String {
-        let (Foundation { cluster, sessions, coordinators, .. }, board) = (&self.below, &self.board);
+        let Foundation { cluster, sessions, coordinators, .. } = &self.below;
+        let board = &self.board;
         let pulse = Pulse::new(sessions.clone(), self.roster.clone());
         let chores: Vec<BoxFuture<'_, ()>> = vec![
             board.run(Timekeeper(cluster.clone())).boxed(),
@@ -176,39 +187,41 @@ impl Upkeep {
     /// They are made afresh for each lease, since another leader may have changed anything in between.
     fn leaders_workers(&self, lease: Lease) -> Vec<BoxFuture<'_, ()>> {
         tracing::info!("leading background work");
-        let Self { below, board, holds, moving, pacer, .. } = self;
+        let Self { below, board, holds, catching_up, pacer, .. } = self;
         let Foundation { cluster, registry, .. } = below.clone();
-        let (books, copier) = (Bookkeeper::new(below, lease), Copier::new(below, pacer.clone()));
-        let auditor = Auditor::new(below, lease, books.clone(), holds.clone(), self.collector.clone(), moving.clone());
-        let reclaimer = Reclaimer::new(below, lease, books.clone(), copier.clone(), moving.clone());
+        let books = Bookkeeper::new(below, lease);
+        let copier = Copier::new(below, pacer.clone());
+        let auditor =
+            Auditor::new(below, lease, books.clone(), holds.clone(), self.collector.clone(), catching_up.clone());
+        let returned = ReturnedNodes::new(below, lease, books.clone(), copier.clone(), catching_up.clone());
         let rebuilder = Rebuilder::new(below, books, pacer.clone());
         let repairer = Repairer::new(
             below,
             rebuilder,
-            reclaimer,
+            returned,
             self.episodes.clone(),
-            moving.clone(),
+            catching_up.clone(),
             self.retry_repairs.clone(),
         );
-        let expirer = Expirer { cluster: cluster.clone(), expiry: self.expiry.clone(), holds: holds.clone(), lease };
+        let expirer =
+            Expirer { cluster: cluster.clone(), expiry: self.expiry.clone(), metadata: below.metadata.clone(), lease };
         vec![
             board.run(Registrar(registry)).boxed(),
             board.run(auditor).boxed(),
             board.run(repairer).boxed(),
             board
-                .run(Mover::new(below, lease, copier, Clearer::new(below, lease, holds.clone()), moving.clone()))
-                .boxed(),
-            board.run(self.collector.clone()).boxed(),
-            board
-                .run(PackKeeper::new(
+                .run(SlotMover::new(
                     below,
-                    self.repacker.clone(),
-                    self.rescuer.clone(),
-                    holds.clone(),
-                    self.episodes.clone(),
+                    lease,
+                    copier,
+                    Clearer::new(below, lease, holds.clone()),
+                    catching_up.clone(),
                 ))
                 .boxed(),
-            board.run(Recoder::new(below, lease, self.rehomer.clone())).boxed(),
+            board.run(self.collector.clone()).boxed(),
+            board.run(MergeWorker::new(below, self.merger.clone(), self.episodes.clone())).boxed(),
+            board.run(RescueWorker::new(self.rescuer.clone())).boxed(),
+            board.run(RecodeWorker::new(below, lease, self.recoder.clone())).boxed(),
             board.run(expirer).boxed(),
             board.run(Eraser::new(self.compactor.clone(), self.intervals.compact)).boxed(),
             board.run(LogTrimmer { below: below.clone(), lease, retention: self.intervals.audit_retention }).boxed(),

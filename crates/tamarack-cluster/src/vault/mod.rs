@@ -31,6 +31,7 @@ use crate::Result;
 use crate::outlook::outlook;
 use crate::racks::{LIST_PATIENCE, Racks};
 use crate::roster::Roster;
+use crate::signposts::SIGNPOST_SLOT;
 use crate::topology::Topology;
 use edition::{Edition, prefix};
 use spread::{Ground, Holdings};
@@ -151,7 +152,8 @@ impl Vault for RackVault {
     async fn pieces(&self) -> BTreeMap<PieceId, Piece> {
         let topology = &self.topology();
         let patience = if topology.verdict.agrees { STRAGGLER_WAIT } else { 4 * LIST_PATIENCE };
-        let range = &KeyRange::of_prefix(&BACKUP_GROUP.to_be_bytes());
+        let end = slot_prefix(BACKUP_GROUP, SIGNPOST_SLOT).into();
+        let range = &KeyRange { start: slot_prefix(BACKUP_GROUP, 0).into(), end };
         let lists = topology.view.up().filter(|(_, node)| topology.is_ours(node)).map(|(node, _)| async move {
             let keys = timeout(patience, self.racks.keys(topology, node, range.clone())).await;
             (node, keys.ok().and_then(Result::ok).unwrap_or_default())

@@ -2,7 +2,7 @@
 
 use futures::TryStreamExt;
 use tamarack_objects::access::{Action, Ask, Connection, Permit};
-use tamarack_objects::{Author, Caller, Condition, ListQuery, Store};
+use tamarack_objects::{Author, Caller, Condition, ListQuery, NewUpload, ObjectName, Store};
 use tamarack_rpc::api::{CopyRequest, CopyResponse};
 use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::guard::{Peer, RequestId};
@@ -51,13 +51,9 @@ impl Call<'_> {
         self.store.keys.author(&self.caller, self.connection)
     }
 
-    pub(super) async fn permit(
-        &self,
-        action: Action,
-        (bucket, key): (&str, &str),
-        version: Option<&str>,
-    ) -> Result<Permit> {
-        let ask = Ask { version, said: &|name| self.said(name), ..Ask::new(bucket, key, self.connection) };
+    pub(super) async fn permit(&self, action: Action, name: ObjectName<'_>, version: Option<&str>) -> Result<Permit> {
+        let ask =
+            Ask { version, said: &|header| self.said(header), ..Ask::new(name.bucket, name.key, self.connection) };
         self.store.gate.permit(&self.caller, action, &ask).await
     }
 
@@ -84,8 +80,9 @@ impl Call<'_> {
 
     /// It takes the rights that a copy over S3 does.
     pub(super) async fn copy(&self, request: &CopyRequest) -> Result<CopyResponse> {
-        let (from, to) = ((&*request.from_bucket, &*request.from_key), (&*request.bucket, &*request.key));
-        let download = self.store.downloads.open(from.0, self.find(from, "").await?, self.id)?;
+        let from = ObjectName::new(&request.from_bucket, &request.from_key);
+        let to = ObjectName::new(&request.bucket, &request.key);
+        let download = self.store.downloads.open(from.bucket, self.find(from, "").await?, self.id)?;
         if download.is_of(to) {
             return Err(ErrorKind::Invalid.because("an object cannot be copied onto itself"));
         }
@@ -95,32 +92,35 @@ impl Call<'_> {
             (attributes.etag, attributes.checksum, attributes.checksum_algorithm) = Default::default();
         }
         let said = |name: &str| match name {
-            "x-amz-copy-source" => Some(format!("{}/{}", from.0, from.1)),
+            "x-amz-copy-source" => Some(from.to_string()),
             "x-amz-storage-class" => given(&attributes.storage_class).map(str::to_owned),
             _ => self.said(name),
         };
-        let ask = Ask { attributes: Some(&attributes), said: &said, ..Ask::new(to.0, to.1, self.connection) };
+        let ask = Ask { attributes: Some(&attributes), said: &said, ..Ask::new(to.bucket, to.key, self.connection) };
         self.store.gate.permit(&self.caller, Action::PutObject, &ask).await?;
         if !attributes.tags.is_empty() {
             self.permit(Action::GetObjectTagging, from, None).await?;
             self.store.gate.permit(&self.caller, Action::PutObjectTagging, &ask).await?;
         }
         let size = download.object.size;
-        let mut upload = self.store.uploads.start(to, Some(size), (&attributes, &Condition::Always), self.id).await?;
+        let condition = &Condition::Always;
+        let new =
+            NewUpload { name: to, expected_bytes: Some(size), attributes: &attributes, condition, request: self.id };
+        let mut upload = self.store.uploads.start(new).await?;
         let mut chunks = download.read_lazily(0..size);
         while let Some(chunk) = upload.wait_for(chunks.try_next()).await? {
             upload.write(&chunk).await?;
         }
-        let copy = upload.commit(attributes, &Condition::Always).await?;
+        let copy = upload.commit(attributes, condition).await?;
         Ok(CopyResponse { source: Some(download.object.into()), copy: Some(copy.into()) })
     }
 
     /// The current version, or the one named, if it may be read.
-    pub(super) async fn find(&self, name: (&str, &str), version: &str) -> Result<tamarack_objects::Object> {
+    pub(super) async fn find(&self, name: ObjectName<'_>, version: &str) -> Result<tamarack_objects::Object> {
         let permit = self.permit(Action::GetObject, name, given(version)).await?;
         match self.store.catalog.stat_version(name, given(version).map(str::parse).transpose()?.as_ref()).await {
             Err(failure) if failure.kind == ErrorKind::NoSuchKey => {
-                let ask = Ask { said: &|name| self.said(name), ..Ask::new(name.0, name.1, self.connection) };
+                let ask = Ask { said: &|name| self.said(name), ..Ask::new(name.bucket, name.key, self.connection) };
                 self.store.gate.reveal_absence(&self.caller, &ask).await.and(Err(failure))
             }
             found => found.and_then(|object| permit.covers(&object).map(|()| object)),

@@ -5,7 +5,8 @@ use std::ops::Range;
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use tamarack_objects::access::Action;
 use tamarack_objects::{
-    Condition, Download, IDLE_DEADLINE, Portion, Portions, VersionId, VersionRemoval, read_directly, resolve_range,
+    Condition, Download, IDLE_DEADLINE, NewUpload, ObjectName, Portion, Portions, VersionId, VersionRemoval,
+    read_directly, resolve_range,
 };
 use tamarack_rpc::api::put_request::Part;
 use tamarack_rpc::api::{
@@ -39,7 +40,11 @@ impl Grpc {
     async fn download(&self, request: GetRequest, call: &Call<'_>) -> Result<(Download, Range<u64>)> {
         let GetRequest { bucket, key, range, if_version, version } = request;
         tracing::debug!(bucket, ?key, "get");
-        let download = self.0.store.downloads.open(&bucket, call.find((&bucket, &key), &version).await?, call.id)?;
+        let download = self.0.store.downloads.open(
+            &bucket,
+            call.find(ObjectName::new(&bucket, &key), &version).await?,
+            call.id,
+        )?;
         if !if_version.is_empty() {
             Condition::Version(if_version).check(&key, Some(&download.object))?;
         }
@@ -70,7 +75,7 @@ impl objects_server::Objects for Grpc {
 
     async fn create_bucket(&self, request: Request<CreateBucketRequest>) -> Reply<Bucket> {
         let (request, call) = self.open(request);
-        call.permit(Action::CreateBucket, (&request.name, ""), None).await?;
+        call.permit(Action::CreateBucket, ObjectName::new(&request.name, ""), None).await?;
         Ok(Response::new(
             self.0.store.buckets.create(&request.name, parse_profile(&request.profile)?, &call.author()).await?,
         ))
@@ -78,7 +83,7 @@ impl objects_server::Objects for Grpc {
 
     async fn delete_bucket(&self, request: Request<DeleteBucketRequest>) -> Reply<DeleteBucketResponse> {
         let (request, call) = self.open(request);
-        call.permit(Action::DeleteBucket, (&request.name, ""), None).await?;
+        call.permit(Action::DeleteBucket, ObjectName::new(&request.name, ""), None).await?;
         self.0.store.buckets.delete(&request.name, &call.author()).await?;
         Ok(Response::new(DeleteBucketResponse {}))
     }
@@ -95,7 +100,7 @@ impl objects_server::Objects for Grpc {
         let (incoming, (mut parts, call)) = (Incoming::of(&request), self.open(request));
         let disorder = || ErrorKind::Invalid.because("an upload is one header, then chunks, then one trailer");
         let Part::Header(header) = next_part(&mut parts, &incoming).await? else { return Err(disorder().into()) };
-        call.permit(Action::PutObject, (&header.bucket, &header.key), None).await?;
+        call.permit(Action::PutObject, ObjectName::new(&header.bucket, &header.key), None).await?;
         let content_type = given(&header.content_type).map(|it| ("content-type".to_owned(), it.to_owned()));
         let attributes = Attributes {
             metadata: header.metadata,
@@ -108,13 +113,14 @@ impl objects_server::Objects for Grpc {
             _ => Condition::Always,
         };
         let write = self.0.store.receipts.admit(header.write_id)?;
-        let mut upload = self
-            .0
-            .store
-            .uploads
-            .start((&header.bucket, &header.key), header.size, (&attributes, &condition), call.id)
-            .await?
-            .named(write);
+        let new = NewUpload {
+            name: ObjectName::new(&header.bucket, &header.key),
+            expected_bytes: header.size,
+            attributes: &attributes,
+            condition: &condition,
+            request: call.id,
+        };
+        let mut upload = self.0.store.uploads.start(new).await?.named(write);
         let trailer = loop {
             match upload.wait_for(next_part(&mut parts, &incoming)).await? {
                 Part::Chunk(chunk) => upload.write(&chunk).await?,
@@ -149,44 +155,46 @@ impl objects_server::Objects for Grpc {
 
     async fn stat(&self, request: Request<StatRequest>) -> Reply<Object> {
         let (request, call) = self.open(request);
-        Ok(Response::new(call.find((&request.bucket, &request.key), &request.version).await?.into()))
+        Ok(Response::new(call.find(ObjectName::new(&request.bucket, &request.key), &request.version).await?.into()))
     }
 
     async fn delete(&self, request: Request<DeleteRequest>) -> Reply<DeleteResponse> {
         let (DeleteRequest { bucket, key, write_id }, call) = self.open(request);
-        call.permit(Action::DeleteObject, (&bucket, &key), None).await?;
+        call.permit(Action::DeleteObject, ObjectName::new(&bucket, &key), None).await?;
         let write = self.0.store.receipts.admit(write_id)?;
         // With a condition, a key that does not exist gets no delete marker.
-        let deleted = self.0.store.catalog.delete_as(write, (&bucket, &key), &Condition::Etag(None)).await?;
+        let deleted =
+            self.0.store.catalog.delete_as(write, ObjectName::new(&bucket, &key), &Condition::Etag(None)).await?;
         Ok(Response::new(DeleteResponse { existed: deleted.existed }))
     }
 
     async fn delete_version(&self, request: Request<DeleteVersionRequest>) -> Reply<DeleteResponse> {
         let (DeleteVersionRequest { bucket, key, version, bypass_governance, write_id }, call) = self.open(request);
-        let name = (&*bucket, &*key);
+        let name = ObjectName::new(&bucket, &key);
         call.permit(Action::DeleteObject, name, Some(&version)).await?;
         if bypass_governance {
             call.permit(Action::BypassGovernanceRetention, name, Some(&version)).await?;
         }
         let write = self.0.store.receipts.admit(write_id)?;
         let terms = VersionRemoval { condition: &Condition::Always, bypass_governance, write };
-        let deleted = self.0.store.catalog.remove_version(name, &version.parse()?, terms, &call.author()).await?;
+        let deleted = self.0.store.catalog.delete_version(name, &version.parse()?, terms, &call.author()).await?;
         Ok(Response::new(DeleteResponse { existed: deleted.existed }))
     }
 
     async fn delete_unchanged(&self, request: Request<DeleteUnchangedRequest>) -> Reply<DeleteResponse> {
         let (DeleteUnchangedRequest { bucket, key, version, write_id }, call) = self.open(request);
-        call.permit(Action::DeleteObject, (&bucket, &key), None).await?;
+        call.permit(Action::DeleteObject, ObjectName::new(&bucket, &key), None).await?;
         let write = self.0.store.receipts.admit(write_id)?;
-        let deleted = self.0.store.catalog.delete_as(write, (&bucket, &key), &Condition::Version(version)).await?;
+        let deleted =
+            self.0.store.catalog.delete_as(write, ObjectName::new(&bucket, &key), &Condition::Version(version)).await?;
         Ok(Response::new(DeleteResponse { existed: deleted.existed }))
     }
 
     async fn settle(&self, request: Request<SettleRequest>) -> Reply<SettleResponse> {
         let (SettleRequest { write_id, bucket, key, version }, call) = self.open(request);
-        match call.permit(Action::PutObject, (&bucket, &key), None).await {
+        match call.permit(Action::PutObject, ObjectName::new(&bucket, &key), None).await {
             Err(refusal) if matches!(refusal.kind, ErrorKind::Denied | ErrorKind::Unauthenticated) => {
-                call.permit(Action::DeleteObject, (&bucket, &key), given(&version)).await?
+                call.permit(Action::DeleteObject, ObjectName::new(&bucket, &key), given(&version)).await?
             }
             outcome => outcome?,
         };

@@ -2,8 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use tamarack_objects::stripes::Class;
-use tamarack_objects::{Inventory, is_safe};
+use tamarack_cluster::Inventory;
+use tamarack_cluster::stripes::Class;
+use tamarack_objects::is_safe;
 use tamarack_rpc::api::{Health, StripeCounts};
 use tamarack_rpc::internal::Ailment;
 

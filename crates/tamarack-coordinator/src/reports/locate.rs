@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use tamarack_cluster::Cluster;
+use tamarack_cluster::{Cluster, stripes};
 use tamarack_code::Layout;
 use tamarack_metadata::Metadata;
-use tamarack_objects::{Buckets, Catalog, Foundation, stripes};
+use tamarack_objects::{Buckets, Catalog, Foundation};
 use tamarack_rpc::api::{Location, ShardLocation, StripeLocation};
 
 use crate::Result;
@@ -30,8 +30,8 @@ impl Locator {
     /// Those of its first stripes.
     pub async fn locate(&self, bucket: &str, key: &str) -> Result<Location> {
         let (object, topology) = (self.catalog.stat(bucket, key).await?, self.cluster.refresh_map().await?);
-        let ids: Vec<_> = object.runs().map(|(id, _)| id).take(LOCATED_STRIPES).collect();
-        let runs: BTreeMap<_, _> = object.runs().take(LOCATED_STRIPES).collect();
+        let ids: Vec<_> = object.runs().map(|run| run.stripe).take(LOCATED_STRIPES).collect();
+        let runs: BTreeMap<_, _> = object.runs().take(LOCATED_STRIPES).map(|run| (run.stripe, run.bytes)).collect();
         let mut stripes = Vec::new();
         for stripe in stripes::read(&self.metadata, &ids).await? {
             let group = topology.map.group(stripe.id.group)?;
@@ -52,7 +52,7 @@ impl Locator {
                 shards: group.nodes.iter().enumerate().map(shard).collect(),
             });
         }
-        let (stripe_count, packed) = (object.runs().count() as u64, object.record.member.is_some());
+        let (stripe_count, packed) = (object.runs().count() as u64, object.record.is_packed());
         // During a recode it may not have the bucket's yet.
         let profile = match ids.first() {
             Some(id) => topology.map.group(id.group)?.profile().to_string(),

@@ -3,14 +3,17 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use tamarack_cluster::{Cluster, Coordinators, Group, Move, Phase, Racks, Sessions, Topology, moves, survivors};
+use tamarack_cluster::stripes::{self, Class};
+use tamarack_cluster::{
+    Cluster, Coordinators, Group, Inventory, Move, Phase, Racks, Sessions, Topology, moves, survivors,
+};
 use tamarack_code::Profile;
 use tamarack_host::Host;
 use tamarack_metadata::tables::{CLEARED_EPOCH, REPAIRED_STRIPES};
 use tamarack_metadata::{Metadata, Report, with_one_read_point};
-use tamarack_objects::recode::Recodes;
-use tamarack_objects::stripes::{self, Class};
-use tamarack_objects::{Foundation, Inventory, Store, WriteQuorum, is_safe, packs};
+use tamarack_objects::extents::packs;
+use tamarack_objects::moving::recodes::Recodes;
+use tamarack_objects::{Foundation, Store, WriteQuorum, is_safe};
 use tamarack_rpc::api::{ClusterStatus, DaemonStatus, Health, RepairStatus, StripeCounts};
 use tamarack_rpc::internal::KeyRange;
 use tamarack_rpc::record::FORMAT;

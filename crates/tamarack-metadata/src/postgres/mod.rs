@@ -4,12 +4,13 @@
 //! A batch is one call of one function, so a coordinator that freezes holds no lock. Keys are
 //! `bytea`, which sorts by bytes under any collation.
 
+mod calls;
 mod tls;
+mod upgrade;
 mod verifier;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
-use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -17,7 +18,7 @@ use tamarack_rpc::error::{ErrorKind, Failure};
 use tamarack_rpc::ids::successor;
 use tamarack_rpc::internal::KeyRange;
 use tamarack_rpc::record::FORMAT;
-use tokio::sync::{Mutex, OnceCell};
+use tokio::sync::{Mutex, MutexGuard, OnceCell};
 use tokio_postgres::error::Severity;
 use tokio_postgres::types::ToSql;
 use tokio_postgres::{Client, Row, SimpleQueryMessage, Statement};
@@ -25,6 +26,7 @@ use tokio_postgres::{Client, Row, SimpleQueryMessage, Statement};
 use crate::records::Records;
 use crate::transaction::Write;
 use crate::{Database, Result, Transaction};
+use calls::{in_time, unavailable};
 use tls::Connector;
 
 /// Makes the tables, or brings those of an earlier format up to date.
@@ -33,8 +35,6 @@ const IMPORTED_AT_ONCE: usize = 1000;
 const READERS: usize = 3;
 /// A pool may hand the same server to a client several times in a row, so it is asked this often which it has.
 const POOL_PROBES: usize = 4;
-/// Just above the `statement_timeout` that each connection sets.
-const DEADLINE: Duration = Duration::from_secs(12);
 /// A commit waits for the one before it and must then see its writes, which only `read committed` allows.
 const SESSION_SETUP: &str = "SET statement_timeout = '10s'; SET idle_in_transaction_session_timeout = '60s';
     SET default_transaction_isolation = 'read committed';
@@ -63,6 +63,12 @@ struct Connection {
 }
 
 type Slot = Mutex<Option<Arc<Connection>>>;
+
+enum Found<'a> {
+    Open(Arc<Connection>),
+    New { slot: MutexGuard<'a, Option<Arc<Connection>>>, connection: Connection },
+}
+
 /// What came of a query that was sent. The outer error is that no answer came in time.
 type Answer = Result<Result<Vec<Row>, tokio_postgres::Error>>;
 
@@ -74,16 +80,6 @@ pub struct Postgres {
     readers: [Slot; READERS],
     next_reader: AtomicUsize,
     position: AtomicU64,
-}
-
-fn unavailable(error: tokio_postgres::Error) -> Failure {
-    let cause = std::error::Error::source(&error).map_or_else(|| error.to_string(), ToString::to_string);
-    ErrorKind::Unavailable.because(format!("cannot use the metadata database: {cause}"))
-}
-
-async fn in_time<T>(work: impl Future<Output = T>) -> Result<T> {
-    let late = |_| ErrorKind::Unavailable.because("the metadata database does not answer");
-    tokio::time::timeout(DEADLINE, work).await.map_err(late)
 }
 
 /// The id of the process that serves `client` just now. It prepares no statement, which a pool could lose.
@@ -144,13 +140,20 @@ impl Postgres {
 
     async fn connection(&self, slot: &Slot) -> Result<Arc<Connection>> {
         let connect = async {
-            let mut slot = slot.lock().await;
+            let slot = slot.lock().await;
             match slot.as_ref().filter(|connection| !connection.client.is_closed()) {
-                Some(connection) => Ok(Arc::clone(connection)),
-                None => Ok(Arc::clone(slot.insert(Arc::new(self.connect().await?)))),
+                Some(open) => Ok(Found::Open(Arc::clone(open))),
+                None => self.connect().await.map(|connection| Found::New { slot, connection }),
             }
         };
-        in_time(connect).await?
+        match in_time(connect).await?? {
+            Found::Open(connection) => Ok(connection),
+            // Not only at the start: a dump of an earlier format may be restored under a running coordinator.
+            Found::New { mut slot, mut connection } => {
+                upgrade::finish(&mut connection.client).await?;
+                Ok(Arc::clone(slot.insert(Arc::new(connection))))
+            }
+        }
     }
 
     async fn run(&self, slot: &Slot, query: Query, parameters: &[&(dyn ToSql + Sync)]) -> Result<Answer> {

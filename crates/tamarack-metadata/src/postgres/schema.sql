@@ -6,6 +6,10 @@ CREATE TABLE IF NOT EXISTS tamarack_records (key bytea PRIMARY KEY, value bytea 
 CREATE TABLE IF NOT EXISTS tamarack_state (format integer NOT NULL, position bigint NOT NULL);
 INSERT INTO tamarack_state SELECT 3, 0 WHERE NOT EXISTS (SELECT FROM tamarack_state);
 
+-- The records of an earlier format are converted afterwards, a page at a time. This row holds the last key that has
+-- been, and no coordinator serves while it is there.
+INSERT INTO tamarack_records SELECT 'Cmigrating', '' FROM tamarack_state WHERE format < 3;
+
 -- An earlier release looks at the format only when it connects. One of its coordinators may be frozen with its
 -- connections open, so the function through which it commits must go.
 UPDATE tamarack_state SET format = 3 WHERE format < 3;

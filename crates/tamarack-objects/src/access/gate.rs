@@ -7,39 +7,20 @@ use std::sync::Arc;
 
 use futures::future::BoxFuture;
 use tamarack_host::Host;
+use tamarack_metadata::ObjectName;
 use tamarack_rpc::error::{ErrorKind, Failure};
-pub use tamarack_rpc::origin::Connection;
-use tamarack_rpc::store::Attributes;
 
-use super::action::Action;
-use super::condition::Facts;
-use super::keys::Caller;
-use super::policy::Effect;
 use crate::Result;
-use crate::buckets::Buckets;
-use crate::catalog::Catalog;
-use crate::object::Object;
-use crate::settings::Settings;
-use crate::versions::VersionId;
-
-/// A request, as a policy sees it.
-#[derive(Clone, Copy)]
-pub struct Ask<'a> {
-    /// Its bucket's name.
-    pub bucket: &'a str,
-    /// The object's key, or a listing's prefix.
-    pub key: &'a str,
-    /// The version that it names. `GetObject` then stands for `GetObjectVersion`, and so on.
-    pub version: Option<&'a str>,
-    /// Where it came from.
-    pub connection: Connection,
-    /// The value of a header or parameter, by its name in S3.
-    pub said: &'a (dyn Fn(&str) -> Option<String> + Sync),
-    /// The tags and the lock that it would set. With `GetObject`, those of an object that is yet to be put.
-    pub attributes: Option<&'a Attributes>,
-    /// It is a part, or the completion, of an upload whose attributes were allowed at its start.
-    pub continues_upload: bool,
-}
+use crate::access::keys::Caller;
+use crate::bucket::buckets::Buckets;
+use crate::bucket::settings::Settings;
+use crate::catalog::objects::Catalog;
+use crate::policy::action::Action;
+use crate::policy::ask::Ask;
+use crate::policy::condition::Facts;
+use crate::policy::document::Effect;
+use crate::version::id::VersionId;
+use crate::version::object::Object;
 
 /// What is known of a request that has been allowed.
 #[derive(Debug, Clone)]
@@ -55,13 +36,6 @@ pub struct Gate {
     buckets: Arc<Buckets>,
     catalog: Arc<Catalog>,
     host: Host,
-}
-
-impl<'a> Ask<'a> {
-    /// One that says nothing more than this.
-    pub fn new(bucket: &'a str, key: &'a str, connection: Connection) -> Self {
-        Self { bucket, key, version: None, connection, said: &|_| None, attributes: None, continues_upload: false }
-    }
 }
 
 impl Permit {
@@ -91,9 +65,10 @@ impl Gate {
     /// Fails unless `caller` may do `action`.
     pub fn permit<'a>(&'a self, caller: &'a Caller, action: Action, ask: &'a Ask<'a>) -> BoxFuture<'a, Result<Permit>> {
         Box::pin(async move {
-            let (plain, action) = (action, if ask.version.is_some() { action.on_version() } else { action });
-            let (settings, by_key) =
-                (self.settings(caller, action, ask.bucket).await?, caller.may(action.access(), ask.bucket));
+            let plain = action;
+            let action = if ask.version.is_some() { action.on_version() } else { action };
+            let settings = self.settings(caller, action, ask.bucket).await?;
+            let by_key = caller.may(action.access(), ask.bucket);
             // The root key can always mend a policy, as the root user can in AWS.
             let mends =
                 matches!(action, Action::GetBucketPolicy | Action::PutBucketPolicy | Action::DeleteBucketPolicy);
@@ -105,16 +80,18 @@ impl Gate {
                 };
             };
             let version = ask.version.map(str::parse::<VersionId>).transpose()?;
-            let (reads_tags, mut object) = (policy.reads_tags(action) || policy.reads_tags(plain), None);
+            let reads_tags = policy.reads_tags(action) || policy.reads_tags(plain);
+            let mut object = None;
             if reads_tags || version.is_some() {
-                object = self.catalog.look_up((ask.bucket, ask.key), version.as_ref()).await?;
+                object = self.catalog.look_up(ObjectName::new(ask.bucket, ask.key), version.as_ref()).await?;
             }
             let stored = object.as_ref().and_then(|it| it.record.attributes.as_ref());
             let attributes = ask.attributes.filter(|_| action == Action::GetObject).or(stored);
             let tags = reads_tags.then(|| attributes.map(|it| it.tags.clone()).unwrap_or_default());
             let version_ids = ask.version.map(|named| object.map_or_else(|| vec![named.to_owned()], |it| it.ids()));
-            let (key_id, date, version_ids) =
-                (caller.key_id.as_deref(), self.host.date(), version_ids.unwrap_or_default());
+            let key_id = caller.key_id.as_deref();
+            let date = self.host.date();
+            let version_ids = version_ids.unwrap_or_default();
             let facts = Facts { ask, key_id, date, version_ids: &version_ids, existing_tags: tags.as_ref() };
             // Without versioning every object can be named as a version too, and that must be no way round a denial.
             let is_plain_too = version_ids.iter().any(|it| it == VersionId::NULL);
@@ -142,7 +119,8 @@ impl Gate {
 
     /// Fails if nothing in a request's body could make `action` allowed, on an object or on a version. So that is not read in vain.
     pub async fn screen(&self, caller: &Caller, action: Action, bucket: &str) -> Result<()> {
-        let (settings, key_id) = (self.settings(caller, action, bucket).await?, caller.key_id.as_deref());
+        let settings = self.settings(caller, action, bucket).await?;
+        let key_id = caller.key_id.as_deref();
         let by_policy =
             settings.policy.iter().any(|it| it.may_allow(key_id, action) || it.may_allow(key_id, action.on_version()));
         if by_policy || caller.may(action.access(), bucket) { Ok(()) } else { Err(refusal(caller, action, bucket)) }

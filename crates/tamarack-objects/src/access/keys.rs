@@ -9,18 +9,20 @@ use tamarack_metadata::{Author, Metadata, Transaction};
 use tamarack_rpc::api::{Access, CreateKeyRequest, Grant, Key, NewKey};
 use tamarack_rpc::certificate::date;
 use tamarack_rpc::error::ErrorKind;
+use tamarack_rpc::origin::Connection;
 use tamarack_rpc::reload::Reloading;
 
-use super::root::{RootKeys, new_id};
-use super::{Connection, Policy};
 use crate::Result;
+use crate::access::root::{RootKeys, new_id};
 use crate::limits::check_bucket_name;
+use crate::policy::document::Policy;
+use crate::version::lock::DAY_MS;
 
 /// Stands for every bucket in a grant, and for the cluster itself.
 pub const EVERY_BUCKET: &str = "*";
 const GRANTS: usize = 100;
 const NAME_BYTES: usize = 100;
-const LONGEST_LIFE_MS: u64 = 100 * 366 * crate::DAY_MS;
+const LONGEST_LIFE_MS: u64 = 100 * 366 * DAY_MS;
 
 /// Who has sent a request, and what their key allows.
 #[derive(Debug, Clone, Default)]
@@ -150,7 +152,8 @@ impl AccessKeys {
 
     /// Makes a key, and gives out its secret.
     pub async fn create(&self, request: CreateKeyRequest, by: &Author) -> Result<NewKey> {
-        let (CreateKeyRequest { name, grants, expires_unix_ms }, now) = (request, self.host.date().latest);
+        let CreateKeyRequest { name, grants, expires_unix_ms } = request;
+        let now = self.host.date().latest;
         let open = || {
             ErrorKind::Invalid
                 .because("this coordinator has no root key, so it checks no keys; start it with --root-key")
@@ -219,8 +222,8 @@ impl AccessKeys {
 
     /// Enters each change of the root keys' file in the audit log. It never returns.
     pub async fn note_root_changes(&self) {
-        let (mut changes, by) =
-            (self.roots.as_ref().map(Reloading::changes), self.author(&Caller::anonymous(), Connection::default()));
+        let mut changes = self.roots.as_ref().map(Reloading::changes);
+        let by = self.author(&Caller::anonymous(), Connection::default());
         while let Some(changes) = &mut changes
             && changes.changed().await.is_ok()
         {

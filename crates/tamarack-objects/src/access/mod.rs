@@ -2,23 +2,17 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `keys`, `root` | access keys, and who a caller is; the root keys that their secrets are derived from |
-//! | `action` | every action, with the access that a key needs for it |
 //! | `gate` | the decision, from a key's access and a bucket's policy |
-//! | `policy`, `condition`, `json` | a policy's statements; their conditions; reading them as people type them |
+//! | `keys`, `root` | access keys, and who a caller is; the root keys that their secrets are derived from |
 
-mod action;
-mod condition;
 mod gate;
-mod json;
 mod keys;
-mod policy;
 mod root;
-#[cfg(test)]
-mod tests;
 
-pub use action::Action;
-pub use gate::{Ask, Connection, Gate, Permit};
+pub use gate::{Gate, Permit};
 pub use keys::{AccessKeys, Caller, EVERY_BUCKET};
-pub(crate) use policy::Policy;
 pub use root::{RootKey, RootKeys};
+pub use tamarack_rpc::origin::Connection;
+
+pub use crate::policy::action::Action;
+pub use crate::policy::ask::Ask;

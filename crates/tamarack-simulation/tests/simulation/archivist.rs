@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use tamarack_objects::{Condition, Configuration, ListQuery, Object, VersionId};
+use tamarack_objects::{Amendment, Condition, Configuration, ListQuery, Object, ObjectName, VersionId, VersionRemoval};
 use tamarack_rpc::api::Versioning;
 use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::store::{Attributes, Lifecycle, LifecycleRule, Lock, LockMode, Locking};
@@ -107,7 +107,12 @@ impl Client<'_> {
         let outcome = self
             .store
             .catalog
-            .delete_version((ARCHIVE, &object.key), &id, (&Condition::Always, bypass), &author(self.store))
+            .delete_version(
+                ObjectName::new(ARCHIVE, &object.key),
+                &id,
+                VersionRemoval { condition: &Condition::Always, bypass_governance: bypass, write: None },
+                &author(self.store),
+            )
             .await;
         match &outcome {
             Err(failure) if failure.kind == ErrorKind::Locked => self.world.count("delete refused by a lock"),
@@ -126,7 +131,12 @@ impl Client<'_> {
                 |it: &Object| Ok(Attributes { lock: Some(Lock { legal_hold: None, ..it.lock() }), ..it.attributes() });
             self.store
                 .catalog
-                .amend((ARCHIVE, &object.key), (Some(&object.version().parse()?), false), &author(self.store), lift)
+                .amend(
+                    ObjectName::new(ARCHIVE, &object.key),
+                    Amendment { version: Some(&object.version().parse()?), bypass_governance: false },
+                    &author(self.store),
+                    lift,
+                )
                 .await?;
         }
         self.delete_version(&object, true).await
@@ -138,7 +148,12 @@ impl Client<'_> {
             |it: &Object| Ok(Attributes { tags: tags.clone(), lock: lock.or(it.attributes().lock), ..it.attributes() });
         self.store
             .catalog
-            .amend((ARCHIVE, &object.key), (Some(&object.version().parse()?), false), &author(self.store), change)
+            .amend(
+                ObjectName::new(ARCHIVE, &object.key),
+                Amendment { version: Some(&object.version().parse()?), bypass_governance: false },
+                &author(self.store),
+                change,
+            )
             .await
             .map(drop)
     }
@@ -147,7 +162,7 @@ impl Client<'_> {
         let was_acknowledged = self.is_acknowledged(object);
         let (id, since) =
             (if object.record.named { object.version().parse()? } else { VersionId::Null }, self.world.now());
-        let found = self.store.catalog.look_up((ARCHIVE, &object.key), Some(&id)).await?;
+        let found = self.store.catalog.look_up(ObjectName::new(ARCHIVE, &object.key), Some(&id)).await?;
         let is_it = found.as_ref().is_some_and(|it| it.record.version == object.record.version);
         assert!(is_it || !was_acknowledged || self.has_gone(object), "a read of {object:?} gave {found:?}");
         match found.filter(|it| !it.record.marker) {

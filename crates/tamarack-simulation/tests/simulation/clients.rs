@@ -10,7 +10,9 @@ use futures::StreamExt;
 use rand::rngs::SmallRng;
 use rand::{RngCore, SeedableRng};
 use tamarack_coordinator::Coordinator;
-use tamarack_objects::{Assembly, Condition, Download, ListQuery, Object, Store, Upload, with_one_read_point};
+use tamarack_objects::{
+    Assembly, Condition, Download, ListQuery, NewUpload, Object, ObjectName, Store, Upload, with_one_read_point,
+};
 use tamarack_rpc::error::{ErrorKind, Failure};
 use tamarack_rpc::guard::RequestId;
 use tamarack_rpc::store::Attributes;
@@ -118,8 +120,9 @@ impl<'a> Client<'a> {
 
     pub async fn send(&self, place: (&str, &str), bytes: &[u8], condition: &Condition) -> Result<Upload> {
         let size = self.world.chance(0.5).then_some(bytes.len() as u64);
-        let mut upload =
-            self.store.uploads.start(place, size, (&Attributes::default(), condition), RequestId(1)).await?;
+        let (name, attributes) = (ObjectName::new(place.0, place.1), &Attributes::default());
+        let new = NewUpload { name, expected_bytes: size, attributes, condition, request: RequestId(1) };
+        let mut upload = self.store.uploads.start(new).await?;
         for chunk in bytes.chunks(self.world.draw(1..4) * self.world.plan.stripe_bytes() - 100) {
             upload.write(chunk).await?;
             upload.wait_for(self.dawdle()).await;
@@ -242,10 +245,16 @@ impl<'a> Client<'a> {
     async fn copy(&self, from: &str, to: &str) -> Result {
         let (source, _open) = self.open(from).await?;
         let (content, size) = (content_of(&source.object), source.object.size);
-        let condition = source.copy_condition((BUCKET, to), &Condition::Always)?;
+        let condition = source.copy_condition(ObjectName::new(BUCKET, to), &Condition::Always)?;
         let uploads = &self.store.uploads;
-        let mut upload =
-            uploads.start((BUCKET, to), Some(size), (&attributes(content), &condition), RequestId(3)).await?;
+        let new = NewUpload {
+            name: ObjectName::new(BUCKET, to),
+            expected_bytes: Some(size),
+            attributes: &attributes(content),
+            condition: &condition,
+            request: RequestId(3),
+        };
+        let mut upload = uploads.start(new).await?;
         let mut body = source.read_lazily(0..size);
         while let Some(chunk) = upload.wait_for(body.next()).await {
             upload.write(&chunk?).await?;

@@ -5,12 +5,16 @@ use std::collections::{BTreeMap, BTreeSet};
 use bytes::Bytes;
 use tamarack_metadata::VersionKey;
 use tamarack_metadata::tables::{DEAD_BYTES, GARBAGE, MEMBERS, OBJECTS, THIN};
-use tamarack_objects::Object;
 use tamarack_rpc::ids::StripeId;
-use tamarack_rpc::store::{MemberRecord, ObjectRecord};
+use tamarack_rpc::store::{Extent, MemberRecord, ObjectRecord};
 
 use crate::truth::{Truth, all, every_version, read, stripes_of};
 use crate::world::World;
+
+/// Its pack and its extent there, if it is in one.
+fn member(object: &ObjectRecord) -> Option<(StripeId, Extent)> {
+    object.extents.iter().find_map(|extent| Some((extent.pack()?, *extent)))
+}
 
 /// A version that has gone never returns, and one whose bytes move changes in nothing else.
 pub fn check_change(
@@ -23,28 +27,25 @@ pub fn check_change(
     let is_new = versions.insert(now.version.clone());
     let Some(before) = before else {
         assert!(is_new, "a version that was deleted or replaced has returned: {now:?}");
-        if now.member.is_some_and(|member| member.offset > 0) {
+        if member(now).is_some_and(|(_, member)| member.offset > 0) {
             world.count("put into a shared pack");
         }
         return;
     };
-    if (&before.blobs, before.member) == (&now.blobs, now.member) {
+    if before.extents == now.extents {
         return;
     } else if now.replaced_unix_ms != 0 {
         world.count("old version moved");
     }
     let pools = |record| stripes_of(record).map(|id| truth.pool(id).0).collect::<BTreeSet<_>>();
-    world.count(match (pools(before) == pools(now), before.member) {
+    world.count(match (pools(before) == pools(now), member(before)) {
         (true, Some(_)) => "member moved",
         (true, None) => "object taken in",
         (false, Some(_)) => "member recoded",
-        (false, None) if now.part_checksums.len() > 1 => "object in parts recoded",
+        (false, None) if now.parts.len() > 1 => "object in parts recoded",
         (false, None) => "object recoded",
     });
-    let placeless = |it: &ObjectRecord| {
-        let part_sizes = Object { key: String::new(), size: 0, record: it.clone() }.part_sizes().collect();
-        ObjectRecord { blobs: Vec::new(), member: None, recoded_as: Bytes::new(), part_sizes, ..it.clone() }
-    };
+    let placeless = |it: &ObjectRecord| ObjectRecord { extents: Vec::new(), ..it.clone() };
     assert_eq!(placeless(before), placeless(now), "a move changed more than the place");
 }
 
@@ -52,15 +53,15 @@ pub fn check_change(
 pub fn check_records(truth: &Truth<'_>) {
     let (mut members, mut live_bytes) = (BTreeMap::new(), BTreeMap::<StripeId, u64>::new());
     for (VersionKey { bucket, key, order }, object) in every_version(truth.records) {
-        let Some(member) = object.member else { continue };
-        let rival = members.insert((member.pack(), member.offset), (member, MemberRecord { bucket, key, order }));
+        let Some((pack, member)) = member(&object) else { continue };
+        let rival = members.insert((pack, member.offset as u32), (member, MemberRecord { bucket, key, order }));
         assert_eq!(rival, None, "two objects lie at {member:?}");
-        *live_bytes.entry(member.pack()).or_default() += u64::from(member.length);
+        *live_bytes.entry(pack).or_default() += member.length;
     }
     let indexed = all(truth.records, MEMBERS.scan()).into_iter().map(|(at, it)| (at, it.record));
     assert!(indexed.eq(members.iter().map(|(at, it)| (*at, it.1.clone()))), "the index of members is wrong");
     for ((one, _), (next, _)) in members.values().zip(members.values().skip(1)) {
-        assert!(one.pack() != next.pack() || one.run().end <= next.run().start, "{one:?} overlaps {next:?}");
+        assert!(one.pack() != next.pack() || one.end() <= next.offset, "{one:?} overlaps {next:?}");
     }
     let mut dead_bytes: BTreeMap<_, _> = all(truth.records, DEAD_BYTES.scan()).into_iter().collect();
     let mut thin: BTreeMap<_, _> = all(truth.records, THIN.scan()).into_iter().collect();
@@ -82,10 +83,8 @@ pub fn discrepancy(world: &World, truth: &Truth<'_>) -> Option<String> {
     if let Some((id, bytes)) = all(truth.records, DEAD_BYTES.scan()).first() {
         return Some(format!("pack {id} has {bytes} dead bytes"));
     }
-    let is_small = |it: &ObjectRecord| {
-        matches!(&it.blobs[..], [blob] if (1..=world.plan.sizes.member_bytes as u64).contains(&blob.size))
-            && it.part_checksums.len() <= 1
-    };
+    let is_small =
+        |it: &ObjectRecord| (1..=world.plan.sizes.member_bytes as u64).contains(&it.size) && member(it).is_none();
     let unpacked = all(truth.records, OBJECTS.scan()).into_iter().find(|(_, object)| is_small(&object.record));
     unpacked.map(|(key, _)| format!("{key:?} is in no pack"))
 }

@@ -175,7 +175,7 @@ fn an_object_that_cannot_be_read_is_named_holds_up_no_other_and_is_not_copied_ag
         let large = 6 * world.plan.stripe_bytes() as u64;
         let coordinator = recoding(&world, &[("k0", large), ("k1", large + 1), ("k2", 500)]).await;
         let store = &coordinator.daemon.store;
-        let (lost, _) = store.catalog.stat(BUCKET, "k0").await.unwrap().runs().last().unwrap();
+        let lost = store.catalog.stat(BUCKET, "k0").await.unwrap().runs().last().unwrap().stripe;
         world.watch.lock().doomed.insert(lost);
         for node in world.nodes.lock().values_mut() {
             let shards = node.disk.shards.iter_mut().filter(|(key, _)| StripeId::from_shard_key(key) == Some(lost));

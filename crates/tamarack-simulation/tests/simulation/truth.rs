@@ -3,10 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
+use tamarack_cluster::stripes::Stripe;
 use tamarack_code::{Profile, SlotSet};
 use tamarack_metadata::tables::{DOUBTS, GROUPS, NODES, OBJECTS, PARTS, POOLS, STRIPES, VERSIONS};
-use tamarack_metadata::{Address, Key, Memory, Name, Records, Scan, Stored, Value, VersionKey};
-use tamarack_objects::stripes::{Stripe, stripe_ids};
+use tamarack_metadata::{Address, Key, Memory, Name, ObjectName, Records, Scan, Stored, Value, VersionKey};
+use tamarack_rpc::extents;
 use tamarack_rpc::ids::StripeId;
 use tamarack_rpc::store::{ObjectRecord, PoolRecord};
 
@@ -26,7 +27,7 @@ pub fn all<K: Key, V: Value>(records: &Memory, scan: Scan<K, V>) -> Vec<(K, V::R
 /// Every version and delete marker: the current ones, and then the history.
 pub fn every_version(records: &Memory) -> Vec<(VersionKey, ObjectRecord)> {
     let name = |((bucket, key), it): ((Name, String), Stored<ObjectRecord>)| {
-        (VersionKey::new((&bucket.0, &key), it.record.order), it.record)
+        (ObjectName::new(&bucket.0, &key).version(it.record.order), it.record)
     };
     let history =
         all(records, VERSIONS.scan()).into_iter().map(|(name, it)| (name, it.record)).filter(|(_, it)| !it.stub);
@@ -34,7 +35,7 @@ pub fn every_version(records: &Memory) -> Vec<(VersionKey, ObjectRecord)> {
 }
 
 pub fn stripes_of(object: &ObjectRecord) -> impl Iterator<Item = StripeId> {
-    object.blobs.iter().flat_map(stripe_ids).chain(object.member.map(|member| member.pack()))
+    extents::stripes(&object.extents)
 }
 
 /// One slot of one stripe, and the node that should hold it.

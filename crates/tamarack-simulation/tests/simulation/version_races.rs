@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use tamarack_coordinator::Coordinator;
-use tamarack_objects::{Condition, Object, Upload, VersionId};
+use tamarack_objects::{Amendment, Condition, Object, ObjectName, Upload, VersionId};
 use tamarack_rpc::api::Versioning;
 use tamarack_rpc::store::{Attributes, Lock, Locking};
 
@@ -33,7 +33,7 @@ fn a_version_that_is_deleted_as_a_put_replaces_it_is_gone() {
             };
             tokio::join!(biased; put(&client, &key), delete);
             let id = first.version().parse().unwrap();
-            assert!(client.store.catalog.look_up((ARCHIVE, &key), Some(&id)).await.unwrap().is_none());
+            assert!(client.store.catalog.look_up(ObjectName::new(ARCHIVE, &key), Some(&id)).await.unwrap().is_none());
         }
     }
     assert_eq!(run_script(1, torn, script).failure, None);
@@ -50,7 +50,13 @@ fn a_key_whose_null_version_is_being_replaced_always_has_one() {
             let read = async {
                 for _ in 0..20 {
                     assert!(
-                        client.store.catalog.look_up((ARCHIVE, "k"), Some(&VersionId::Null)).await.unwrap().is_some()
+                        client
+                            .store
+                            .catalog
+                            .look_up(ObjectName::new(ARCHIVE, "k"), Some(&VersionId::Null))
+                            .await
+                            .unwrap()
+                            .is_some()
                     );
                 }
             };
@@ -76,7 +82,11 @@ fn a_put_that_began_before_its_key_was_locked_adds_a_version() {
         for (key, content, upload) in uploads {
             let lock = Some(Lock { legal_hold: Some(true), ..Lock::default() });
             let hold = |it: &Object| Ok(Attributes { lock, ..it.attributes() });
-            store.catalog.amend((ARCHIVE, key), (None, false), &author(store), hold).await.unwrap();
+            store
+                .catalog
+                .amend(ObjectName::new(ARCHIVE, key), Amendment::default(), &author(store), hold)
+                .await
+                .unwrap();
             assert!(upload.commit(attributes(content), &Condition::Always).await.unwrap().record.named);
         }
     }

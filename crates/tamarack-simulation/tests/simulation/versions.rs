@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use tamarack_metadata::tables::{BUCKET_SETTINGS, DUE, HISTORIES, VERSIONS};
-use tamarack_metadata::{Memory, Name, VersionKey};
+use tamarack_metadata::{Memory, Name, ObjectName, VersionKey};
 use tamarack_rpc::store::{LifecycleRule, Lock, LockMode, ObjectRecord};
 
 use crate::archivist::ARCHIVE;
@@ -145,7 +145,10 @@ pub fn check_records(records: &Memory) {
         assert!(head.last_order >= newest.order && (!stored.record.stub || name.order == newest.order), "{name:?}");
     }
     for ((bucket, key), _) in all(records, HISTORIES.scan()) {
-        assert!(versions.iter().any(|it| it.0.name() == (&bucket.0, &key)), "the history of {key} has outlived it");
+        assert!(
+            versions.iter().any(|it| it.0.name() == ObjectName::new(&bucket.0, &key)),
+            "the history of {key} has outlived it"
+        );
     }
 }
 

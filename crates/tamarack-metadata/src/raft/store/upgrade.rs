@@ -13,6 +13,7 @@ use tamarack_disk::{DataDirectory, Database, DiskError, sync_path};
 use tamarack_host::Host;
 use tamarack_rpc::checksum::entry_digest;
 use tamarack_rpc::error::{ErrorKind, Failure};
+use tamarack_rpc::ids::successor;
 use tamarack_rpc::internal::KeyRange;
 use tamarack_rpc::record::{self, FORMAT};
 use tamarack_rpc::store::{Change, FormerState};
@@ -21,11 +22,13 @@ use super::apply::Charter;
 use super::directory::{RECORDS_FILE, RECORDS_TUNING, draft_path};
 use super::fuse::Fuse;
 use super::volume::RedbFile;
-use crate::tables::{BEATS, CLUSTER_ID, LEASE, SESSIONS};
+use crate::migration::Migration;
+use crate::tables::{BEATS, CLUSTER_ID, LEASE, POOLS, SESSIONS};
 use crate::{Entry, Records, Result, Transaction};
 
 const SLED_FOLDER: &str = "sled";
 const SLED_CACHE_BYTES: u64 = 32 << 20;
+const MIGRATED_BYTES_AT_ONCE: usize = 1 << 20;
 /// The key, in sled's default tree, of the name of the tree in use.
 const CURRENT_TREE: &str = "current";
 const FIRST_TREE: &[u8] = b"metadata";
@@ -68,6 +71,7 @@ fn convert(old: &Tree, path: &Path, name: &str) -> Result<bool> {
     let mut changes = [state.pending.unwrap_or_default().changes, state.pending_local].concat();
     changes.extend([STATE_KEY, DIGEST_KEY, FORMAT_KEY].map(|key| Change { key: key.into(), value: None }));
     new.write(changes, false)?;
+    migrate_records(&new)?;
 
     let (records, mut ending): (&dyn Records, _) = (&*new.view(), Transaction::new());
     for session in records.entries(SESSIONS.scan()) {
@@ -78,6 +82,22 @@ fn convert(old: &Tree, path: &Path, name: &str) -> Result<bool> {
     let charter = Charter::new(&Host::real(), name, state.position + 1);
     new.write([records.changes_of(ending)?, charter.changes(records)?].concat(), true)?;
     Ok(records.read(&CLUSTER_ID)?.is_some())
+}
+
+fn migrate_records(file: &RedbFile) -> Result<()> {
+    let pools = <dyn Records>::page(&*file.view(), POOLS.scan().range, usize::MAX)?;
+    let migration = Migration::new(pools.into_iter().map(|(key, _)| key));
+    let mut start = Bytes::new();
+    loop {
+        let run = <dyn Records>::run_from(&*file.view(), start, MIGRATED_BYTES_AT_ONCE)?;
+        let Some(last) = run.last() else { return Ok(()) };
+        start = successor(&last.key).into();
+        let mut changes = Vec::new();
+        for Change { key, value } in run {
+            changes.extend(migration.convert(&key, &value.unwrap_or_default())?);
+        }
+        file.write(changes, false)?;
+    }
 }
 
 struct Tree(sled::Tree);

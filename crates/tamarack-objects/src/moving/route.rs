@@ -1,0 +1,89 @@
+//! Where a move goes and why, and how safe its copy must be before the old bytes are given up.
+
+use tamarack_cluster::{Errand, Group, Topology};
+use tamarack_code::SlotSet;
+use tamarack_rpc::api::NodeState;
+use tamarack_rpc::error::{ErrorKind, Failure};
+use tamarack_rpc::internal::Ailment;
+
+use crate::moving::cargo::Source;
+use crate::requester::Requester;
+
+/// Why versions move.
+#[derive(Clone, Copy)]
+pub enum Purpose<'a> {
+    /// Small objects of any buckets go into a fuller pack of the pool that they are in.
+    Merge,
+    /// Versions follow their bucket into its new pool.
+    Recode {
+        /// The bucket of all the cargo.
+        bucket: &'a str,
+    },
+    /// Versions whose recorded stripes are gone go into their bucket's pool, from stripes that have no record.
+    Rescue {
+        /// The bucket of all the cargo.
+        bucket: &'a str,
+        /// Reads those stripes.
+        source: &'a dyn Source,
+    },
+}
+
+/// Where a move goes, and why.
+#[derive(Clone, Copy)]
+pub struct Route<'a> {
+    /// The pool of the copy.
+    pub pool: u32,
+    /// Why.
+    pub purpose: Purpose<'a>,
+}
+
+impl<'a> Route<'a> {
+    /// The bucket that must have the pool for the move to be of any use.
+    pub(super) fn bucket(self) -> Option<&'a str> {
+        match self.purpose {
+            Purpose::Merge => None,
+            Purpose::Recode { bucket } | Purpose::Rescue { bucket, .. } => Some(bucket),
+        }
+    }
+
+    pub(super) fn is_recode(self) -> bool {
+        matches!(self.purpose, Purpose::Recode { .. })
+    }
+
+    pub(super) fn requester(self) -> Requester {
+        Requester::background(if self.is_recode() { Errand::Recode } else { Errand::Repack })
+    }
+
+    /// The slots that a stripe of the copy must yet gain, if it has the `present` ones.
+    ///
+    /// The copy takes the place of stripes that may have every shard, so it may lack only those of nodes that are not
+    /// expected back. A recode can take weeks, in which some node is always down. So it may also lack the shards that
+    /// their own rack can rebuild, which leaves it able to survive as many lost racks as its code can.
+    pub(super) fn shortfall(self, topology: &Topology, group: &Group, present: SlotSet) -> SlotSet {
+        if self.is_recode() {
+            return group.beyond_locality(present);
+        }
+        let missing = group.profile().all_slots() - present;
+        missing.iter().filter(|&slot| topology.view.state(&group.nodes[slot]) != NodeState::Gone).collect()
+    }
+
+    /// The slots that can take the copy now. A full node keeps a part of its reserve for merges, since they must write
+    /// before they free anything.
+    pub(super) fn usable(self, topology: &Topology, group: &Group) -> SlotSet {
+        let has_reserve = |slot: &usize| {
+            !self.is_recode()
+                && topology.view.report(&group.nodes[*slot]).is_some_and(|it| it.ailment() == Ailment::Full)
+        };
+        topology.writable(group) | topology.reachable(group).iter().filter(has_reserve).collect()
+    }
+
+    pub(super) fn refusal(self, group: &Group, lacking: SlotSet) -> Failure {
+        let nodes: Vec<&str> = lacking.iter().map(|slot| &*group.nodes[slot]).collect();
+        let need = match self.purpose {
+            Purpose::Merge => "a merged pack needs every node",
+            Purpose::Recode { .. } => "a recoded stripe needs every rack",
+            Purpose::Rescue { .. } => "a rescued stripe needs every node",
+        };
+        ErrorKind::Unavailable.because(format!("{need} of its group, and {} cannot take a shard", nodes.join(", ")))
+    }
+}

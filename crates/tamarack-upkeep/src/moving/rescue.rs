@@ -1,0 +1,240 @@
+//! Finds objects again after a recovery.
+//!
+//! Old metadata may put an object in stripes that have been deleted, though nobody deleted the object: a merge or a
+//! recode has moved it since. Its bytes are then in a later blob, which to that metadata is an orphan. Orphans are kept
+//! until `purge`, and each blob that a move writes names the versions in it. So each of those can be checked against its
+//! record, and moved once more, into stripes that the metadata does know.
+
+use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::time::Duration;
+
+use tamarack_cluster::{Cluster, DeletePermit, LostPools, Racks, Topology};
+use tamarack_host::Host;
+use tamarack_metadata::Metadata;
+use tamarack_metadata::tables::BUCKETS;
+use tamarack_objects::Foundation;
+use tamarack_objects::moving::{Cargo, Purpose, Route, directory};
+use tamarack_rpc::checksum::Tally;
+use tamarack_rpc::error::{ErrorKind, Failure};
+use tamarack_rpc::extents;
+use tamarack_rpc::ids::StripeId;
+use tamarack_rpc::record::RecordError;
+use tamarack_rpc::store::Extent;
+use tokio::time::Instant;
+
+use crate::Result;
+use crate::frame::deference::Priority;
+use crate::frame::pace::Setback;
+use crate::frame::worker::{Progress, REST, Worker};
+use crate::moving::driver::{Driver, Terms};
+use crate::moving::salvage::{Salvage, Sought};
+use crate::shards::pages::Pages;
+
+/// Clones share one lock.
+#[derive(Clone)]
+pub(crate) struct Rescuer {
+    metadata: Metadata,
+    cluster: Arc<Cluster>,
+    racks: Arc<Racks>,
+    lost_pools: Arc<LostPools>,
+    host: Host,
+    driver: Driver,
+    /// Held for a search. Nothing is collected before `purge`, so two at once would take the space for two copies.
+    turn: Arc<tokio::sync::Mutex<()>>,
+}
+
+/// One search through every orphan.
+struct Search<'a> {
+    rescuer: &'a Rescuer,
+    topology: &'a Topology,
+    salvage: &'a Salvage<'a>,
+    rescued_objects: usize,
+    /// Stripes that could not be read, and yet may be.
+    pending_stripes: usize,
+    /// Why an object that was found could not be moved.
+    failure: Option<Failure>,
+}
+
+impl Terms for Search<'_> {
+    /// Clients cannot read these objects until they have moved.
+    const PRIORITY: Priority = Priority::Urgent;
+}
+
+impl Rescuer {
+    pub(crate) fn new(below: &Foundation, driver: Driver) -> Self {
+        let Foundation { metadata, cluster, racks, lost_pools, host, .. } = below.clone();
+        Self { metadata, cluster, racks, lost_pools, host, driver, turn: Arc::default() }
+    }
+
+    /// Looks through every orphan, and returns how many objects it has rescued. It fails, once it has done all that it
+    /// can, if an orphan may still hold the only copy of one.
+    pub(crate) async fn rescue(&self) -> Result<usize> {
+        let _turn = self.turn.lock().await;
+        self.cluster.serving()?;
+        self.lost_pools.restore().await?;
+        let topology = &self.cluster.refresh_map().await?;
+        let salvage = &Salvage::new(&self.racks, topology).await;
+        let mut search =
+            Search { rescuer: self, topology, salvage, rescued_objects: 0, pending_stripes: 0, failure: None };
+        for group in topology.map.groups.values() {
+            let mut pages = Pages::of(group.id);
+            while let Some(page) = pages.next(&self.metadata).await? {
+                for first_stripe in salvage.first_stripes(group, &page).await? {
+                    search.look_into(first_stripe).await?;
+                }
+            }
+        }
+        search.end()
+    }
+}
+
+impl Search<'_> {
+    async fn look_into(&mut self, first_stripe: StripeId) -> Result<()> {
+        let mut by_bucket = BTreeMap::<String, Vec<Cargo>>::new();
+        let mut gone = BTreeMap::new();
+        for cargo in self.listed_in(first_stripe).await? {
+            // The members of one pack have the same answer, and there can be thousands.
+            let is_gone = match gone.entry(Vec::from_iter(cargo.record.extents.iter().map(|extent| extent.blob()))) {
+                Entry::Occupied(known) => *known.get(),
+                Entry::Vacant(unknown) => *unknown.insert(self.is_gone(&cargo.record.extents).await),
+            };
+            if is_gone && self.matches_its_put(&cargo).await? {
+                by_bucket.entry(cargo.version.bucket.clone()).or_default().push(cargo);
+            }
+        }
+        for (bucket, cargo) in by_bucket {
+            if let Err(failure) = self.move_home(&bucket, cargo).await {
+                self.failure = Some(failure);
+            }
+        }
+        Ok(())
+    }
+
+    /// The versions on record that a blob says it holds, each to be read from there.
+    async fn listed_in(&mut self, first_stripe: StripeId) -> Result<Vec<Cargo>> {
+        let Some(data) = self.read(first_stripe).await? else { return Ok(Vec::new()) };
+        let listed = directory::decode(&data);
+        let pool = self.topology.map.pool_of_group(first_stripe.group).ok_or(RecordError::Damaged)?;
+        // A move writes stripes of one length, and only the last has padding.
+        let blob = Extent {
+            session: first_stripe.blob.session,
+            sequence: first_stripe.blob.sequence,
+            stripe_bytes: data.len() as u32,
+            pool,
+            first_group: first_stripe.group - pool,
+            group_count: self.topology.map.pool(pool)?.group_count,
+            ..Extent::default()
+        };
+        let versions = Vec::from_iter(listed.iter().map(|(version, _)| version.clone()));
+        let places = HashMap::<_, _>::from_iter(listed);
+        let found = self.rescuer.driver.mover.find(&versions).await?.into_iter().filter_map(|cargo| {
+            let bytes = places.get(&cargo.version).filter(|bytes| bytes.end - bytes.start == cargo.length())?;
+            Some(Cargo { from: vec![Extent { offset: bytes.start, length: cargo.length(), ..blob }], ..cargo })
+        });
+        Ok(found.collect())
+    }
+
+    async fn read(&mut self, stripe: StripeId) -> Result<Option<bytes::Bytes>> {
+        let sought = self.salvage.stripe(stripe).await?;
+        self.pending_stripes += usize::from(matches!(sought, Sought::Pending));
+        Ok(if let Sought::Found(data) = sought { Some(data) } else { None })
+    }
+
+    /// Whether some stripe of `extents` cannot be read from its nodes.
+    async fn is_gone(&self, extents: &[Extent]) -> bool {
+        for id in extents::stripes(extents) {
+            let Ok(group) = self.topology.map.group(id.group) else { continue };
+            if !group
+                .code
+                .decodable(self.rescuer.racks.confirm(self.topology, group, id, self.topology.reachable(group)).await)
+            {
+                return true;
+            }
+        }
+        false
+    }
+
+    /// Bytes that do not match are those of a later version than the metadata knows, or of a copy that was never finished.
+    /// A move would find that out too, but only after it had taken the space for them.
+    async fn matches_its_put(&mut self, cargo: &Cargo) -> Result<bool> {
+        let mut tally = Tally::default();
+        for run in extents::runs(cargo.from.clone(), 0..cargo.length()) {
+            let data = self.read(run.stripe).await?;
+            let Some(bytes) = data.as_ref().and_then(|data| data.get(run.bytes)) else { return Ok(false) };
+            tally.update(bytes);
+        }
+        Ok(tally.crc64() == cargo.record.stored_crc64)
+    }
+
+    async fn move_home(&mut self, bucket: &str, cargo: Vec<Cargo>) -> Result<()> {
+        let Rescuer { metadata, host, driver, .. } = self.rescuer;
+        let Some(pool) = metadata.get(&BUCKETS.at(&bucket.to_owned())).await?.map(|it| it.record.pool) else {
+            return Ok(());
+        };
+        let route = Route { pool, purpose: Purpose::Rescue { bucket, source: self.salvage } };
+        let (small, large): (_, Vec<_>) = cargo.into_iter().partition(|cargo| cargo.is_small(host.sizes()));
+        let mut loads = driver.mover.loader(pool).await?.into_loads(small);
+        loads.extend(large.into_iter().map(|cargo| vec![cargo]));
+        let raced =
+            || ErrorKind::Unavailable.because("some objects changed while others were being rescued; try again");
+        for load in loads {
+            let arrival =
+                driver.drive(route, &load, self).await.map_err(|it| Setback::failure(it).unwrap_or_else(raced))?;
+            arrival.unread.or(arrival.was_raced.then(raced)).map_or(Ok(()), Err)?;
+            self.rescued_objects += load.len();
+        }
+        Ok(())
+    }
+
+    fn end(self) -> Result<usize> {
+        if self.rescued_objects > 0 {
+            tracing::warn!(objects = self.rescued_objects, "found objects in stripes that the metadata did not know");
+        }
+        if self.pending_stripes > 0 {
+            return Err(ErrorKind::Unavailable.because(format!(
+                "{} stripes that may belong to recoded objects or may hold small objects cannot be read yet; start the nodes \
+                 that are down, or wait until they count as gone",
+                self.pending_stripes
+            )));
+        }
+        let blame = |it: Failure| Failure {
+            message: format!("cannot rescue an object that has moved since the backup: {it}"),
+            ..it
+        };
+        self.failure.map(blame).map_or(Ok(self.rescued_objects), Err)
+    }
+}
+
+/// Searches for as long as deletion is on hold.
+pub(crate) struct RescueWorker {
+    rescuer: Rescuer,
+    /// The epoch under which a search last succeeded. A node that returns changes it, and may bring more to be found.
+    searched_at: u64,
+    not_before: Instant,
+}
+
+impl RescueWorker {
+    pub(crate) fn new(rescuer: Rescuer) -> Self {
+        Self { rescuer, searched_at: 0, not_before: Instant::now() }
+    }
+}
+
+impl Worker for RescueWorker {
+    const NAME: &str = "finding moved objects";
+    const UNIT: &str = "object";
+
+    async fn step(&mut self, progress: &Progress) -> Result<Duration> {
+        let epoch = self.rescuer.cluster.serving()?.map.epoch;
+        let is_on_hold = DeletePermit::ask(&self.rescuer.metadata).await?.is_none();
+        if is_on_hold && epoch != self.searched_at && Instant::now() >= self.not_before {
+            let started = Instant::now();
+            let outcome = self.rescuer.rescue().await;
+            self.not_before = Instant::now() + started.elapsed();
+            progress.add_done(outcome? as u64);
+            self.searched_at = epoch;
+        }
+        Ok(REST)
+    }
+}

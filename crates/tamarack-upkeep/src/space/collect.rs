@@ -1,0 +1,183 @@
+//! Gives back the space of deleted, replaced and abandoned objects.
+//!
+//! A stripe's record goes before its shards, so that repair cannot bring it back, and the garbage
+//! record goes last, so that a crash loses track of nothing. Each step is safe to repeat.
+//! Shards go only once the metadata's backup has lost their records too.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::future::{join, join_all};
+use tamarack_cluster::stripes;
+use tamarack_cluster::{BEAT_INTERVAL, Cluster, DeletePermit, Racks, Reason, Sessions, ShardDeleter};
+use tamarack_code::SlotSet;
+use tamarack_host::Host;
+use tamarack_metadata::tables::GARBAGE;
+use tamarack_metadata::{Metadata, Plan, Transaction};
+use tamarack_objects::{Foundation, Multiparts};
+use tamarack_rpc::extents;
+use tamarack_rpc::ids::{BlobId, StripeId, parse_slot_prefix};
+
+use crate::Result;
+use crate::frame::worker::{Progress, REST, Worker};
+
+/// Garbage is left at least this long, so that a read that had only just begun has pinned it.
+const DELAY: Duration = BEAT_INTERVAL.saturating_mul(3);
+const RECORDS_PER_DELAY: usize = 50_000;
+const RECORDS_PER_COMMIT: usize = 256;
+/// So many commits share one wait for the backup.
+const COMMITS_PER_STEP: usize = 16;
+
+/// A garbage record, as it was before the delay.
+struct Found {
+    id: BlobId,
+    unfinished: bool,
+}
+
+/// It needs no lease, so `compact` can run it on any coordinator. Clones share one lock.
+#[derive(Clone)]
+pub(crate) struct Collector {
+    metadata: Metadata,
+    cluster: Arc<Cluster>,
+    racks: Arc<Racks>,
+    sessions: Arc<Sessions>,
+    host: Host,
+    multiparts: Arc<Multiparts>,
+    upload_expiry: Duration,
+    /// Held from removing stripes' records to removing their shards.
+    step: Arc<tokio::sync::Mutex<()>>,
+}
+
+impl Collector {
+    pub(crate) fn new(below: &Foundation, multiparts: Arc<Multiparts>, upload_expiry: Duration) -> Self {
+        let Foundation { metadata, cluster, racks, sessions, host, .. } = below.clone();
+        Self { metadata, cluster, racks, sessions, host, multiparts, upload_expiry, step: Default::default() }
+    }
+
+    /// Returns once no stripe is between losing its record and losing its shards.
+    pub(crate) async fn finish_step(&self) {
+        drop(self.step.lock().await);
+    }
+
+    /// Collects all garbage that nobody is using. It tells `report` how many records it has just done, and how many are left.
+    pub(crate) async fn collect(&self, report: impl Fn(usize, usize)) -> Result<()> {
+        let Some(permit) = DeletePermit::ask(&self.metadata).await? else { return Ok(()) };
+        self.multiparts.abort_abandoned(self.upload_expiry).await?;
+        let mut scan = GARBAGE.scan();
+        loop {
+            let mut found = Vec::new();
+            while found.len() < RECORDS_PER_DELAY {
+                let page = self.metadata.page(&mut scan, RECORDS_PER_COMMIT).await?;
+                if page.is_empty() {
+                    break;
+                }
+                found.extend(page.into_iter().map(|(id, it)| Found { id, unfinished: it.record.unfinished }));
+            }
+            let mut left = found.len();
+            let more = found.len() >= RECORDS_PER_DELAY;
+            report(0, left);
+            if found.is_empty() {
+                return Ok(());
+            }
+            join(self.sessions.await_beats(), tokio::time::sleep(DELAY)).await.0?;
+            let usage = self.sessions.usage().await?;
+            found.retain(|it| usage.is_idle(it.id));
+            for batch in found.chunks(COMMITS_PER_STEP * RECORDS_PER_COMMIT) {
+                self.collect_records(permit, batch).await?;
+                left -= batch.len();
+                report(batch.len(), left);
+            }
+            if !more {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Reads the records again, since an upload that has now finished has removed its own. If its object has
+    /// even been deleted since, there is a new record under the same key, and that has not had its delay.
+    async fn collect_records(&self, permit: DeletePermit, found: &[Found]) -> Result<()> {
+        let mut removals = Vec::new();
+        let mut ids = Vec::new();
+        for found in found.chunks(RECORDS_PER_COMMIT) {
+            let places: Vec<_> = found.iter().map(|it| GARBAGE.at(&it.id)).collect();
+            let mut removal = Transaction::new();
+            let mut garbage = Vec::new();
+            for ((found, place), stored) in found.iter().zip(&places).zip(self.metadata.get_many(&places).await?) {
+                if let Some(stored) = stored.filter(|now| now.record.unfinished == found.unfinished) {
+                    removal.check(place, Some(&stored)).delete(place);
+                    garbage.extend(stored.record.extents);
+                }
+            }
+            removals.push(removal);
+            for id in extents::stripes(&garbage) {
+                ids.push(id);
+                if ids.len() == COMMITS_PER_STEP * self.host.sizes().collect_commit_stripes {
+                    self.collect_stripes(permit, &std::mem::take(&mut ids)).await?;
+                }
+            }
+        }
+        self.collect_stripes(permit, &ids).await?;
+        // A record that has changed meanwhile is collected in the next round.
+        self.metadata.commit_each(removals).await.map(drop)
+    }
+
+    async fn collect_stripes(&self, permit: DeletePermit, ids: &[StripeId]) -> Result<()> {
+        if ids.is_empty() {
+            return Ok(());
+        }
+        let _step = self.step.lock().await;
+        let commits = || ids.chunks(self.host.sizes().collect_commit_stripes);
+        for ids in commits() {
+            self.metadata.transact(|_| self.plan_removal(ids)).await?;
+        }
+        let deleter = permit.await_backup(&self.metadata, &self.racks).await?;
+        for ids in commits() {
+            self.remove_shards(deleter, ids).await?;
+        }
+        Ok(())
+    }
+
+    async fn plan_removal(&self, ids: &[StripeId]) -> Result<Plan<()>> {
+        let mut transaction = Transaction::new();
+        stripes::read(&self.metadata, ids).await?.iter().for_each(|stripe| stripe.remove(&mut transaction));
+        Ok(Plan::new(transaction, ()))
+    }
+
+    async fn remove_shards(&self, deleter: ShardDeleter<'_>, ids: &[StripeId]) -> Result<()> {
+        let topology = &self.cluster.refresh_map().await?;
+        let mut by_node = BTreeMap::<&str, Vec<Bytes>>::new();
+        for id in ids {
+            for (slot, node) in topology.map.group(id.group)?.nodes.iter().enumerate() {
+                by_node.entry(node).or_default().push(id.shard_key(slot));
+            }
+        }
+        let deletes = by_node.iter().map(|(node, keys)| async move {
+            deleter.delete_keys(topology, node, keys.clone()).await.err().map(|_| keys)
+        });
+        // Without their records the shards are orphans, so a sweep will find those that a node has missed.
+        let mut missed: BTreeMap<u32, SlotSet> = BTreeMap::new();
+        for (group, slot) in
+            join_all(deletes).await.into_iter().flatten().flatten().filter_map(|key| parse_slot_prefix(key))
+        {
+            missed.entry(group).or_default().insert(slot);
+        }
+        let mut transaction = Transaction::new();
+        missed.into_iter().for_each(|(group, slots)| Reason::Sweep.mark(&mut transaction, &self.host, group, slots));
+        self.metadata.require(transaction).await
+    }
+}
+
+impl Worker for Collector {
+    const NAME: &str = "collecting garbage";
+    const UNIT: &str = "version";
+
+    async fn step(&mut self, progress: &Progress) -> Result<Duration> {
+        let report = |done: usize, left: usize| {
+            progress.add_done(done as u64);
+            progress.set_left(left as u64);
+        };
+        self.collect(report).await.map(|()| 2 * REST)
+    }
+}
