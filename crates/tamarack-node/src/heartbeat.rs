@@ -6,7 +6,8 @@ use tamarack_rpc::identity::Role;
 use tamarack_rpc::internal::{Ailment, NodeReply, NodeReport, Purpose};
 use tamarack_rpc::peers::{ContactLog, HEARTBEAT_INTERVAL, HEARTBEAT_TIMEOUT, Peers};
 
-use crate::{Config, Node};
+use crate::config::Config;
+use crate::node::Node;
 
 pub(crate) struct Heart<'a> {
     config: &'a Config,

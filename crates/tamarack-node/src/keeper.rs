@@ -15,8 +15,10 @@ use tamarack_rpc::record::FORMAT;
 use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
+use crate::config::Config;
+use crate::daemon::serve;
+use crate::error::NodeError;
 use crate::heartbeat::Heart;
-use crate::{Config, NodeError, serve};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
 /// The rest after a failure doubles from the first to the last, since a start reads the whole index.

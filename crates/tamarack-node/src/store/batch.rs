@@ -14,8 +14,10 @@ use sled::Tree;
 use tamarack_rpc::checksum::crc64;
 use tamarack_rpc::store::{Change, IndexBatch};
 
-use super::index::VALUE_BYTES;
+use super::blocks;
 
+/// sled's memory grows without bound once values are larger than this.
+pub(super) const VALUE_BYTES: usize = blocks::BLOCK_BYTES;
 const PENDING: &[u8] = b"p";
 /// sled gives each 512 KiB of its log to one of seven threads that the whole process shares, and does not wait. A node
 /// that went on writing to a hung disk would take them all.

@@ -12,11 +12,10 @@ use tamarack_rpc::internal::KeyRange;
 use tamarack_rpc::record::{self, RecordError};
 use tamarack_rpc::store::{NodeTotals, ShardRecord};
 
-use super::batch::{self, Batch};
-use super::{StoreError, blocks};
+use super::batch::{self, Batch, VALUE_BYTES};
+use super::blocks;
+use super::error::StoreError;
 
-/// sled's memory grows without bound once values are larger than this.
-pub(super) const VALUE_BYTES: usize = blocks::BLOCK_BYTES;
 const PAGE_KEYS: usize = 4096;
 /// sled reads the values that a batch removes, and frees none of them until the batch is over.
 const DELETE_BYTES: u64 = 2 << 20;

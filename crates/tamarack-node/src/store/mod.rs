@@ -2,24 +2,36 @@
 //! each sync among everything that was waiting for it. No async task waits for the disk, and a disk that
 //! hangs holds only a few threads, so other nodes can share the process.
 //!
+//! Each module uses only those below it, or after it in its row.
+//!
 //! | Module | Job |
 //! |---|---|
-//! | `index`, `batch`, `segment`, `entry`, `blocks` | what sled holds; changing several of its keys; the files; one shard in a file; its checksums by block |
-//! | `reader`, `writer`, `backlog` | checked reads; durable changes; appends that sled has yet to hear of |
-//! | `compaction`, `renewal` | giving back dead space in the segment files; in sled |
-//! | `stocktake`, `doubt`, `condition` | the checks at each start; shards that fail a check; what heartbeats say |
+//! | `writer` | the thread that takes changes in batches, and the order of their writes, syncs and answers |
+//! | `stocktake`, `compaction`, `doubt` | the checks at each start; giving back dead space in the segment files; shards that fail a check |
+//! | `contents` | single changes, which keep the index, the segment files and the totals in step |
+//! | `renewal` | sled's files, and giving back dead space in them |
+//! | `shared`, `condition` | what the writer shows to other threads; what heartbeats say |
+//! | `reader`, `backlog` | checked reads; appends that sled has yet to hear of |
+//! | `index`, `batch` | what sled holds; changing several of its keys |
+//! | `segment`, `entry`, `blocks` | the segment files; one shard in a file; its checksums by block |
+//! | `shard`, `options`, `error` | a shard to be written; the settings; the failures |
 
 mod backlog;
 mod batch;
 mod blocks;
 mod compaction;
 mod condition;
+mod contents;
 mod doubt;
 mod entry;
+mod error;
 mod index;
+mod options;
 mod reader;
 mod renewal;
 mod segment;
+mod shard;
+mod shared;
 mod stocktake;
 #[cfg(test)]
 mod tests;
@@ -31,11 +43,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
-use tamarack_disk::{Ballast, DataDirectory, Database, DiskError, Space, explain};
+use tamarack_disk::{Ballast, DataDirectory, Database, DiskError, Space};
 use tamarack_rpc::checksum::crc64;
 use tamarack_rpc::internal::{Ailment, KeyRange, NodeReport, ReadResponse, ScrubResponse, ShardRead, Stamp};
 use tamarack_rpc::limits::SHARD_BYTES;
-use tamarack_rpc::record::RecordError;
 use tamarack_rpc::store::NodeTotals;
 use tokio::sync::{Semaphore, mpsc, oneshot, watch};
 use tokio_util::sync::DropGuard;
@@ -44,10 +55,16 @@ use tracing::Span;
 use backlog::Backlog;
 use condition::{Condition, Watchdog};
 pub use entry::parse_segment_record;
+pub(crate) use error::StoreError;
 use index::{Index, Page};
+use options::LAST_RESERVE_BYTES;
+pub use options::Spill;
+pub(crate) use options::{Reserve, StoreOptions};
 use reader::{Finding, Reader};
+pub(crate) use shard::Shard;
+use shared::Shared;
 pub(crate) use stocktake::link_segments;
-use writer::{Change, Job, LAST_RESERVE_BYTES, Writer};
+use writer::{Change, Job, QUEUED_JOBS, Writer};
 
 /// The format that last changed how shards and their index are stored. A directory rises above it only with a stamp from
 /// a serving coordinator, so that until then an operator can go back to the release that wrote this format.
@@ -55,124 +72,9 @@ const SHARD_FORMAT: u32 = 2;
 /// A smaller cache slows small gets, and hardly stops sled's memory from growing with its entries.
 const CACHE_BYTES: u64 = 8 << 20;
 const KEY_BYTES: usize = 64;
-const QUEUED_JOBS: usize = 256;
 const CONCURRENT_READS: usize = 16;
 /// A report goes out without a fresh look at the disk, if that takes longer.
 const LOOK_PATIENCE: Duration = Duration::from_millis(200);
-
-/// Which shards go to segment files rather than into sled.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Spill {
-    /// None.
-    Never,
-    /// Those longer than this many bytes.
-    Above(u64),
-    /// Those above 32 KiB, and once sled holds 1 MiB, those above 1 KiB. Its memory grows with all that it is given,
-    /// and on a busy node that would be every thin pack and the metadata's whole backup.
-    Auto,
-}
-
-impl Spill {
-    fn applies(self, shard_bytes: u64, sled_bytes: u64) -> bool {
-        match self {
-            Self::Never => false,
-            Self::Above(limit) => shard_bytes > limit,
-            Self::Auto => shard_bytes > if sled_bytes < 1 << 20 { 32 << 10 } else { 1 << 10 },
-        }
-    }
-}
-
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct StoreOptions {
-    pub(crate) spill: Spill,
-    pub(crate) reserve_bytes: u64,
-    /// Go on however many shards are missing or damaged.
-    pub(crate) accept_loss: bool,
-    /// The index is known to be empty, so it is filled from the segment files.
-    pub(crate) salvage: bool,
-    /// Other nodes run in this process.
-    pub(crate) shares_process: bool,
-}
-
-/// What a write may do with the free space that is kept for deletes.
-#[derive(Debug, Clone, Copy)]
-pub(crate) enum Reserve {
-    Keep,
-    UseHalf,
-    Use,
-}
-
-#[derive(Debug, Clone)]
-pub(crate) struct Shard {
-    pub(crate) key: Bytes,
-    pub(crate) checksum: u64,
-    pub(crate) bytes: Bytes,
-    /// In a segment file, its blocks should lie on the disk's.
-    pub(crate) aligned: bool,
-}
-
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum StoreError {
-    #[error("{0}")]
-    Invalid(&'static str),
-    #[error("the node is down to its reserve of free space")]
-    Full,
-    #[error("the node holds another cluster's data")]
-    OtherCluster,
-    #[error("placement has changed since this delete was planned")]
-    StaleEpoch,
-    #[error("a recovery has replaced the coordinator that planned this delete")]
-    StaleEra,
-    #[error(
-        "the files of {missing} of its {spilled} large shards are missing from segments/. Nothing was changed. Mount \
-         that disk or put the files back; if they are lost for good, start the node once with --accept-loss"
-    )]
-    FilesMissing { missing: u64, spilled: u64 },
-    /// This operation failed, but the store is sound.
-    #[error("{0}")]
-    Io(String),
-    /// The store cannot go on.
-    #[error("{0}")]
-    Failed(String),
-}
-
-impl From<sled::Error> for StoreError {
-    fn from(error: sled::Error) -> Self {
-        Self::Failed(if let sled::Error::Io(error) = &error { explain(error) } else { error.to_string() })
-    }
-}
-
-impl From<RecordError> for StoreError {
-    fn from(error: RecordError) -> Self {
-        Self::Failed(error.to_string())
-    }
-}
-
-impl From<io::Error> for StoreError {
-    fn from(error: io::Error) -> Self {
-        if error.kind() == io::ErrorKind::StorageFull { Self::Full } else { Self::Io(explain(&error)) }
-    }
-}
-
-/// What the writer publishes. The fields are dropped in this order, so the directory's lock outlasts the files in it.
-struct Shared {
-    reader: RwLock<Reader>,
-    condition: Mutex<Condition>,
-    space: Mutex<Space>,
-    writing: Watchdog,
-    reading: Watchdog,
-    looking: Watchdog,
-    failure: watch::Sender<Option<String>>,
-    directory: DataDirectory,
-    _open: Option<Arc<DropGuard>>,
-}
-
-impl Shared {
-    fn check_in_place(&self) -> Result<(), StoreError> {
-        let lost = |error| format!("its data directory {} is gone: {error}", self.directory.path().display());
-        self.directory.check_in_place().map_err(|error| StoreError::Failed(lost(error)))
-    }
-}
 
 /// `shared` is dropped before `jobs`, so it is the writer's thread that closes sled, which may wait for the disk.
 pub(crate) struct Store {

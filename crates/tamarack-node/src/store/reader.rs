@@ -16,8 +16,9 @@ use tamarack_rpc::limits::DAEMON_MESSAGE_BYTES;
 use tamarack_rpc::store::ShardRecord;
 
 use super::backlog::Backlog;
+use super::error::StoreError;
 use super::index::Index;
-use super::{StoreError, blocks, entry, segment};
+use super::{blocks, entry, segment};
 
 #[derive(Clone)]
 pub(super) struct Reader {

@@ -13,9 +13,11 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use tamarack_disk::{create_directory, explain, sync_path};
-use tamarack_rpc::store::ShardRecord;
+use tamarack_rpc::store::{IndexSeal, ShardRecord};
 
-use super::{Shard, StoreError, blocks, entry};
+use super::error::StoreError;
+use super::shard::Shard;
+use super::{blocks, entry};
 
 const SEGMENT_BYTES: u64 = 64 << 20;
 
@@ -35,6 +37,20 @@ pub(super) fn open(directory: &Path, key: &[u8], record: ShardRecord, from_disk:
 /// Opens it to read a few blocks. The system would otherwise read ahead, into the very rows that a repair skips.
 pub(super) fn open_for_blocks(directory: &Path, record: ShardRecord) -> io::Result<File> {
     File::open(path_of(directory, record.segment)).inspect(system::stop_reading_ahead)
+}
+
+/// A place in the segment files. Later appends have greater positions.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Position {
+    pub(super) segment: u64,
+    pub(super) offset: u64,
+}
+
+impl Position {
+    /// How far the index had seen the files when it was sealed.
+    pub(super) fn of_seal(seal: &IndexSeal) -> Self {
+        Self { segment: seal.segment, offset: seal.offset }
+    }
 }
 
 /// What changes when a file is put back, grows again or is made readable: inode, length, mode and owner.

@@ -1,21 +1,29 @@
-//! The node's calls, who may make them, and its metrics.
+//! A running node: its calls, who may make them, its metrics, and the upkeep of its store.
+
+use std::time::Duration;
 
 use tamarack_rpc::calls::{Answer, NodeCalls};
 use tamarack_rpc::checksum::crc64;
 use tamarack_rpc::guard::{Peer, Policy, RequestId};
-use tamarack_rpc::identity::Role;
+use tamarack_rpc::identity::{Identity, Role};
 use tamarack_rpc::internal::{
-    CompactRequest, CompactResponse, DeleteRequest, DeleteResponse, ListRequest, ListResponse, NodeReport,
+    Ailment, CompactRequest, CompactResponse, DeleteRequest, DeleteResponse, ListRequest, ListResponse, NodeReport,
     ProbeRequest, ReadRequest, ReadResponse, ScrubRequest, ScrubResponse, Stamp, Target, WriteRequest, WriteResponse,
 };
 use tamarack_rpc::metrics::Scrape;
-use tamarack_rpc::server::Daemon;
+use tamarack_rpc::record::FORMAT;
+use tamarack_rpc::server::{Card, Daemon, Listener};
 use tonic::Status;
 use tonic::codegen::http::request::Parts;
 
-use crate::Node;
-use crate::store::{Reserve, Shard, StoreError};
+use crate::config::Config;
+use crate::error::NodeError;
+use crate::store::{Reserve, Shard, Store, StoreError};
 
+const RECHECK_INTERVAL: Duration = Duration::from_secs(1);
+const COMPACTION_INTERVAL: Duration = Duration::from_secs(10);
+/// Unasked, a segment is rewritten once this share of it is dead.
+const BACKGROUND_DEAD_SHARE: f64 = 0.5;
 /// When asked, a segment is rewritten once this share of it is dead.
 const REQUESTED_DEAD_SHARE: f64 = 0.02;
 
@@ -33,7 +41,62 @@ impl From<StoreError> for Status {
     }
 }
 
+pub(crate) struct Node {
+    identity: Identity,
+    address: String,
+    card: Card,
+    capacity_bytes: Option<u64>,
+    pub(crate) store: Store,
+}
+
 impl Node {
+    pub(crate) fn new(config: &Config, listener: &Listener, store: Store) -> Self {
+        Self {
+            identity: config.daemon.identity.clone(),
+            address: listener.address().to_owned(),
+            card: listener.card(),
+            capacity_bytes: config.capacity_bytes,
+            store,
+        }
+    }
+
+    pub(crate) fn report(&self) -> NodeReport {
+        let report = self.store.report();
+        NodeReport {
+            name: self.identity.name.clone(),
+            address: self.address.clone(),
+            capacity_bytes: self.capacity_bytes.unwrap_or(report.capacity_bytes),
+            format: FORMAT,
+            daemon: Some((self.card)()),
+            ..report
+        }
+    }
+
+    /// Logs what ails the store, and has it try again whatever has failed.
+    pub(crate) async fn watch_over_store(&self) -> Result<(), NodeError> {
+        let mut known = Ailment::Unspecified;
+        loop {
+            let report = self.store.report();
+            match (std::mem::replace(&mut known, report.ailment()), known) {
+                (old, new) if old == new => {}
+                (_, Ailment::Unspecified) => tracing::info!("the node is working again"),
+                _ => tracing::error!("node {} {}", self.identity.name, report.complaint),
+            }
+            // The disk may hang, and that must still be logged.
+            drop(tokio::time::timeout(RECHECK_INTERVAL, self.store.recheck()).await);
+            tokio::time::sleep(RECHECK_INTERVAL).await;
+        }
+    }
+
+    pub(crate) async fn compact_in_background(&self) -> Result<(), NodeError> {
+        loop {
+            tokio::time::sleep(COMPACTION_INTERVAL).await;
+            while self.store.compact(BACKGROUND_DEAD_SHARE).await.unwrap_or(false) {}
+            // The coordinator that began a copy may have stopped.
+            while self.store.renew(false).await.unwrap_or(false) {}
+        }
+    }
+
     /// The caller's stamp, if the call is really meant for this node and disk.
     fn accept(&self, target: Option<Target>) -> Result<Stamp, Status> {
         let target = target.unwrap_or_default();
