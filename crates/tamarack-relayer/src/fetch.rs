@@ -12,32 +12,40 @@ use tamarack_rpc::internal::{Fetch, FetchRequest, FetchResponse, Purpose, Run};
 use tamarack_rpc::limits::DAEMON_MESSAGE_BYTES;
 use tonic::Status;
 
-use crate::Relayer;
 use crate::nodes::Checked;
+use crate::rack::Rack;
 use crate::share::{HEDGE_DELAY, Part, Share, Stripe, borrow};
 
-impl Relayer {
-    pub(crate) async fn fetch_runs(&self, request: FetchRequest) -> Result<FetchResponse, Status> {
-        let purpose = if request.moving { Purpose::Rebalance } else { request.purpose().or(Purpose::Get) };
-        let share = |fetch: Fetch| Ok((self.share(fetch.share, purpose)?, fetch.runs, fetch.narrow));
-        let fetches = request.fetches.into_iter().map(share).collect::<Result<Vec<_>, Status>>()?;
-        let (mut reads, mut total_bytes) = (Vec::new(), 0);
-        for (share, runs, narrow) in &fetches {
-            let stripe = share.only_stripe()?;
-            for &Run { slot, offset, length } in runs {
-                let (slot, run) = (slot as usize, offset as usize..offset as usize + length as usize);
-                total_bytes += run.len();
-                let fits = share.profile().rack_slots(share.rack).contains(slot) && run.end <= stripe.shard_bytes;
-                if !fits || run.is_empty() || total_bytes > DAEMON_MESSAGE_BYTES {
-                    return Err(Status::invalid_argument("a run is outside the rack's shards"));
-                }
-                reads.push(fetch(share, stripe, slot, run, *narrow));
+/// A [`Fetch`] whose share has been checked.
+struct CheckedFetch<'a> {
+    share: Share<'a>,
+    runs: Vec<Run>,
+    narrow: bool,
+}
+
+pub(crate) async fn fetch_runs(rack: &Rack, request: FetchRequest) -> Result<FetchResponse, Status> {
+    let purpose = if request.moving { Purpose::Rebalance } else { request.purpose().or(Purpose::Get) };
+    let check =
+        |Fetch { share, runs, narrow }| Ok(CheckedFetch { share: Share::check(rack, share, purpose)?, runs, narrow });
+    let fetches = request.fetches.into_iter().map(check).collect::<Result<Vec<_>, Status>>()?;
+    let mut reads = Vec::new();
+    let mut total_bytes = 0;
+    for CheckedFetch { share, runs, narrow } in &fetches {
+        let stripe = share.only_stripe()?;
+        for &Run { slot, offset, length } in runs {
+            let slot = slot as usize;
+            let run = offset as usize..offset as usize + length as usize;
+            total_bytes += run.len();
+            let fits = share.profile().rack_slots(share.rack).contains(slot) && run.end <= stripe.shard_bytes;
+            if !fits || run.is_empty() || total_bytes > DAEMON_MESSAGE_BYTES {
+                return Err(Status::invalid_argument("a run is outside the rack's shards"));
             }
+            reads.push(fetch(share, stripe, slot, run, *narrow));
         }
-        let found = join_all(reads).await.into_iter();
-        let (payload, checksums) = found.map(|it| it.map_or((Bytes::new(), 0), |it| (it.bytes, it.checksum))).unzip();
-        Ok(FetchResponse { checksums, payload })
     }
+    let found = join_all(reads).await.into_iter();
+    let (payload, checksums) = found.map(|it| it.map_or((Bytes::new(), 0), |it| (it.bytes, it.checksum))).unzip();
+    Ok(FetchResponse { checksums, payload })
 }
 
 /// A run of one shard, from its own node or else from the others. `narrow` says that the caller has a checksum of the run.

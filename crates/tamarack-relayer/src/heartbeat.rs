@@ -2,47 +2,91 @@
 //! back to the nodes.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
 use parking_lot::Mutex;
 use tamarack_host::Host;
-use tamarack_rpc::calls::in_time;
+use tamarack_rpc::calls::{Network, in_time};
 use tamarack_rpc::identity::Role;
-use tamarack_rpc::internal::{Contact, NodeReply, NodeReport, Purpose, RackReport, Stamp};
+use tamarack_rpc::internal::{Contact, Counter, NodeReply, NodeReport, Purpose, RackReport, Stamp};
 use tamarack_rpc::meter::total;
 use tamarack_rpc::peers::{ContactLog, HEARTBEAT_INTERVAL, HEARTBEAT_TIMEOUT};
 use tamarack_rpc::record::FORMAT;
+use tamarack_rpc::server::Card;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 use tonic::Status;
 
-use crate::Relayer;
 use crate::nodes::Claim;
+use crate::rack::Rack;
+use crate::tickets::Booth;
 
 /// A node that is turned away stops, so the reason is repeated for this long, for `status` to show.
 const CLASH_MEMORY: Duration = Duration::from_secs(600);
 
 pub(crate) struct Reporter {
+    /// The relayer's name, and where others reach it.
+    name: String,
     address: String,
+    rack: Arc<Rack>,
+    network: Arc<dyn Network>,
+    listening: Listening,
     boot: u64,
     host: Host,
     started: Instant,
     sequence: Mutex<u64>,
     stamp: Mutex<Option<Stamp>>,
-    /// The node and disk that a coordinator turned away, and why.
-    refusals: Mutex<Vec<(String, u64, String)>>,
-    /// By name, when this relayer last turned a second node away, and why.
-    clashes: Mutex<BTreeMap<String, (Instant, String)>>,
+    refusals: Mutex<Vec<Refusal>>,
+    /// By the name that two nodes claim.
+    clashes: Mutex<BTreeMap<String, Clash>>,
     /// The coordinators, by the address that this relayer was given for each.
     contacts: Mutex<BTreeMap<String, Contact>>,
     news: Notify,
 }
 
+/// What only a relayer that runs as a daemon has to report. One in the simulation has neither.
+#[derive(Default)]
+pub(crate) struct Listening {
+    pub(crate) card: Option<Card>,
+    /// If it has a port that clients could call.
+    pub(crate) booth: Option<Arc<Booth>>,
+}
+
+/// A node's name, and the disk that it reported.
+struct NodeDisk {
+    name: String,
+    disk: u64,
+}
+
+/// A coordinator has turned a node away. The node is told at its next heartbeat.
+struct Refusal {
+    node: NodeDisk,
+    reason: String,
+}
+
+/// The last time that this relayer turned a node away because a running node had its name.
+struct Clash {
+    when: Instant,
+    reason: String,
+}
+
 impl Reporter {
-    pub(crate) fn new(address: &str, host: Host) -> Self {
+    pub(crate) fn new(
+        name: String,
+        address: &str,
+        rack: Arc<Rack>,
+        network: Arc<dyn Network>,
+        listening: Listening,
+        host: Host,
+    ) -> Self {
         Self {
+            name,
             address: address.to_owned(),
+            rack,
+            network,
+            listening,
             boot: host.token(),
             host,
             started: Instant::now(),
@@ -54,12 +98,16 @@ impl Reporter {
             news: Notify::new(),
         }
     }
-}
 
-impl Relayer {
+    /// What the relayer has carried, for itself and for clients.
+    pub(crate) fn counters(&self) -> Vec<Counter> {
+        let for_clients = self.listening.booth.as_deref().map(Booth::counters);
+        [self.network.counters(), for_clients.unwrap_or_default()].concat()
+    }
+
     /// Takes a node's heartbeat.
-    pub async fn hear_node(&self, report: NodeReport) -> NodeReply {
-        match self.nodes.claim(&report).await {
+    pub(crate) async fn hear_node(&self, report: NodeReport) -> NodeReply {
+        match self.rack.nodes.claim(&report).await {
             Claim::Granted => {}
             Claim::Undecided => return NodeReply::default(),
             Claim::Taken(other) => {
@@ -69,46 +117,46 @@ impl Relayer {
                     report.name, other.address, other.disk, report.address, report.disk
                 );
                 tracing::warn!("{refusal}");
-                self.reporter.clashes.lock().insert(report.name, (Instant::now(), refusal.clone()));
+                self.clashes.lock().insert(report.name, Clash { when: Instant::now(), reason: refusal.clone() });
                 return NodeReply { stamp: None, refusal };
             }
         }
-        let is_its = |it: &mut (String, u64, String)| (&it.0, it.1) == (&report.name, report.disk);
-        let refusal = self.reporter.refusals.lock().extract_if(.., is_its).last().map(|it| it.2);
-        if self.nodes.heard(report) {
-            self.reporter.news.notify_waiters();
+        let is_its = |it: &mut Refusal| it.node.name == report.name && it.node.disk == report.disk;
+        let refusal = self.refusals.lock().extract_if(.., is_its).last().map(|it| it.reason);
+        if self.rack.nodes.heard(report) {
+            self.news.notify_waiters();
         }
-        NodeReply { stamp: *self.reporter.stamp.lock(), refusal: refusal.unwrap_or_default() }
+        NodeReply { stamp: *self.stamp.lock(), refusal: refusal.unwrap_or_default() }
     }
 
     pub(crate) fn report(&self) -> RackReport {
         // Held throughout, so that a higher sequence number always means later figures.
-        let mut sequence = self.reporter.sequence.lock();
+        let mut sequence = self.sequence.lock();
         *sequence += 1;
-        let mut clashes = self.reporter.clashes.lock();
-        clashes.retain(|_, (when, _)| when.elapsed() < CLASH_MEMORY);
+        let mut clashes = self.clashes.lock();
+        clashes.retain(|_, clash| clash.when.elapsed() < CLASH_MEMORY);
         RackReport {
-            rack: self.identity.rack.clone(),
-            relayer: self.identity.name.clone(),
-            address: self.reporter.address.clone(),
-            boot: self.reporter.boot,
+            rack: self.rack.name.clone(),
+            relayer: self.name.clone(),
+            address: self.address.clone(),
+            boot: self.boot,
             sequence: *sequence,
-            nodes: self.nodes.up(),
-            counters: total([self.counters(), self.nodes.counters()].concat()),
-            warming: self.reporter.started.elapsed() < 2 * HEARTBEAT_INTERVAL,
+            nodes: self.rack.nodes.up(),
+            counters: total([self.counters(), self.rack.nodes.counters()].concat()),
+            warming: self.started.elapsed() < 2 * HEARTBEAT_INTERVAL,
             format: FORMAT,
-            clock_unix_ms: self.reporter.host.clock_unix_ms(),
-            daemon: self.card.as_ref().map(|card| card()),
-            ticket_key: self.booth.as_ref().map(|booth| booth.keys.current()).unwrap_or_default(),
-            coordinators: self.reporter.contacts.lock().values().cloned().collect(),
-            clashes: clashes.iter().map(|(name, (_, reason))| (name.clone(), reason.clone())).collect(),
+            clock_unix_ms: self.host.clock_unix_ms(),
+            daemon: self.listening.card.as_ref().map(|card| card()),
+            ticket_key: self.listening.booth.as_ref().map(|booth| booth.keys.current()).unwrap_or_default(),
+            coordinators: self.contacts.lock().values().cloned().collect(),
+            clashes: clashes.iter().map(|(name, clash)| (name.clone(), clash.reason.clone())).collect(),
         }
     }
 
     /// Sends heartbeats to the coordinators at these addresses. It never returns.
-    pub async fn report_forever(&self, coordinators: &[String]) {
+    pub(crate) async fn report_forever(&self, coordinators: &[String]) {
         let unheard = |address: &String| (address.clone(), Contact { address: address.clone(), ..Contact::default() });
-        *self.reporter.contacts.lock() = coordinators.iter().map(unheard).collect();
+        *self.contacts.lock() = coordinators.iter().map(unheard).collect();
         join_all(coordinators.iter().map(|address| self.keep_reporting(address))).await;
         std::future::pending().await
     }
@@ -123,9 +171,9 @@ impl Relayer {
     async fn keep_reporting(&self, address: &str) {
         let mut log = ContactLog::default();
         loop {
-            let news = self.reporter.news.notified();
+            let news = self.news.notified();
             let result = self.beat(address).await;
-            if let Some(contact) = self.reporter.contacts.lock().get_mut(address) {
+            if let Some(contact) = self.contacts.lock().get_mut(address) {
                 contact.answers = result.is_ok();
             }
             log.note(Role::Coordinator, address, &result);
@@ -141,17 +189,19 @@ impl Relayer {
     async fn beat(&self, address: &str) -> Result<(), Status> {
         let coordinator = self.network.coordinator(address, Purpose::Control)?;
         let report = self.report();
-        let disks: Vec<(String, u64)> = report.nodes.iter().map(|node| (node.name.clone(), node.disk)).collect();
+        // The reply names only nodes. Keeping their disks stops a refusal from reaching a node that has a new disk by then.
+        let reported: Vec<_> =
+            report.nodes.iter().map(|node| NodeDisk { name: node.name.clone(), disk: node.disk }).collect();
         let mut reply = in_time(HEARTBEAT_TIMEOUT, coordinator.beat(report)).await?;
-        *self.reporter.stamp.lock() = reply.stamp;
+        *self.stamp.lock() = reply.stamp;
         let contact = Contact { name: reply.name, address: reply.address, answers: true };
-        let before = self.reporter.contacts.lock().insert(address.to_owned(), contact.clone());
+        let before = self.contacts.lock().insert(address.to_owned(), contact.clone());
         if before.is_none_or(|before| (before.name, before.address) != (contact.name, contact.address)) {
             // The other coordinators may be waiting to hear of this one.
-            self.reporter.news.notify_waiters();
+            self.news.notify_waiters();
         }
-        let refused = |(name, disk): (String, u64)| reply.refusals.remove(&name).map(|reason| (name, disk, reason));
-        *self.reporter.refusals.lock() = disks.into_iter().filter_map(refused).collect();
+        let refused = |node: NodeDisk| reply.refusals.remove(&node.name).map(|reason| Refusal { node, reason });
+        *self.refusals.lock() = reported.into_iter().filter_map(refused).collect();
         Ok(())
     }
 }

@@ -5,7 +5,7 @@ use tamarack_code::{Ask, CodeError, Fold, Request, SlotSet};
 use tamarack_rpc::internal::{HelpRequest, HelpResponse, Purpose};
 use tonic::Status;
 
-use crate::Relayer;
+use crate::rack::Rack;
 use crate::share::{Part, Share, Stripe, borrow, invalid};
 
 /// With shorter symbols, describing a fold to a node costs about as much as the fold saves.
@@ -19,15 +19,13 @@ pub(crate) fn buffers(ask: &Ask) -> usize {
     }
 }
 
-impl Relayer {
-    pub(crate) async fn help_rack(&self, request: HelpRequest) -> Result<HelpResponse, Status> {
-        let share = self.share(request.share, Purpose::Repair)?;
-        let ask = request.ask.ok_or_else(|| Status::invalid_argument("nothing is asked"))?.into();
-        let request = Request { rack: share.rack, ask };
-        let fold = share.code.fold(&request).map_err(invalid)?;
-        let answers = share.stripes.iter().map(|stripe| answer(&share, stripe, &request, fold.as_ref()));
-        Ok(HelpResponse { payload: futures::future::try_join_all(answers).await?.concat() })
-    }
+pub(crate) async fn help_rack(rack: &Rack, request: HelpRequest) -> Result<HelpResponse, Status> {
+    let share = Share::check(rack, request.share, Purpose::Repair)?;
+    let ask = request.ask.ok_or_else(|| Status::invalid_argument("nothing is asked"))?.into();
+    let request = Request { rack: share.rack, ask };
+    let fold = share.code.fold(&request).map_err(invalid)?;
+    let answers = share.stripes.iter().map(|stripe| answer(&share, stripe, &request, fold.as_ref()));
+    Ok(HelpResponse { payload: futures::future::try_join_all(answers).await?.concat() })
 }
 
 async fn answer(

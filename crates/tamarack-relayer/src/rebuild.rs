@@ -19,8 +19,8 @@ use tamarack_rpc::{slots_from_wire, slots_to_wire};
 use tonic::Status;
 
 use crate::help::buffers;
+use crate::rack::{RACK_DEADLINE, Rack};
 use crate::share::{Held, Part, Share, Stripe, borrow, invalid};
-use crate::{RACK_DEADLINE, Relayer};
 
 /// For another damaged rack's whole turn.
 const TURN_DEADLINE: Duration = Duration::from_secs(45);
@@ -38,40 +38,38 @@ struct Progress {
 }
 
 struct Rebuild<'a> {
-    relayer: &'a Relayer,
+    own_rack: &'a Rack,
     share: Share<'a>,
     routes: BTreeMap<usize, Route>,
     stripes: Vec<Progress>,
 }
 
-impl Relayer {
-    pub(crate) async fn rebuild_rack(&self, request: RebuildRequest) -> Result<RebuildResponse, Status> {
-        let by_rack = |route: Route| (route.share.as_ref().map_or(0, |share| share.rack as usize), route);
-        let routes: BTreeMap<usize, Route> = request.routes.into_iter().map(by_rack).collect();
-        let own = routes.get(&(request.rack as usize)).and_then(|route| route.share.clone());
-        let share = self.share(own, Purpose::Repair)?;
-        let damage = Damage { present: slots_from_wire(&request.present)?, wanted: slots_from_wire(&request.wanted)? };
-        let plan = share.code.plan(&damage).map_err(invalid)?;
-        let mut turn = match (plan.lead(), plan.local()) {
-            (Some(turn), []) | (None, [turn]) if turn.rack == share.rack => turn.clone(),
-            _ => return Err(Status::invalid_argument("this rack does not lead that repair")),
-        };
+pub(crate) async fn rebuild_rack(rack: &Rack, request: RebuildRequest) -> Result<RebuildResponse, Status> {
+    let by_rack = |route: Route| (route.share.as_ref().map_or(0, |share| share.rack as usize), route);
+    let routes: BTreeMap<usize, Route> = request.routes.into_iter().map(by_rack).collect();
+    let own = routes.get(&(request.rack as usize)).and_then(|route| route.share.clone());
+    let share = Share::check(rack, own, Purpose::Repair)?;
+    let damage = Damage { present: slots_from_wire(&request.present)?, wanted: slots_from_wire(&request.wanted)? };
+    let plan = share.code.plan(&damage).map_err(invalid)?;
+    let mut turn = match (plan.lead(), plan.local()) {
+        (Some(turn), []) | (None, [turn]) if turn.rack == share.rack => turn.clone(),
+        _ => return Err(Status::invalid_argument("this rack does not lead that repair")),
+    };
 
-        let mut rebuild = Rebuild { relayer: self, share, routes, stripes: Vec::new() };
-        rebuild.read_survivors(turn.survivors).await;
-        if request.forwarded.is_empty() {
-            rebuild.lead(&plan, damage.present).await?;
-        } else {
-            let forwarded: Vec<usize> = request.forwarded.iter().map(|&column| column as usize).collect();
-            for (stripe, buffers) in rebuild.stripes.iter_mut().zip(request.payload.chunks(forwarded.len())) {
-                stripe.columns.extend(forwarded.iter().copied().zip(buffers.iter().map(|it| it.to_vec())));
-            }
-            turn.regenerated.retain(|column| !forwarded.contains(column));
+    let mut rebuild = Rebuild { own_rack: rack, share, routes, stripes: Vec::new() };
+    rebuild.read_survivors(turn.survivors).await;
+    if request.forwarded.is_empty() {
+        rebuild.lead(&plan, damage.present).await?;
+    } else {
+        let forwarded: Vec<usize> = request.forwarded.iter().map(|&column| column as usize).collect();
+        for (stripe, buffers) in rebuild.stripes.iter_mut().zip(request.payload.chunks(forwarded.len())) {
+            stripe.columns.extend(forwarded.iter().copied().zip(buffers.iter().map(|it| it.to_vec())));
         }
-        rebuild.take_turn(&turn).await?;
-        let outcome = |stripe: &Progress| Rebuilt { slots: slots_to_wire(stripe.stored), mismatch: stripe.mismatch };
-        Ok(RebuildResponse { stripes: rebuild.stripes.iter().map(outcome).collect() })
+        turn.regenerated.retain(|column| !forwarded.contains(column));
     }
+    rebuild.take_turn(&turn).await?;
+    let outcome = |stripe: &Progress| Rebuilt { slots: slots_to_wire(stripe.stored), mismatch: stripe.mismatch };
+    Ok(RebuildResponse { stripes: rebuild.stripes.iter().map(outcome).collect() })
 }
 
 impl Rebuild<'_> {
@@ -118,7 +116,7 @@ impl Rebuild<'_> {
             payload: columns.into_iter().flat_map(buffers).collect(),
         };
         let route = self.route(turn.rack)?;
-        let client = self.relayer.remote(route, Purpose::Repair)?;
+        let client = self.own_rack.remote(route, Purpose::Repair)?;
         let response = in_time(TURN_DEADLINE, client.rebuild(request)).await.map_err(blame(route))?;
         for (stripe, rebuilt) in self.stripes.iter_mut().zip(response.stripes) {
             stripe.stored = stripe.stored | slots_from_wire(&rebuilt.slots)?;
@@ -153,7 +151,7 @@ impl Rebuild<'_> {
         let calls = requests.into_iter().map(|Request { rack, ask }| async move {
             let (route, buffers) = (self.route(rack)?, buffers(&ask));
             let request = HelpRequest { share: route.share.clone(), ask: Some(ask.into()) };
-            let client = self.relayer.remote(route, Purpose::Repair)?;
+            let client = self.own_rack.remote(route, Purpose::Repair)?;
             let payload = in_time(RACK_DEADLINE, client.help(request)).await.map_err(blame(route))?.payload;
             if payload.len() != buffers * count {
                 return Err(Status::data_loss(format!("rack {} sent a malformed answer", route.rack_name)));

@@ -16,8 +16,8 @@ use tamarack_rpc::internal::{self, NodeRef, Purpose, ShardRead, ShardWrite, Stam
 use tamarack_rpc::limits::{DAEMON_MESSAGE_BYTES, SHARD_BYTES};
 use tonic::Status;
 
-use crate::Relayer;
 use crate::nodes::{Checked, Nodes};
+use crate::rack::Rack;
 
 /// How long a node may take before its neighbours are asked instead.
 pub(crate) const HEDGE_DELAY: Duration = Duration::from_millis(200);
@@ -61,9 +61,9 @@ pub(crate) struct Share<'a> {
     purpose: Purpose,
 }
 
-impl Relayer {
-    /// Checks a share. Its traffic with the nodes will be metered as `purpose`.
-    pub(crate) fn share(&self, share: Option<internal::Share>, purpose: Purpose) -> Result<Share<'_>, Status> {
+impl<'a> Share<'a> {
+    /// Checks that a request's share fits its profile. Its traffic with the nodes will be metered as `purpose`.
+    pub(crate) fn check(rack: &'a Rack, share: Option<internal::Share>, purpose: Purpose) -> Result<Self, Status> {
         let malformed = || Status::invalid_argument("the share does not fit its profile");
         let share = share.ok_or_else(malformed)?;
         let profile = Profile::try_from(share.profile.unwrap_or_default())
@@ -85,20 +85,18 @@ impl Relayer {
             return Err(malformed());
         }
         tracing::debug!(request = %RequestId(share.request), purpose = purpose.word(), "serving a share");
-        Ok(Share {
-            code: self.code(profile),
+        Ok(Self {
+            code: rack.code(profile),
             rack: share.rack as usize,
             stripes,
-            nodes: &self.nodes,
+            nodes: &rack.nodes,
             refs: share.nodes,
             stamp: share.stamp.unwrap_or_default(),
             request: share.request,
             purpose,
         })
     }
-}
 
-impl Share<'_> {
     pub(crate) fn profile(&self) -> Profile {
         self.code.profile()
     }

@@ -9,24 +9,24 @@ use tamarack_rpc::internal::{Purpose, StoreRequest, StoreResponse, Stored};
 use tamarack_rpc::slots_to_wire;
 use tonic::Status;
 
-use crate::Relayer;
+use crate::rack::Rack;
 use crate::share::{Held, Share, invalid};
 
 /// Once the rack holds `locality` shards, how long each further one is waited for. A shard that
 /// is not is recorded as owed.
 const STRAGGLER_WAIT: Duration = Duration::from_secs(1);
 
-impl Relayer {
-    pub(crate) async fn store_shares(&self, request: StoreRequest) -> Result<StoreResponse, Status> {
-        let (mut writes, purpose) = (Vec::new(), request.purpose().or(Purpose::Put));
-        let mut payload = request.payload.into_iter();
-        for share in request.shares {
-            let (whole, share) = (share.whole, self.share(Some(share), purpose)?);
-            let leading: Vec<Bytes> = payload.by_ref().take(share.profile().locality()).collect();
-            writes.push(async move { store(&share, leading, whole).await });
-        }
-        Ok(StoreResponse { stored: futures::future::try_join_all(writes).await? })
+pub(crate) async fn store_shares(rack: &Rack, request: StoreRequest) -> Result<StoreResponse, Status> {
+    let purpose = request.purpose().or(Purpose::Put);
+    let mut writes = Vec::new();
+    let mut payload = request.payload.into_iter();
+    for share in request.shares {
+        let whole = share.whole;
+        let share = Share::check(rack, Some(share), purpose)?;
+        let leading: Vec<Bytes> = payload.by_ref().take(share.profile().locality()).collect();
+        writes.push(async move { store(&share, leading, whole).await });
     }
+    Ok(StoreResponse { stored: futures::future::try_join_all(writes).await? })
 }
 
 async fn store(share: &Share<'_>, leading: Vec<Bytes>, whole: bool) -> Result<Stored, Status> {

@@ -5,16 +5,16 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use prost::Message;
-use tamarack_rpc::api::{Redeemed, Ticket, tickets_server};
-use tamarack_rpc::bulk;
+use tamarack_rpc::api::{Redeemed, Ticket};
 use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::internal::{Counter, Fetch, FetchRequest, FetchResponse, Purpose};
 use tamarack_rpc::meter::{CLIENTS, Meter};
 use tamarack_rpc::ticket::TicketKeys;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use tonic::{Request, Response, Status};
+use tonic::Status;
 
-use crate::Relayer;
+use crate::fetch::fetch_runs;
+use crate::rack::Rack;
 
 /// Anyone may call, so a call can be no longer than a ticket needs.
 pub(crate) const TICKET_BYTES: usize = 64 << 10;
@@ -59,7 +59,7 @@ impl Booth {
         self.meter.counters()
     }
 
-    async fn redeem(&self, relayer: &Relayer, ticket: &Ticket) -> Result<Redeemed, Status> {
+    pub(crate) async fn redeem(&self, rack: &Rack, ticket: &Ticket) -> Result<Redeemed, Status> {
         let refused = || ErrorKind::Denied.because("the ticket has expired, or is not for this relayer");
         let fetch = self.keys.open(ticket).ok_or_else(refused)?;
         let most_bytes = most_bytes(&fetch).min(BUDGET_BYTES);
@@ -67,7 +67,7 @@ impl Booth {
         let busy = || ErrorKind::Overloaded.because("the relayer has no memory to spare");
         let mut room = room.await.ok().and_then(Result::ok).ok_or_else(busy)?;
         let FetchResponse { checksums, payload } =
-            relayer.fetch_runs(FetchRequest { fetches: vec![fetch], ..FetchRequest::default() }).await?;
+            fetch_runs(rack, FetchRequest { fetches: vec![fetch], ..FetchRequest::default() }).await?;
         let payload_bytes = payload.iter().map(Bytes::len).sum();
         drop(room.split(most_bytes.saturating_sub(payload_bytes)));
         let room = Arc::new(room);
@@ -75,13 +75,5 @@ impl Booth {
         let redeemed = Redeemed { checksums, payload };
         self.meter.layer(CLIENTS, Purpose::Get).count_sent(redeemed.encoded_len(), payload_bytes);
         Ok(redeemed)
-    }
-}
-
-#[tonic::async_trait]
-impl tickets_server::Tickets for Relayer {
-    async fn redeem(&self, request: Request<Ticket>) -> Result<Response<Redeemed>, Status> {
-        let booth = self.booth.as_ref().ok_or_else(|| Status::unimplemented("this relayer takes no tickets"))?;
-        booth.redeem(self, request.get_ref()).await.map(bulk::response)
     }
 }
