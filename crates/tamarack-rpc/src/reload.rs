@@ -24,7 +24,7 @@ pub struct Reloading<T>(Arc<Shared<T>>);
 
 fn read(path: &Path) -> Result<String, String> {
     let bytes = std::fs::read(path).map_err(|error| format!("cannot read {}: {error}", path.display()))?;
-    tamarack_host::text::decode(&bytes).ok_or_else(|| format!("{} is not text", path.display()))
+    tamarack_host::text::decode(&bytes).map_err(|error| format!("cannot read {}: {error}", path.display()))
 }
 
 fn read_all<const N: usize>(paths: &[PathBuf; N]) -> Result<[String; N], String> {

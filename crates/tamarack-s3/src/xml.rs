@@ -36,7 +36,8 @@ pub(crate) fn malformed(why: impl Display) -> Error {
 
 /// A request's body, however an editor has saved it.
 pub(crate) fn decode(body: &[u8]) -> Result<String> {
-    Ok(tamarack_host::text::decode(body).ok_or_else(|| s3_error!(InvalidArgument, "The document is not text."))?)
+    Ok(tamarack_host::text::decode(body)
+        .map_err(|why| s3_error!(InvalidArgument, "The document cannot be read: {why}."))?)
 }
 
 /// A document that is one long list, which `s3s` goes on to parse.

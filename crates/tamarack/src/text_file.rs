@@ -10,7 +10,7 @@ use tamarack_host::text::decode;
 
 pub(crate) fn read(path: &Path) -> Result<String> {
     let bytes = fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-    decode(&bytes).with_context(|| format!("{} is not text", path.display()))
+    decode(&bytes).with_context(|| format!("cannot read {}", path.display()))
 }
 
 /// Replaces a file whole, readable only by its owner. That stays who it was, since a daemon may have to read it.

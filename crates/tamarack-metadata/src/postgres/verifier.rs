@@ -28,7 +28,7 @@ type Verified<T> = Result<T, Error>;
 
 pub(super) fn read_authorities(path: &str) -> Result<Vec<CertificateDer<'static>>, String> {
     let bytes = std::fs::read(path).map_err(|error| format!("cannot read {path}: {error}"))?;
-    let text = tamarack_host::text::decode(&bytes).unwrap_or_default();
+    let text = tamarack_host::text::decode(&bytes).map_err(|error| format!("cannot read {path}: {error}"))?;
     tamarack_rpc::trust::certificates(&text).map_err(|reason| format!("{path}, the sslrootcert, {reason}"))
 }
 
