@@ -93,7 +93,8 @@ struct Load {
 impl Load {
     async fn operate(&self, phase: Phase, number: usize) -> Result<()> {
         let number = if let Phase::Get(objects) = phase { number % objects } else { number };
-        let (key, start) = (format!("{number:010}"), number * 4099 % WINDOWS);
+        let key = format!("{number:010}");
+        let start = number * 4099 % WINDOWS;
         let mut bytes = self.random.slice(start..start + self.object_bytes);
         if let Phase::Put(_) = phase {
             return Ok(self.client.put(&self.bucket, &key, bytes).await.map(drop)?);
@@ -108,12 +109,17 @@ impl Load {
 
     /// Runs until `end`, and counts the time that the last requests take to finish.
     async fn run(self: &Arc<Self>, phase: Phase, end: impl Future<Output = Result<()>>) -> Result<Figures> {
-        let (next, stop, started, mut workers) =
-            (Arc::new(AtomicUsize::new(0)), CancellationToken::new(), Instant::now(), JoinSet::new());
+        let next = Arc::new(AtomicUsize::new(0));
+        let stop = CancellationToken::new();
+        let started = Instant::now();
+        let mut workers = JoinSet::new();
         for _ in 0..self.concurrency {
-            let (load, next, stop) = (Arc::clone(self), Arc::clone(&next), stop.clone());
+            let load = Arc::clone(self);
+            let next = Arc::clone(&next);
+            let stop = stop.clone();
             workers.spawn(async move {
-                let (mut times, _stop_all) = (Vec::new(), stop.clone().drop_guard());
+                let mut times = Vec::new();
+                let _stop_all = stop.clone().drop_guard();
                 let least = if let Phase::Put(objects) = phase { objects } else { 0 };
                 while times.is_empty() || !stop.is_cancelled() || next.load(Relaxed) < least {
                     let began = Instant::now();
@@ -153,8 +159,8 @@ impl Args {
         let cluster = self.cluster.as_deref().map(LocalCluster::open).transpose()?;
         cluster.iter().try_for_each(|cluster| cluster.select(&self.rack).map(drop))?;
         let client = cluster.as_ref().map_or(Ok(client.clone()), LocalCluster::client)?;
-        let (mut random, bucket) =
-            (vec![0u8; self.size as usize + WINDOWS], format!("bench-{:08x}", rand::random::<u32>()));
+        let mut random = vec![0u8; self.size as usize + WINDOWS];
+        let bucket = format!("bench-{:08x}", rand::random::<u32>());
         rand::fill(&mut random[..]);
         client.create_bucket_with_profile(&bucket, &self.profile.map(|it| it.to_string()).unwrap_or_default()).await?;
         let load = Arc::new(Load {
@@ -174,8 +180,10 @@ impl Args {
             Ok(())
         };
         let put = load.run(Phase::Put(self.objects), timer()).await?;
-        let (get, admin) = (Phase::Get(put.ops), load.client.admin());
-        let (mut phases, mut repair) = (vec![("put", put), ("get", load.run(get, timer()).await?)], None);
+        let get = Phase::Get(put.ops);
+        let admin = load.client.admin();
+        let mut phases = vec![("put", put), ("get", load.run(get, timer()).await?)];
+        let mut repair = None;
         if cluster.is_some() || self.lose.is_some() {
             // Erasing nodes is safe only from full health.
             until_healthy(&admin, PATIENCE).await?;
@@ -206,11 +214,10 @@ impl Args {
         let mut text = format!("{} objects, {} at once\n\n", size(self.size), self.concurrency);
         text += &table(["PHASE", ">MiB/s", ">OPS/s", ">P50 ms", ">P99 ms"], phases.iter().map(row));
         if let Some(episode) = repair {
-            let (seconds, traffic) = (
-                episode.finished_unix_ms.saturating_sub(episode.started_unix_ms).max(1) as f64 / 1e3,
-                episode.traffic.unwrap_or_default(),
-            );
-            let (rebuilt_bytes, cross_rack_bytes) = (traffic.rebuilt_bytes, traffic.cross_rack_bytes);
+            let seconds = episode.finished_unix_ms.saturating_sub(episode.started_unix_ms).max(1) as f64 / 1e3;
+            let traffic = episode.traffic.unwrap_or_default();
+            let rebuilt_bytes = traffic.rebuilt_bytes;
+            let cross_rack_bytes = traffic.cross_rack_bytes;
             let mib_per_s = rebuilt_bytes as f64 / MIB / seconds;
             value["repair"] = json!({ "mib_per_s": mib_per_s, "seconds": seconds, "stripes": episode.stripes, "rebuilt_bytes": rebuilt_bytes, "cross_rack_bytes": cross_rack_bytes });
             text += &format!(

@@ -99,7 +99,8 @@ impl Cli {
     }
 
     pub(crate) async fn run(self) -> Result<()> {
-        let (output, connect) = (Output { json: self.json }, || client::connect(self.endpoint.as_deref()));
+        let output = Output { json: self.json };
+        let connect = || client::connect(self.endpoint.as_deref());
         match self.command {
             Command::Demo(args) => args.run(output).await,
             Command::Cluster(command) => command.run(self.endpoint.as_deref(), output).await,

@@ -39,8 +39,10 @@ fn mounts(unit: &Unit) -> String {
 
 /// A rack's relayer or node, or all of it.
 fn service(shape: Shape, unit: &Unit) -> String {
-    let (name, Identity { rack, role, .. }) = (&unit.name, &unit.daemons[0]);
-    let (secrets, mounts) = (format!("\"{rack}-secrets:/secrets:ro\""), mounts(unit));
+    let name = &unit.name;
+    let Identity { rack, role, .. } = &unit.daemons[0];
+    let secrets = format!("\"{rack}-secrets:/secrets:ro\"");
+    let mounts = mounts(unit);
     let (base, command, networks, volumes) = if unit.is_shared() {
         let data: Vec<String> = unit.nodes().map(|node| format!("/data/{}", node.name)).collect();
         (
@@ -70,7 +72,8 @@ fn host_ports(index: usize) -> [String; 2] {
 }
 
 fn coordinator_service(index: usize, unit: &Unit, command: &str) -> String {
-    let (name, [first, last]) = (&unit.daemons[0].name, host_ports(index));
+    let name = &unit.daemons[0].name;
+    let [first, last] = host_ports(index);
     [
         format!("  {name}:"),
         "    <<: *coordinator".to_owned(),
@@ -89,7 +92,8 @@ impl Args {
         // One container mounts the volumes of the default coordinators too, and runs those that another layout has used.
         shape.coordinators = if self.processes == Processes::One { count.max(DEFAULT_COORDINATORS) } else { count };
         WriteQuorum::new(self.write_racks, profile).map_err(|reason| anyhow!(reason))?;
-        let (units, racks) = (self.processes.units(shape), shape.rack_names());
+        let units = self.processes.units(shape);
+        let racks = shape.rack_names();
         let size = format!("--racks {} --nodes-per-rack {}", shape.racks, shape.nodes_per_rack);
         let (flag, layout) = match self.processes {
             Processes::PerDaemon => {
@@ -116,7 +120,8 @@ impl Args {
         // A new volume is root's, unless the image has a folder where it is mounted.
         let shared = units.iter().filter(|unit| unit.is_shared()).flat_map(|unit| &unit.daemons);
         let given = shared.filter(|it| it.role != Role::Relayer).map(|it| format!("      - {0}:/volumes/{0}", it.name));
-        let (given, secrets) = (lines(given), racks.iter().map(|it| format!("      - {it}-secrets:/secrets/{it}")));
+        let given = lines(given);
+        let secrets = racks.iter().map(|it| format!("      - {it}-secrets:/secrets/{it}"));
         let networks = racks.iter().filter(|_| self.processes == Processes::PerDaemon);
         let volumes = racks.iter().flat_map(|rack| {
             shape.nodes(rack).into_iter().map(|it| format!("  {}:", it.name)).chain([format!("  {rack}-secrets:")])

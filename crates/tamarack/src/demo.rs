@@ -62,8 +62,8 @@ impl Args {
 
 /// The losses that the profile survives, each with its name. Racks are taken from the second on.
 fn losses(profile: Profile) -> Vec<(String, SlotSet)> {
-    let (rack, beyond) =
-        (|number: usize| profile.rack_slots(number % profile.racks()), profile.width() - profile.locality() + 1);
+    let rack = |number: usize| profile.rack_slots(number % profile.racks());
+    let beyond = profile.width() - profile.locality() + 1;
     let mut losses = vec![("one node".to_owned(), rack(1).iter().take(1).collect())];
     if beyond < profile.width() {
         let count = if beyond == 2 { "two".to_owned() } else { beyond.to_string() };
@@ -82,8 +82,10 @@ async fn tour(cluster: &LocalCluster, profile: Profile, file: &Path, bytes: u64,
         crate::shape::DEFAULT_COORDINATORS
     ));
     cluster.up().await?;
-    let (client, code) = (cluster.client()?, Code::new(profile));
-    let (admin, bar) = (client.admin(), transfer_progress(Some(bytes)));
+    let client = cluster.client()?;
+    let code = Code::new(profile);
+    let admin = client.admin();
+    let bar = transfer_progress(Some(bytes));
     client.create_bucket(BUCKET).await?;
     client.put_file(BUCKET, KEY, file, &PutOptions::default().on_progress(move |bytes| bar.inc(bytes))).await?;
     let status = until_healthy(&admin, Duration::from_secs(60)).await?;
@@ -101,14 +103,16 @@ async fn tour(cluster: &LocalCluster, profile: Profile, file: &Path, bytes: u64,
     for (name, slots) in losses(profile) {
         let nodes: Vec<String> =
             slots.iter().map(|slot| format!("r{}n{}", profile.rack_of(slot) + 1, slot % profile.width() + 1)).collect();
-        let (daemons, before) = (cluster.select(&nodes)?, admin.traffic().await?.repair.unwrap_or_default());
+        let daemons = cluster.select(&nodes)?;
+        let before = admin.traffic().await?.repair.unwrap_or_default();
         cluster.kill(&daemons).await?;
         verify(&client, file).await.with_context(|| format!("after losing {name}"))?;
         let started = Instant::now();
         cluster.wipe(&daemons).await?;
         admin.repair().await?;
         until_healthy(&admin, Duration::from_secs(60)).await?;
-        let (seconds, after) = (started.elapsed().as_secs_f64(), admin.traffic().await?.repair.unwrap_or_default());
+        let seconds = started.elapsed().as_secs_f64();
+        let after = admin.traffic().await?.repair.unwrap_or_default();
         verify(&client, file).await.with_context(|| format!("after repairing {name}"))?;
         let shown =
             if nodes.len() > 6 { format!("{} to {}", nodes[0], nodes[nodes.len() - 1]) } else { nodes.join(" ") };
@@ -170,9 +174,10 @@ fn describe(results: &[Loss], node_bytes: u64) -> String {
 }
 
 async fn verify(client: &Client, path: &Path) -> Result<()> {
-    let (mut download, mut file) =
-        (client.get_stream(BUCKET, KEY, &GetOptions::default()).await?, tokio::fs::File::open(path).await?);
-    let (bar, mut expected) = (transfer_progress(Some(download.object().size)), Vec::new());
+    let mut download = client.get_stream(BUCKET, KEY, &GetOptions::default()).await?;
+    let mut file = tokio::fs::File::open(path).await?;
+    let bar = transfer_progress(Some(download.object().size));
+    let mut expected = Vec::new();
     while let Some(chunk) = download.chunk().await? {
         expected.resize(chunk.len(), 0);
         ensure!(

@@ -62,14 +62,15 @@ pub(crate) enum Web {
 
 impl Args {
     pub(crate) fn run(self) -> Result<()> {
-        let (authority, key) =
-            (read(&self.credentials.join(AUTHORITY_FILE))?, read_root_key(&self.credentials.join(ROOT_KEY_FILE))?);
+        let authority = read(&self.credentials.join(AUTHORITY_FILE))?;
+        let key = read_root_key(&self.credentials.join(ROOT_KEY_FILE))?;
         let count = self.host.len().max(self.port.len());
         ensure!(
             [self.host.len(), self.port.len()].iter().all(|given| [1, count].contains(given)),
             "give one --port for all the hosts, one --host for all the ports, or as many of each"
         );
-        let (hosts, ports) = (self.host.iter().cycle(), self.port.iter().cycle());
+        let hosts = self.host.iter().cycle();
+        let ports = self.port.iter().cycle();
         let coordinators: Vec<_> = hosts.zip(ports).take(count).map(|(host, port)| (&**host, Ports(*port))).collect();
         let web = match (self.https, self.trust_authority) {
             (false, _) => Web::Plain,

@@ -55,7 +55,8 @@ impl Processes {
             let daemons = [vec![shape::relayer(&name, 1)], shape.nodes(&name)].concat();
             Unit { name, command: "rack", daemons }
         };
-        let (coordinators, racks) = (shape.coordinators().into_iter(), shape.rack_names().into_iter().map(rack));
+        let coordinators = shape.coordinators().into_iter();
+        let racks = shape.rack_names().into_iter().map(rack);
         match self {
             Self::PerDaemon => shape.daemons().into_iter().map(Unit::of).collect(),
             Self::PerRack => coordinators.map(Unit::of).chain(racks).collect(),

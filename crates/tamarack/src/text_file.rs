@@ -16,7 +16,8 @@ pub(crate) fn read(path: &Path) -> Result<String> {
 /// Replaces a file whole, readable only by its owner. That stays who it was, since a daemon may have to read it.
 pub(crate) fn write_private(path: &Path, text: &str) -> Result<()> {
     let write = || {
-        let (folder, draft) = (path.parent().unwrap_or(path), path.with_added_extension("new"));
+        let folder = path.parent().unwrap_or(path);
+        let draft = path.with_added_extension("new");
         fs::create_dir_all(folder)?;
         let mut file = fs::File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
         if let Ok(old) = fs::metadata(path)

@@ -54,10 +54,12 @@ fn pem_blocks(text: &str) -> impl Iterator<Item = &str> {
 }
 
 fn params(name: &str, names: Vec<String>, issued_unix_ms: u64, lifetime: Duration) -> Result<CertificateParams> {
-    let (mut params, now) = (CertificateParams::new(names)?, SystemTime::now());
+    let mut params = CertificateParams::new(names)?;
+    let now = SystemTime::now();
     params.distinguished_name.push(DnType::CommonName, name);
     params.serial_number = Some(serial_number(issued_unix_ms, rand::random()).into());
-    (params.not_before, params.not_after) = ((now - BACKDATING).into(), (now + lifetime).into());
+    params.not_before = (now - BACKDATING).into();
+    params.not_after = (now + lifetime).into();
     Ok(params)
 }
 
@@ -68,9 +70,12 @@ impl Authorities {
     }
 
     pub(super) fn open(folder: &Path) -> Result<Self> {
-        let (file, key_file) = (folder.join(AUTHORITY_FILE), folder.join(KEY_FILE));
-        let (text, broken) = (pem_lines(&read(&file)?), |reason| anyhow!("{} {reason}", file.display()));
-        let (revoked, keys) = (Trust::parse(&text).map_err(broken)?.revoked, pem_lines(&read(&key_file)?));
+        let file = folder.join(AUTHORITY_FILE);
+        let key_file = folder.join(KEY_FILE);
+        let text = pem_lines(&read(&file)?);
+        let broken = |reason| anyhow!("{} {reason}", file.display());
+        let revoked = Trust::parse(&text).map_err(broken)?.revoked;
+        let keys = pem_lines(&read(&key_file)?);
         let authority = |pem: &str| {
             let facts = facts(pem).map_err(broken)?;
             let key = pem_blocks(&keys)
@@ -113,9 +118,10 @@ impl Authorities {
     pub(super) fn add(&mut self) -> Result<()> {
         let issued = self.all.iter().map(|it| it.facts.status.issued_unix_ms + 1).fold(now_unix_ms(), u64::max);
         let name = format!("Tamarack authority {} {:04x}", &time(issued)[..10], rand::random::<u16>());
-        let (mut params, key) = (params(&name, Vec::new(), issued, LIFETIME)?, new_key()?);
-        (params.is_ca, params.key_usages) =
-            (IsCa::Ca(BasicConstraints::Constrained(0)), vec![KeyUsagePurpose::KeyCertSign]);
+        let mut params = params(&name, Vec::new(), issued, LIFETIME)?;
+        let key = new_key()?;
+        params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
+        params.key_usages = vec![KeyUsagePurpose::KeyCertSign];
         let pem = params.self_signed(&key)?.pem();
         self.all.push(Authority { facts: facts(&pem).map_err(|reason| anyhow!(reason))?, pem, key });
         self.save_keys().and_then(|()| self.save_trust())
@@ -153,7 +159,8 @@ impl Authorities {
             date(end)
         );
         let issued = self.revoked.get(&daemon.full_name()).map_or(0, |until| until + 1).max(now_unix_ms());
-        let (mut subject, key) = (params(&daemon.name, names, issued, lifetime)?, new_key()?);
+        let mut subject = params(&daemon.name, names, issued, lifetime)?;
+        let key = new_key()?;
         subject.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
         subject.use_authority_key_identifier_extension = true;
         let issuer = Issuer::new(params(&facts.subject, Vec::new(), 0, lifetime)?, signing_key);

@@ -22,7 +22,8 @@ const YEAR_4000_MS: u64 = 64_060_588_800_000;
 
 pub(super) async fn run(directory: &Path, endpoints: Option<&str>, output: Output) -> Result<()> {
     let file = directory.join(AUTHORITY_FOLDER).join(AUTHORITY_FILE);
-    let (pem, keys) = (read(&file)?, read_root_keys(&directory.join(COORDINATOR).join(ROOT_KEY_FILE))?);
+    let pem = read(&file)?;
+    let keys = read_root_keys(&directory.join(COORDINATOR).join(ROOT_KEY_FILE))?;
     let digest = Trust::parse(&pem).map_err(|reason| anyhow!("{} {reason}", file.display()))?.digest();
     let issued = secrets::issued(directory)?;
     // `None` for a daemon that needs no files: it shares another's port, or has been revoked.
@@ -41,8 +42,8 @@ pub(super) async fn run(directory: &Path, endpoints: Option<&str>, output: Outpu
         })
     };
     let client = endpoints.into_iter().fold(Builder::from_env(), Builder::endpoints).authority(pem);
-    let (admin, started) =
-        (client.access_key(format!("{}:{}", keys.newest().id, keys.newest().secret)).build()?.admin(), Instant::now());
+    let admin = client.access_key(format!("{}:{}", keys.newest().id, keys.newest().secret)).build()?.admin();
+    let started = Instant::now();
     let daemons = loop {
         let is_late = started.elapsed() > PATIENCE;
         match admin.status().await {

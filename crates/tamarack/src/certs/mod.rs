@@ -130,7 +130,8 @@ impl Args {
         let is_chore = renew.is_some() || !revoke.is_empty() || authority.is_some() || root_key.is_some();
         let mut secrets =
             if is_chore { Secrets::open(&self.directory)? } else { Secrets::open_or_make(&self.directory)? };
-        let (mut made, mut revoked) = (Vec::new(), Vec::new());
+        let mut made = Vec::new();
+        let mut revoked = Vec::new();
         let text = if let Some(names) = renew {
             made = secrets.renew(&secrets.select(names)?, terms)?;
             format!("renewed {}", counted(made.len() as u64, "certificate"))

@@ -75,7 +75,8 @@ impl Secrets {
         let lock =
             || fs::create_dir_all(directory).and_then(|()| File::open(directory)).and_then(|it| it.lock().map(|()| it));
         let _lock = lock().with_context(|| format!("cannot use {}", directory.display()))?;
-        let (folder, name) = (directory.join(AUTHORITY_FOLDER), directory.display());
+        let folder = directory.join(AUTHORITY_FOLDER);
+        let name = directory.display();
         let authorities = if folder.join(AUTHORITY_FILE).exists() {
             Authorities::open(&folder)?
         } else {
@@ -124,7 +125,8 @@ impl Secrets {
 
     /// Gives every folder, and those of `daemons`, the authorities' `ca.crt`.
     fn hand_out(&self, daemons: &[Identity]) -> Result<()> {
-        let (trust, new) = (self.authorities.trust(), daemons.iter().map(|it| self.directory.join(&it.rack)));
+        let trust = self.authorities.trust();
+        let new = daemons.iter().map(|it| self.directory.join(&it.rack));
         let files = self.folders()?.into_iter().chain(new).map(|folder| folder.join(AUTHORITY_FILE));
         files.filter(|file| read(file).ok().as_ref() != Some(&trust)).try_for_each(|file| write_private(&file, &trust))
     }
@@ -174,8 +176,8 @@ impl Secrets {
                     names.extend((!names.iter().any(|it| it == name)).then(|| name.to_owned()));
                 }
             }
-            let ((pem, key), [file, key_file]) =
-                (self.authorities.sign(daemon, names, terms.lifetime)?, self.files(daemon));
+            let (pem, key) = self.authorities.sign(daemon, names, terms.lifetime)?;
+            let [file, key_file] = self.files(daemon);
             write_private(&key_file, &key).and_then(|()| write_private(&file, &pem))?;
         }
         Ok(daemons.iter().map(|it| it.name.clone()).collect())

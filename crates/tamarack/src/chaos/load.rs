@@ -78,12 +78,14 @@ impl<'a> Load<'a> {
         let Self { client, bucket, keys, tally } = self;
         let work = async |keys: &mut [Key]| {
             for round in (0..).take_while(|_| !stop.is_cancelled()) {
-                let (key, seed) = (&mut keys[round % KEYS_EACH], rand::random());
+                let key = &mut keys[round % KEYS_EACH];
+                let seed = rand::random();
                 match client.put(bucket, &key.name, contents(seed)).await {
                     Ok(object) => {
                         key.acknowledged = Some(seed);
                         let tally = &mut *tally.borrow_mut();
-                        (tally.puts, tally.put_bytes) = (tally.puts + 1, tally.put_bytes + object.size);
+                        tally.puts += 1;
+                        tally.put_bytes += object.size;
                     }
                     Err(error) => {
                         key.unanswered.extend((!error.is_retryable()).then_some(seed));
@@ -113,8 +115,8 @@ impl<'a> Load<'a> {
         for key in &self.keys {
             match key.judge(self.client.get(self.bucket, &key.name).await) {
                 Ok(Some(bytes)) => {
-                    (tally.verified_objects, tally.verified_bytes) =
-                        (tally.verified_objects + 1, tally.verified_bytes + bytes)
+                    tally.verified_objects += 1;
+                    tally.verified_bytes += bytes;
                 }
                 outcome => tally.losses.extend(outcome.err()),
             }

@@ -61,15 +61,18 @@ impl Args {
         let status = until_healthy(&client.admin(), PATIENCE / 4).await;
         let status = status.context("the cluster must be healthy to begin with")?;
         let daemons = target.daemons(&status);
-        let (mut candidates, tolerance) = (target.victims(&daemons), Tolerance::new(&status, daemons)?);
+        let mut candidates = target.victims(&daemons);
+        let tolerance = Tolerance::new(&status, daemons)?;
         candidates.retain(|it| tolerance.bears(std::slice::from_ref(it)));
         ensure!(
             !candidates.is_empty(),
             "this cluster stops serving if any one of its processes is killed; try one with a process for each daemon"
         );
-        let (seed, bucket) = (self.seed.unwrap_or_else(rand::random), format!("chaos-{:08x}", rand::random::<u32>()));
+        let seed = self.seed.unwrap_or_else(rand::random);
+        let bucket = format!("chaos-{:08x}", rand::random::<u32>());
         client.create_bucket(&bucket).await?;
-        let (mut load, count) = (Load::new(&client, &bucket), candidates.len());
+        let mut load = Load::new(&client, &bucket);
+        let count = candidates.len();
         let mut killer = Killer {
             target: &target,
             coordinators,

@@ -52,7 +52,8 @@ async fn containers() -> Result<BTreeMap<String, String>> {
         Ok(_) => run("docker", &["compose", "ps", "-q"]).await,
         Err(_) => run("docker-compose", &["ps", "-q"]).await,
     };
-    let (ids, mut found) = (ids.context(ADVICE)?, BTreeMap::new());
+    let ids = ids.context(ADVICE)?;
+    let mut found = BTreeMap::new();
     // Other services of the project, such as a database, are left alone.
     let format = r#"{{.State.Running}} {{.Path}} {{index .Config.Labels "com.docker.compose.service"}}"#;
     for id in ids.split_whitespace() {

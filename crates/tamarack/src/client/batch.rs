@@ -37,7 +37,10 @@ impl Totals {
         while let Some(outcome) = outcomes.try_next().await? {
             match outcome {
                 Ok(None) => {}
-                Ok(Some(bytes)) => (self.objects, self.bytes) = (self.objects + 1, self.bytes + bytes),
+                Ok(Some(bytes)) => {
+                    self.objects += 1;
+                    self.bytes += bytes;
+                }
                 Err(error) if would_repeat(&error) || self.failures.len() >= MOST_FAILURES => {
                     return Err(error.context(format!("stopped after {}", counted(self.objects, "object"))));
                 }

@@ -53,13 +53,15 @@ impl Command {
                     Some(expires) => cluster.create_expiring_key(&name, &grants, expires).await?,
                     None => cluster.create_key(&name, &grants).await?,
                 };
-                let (id, secret) = (made.key.as_ref().map_or("", |key| &key.id), &made.secret);
+                let id = made.key.as_ref().map_or("", |key| &key.id);
+                let secret = &made.secret;
                 let end = made
                     .key
                     .iter()
                     .filter(|it| it.expires_unix_ms > 0)
                     .map(|it| format!("\n# until {}", time(it.expires_unix_ms)));
-                let (mut value, end) = (json!(made.key), end.collect::<String>());
+                let mut value = json!(made.key);
+                let end = end.collect::<String>();
                 value["secret"] = json!(secret);
                 output.report(value, || {
                     format!("export TAMARACK_ACCESS_KEY={id}:{secret}\nexport AWS_ACCESS_KEY_ID={id}\nexport AWS_SECRET_ACCESS_KEY={secret}{end}")

@@ -93,7 +93,9 @@ fn columns(modified: &str, size: &str, rest: &str) -> String {
 
 /// The objects and the folders that are directly in a folder.
 pub(super) async fn level(client: &Client, address: &Address, output: Output) -> Result<()> {
-    let (folder, mut objects, mut folders) = (address.folder(), Vec::new(), Vec::new());
+    let folder = address.folder();
+    let mut objects = Vec::new();
+    let mut folders = Vec::new();
     let mut options = Some(ListOptions::default().prefix(&folder).delimiter("/"));
     while let Some(asked) = options {
         let page = client.list_page(&address.bucket, &asked).await?;
@@ -128,7 +130,8 @@ pub(super) async fn usage(client: &Client, address: Option<Address>, versions: b
     };
     let bar = progress(None, "{pos} objects");
     let add_up = async |address: Address| {
-        let (Address { bucket, key }, folder) = (&address, address.folder());
+        let Address { bucket, key } = &address;
+        let folder = address.folder();
         // A listing from the key itself would go through `dd/` for `d`.
         let own = match client.stat(bucket, key) {
             _ if versions || *key == folder => None,
@@ -183,8 +186,8 @@ pub(super) async fn audit_log(admin: &Admin, since: SystemTime, output: Output) 
 
 pub(super) async fn versions(client: &Client, address: &Address, output: Output) -> Result<()> {
     let line = |Version { object, latest, delete_marker, .. }: &Version| {
-        let (size, latest) =
-            (if *delete_marker { "deleted".into() } else { size(object.size) }, if *latest { "yes" } else { "" });
+        let size = if *delete_marker { "deleted".into() } else { size(object.size) };
+        let latest = if *latest { "yes" } else { "" };
         format!(
             "{}  {size:>10}  {:<48}  {latest:<6}  {}",
             time(unix_ms(object.modified)),
@@ -194,7 +197,8 @@ pub(super) async fn versions(client: &Client, address: &Address, output: Output)
     };
     let json = |it: &Version| {
         let mut value = listed_json(&it.object);
-        (value["latest"], value["delete_marker"]) = (json!(it.latest), json!(it.delete_marker));
+        value["latest"] = json!(it.latest);
+        value["delete_marker"] = json!(it.delete_marker);
         value["null_version"] = json!(it.null_version);
         value
     };

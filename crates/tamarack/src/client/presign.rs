@@ -38,7 +38,8 @@ impl Args {
             .trim()
             .split_once(':')
             .context("a URL is signed with an access key; set TAMARACK_ACCESS_KEY to ID:SECRET")?;
-        let (method, Address { bucket, key: name }) = (if self.put { "PUT" } else { "GET" }, &self.address);
+        let method = if self.put { "PUT" } else { "GET" };
+        let Address { bucket, key: name } = &self.address;
         let url = tamarack_s3::presign((method, &endpoint), (bucket, name), key, self.expires)
             .map_err(|reason| anyhow!(reason))?;
         let expires_unix_ms = now_unix_ms() / 1000 * 1000 + self.expires.as_secs() * 1000;

@@ -47,7 +47,8 @@ impl Args {
         }
         ensure!(self.filter.is_empty(), "--exclude and --include need --recursive");
         if let [address] = &self.addresses[..] {
-            let (existed, Address { key, .. }) = (self.remove(client, address).await?, address);
+            let existed = self.remove(client, address).await?;
+            let Address { key, .. } = address;
             let mut value = json!({ "key": key, "existed": existed });
             self.version.iter().for_each(|version| value["version"] = json!(version));
             let version = self.version.map(|it| format!("version {it} of ")).unwrap_or_default();
@@ -91,7 +92,8 @@ impl Args {
                 self.consent.require(&format!("this would delete every object of the bucket {bucket:?}")).await?;
             }
         }
-        let (mut totals, bar) = (Totals::default(), progress(None, "{pos} deleted"));
+        let mut totals = Totals::default();
+        let bar = progress(None, "{pos} deleted");
         for address in &self.addresses {
             let remove = async |Object { key, size, .. }| {
                 if !self.filter.includes(&key[address.folder().len()..]) {
@@ -128,7 +130,8 @@ pub(super) async fn remove_bucket(client: &Client, bucket: &str, force: bool, ou
 }
 
 pub(crate) async fn empty_and_remove(client: &Client, bucket: &str) -> Result<()> {
-    let (mut totals, bar) = (Totals::default(), progress(None, "{pos} deleted"));
+    let mut totals = Totals::default();
+    let bar = progress(None, "{pos} deleted");
     let remove = async |Object { key, version, size, .. }| {
         let existed = client.delete_version(bucket, &key, &version).await.with_context(|| format!("{key:?}"))?;
         bar.inc(1);

@@ -127,11 +127,13 @@ pub(super) fn scrub(scrub: &ScrubStatus) -> String {
 
 pub(super) fn recode(recode: &RecodeStatus) -> String {
     let RecodeStatus { bucket, profile, groups, moved_objects, obstacle, .. } = recode;
-    let (moved, place) = (size(recode.moved_bytes), format!("profile {profile}, in {groups} groups"));
+    let moved = size(recode.moved_bytes);
+    let place = format!("profile {profile}, in {groups} groups");
     if !recode.running {
         return format!("all of {bucket} is in {place}; {} moved ({moved})", counted(*moved_objects, "object"));
     }
-    let (objects, bytes) = (counted(recode.total_objects, "object"), size(recode.total_bytes));
+    let objects = counted(recode.total_objects, "object");
+    let bytes = size(recode.total_bytes);
     let obstacle = if obstacle.is_empty() { String::new() } else { format!("; {}", printable(obstacle)) };
     format!("{bucket} is moving to {place}: {moved_objects} of {objects} ({moved} of {bytes}){obstacle}")
 }

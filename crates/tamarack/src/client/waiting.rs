@@ -31,8 +31,10 @@ async fn follow(
     figures: &str,
     mut step: impl FnMut(&ClusterStatus) -> Result<Step>,
 ) -> Result<ClusterStatus> {
-    let (bar, mut pause) = (progress(Some(0), figures), *POLL.start());
-    let (mut last, mut moved) = (None, Instant::now());
+    let bar = progress(Some(0), figures);
+    let mut pause = *POLL.start();
+    let mut last = None;
+    let mut moved = Instant::now();
     loop {
         let status = match admin.status().await {
             Err(error) if error.is_retryable() && moved.elapsed() < patience => continue,
@@ -73,7 +75,8 @@ async fn follow(
 pub(crate) async fn until_healthy(admin: &Admin, patience: Duration) -> Result<ClusterStatus> {
     let mut start = None;
     follow(admin, patience, "{pos} of {len} stripes repaired, {eta} left", |status| {
-        let (repair, stripes) = (status.repair.unwrap_or_default(), status.stripes.unwrap_or_default());
+        let repair = status.repair.unwrap_or_default();
+        let stripes = status.stripes.unwrap_or_default();
         ensure!(
             stripes.unrecoverable == 0 || repair.pending_stripes + repair.unchecked_slots > 0,
             "all else is repaired, but these objects have lost too many shards; bring back any node or file that held them, or put them again:\n{}",
@@ -87,8 +90,8 @@ pub(crate) async fn until_healthy(admin: &Admin, patience: Duration) -> Result<C
 
 pub(crate) async fn until_scrubbed(admin: &Admin, patience: Duration) -> Result<ClusterStatus> {
     let step = |status: &ClusterStatus| {
-        let (scrub, total) =
-            (status.scrub.clone().unwrap_or_default(), nodes(status).map(|node| node.shard_bytes).sum::<u64>());
+        let scrub = status.scrub.clone().unwrap_or_default();
+        let total = nodes(status).map(|node| node.shard_bytes).sum::<u64>();
         let finished = !scrub.running && scrub.finished_unix_ms != 0;
         Ok(Step { done: scrub.checked_bytes, left: total.saturating_sub(scrub.checked_bytes), finished })
     };

@@ -51,8 +51,8 @@ fn defaults(daemon: &Command, text: &str, folder: &Path) -> Result<Vec<(clap::Id
         daemon.get_arguments().filter(|arg| arg.get_long().is_some_and(|long| long != "config")).collect();
     let mut defaults: Vec<(clap::Id, Vec<String>)> = Vec::new();
     for (key, value) in table.get_ref() {
-        let (long, fail) =
-            (key.get_ref().to_ascii_lowercase().replace('_', "-"), |reason: String| at(key.span().start, &reason));
+        let long = key.get_ref().to_ascii_lowercase().replace('_', "-");
+        let fail = |reason: String| at(key.span().start, &reason);
         let Some(flag) = flags.iter().find(|flag| flag.get_long() == Some(&long)) else {
             let known: Vec<&str> = flags.iter().filter_map(|flag| flag.get_long()).collect();
             return Err(fail(format!("unknown key {:?}; the keys are {}", key.get_ref(), known.join(", "))));

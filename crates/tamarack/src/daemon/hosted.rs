@@ -108,7 +108,8 @@ pub(super) async fn keep(coordinator: Coordinator, stop: CancellationToken) -> R
 }
 
 async fn run_again_and_again(coordinator: Coordinator, stop: &CancellationToken) -> Result<()> {
-    let (tried, mut pause) = (&coordinator.config.daemon.ready, FIRST_PAUSE);
+    let tried = &coordinator.config.daemon.ready;
+    let mut pause = FIRST_PAUSE;
     while !stop.is_cancelled() {
         let started = Instant::now();
         let cause = match run_once(coordinator.clone(), stop.child_token()).await {
@@ -132,7 +133,8 @@ async fn run_again_and_again(coordinator: Coordinator, stop: &CancellationToken)
 /// A start blocks on the disk, so each run has a thread of its own. Its tasks are on the rack's runtime, since calls
 /// that are handed over leave tasks behind in the daemon that is called, which must outlive this run.
 fn run_once(coordinator: Coordinator, stop: CancellationToken) -> JoinHandle<Result<(), CoordinatorError>> {
-    let (runtime, span) = (Handle::current(), Span::current());
+    let runtime = Handle::current();
+    let span = Span::current();
     tokio::task::spawn_blocking(move || {
         // However the run ends, this closes its HTTP ports, which the next run must bind.
         let _closing = stop.clone().drop_guard();

@@ -91,9 +91,13 @@ impl ProcessArgs {
         raise_file_limit();
         umask(Mode::RWXG | Mode::RWXO);
 
-        let (stop, ready) = (CancellationToken::new(), CancellationToken::new());
-        let (told_to_stop, hangups) = (stop_signal()?, signal(SignalKind::hangup())?);
-        let (stopping, readied, name) = (stop.clone().drop_guard(), ready.clone(), identity.name.clone());
+        let stop = CancellationToken::new();
+        let ready = CancellationToken::new();
+        let told_to_stop = stop_signal()?;
+        let hangups = signal(SignalKind::hangup())?;
+        let stopping = stop.clone().drop_guard();
+        let readied = ready.clone();
+        let name = identity.name.clone();
         tokio::spawn(async move {
             let _stopping = stopping;
             tokio::select! {

@@ -53,7 +53,8 @@ pub(super) struct NodesArgs {
 /// A path may have a comma in it, so lists are not split there. One that looks meant to be is refused.
 pub(crate) fn data_directory() -> impl TypedValueParser<Value = PathBuf> {
     PathBufValueParser::new().try_map(|path| {
-        let (text, last) = (path.to_string_lossy(), path.file_name().unwrap_or_default().to_string_lossy());
+        let text = path.to_string_lossy();
+        let last = path.file_name().unwrap_or_default().to_string_lossy();
         match (last.contains(',') || text.contains(",/") || text.contains(",./")) && !path.exists() {
             true => Err("separate directories with spaces, or in a file write [\"DIR\", \"DIR\"]"),
             false => Ok(path),
@@ -81,7 +82,8 @@ fn check_apart<'a>(directories: impl Iterator<Item = &'a PathBuf>) -> Result<()>
 
 impl Args {
     pub(super) async fn run(self) -> Result<()> {
-        let (rack, count) = (&self.rack, self.data.len());
+        let rack = &self.rack;
+        let count = self.data.len();
         check_directories(&self.data)?;
         check_apart(self.data.iter().chain(&self.hosted.coordinator_data))?;
         let nodes: Vec<Identity> = match self.node_names.len() {
@@ -106,8 +108,10 @@ impl Args {
         let Some(coordinator) = self.hosted.load(&daemon, &self.process)? else {
             return self.nodes.serve(daemon, self.coordinator, disks, stop).await;
         };
-        let (ready, stop_rack) = (std::mem::take(&mut daemon.ready), CancellationToken::new());
-        let (rack_ready, coordinator_tried) = (daemon.ready.clone(), hosted::tried(&coordinator));
+        let ready = std::mem::take(&mut daemon.ready);
+        let stop_rack = CancellationToken::new();
+        let rack_ready = daemon.ready.clone();
+        let coordinator_tried = hosted::tried(&coordinator);
         tokio::spawn(async move {
             tokio::join!(rack_ready.cancelled(), coordinator_tried);
             ready.cancel();
@@ -139,8 +143,8 @@ impl NodesArgs {
             let config = self.storage.config(relayer.neighbour(node), data, door.clone());
             (config.daemon.ready.clone().cancelled_owned(), tamarack_node::keep(config, offline))
         };
-        let ((tried, keepers), listening): ((Vec<_>, Vec<_>), _) =
-            (nodes.into_iter().map(keep).unzip(), relayer.ready.clone());
+        let (tried, keepers): (Vec<_>, Vec<_>) = nodes.into_iter().map(keep).unzip();
+        let listening = relayer.ready.clone();
         let run_nodes = async {
             listening.cancelled().await;
             tokio::join!(join_all(keepers), async {

@@ -113,9 +113,11 @@ fn provide_for_clients(coordinator: &mut CoordinatorArgs, directory: &Path) -> R
     ensure!((1..=65_532).contains(&listen.port()), "--listen needs a port from 1 to 65532, since others follow it");
     let secrets = std::path::absolute(directory)?.join("secrets");
     issue(&secrets, &[Identity::coordinator(&coordinator.name)], &[])?;
-    let (own, ports) = (secrets.join(COORDINATOR), Ports(listen.port()));
+    let own = secrets.join(COORDINATOR);
+    let ports = Ports(listen.port());
     let host = if listen.ip().is_unspecified() { "127.0.0.1".to_owned() } else { listen.ip().to_string() };
-    let (authority, key) = (own.join(AUTHORITY_FILE), read_root_key(&own.join(ROOT_KEY_FILE))?);
+    let authority = own.join(AUTHORITY_FILE);
+    let key = read_root_key(&own.join(ROOT_KEY_FILE))?;
     let web = match coordinator.settings.https_files(&coordinator.name, Some(&own))? {
         None => Web::Plain,
         Some(_) if coordinator.settings.has_own_https() => Web::OwnHttps(authority.clone()),

@@ -168,7 +168,8 @@ impl LocalCluster {
         let means = |name: &String, daemon: &Identity| {
             daemon.name == *name || (daemon.role == Role::Node && daemon.rack == *name)
         };
-        let (mut daemons, shape) = (self.manifest.shape.daemons(), self.manifest.shape);
+        let mut daemons = self.manifest.shape.daemons();
+        let shape = self.manifest.shape;
         if let Some(name) = names.iter().find(|name| !daemons.iter().any(|daemon| means(name, daemon))) {
             bail!(
                 "this cluster has no {name:?}: it has {2}, r1-relayer to r{0}-relayer, and r1n1 to r{0}n{1}",
@@ -183,7 +184,8 @@ impl LocalCluster {
 
     /// Starts what is not running, and restarts what has new settings.
     pub(crate) async fn up(&self) -> Result<ClusterStatus> {
-        let (daemons, others) = (self.manifest.shape.daemons(), self.other_units());
+        let daemons = self.manifest.shape.daemons();
+        let others = self.other_units();
         if self.is_upgrading || others.iter().any(|unit| self.is_up(unit)) {
             self.down().await?;
         }
@@ -191,7 +193,8 @@ impl LocalCluster {
         self.switches(&daemons).iter().try_for_each(Switch::turn_on)?;
         for role in [Role::Coordinator, Role::Relayer, Role::Node] {
             let start = |unit| async move {
-                let (process, config) = (self.process(unit), self.manifest.config(unit));
+                let process = self.process(unit);
+                let config = self.manifest.config(unit);
                 if fs::read_to_string(process.config_file()).ok().as_ref() != Some(&config) {
                     process.stop(Signal::TERM).await?;
                     write_private(&process.config_file(), &config)?;
@@ -206,7 +209,8 @@ impl LocalCluster {
             }
         }
         self.await_reports(&daemons).await?;
-        let (admin, started) = (self.client()?.admin(), Instant::now());
+        let admin = self.client()?.admin();
+        let started = Instant::now();
         loop {
             let status = admin.status().await?;
             if status.health() == Health::Healthy || status.needs_recovery || started.elapsed() > HEALTH_PATIENCE {
@@ -244,7 +248,8 @@ impl LocalCluster {
         };
         let expected: Vec<&Identity> =
             running.iter().filter(|it| it.role != Role::Coordinator && has_door(&it.rack) && concerned(it)).collect();
-        let (coordinators, began) = (self.manifest.shape.coordinators(), Instant::now());
+        let coordinators = self.manifest.shape.coordinators();
+        let began = Instant::now();
         for (_, address) in coordinators.iter().zip(self.manifest.coordinators()).filter(|(it, _)| running.contains(it))
         {
             let admin = self.client_of(&endpoints(&[address], self.manifest.tls), HEALTH_PATIENCE)?.admin();
@@ -322,7 +327,8 @@ impl LocalCluster {
     /// can be made now, the page asks for one.
     pub(crate) async fn dashboard_link(&self) -> String {
         let key = async {
-            let (file, admin) = (self.secret("dashboard.key"), self.client()?.admin());
+            let file = self.secret("dashboard.key");
+            let admin = self.client()?.admin();
             let keys = admin.keys().await?;
             if let Some(key) = read_root_key(&file).ok().filter(|old| keys.iter().any(|key| key.id == old.id)) {
                 return Ok(format!("{}:{}", key.id, key.secret));

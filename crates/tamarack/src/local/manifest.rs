@@ -215,9 +215,11 @@ impl Manifest {
         let addresses = |daemons: Vec<Identity>| {
             text(&daemons.iter().map(|it| format!("127.0.0.1:{}", self.ports[&it.name])).collect::<Vec<_>>().join(","))
         };
-        let (given, count) = (|it: &Option<String>| it.as_deref().and_then(text), |it: usize| Value::from(it as i64));
+        let given = |it: &Option<String>| it.as_deref().and_then(text);
+        let count = |it: usize| Value::from(it as i64);
         let Identity { name, rack, role } = &unit.daemons[0];
-        let (port, secrets) = (self.ports.get(name).copied().unwrap_or(0), format!("../secrets/{rack}"));
+        let port = self.ports.get(name).copied().unwrap_or(0);
+        let secrets = format!("../secrets/{rack}");
         let data = |daemon: &Identity| format!("../{}", daemon.name);
         let mut keys = vec![
             ("name", text(name).filter(|_| unit.command != "rack")),

@@ -112,7 +112,8 @@ impl Command {
 }
 
 async fn up(directory: PathBuf, detach: bool, settings: Settings, output: Output) -> Result<()> {
-    let (mut cluster, signal) = (LocalCluster::prepare(&directory, settings)?, stop_signal()?);
+    let mut cluster = LocalCluster::prepare(&directory, settings)?;
+    let signal = stop_signal()?;
     cluster.attached = !detach && std::env::var_os(EXIT_WITH_PID).is_none();
     let was_running = cluster.is_running();
     let status = match interruptible(cluster.up()).await {
@@ -123,7 +124,8 @@ async fn up(directory: PathBuf, detach: bool, settings: Settings, output: Output
         }
         Err(error) => return cluster.down().await.and(Err(error)),
     };
-    let (env, dashboard) = (directory.join("env"), cluster.dashboard_link().await);
+    let env = directory.join("env");
+    let dashboard = cluster.dashboard_link().await;
     let value = json!({ "health": status.health().word(), "endpoint": cluster.endpoints(), "dashboard": dashboard, "env": env, "problems": status.problems });
     output.report(value, || {
         let nodes = crate::client::waiting::nodes(&status).count();

@@ -50,14 +50,17 @@ impl Process<'_> {
 
     pub(super) fn pid(&self) -> Option<Pid> {
         let mut file = File::open(self.file("run", "pid")).ok()?;
-        let (running, mut text) = (matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock)), String::new());
+        let running = matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock));
+        let mut text = String::new();
         file.read_to_string(&mut text).ok()?;
         Pid::from_raw(text.trim().parse().ok().filter(|pid| running && *pid > 1)?)
     }
 
     /// Returns once the daemon takes calls. An `attached` one stops when this process has gone.
     pub(super) async fn start(&self, attached: bool) -> Result<()> {
-        let (name, log_path, started) = (&self.unit.name, self.log_file(), Instant::now());
+        let name = &self.unit.name;
+        let log_path = self.log_file();
+        let started = Instant::now();
         let open = |path: PathBuf| {
             let folder = path.parent().unwrap_or(self.directory);
             fs::create_dir_all(folder)?;
@@ -100,7 +103,8 @@ impl Process<'_> {
 
     /// Returns once the process has gone, and whether there was one. One that outstays `signal` is killed.
     pub(super) async fn stop(&self, signal: Signal) -> Result<bool> {
-        let (Some(pid), started) = (self.pid(), Instant::now()) else { return Ok(false) };
+        let Some(pid) = self.pid() else { return Ok(false) };
+        let started = Instant::now();
         // An error here means that it has just ended. A frozen process must run to see a signal.
         let _ = kill_process(pid, signal).and_then(|()| kill_process(pid, Signal::CONT));
         while self.pid() == Some(pid) {

@@ -11,7 +11,8 @@ use crate::units::counted;
 
 pub(super) fn run(profile: Profile, lost: &[String], output: Output) -> Result<()> {
     let lost: SlotSet = parse_nodes(lost, profile.racks(), profile.width())?.into_iter().collect();
-    let (code, damage) = (Code::new(profile), Damage::new(profile, lost));
+    let code = Code::new(profile);
+    let damage = Damage::new(profile, lost);
     let unrecoverable = || {
         anyhow!(
             "that loss is unrecoverable: profile {profile} survives any {} nodes, and only some larger losses",
@@ -96,7 +97,8 @@ fn steps(profile: Profile, plan: &Plan) -> Vec<String> {
         }
         if !turn.regenerated.is_empty() {
             let helpers = racks(&turn.helpers);
-            let (nodes, count) = (counted(profile.locality() as u64, "node"), columns(turn.regenerated.len()));
+            let nodes = counted(profile.locality() as u64, "node");
+            let count = columns(turn.regenerated.len());
             steps.extend(match profile.is_coupled() {
                 true => [
                     format!(

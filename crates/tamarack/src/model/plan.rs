@@ -117,7 +117,8 @@ fn sensible(racks: usize, nodes_per_rack: usize) -> Vec<Profile> {
     // Parity racks, parity nodes in a rack, and racks left over as spares.
     for (parity_racks, local_parity, spare) in [(2, 1, 0), (2, 1, 1), (3, 1, 0), (2, 2, 0), (1, 1, 0)] {
         for &width in &widths {
-            let (racks, data_racks) = (racks - spare, (racks - spare).saturating_sub(parity_racks));
+            let racks = racks - spare;
+            let data_racks = racks.saturating_sub(parity_racks);
             let mut by_helpers = (data_racks..racks)
                 .rev()
                 .map(|helpers| Profile::new(racks, width, width - local_parity, data_racks, helpers));
@@ -143,7 +144,8 @@ fn compare(profile: Profile) -> Comparison {
         [rack(0).iter().take(1).collect(), rack(0).iter().take(2).collect(), rack(0), rack(0) | rack(1)];
     let row = |(scheme, profile): (Scheme, Profile)| {
         let code = Code::new(profile);
-        let (held, (survives_nodes, survives_racks)) = (scheme.slots(profile, 0), scheme.survives(profile));
+        let held = scheme.slots(profile, 0);
+        let (survives_nodes, survives_racks) = scheme.survives(profile);
         let costs = losses.map(|lost| scheme.cost(&code, Damage { present: held - lost, wanted: held & lost }));
         let rows = if scheme.is_ours() { profile.rows() } else { 1 };
         Row {

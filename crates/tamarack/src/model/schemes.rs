@@ -30,8 +30,10 @@ pub(super) struct Cost {
 impl Scheme {
     /// Those that `profile` is compared in, each with its own profile. Our other code comes last, if it can be built.
     pub(super) fn all(profile: Profile) -> Vec<(Self, Profile)> {
-        let (racks, width, locality, data_racks) =
-            (profile.racks(), profile.width(), profile.locality(), profile.data_racks());
+        let racks = profile.racks();
+        let width = profile.width();
+        let locality = profile.locality();
+        let data_racks = profile.data_racks();
         let papers = |helpers| Profile::new(racks, width, locality, data_racks, helpers).ok();
         let (plain, other) = match profile.is_coupled() {
             // With no more helpers than data racks, the paper's code is a plain Tamo-Barg code.
@@ -104,7 +106,9 @@ impl Scheme {
     /// `None` if the wanted shards cannot be rebuilt.
     pub(super) fn cost(self, code: &Code, damage: Damage) -> Option<Cost> {
         let profile = code.profile();
-        let (k, locality, lost) = (profile.data_shards(), profile.locality(), damage.wanted.len());
+        let k = profile.data_shards();
+        let locality = profile.locality();
+        let lost = damage.wanted.len();
         let damaged = (0..profile.racks())
             .map(|rack| profile.rack_slots(rack))
             .filter(|slots| !(*slots & damage.wanted).is_empty());

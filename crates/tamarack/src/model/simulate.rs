@@ -137,7 +137,8 @@ impl Args {
         if !self.lost.is_empty() {
             return self.lost.iter().enumerate().map(scripted).collect();
         }
-        let (mut random, mut failures) = (StdRng::seed_from_u64(self.seed), Vec::new());
+        let mut random = StdRng::seed_from_u64(self.seed);
+        let mut failures = Vec::new();
         for (units, nodes_each, rate) in [(racks * width, 1, self.node_failures), (racks, width, self.rack_failures)] {
             let mut hour = 0.0;
             loop {

@@ -69,7 +69,9 @@ impl World {
         let at = |hour: f64, event: Event, failure: usize| Reverse((hour.to_bits(), event, failure));
         let mut events: BinaryHeap<_> =
             failures.iter().enumerate().map(|(index, it)| at(it.hour, Event::Fails, index)).collect();
-        let (mut totals, mut last, mut struck) = (Totals::default(), 0.0, HashMap::<usize, Vec<usize>>::new());
+        let mut totals = Totals::default();
+        let mut last = 0.0;
+        let mut struck = HashMap::<usize, Vec<usize>>::new();
         while let Some(Reverse((hour, event, failure))) = events.pop() {
             let hour = f64::from_bits(hour);
             let hours = hour - std::mem::replace(&mut last, hour);
@@ -131,7 +133,9 @@ impl Timeline<'_> {
     /// Counts the repair of `nodes`, and returns its hours: those of the racks' uplinks or of the new
     /// disks, whichever are longer.
     fn repair(&mut self, nodes: &[usize]) -> f64 {
-        let (world, scheme, mut moved) = (self.world, self.scheme, [0.0; 3]);
+        let world = self.world;
+        let scheme = self.scheme;
+        let mut moved = [0.0; 3];
         for (group, wanted) in self.slots_on(nodes) {
             let damage = Damage { present: self.held(group) - self.missing[&group], wanted };
             let cost = self.costs.entry(damage).or_insert_with(|| scheme.cost(self.code, damage)).unwrap_or_default();

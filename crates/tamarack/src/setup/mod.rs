@@ -67,15 +67,19 @@ pub(crate) struct Args {
 
 impl Args {
     pub(crate) fn run(self, output: Output) -> Result<()> {
-        let (directory, site) = (self.directory.clone(), Site::new(self)?);
-        let (secrets, hosts) = (directory.join("secrets"), site.coordinator_hosts());
+        let directory = self.directory.clone();
+        let site = Site::new(self)?;
+        let secrets = directory.join("secrets");
+        let hosts = site.coordinator_hosts();
         let relayers = site.machines.iter().map(|it| shape::relayer(&it.name, 1));
         let daemons = Vec::from_iter((1..=hosts.len()).map(shape::coordinator).chain(relayers));
         issue(&secrets, &daemons, &site.certified_names())?;
         site.save(&directory)?;
-        let (own, env) = (secrets.join(COORDINATOR), directory.join("env"));
+        let own = secrets.join(COORDINATOR);
+        let env = directory.join("env");
         let coordinators: Vec<_> = hosts.iter().map(|host| (&**host, Ports(DEFAULT_PORT))).collect();
-        let (authority, key) = (read(&own.join(AUTHORITY_FILE))?, read_root_key(&own.join(ROOT_KEY_FILE))?);
+        let authority = read(&own.join(AUTHORITY_FILE))?;
+        let key = read_root_key(&own.join(ROOT_KEY_FILE))?;
         let web = match (&site.https, site.scheme) {
             (Some(_), _) => Web::Https,
             (None, Scheme::Https) => Web::OwnHttps(std::path::absolute(own.join(AUTHORITY_FILE))?),
@@ -97,7 +101,8 @@ impl Args {
 }
 
 fn advice(site: &Site, profile: Profile, write_racks: usize, scripts: &[PathBuf], env: &Path) -> String {
-    let (racks, data_racks) = (profile.racks(), profile.data_racks());
+    let racks = profile.racks();
+    let data_racks = profile.data_racks();
     let overhead = profile.shards() as f64 / profile.data_shards() as f64;
     let mut lines = vec![
         format!("Profile {profile} stores {overhead:.2} bytes for each byte."),

@@ -47,7 +47,8 @@ fn everywhere(port: u16) -> Value {
 }
 
 pub(super) fn script(site: &Site, index: usize, secrets: &Path) -> Result<String> {
-    let (Machine { name, host }, hosts) = (&site.machines[index], site.coordinator_hosts());
+    let Machine { name, host } = &site.machines[index];
+    let hosts = site.coordinator_hosts();
     let disks: Vec<String> = site.data.iter().map(|path| path.to_string_lossy().into_owned()).collect();
     let mut install = Install::default();
     install.secret(AUTHORITY_FILE, &read(&secrets.join(name).join(AUTHORITY_FILE))?);

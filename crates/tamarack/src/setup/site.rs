@@ -124,7 +124,8 @@ impl Site {
             args.https_cert.iter().chain(&args.https_key).all(is_fit),
             "--https-cert and --https-key take absolute paths as they are on the machines, outside /home, /root and /tmp"
         );
-        let (machines, disks) = (args.machine.len(), args.data.len());
+        let machines = args.machine.len();
+        let disks = args.data.len();
         let names: BTreeSet<&String> = args.machine.iter().map(|it| &it.name).collect();
         let hosts: BTreeSet<&String> = args.machine.iter().map(|it| &it.host).collect();
         ensure!(names.len() == machines && hosts.len() == machines, "each machine needs its own name and address");

@@ -71,7 +71,8 @@ impl Item {
 
 impl Plan {
     pub(super) async fn of(client: &Client, transfer: &Transfer) -> Result<Self> {
-        let (mut plan, Transfer { from, to, .. }) = (Self::default(), transfer);
+        let mut plan = Self::default();
+        let Transfer { from, to, .. } = transfer;
         ensure!(
             from.len() == 1 || transfer.recursive || to.is_folder(),
             "several sources go into a folder; end {to} with a slash"
@@ -106,7 +107,8 @@ impl Plan {
             self.danger = Some(format!("this would move everything out of {from}"));
         }
         let folders = found.iter().flat_map(|(name, _)| folders_of(name.trim_end_matches('/')));
-        let (folders, mut items) = (HashSet::<String>::from_iter(folders.map(str::to_owned)), Vec::new());
+        let folders = HashSet::<String>::from_iter(folders.map(str::to_owned));
+        let mut items = Vec::new();
         for (name, from) in found {
             let to = transfer.to.child(&name);
             match (&*name, from.size) {
@@ -165,8 +167,8 @@ impl Plan {
 
     /// Steps run in any order, so none may write what another reads or writes.
     fn checked(self) -> Result<Self> {
-        let (sources, mut targets) =
-            (HashSet::<&Place>::from_iter(self.items.iter().map(|it| &it.from.place)), HashSet::new());
+        let sources = HashSet::<&Place>::from_iter(self.items.iter().map(|it| &it.from.place));
+        let mut targets = HashSet::new();
         for Item { from, to, .. } in &self.items {
             ensure!(from.place != *to, "{to} cannot be copied onto itself; nothing was changed");
             ensure!(

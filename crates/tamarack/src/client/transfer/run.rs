@@ -37,7 +37,8 @@ async fn one(steps: &Steps<'_>, item: &Item, output: Output) -> Result<()> {
 }
 
 async fn many(steps: &Steps<'_>, plan: Plan, output: Output) -> Result<()> {
-    let (Plan { items, obstacles, extras, failures, .. }, bar) = (plan, steps.bar);
+    let Plan { items, obstacles, extras, failures, .. } = plan;
+    let bar = steps.bar;
     let Transfer { form, dry_run, .. } = *steps.transfer;
     let syncs = matches!(form, Form::Sync { .. });
     let (verb, participle) = match form {
@@ -46,7 +47,8 @@ async fn many(steps: &Steps<'_>, plan: Plan, output: Output) -> Result<()> {
         Form::Move => ("move", "moved"),
         Form::Copy | Form::Sync { .. } => ("copy", "copied"),
     };
-    let (unchanged, foreseen) = (Cell::new(0_u64), RefCell::new(Vec::new()));
+    let unchanged = Cell::new(0_u64);
+    let foreseen = RefCell::new(Vec::new());
     let foresee = |line: String| {
         bar.suspend(|| output.say(&format!("would {line}")));
         foreseen.borrow_mut().push(line);
@@ -70,7 +72,8 @@ async fn many(steps: &Steps<'_>, plan: Plan, output: Output) -> Result<()> {
         }
         Ok(Some(extra.size))
     };
-    let (mut copied, mut deleted) = (Totals { failures, ..Totals::default() }, Totals::default());
+    let mut copied = Totals { failures, ..Totals::default() };
+    let mut deleted = Totals::default();
     // What could not be read at the source would look like something that it no longer has.
     if copied.failures.is_empty() {
         deleted.run(stream::iter(&obstacles).map(|it| Ok(delete(it)))).await?;
@@ -88,7 +91,8 @@ async fn many(steps: &Steps<'_>, plan: Plan, output: Output) -> Result<()> {
     let mut text =
         format!("{} {}", if dry_run { format!("would {verb}") } else { participle.into() }, copied.describe());
     if syncs {
-        (value["deleted"], value["unchanged"]) = (json!(deleted.objects), json!(unchanged.get()));
+        value["deleted"] = json!(deleted.objects);
+        value["unchanged"] = json!(unchanged.get());
         let verb = if dry_run { "delete" } else { "deleted" };
         text += &format!(", {verb} {}, and {} unchanged", deleted.objects, unchanged.get());
     }

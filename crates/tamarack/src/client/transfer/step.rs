@@ -33,7 +33,9 @@ pub(super) struct Copied {
 }
 
 fn checksum_of(path: &Path) -> io::Result<u64> {
-    let (mut file, mut tally, mut buffer) = (File::open(path)?, Tally::default(), vec![0; 256 << 10]);
+    let mut file = File::open(path)?;
+    let mut tally = Tally::default();
+    let mut buffer = vec![0; 256 << 10];
     loop {
         match file.read(&mut buffer)? {
             0 => return Ok(tally.crc64()),
@@ -129,7 +131,8 @@ impl<'a> Steps<'a> {
     }
 
     async fn upload(&self, from: &Place, Address { bucket, key }: &Address) -> Result<Copied> {
-        let (bar, path) = (self.bar.clone(), from.path().unwrap_or_default());
+        let bar = self.bar.clone();
+        let path = from.path().unwrap_or_default();
         let options = self.transfer.write.options(&path).on_progress(move |bytes| bar.inc(bytes));
         let state = |path: &PathBuf| {
             path.metadata().and_then(|it| Ok((it.is_file(), it.len(), it.modified()?))).context("cannot read it")
@@ -150,7 +153,8 @@ impl<'a> Steps<'a> {
     }
 
     async fn download(&self, source: &Address, to: &Place) -> Result<Copied> {
-        let (bar, path) = (self.bar.clone(), to.path().unwrap_or_default());
+        let bar = self.bar.clone();
+        let path = to.path().unwrap_or_default();
         let options = self.transfer.read.options().on_progress(move |bytes| bar.inc(bytes));
         let download = self.client.get_stream(&source.bucket, &source.key, &options).await?;
         let bytes = download.range().end - download.range().start;
