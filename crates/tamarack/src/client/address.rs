@@ -1,6 +1,6 @@
 //! `BUCKET/KEY`, as people type it.
 
-use crate::output::printable;
+use tamarack_terminal::output::printable;
 
 /// `BUCKET/KEY`. The key is whatever follows the first slash, and may be empty.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]

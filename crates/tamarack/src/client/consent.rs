@@ -1,5 +1,5 @@
 //! A command that would empty a bucket or a whole target first makes sure that this is meant. An unset variable, or a
-//! disk that did not mount, makes just such a command of a harmless one.
+//! disk that did not mount, can turn a harmless command into one that does.
 
 use std::io::{IsTerminal, stderr, stdin};
 

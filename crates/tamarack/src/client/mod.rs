@@ -2,46 +2,20 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `address` | `BUCKET/KEY` as people type it |
-//! | `objects`, `cat`, `listing`, `removal`, `presign` | the commands on buckets and objects; `cat`; `ls` and `du`; `rm` and `rb`; URLs |
-//! | `transfer` | `cp`, with its forms `put` and `get`; `mv` and `sync` |
+//! | `connection`, `address` | reaching the cluster; `BUCKET/KEY` as people type it |
 //! | `filter`, `consent` | `--exclude` and `--include`; `--all`, without which nothing is emptied |
-//! | `batch` | many objects at once, with progress and a count of what failed |
-//! | `admin`, `keys`, `reports`, `waiting` | the operator's commands; access keys; their reports as text; following background work |
+//! | `long_list` | printing a list that may not fit in memory |
+//! | `objects` | making, listing, reading and removing buckets and objects |
+//! | `transfer` | `cp`, with its forms `put` and `get`; `mv` and `sync` |
+//! | `admin` | the operator's commands, and access keys |
 
 mod address;
 pub(crate) mod admin;
-mod batch;
-mod cat;
+mod connection;
 mod consent;
 mod filter;
-pub(crate) mod keys;
-mod listing;
+mod long_list;
 pub(crate) mod objects;
-mod presign;
-pub(crate) mod removal;
-mod reports;
 pub(crate) mod transfer;
-pub(crate) mod waiting;
 
-use anyhow::Result;
-use tamarack_client::{Builder, Client, ErrorKind};
-
-pub(crate) fn connect(endpoints: Option<&str>) -> Result<Client> {
-    Ok(endpoints.into_iter().fold(Builder::from_env(), Builder::endpoints).build()?)
-}
-
-/// What to try after an error, where the command line knows more than the SDK.
-pub(crate) fn advice(error: &anyhow::Error) -> Option<&'static str> {
-    let has_key = std::env::var_os("TAMARACK_ACCESS_KEY").is_some();
-    match error.downcast_ref::<tamarack_client::Error>().filter(|it| !it.is_distrust())?.kind() {
-        ErrorKind::Unreachable | ErrorKind::Unauthenticated if !has_key => Some(
-            "Start a cluster with `tamarack cluster up DIR --detach`, and load its address and key with `. DIR/env`.",
-        ),
-        ErrorKind::Unreachable => {
-            Some("Is the coordinator running? TAMARACK_ENDPOINT and TAMARACK_CA must be its cluster's.")
-        }
-        ErrorKind::NoSuchBucket => Some("`tamarack ls` lists the buckets, and `tamarack mb BUCKET` makes one."),
-        _ => None,
-    }
-}
+pub(crate) use connection::{advice, connect};

@@ -5,10 +5,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow};
 use clap::{Arg, ArgAction, Command};
+use tamarack_terminal::paths::check_expanded;
+use tamarack_terminal::text_file;
 use toml::de::{DeTable, DeValue};
-
-use crate::paths::check_expanded;
-use crate::text_file;
 
 /// `cli`, with the defaults from the file that this run names, if it names one.
 pub(crate) fn apply(cli: Command) -> Result<Command> {

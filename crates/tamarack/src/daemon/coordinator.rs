@@ -18,13 +18,12 @@ use tamarack_rpc::port::Protocol;
 use tamarack_rpc::reload::Reloading;
 use tamarack_rpc::server::DaemonOptions;
 use tamarack_rpc::web::Https;
+use tamarack_site::model::DEFAULT_PORT;
+use tamarack_terminal::text_file::read;
+use tamarack_terminal::units::parse_duration;
 use tokio_util::sync::CancellationToken;
 
-use super::name;
-use super::process::ProcessArgs;
-use crate::exports::DEFAULT_PORT;
-use crate::text_file::read;
-use crate::units::parse_duration;
+use super::process::{ProcessArgs, Started, name};
 
 #[derive(clap::Args)]
 pub(super) struct DatabaseArgs {
@@ -121,11 +120,11 @@ pub(super) struct Settings {
 
 impl CoordinatorArgs {
     pub(super) async fn run(self) -> Result<()> {
-        let (daemon, stop) = self.start()?;
+        let Started { daemon, stop } = self.start()?;
         Ok(self.load(daemon)?.serve(stop).await?)
     }
 
-    pub(super) fn start(&self) -> Result<(DaemonOptions, CancellationToken)> {
+    pub(super) fn start(&self) -> Result<Started> {
         self.process.start(Identity::coordinator(&self.name), DEFAULT_PORT)
     }
 
@@ -220,7 +219,7 @@ pub(super) struct Coordinator {
 }
 
 impl Coordinator {
-    /// Another of the same process, which has no ports. It keeps its copy of the metadata in `data`, unless there is a database.
+    /// Another coordinator in the same process, which has no ports. It keeps its copy of the metadata in `data`, unless there is a database.
     pub(super) fn neighbour(&self, identity: Identity, data: PathBuf) -> Self {
         let metadata = match &self.config.metadata {
             MetadataStore::Embedded(_) => MetadataStore::Embedded(data),

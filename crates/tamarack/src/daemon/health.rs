@@ -10,11 +10,11 @@ use tamarack_rpc::channel::{self, Tls, within};
 use tamarack_rpc::error::describe;
 use tamarack_rpc::identity::{ANY_SERVER_NAME, AUTHORITY_FILE};
 use tamarack_rpc::trust::Trust;
+use tamarack_terminal::output::Output;
+use tamarack_terminal::text_file;
 use tonic_health::pb::HealthCheckRequest;
 use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::health_client::HealthClient;
-
-use crate::output::Output;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -32,8 +32,8 @@ impl Args {
             self.listen.set_ip(Ipv4Addr::LOCALHOST.into());
         }
         let trust = |file: PathBuf| {
-            let trust = Trust::parse(&crate::text_file::read(&file)?)
-                .map_err(|reason| anyhow!("{} {reason}", file.display()))?;
+            let trust =
+                Trust::parse(&text_file::read(&file)?).map_err(|reason| anyhow!("{} {reason}", file.display()))?;
             let config = Arc::new(trust).client_config(None)?;
             anyhow::Ok((Arc::new(move || config.clone()) as Tls, ANY_SERVER_NAME))
         };

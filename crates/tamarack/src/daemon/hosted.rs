@@ -9,15 +9,15 @@ use tamarack_coordinator::{CoordinatorError, MetadataStore};
 use tamarack_rpc::credentials;
 use tamarack_rpc::identity::Identity;
 use tamarack_rpc::server::DaemonOptions;
+use tamarack_site::model::DEFAULT_PORT;
+use tamarack_site::model::values::address;
 use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 use tracing::{Instrument, Span};
 
 use super::coordinator::{Coordinator, Settings};
-use super::name;
-use super::process::{ProcessArgs, address};
-use crate::exports::DEFAULT_PORT;
+use super::process::{ProcessArgs, name};
 
 /// The pause after a failure doubles from the first to the last.
 const FIRST_PAUSE: Duration = Duration::from_secs(1);

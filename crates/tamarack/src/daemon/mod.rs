@@ -2,36 +2,30 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `node`, `coordinator` | their flags |
-//! | `rack`, `standalone` | a rack in one process; a whole store in one |
-//! | `hosted` | a coordinator in a rack's process, which is started again when it fails |
 //! | `process`, `config_file` | the flags that all take, logs and signals; TOML files |
-//! | `health` | a supervisor's probe |
+//! | `node`, `relayer`, `coordinator` | their flags |
+//! | `hosted` | a coordinator in a rack's process, which is started again when it fails |
+//! | `rack`, `standalone` | a rack in one process; a whole store in one |
+//! | `health`, `migrate` | a supervisor's probe; moving the metadata to PostgreSQL |
 
 pub(crate) mod config_file;
 mod coordinator;
 mod health;
 mod hosted;
+mod migrate;
 mod node;
 mod process;
 mod rack;
+mod relayer;
 mod standalone;
 
-use std::path::PathBuf;
+use anyhow::Result;
+use tamarack_terminal::output::{Output, examples};
 
-use anyhow::{Context, Result};
-use serde_json::json;
-use tamarack_rpc::identity::{Identity, Role, check_name};
-
-use crate::certs::check_rack;
-use crate::output::{Output, examples};
-use coordinator::{CoordinatorArgs, DatabaseArgs};
+use coordinator::CoordinatorArgs;
+use migrate::MigrateArgs;
 use node::NodeArgs;
-use process::ProcessArgs;
-pub(crate) use process::{EXIT_WITH_PID, address};
-pub(crate) use rack::{check_directories, data_directory};
-
-pub(crate) const RELAYER_PORT: u16 = 7430;
+use relayer::RelayerArgs;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -58,69 +52,16 @@ pub(crate) enum Command {
     Migrate(MigrateArgs),
 }
 
-fn name(text: &str) -> Result<String, String> {
-    check_name(text).map(|()| text.to_owned())
-}
-
-fn rack_name(text: &str) -> Result<String, String> {
-    check_rack(text).map(|()| text.to_owned())
-}
-
-#[derive(clap::Args)]
-struct Place {
-    /// Its name, unique in the cluster
-    #[arg(long, env = "TAMARACK_NAME", value_parser = name)]
-    name: String,
-    /// Its rack
-    #[arg(long, env = "TAMARACK_RACK", value_parser = rack_name)]
-    rack: String,
-}
-
-#[derive(clap::Args)]
-pub(crate) struct RelayerArgs {
-    #[command(flatten)]
-    place: Place,
-    /// Every coordinator, separated by commas
-    #[arg(long, env = "TAMARACK_COORDINATOR", default_value = "127.0.0.1:7420", value_name = "HOST:PORT", value_delimiter = ',', value_parser = address)]
-    coordinator: Vec<String>,
-    #[command(flatten)]
-    process: ProcessArgs,
-}
-
-#[derive(clap::Args)]
-pub(crate) struct MigrateArgs {
-    /// The coordinator's data directory
-    data: PathBuf,
-    /// The coordinator's name
-    #[arg(long, default_value = "coordinator")]
-    name: String,
-    #[command(flatten)]
-    database: DatabaseArgs,
-}
-
 impl Command {
     pub(crate) async fn run(self, output: Output) -> Result<()> {
         match self {
             Self::Node(args) => args.run().await,
-            Self::Relayer(RelayerArgs { place, coordinator, process }) => {
-                let (daemon, stop) =
-                    process.start(Identity::new(Role::Relayer, &place.rack, &place.name), RELAYER_PORT)?;
-                Ok(tamarack_relayer::run(tamarack_relayer::Config { daemon, coordinators: coordinator }, stop).await?)
-            }
+            Self::Relayer(args) => args.run().await,
             Self::Coordinator(args) => args.run().await,
             Self::Rack(args) => args.run().await,
             Self::Standalone(args) => args.run().await,
             Self::Health(args) => args.run(output).await,
-            Self::Migrate(MigrateArgs { data, name, database }) => {
-                let url = database
-                    .url()?
-                    .context("name the database with --metadata, --metadata-file or TAMARACK_METADATA")?;
-                let records = tamarack_metadata::raft::copy_metadata(&data, &name, &url).await?;
-                output.report(json!({ "records": records }), || {
-                    format!("copied {records} records; now start the coordinators with --metadata")
-                });
-                Ok(())
-            }
+            Self::Migrate(args) => args.run(output).await,
         }
     }
 }

@@ -3,12 +3,12 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use tamarack_rpc::identity::{Identity, Role};
+use tamarack_rpc::identity::Role;
 use tamarack_rpc::server::DaemonOptions;
+use tamarack_site::model::values::{address, parse_spill};
+use tamarack_terminal::units::parse_size;
 
-use super::Place;
-use super::process::{ProcessArgs, address};
-use crate::units::{parse_size, parse_spill};
+use super::process::{Place, ProcessArgs, Started};
 
 #[derive(clap::Args)]
 pub(crate) struct NodeArgs {
@@ -63,7 +63,7 @@ impl StorageArgs {
 
 impl NodeArgs {
     pub(super) async fn run(self) -> Result<()> {
-        let (daemon, stop) = self.process.start(Identity::new(Role::Node, &self.place.rack, &self.place.name), 0)?;
+        let Started { daemon, stop } = self.process.start(self.place.identity(Role::Node), 0)?;
         Ok(tamarack_node::run(self.storage.config(daemon, self.data, self.relayer), stop).await?)
     }
 }

@@ -9,17 +9,16 @@ use anyhow::{Result, anyhow};
 use rustix::fs::Mode;
 use rustix::process::{Pid, Resource, Rlimit, getrlimit, setrlimit, test_kill_process, umask};
 use sd_notify::NotifyState;
-use tamarack_rpc::identity::Identity;
+use tamarack_rpc::identity::{Identity, Role, check_name};
 use tamarack_rpc::server::DaemonOptions;
+use tamarack_site::local::EXIT_WITH_PID;
+use tamarack_site::model::names::check_rack;
+use tamarack_site::model::values::address;
+use tamarack_terminal::output::print;
+use tamarack_terminal::signals::stop_signal;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 use tracing_subscriber::EnvFilter;
-
-use crate::output::print;
-use crate::stop_signal;
-
-/// A daemon stops when the process that this variable names has gone.
-pub(crate) const EXIT_WITH_PID: &str = "TAMARACK_EXIT_WITH_PID";
 
 /// A start that has not failed by now is waiting for other machines, or opening large disks. It must not hold up the boot.
 const LONGEST_START: Duration = Duration::from_secs(30);
@@ -58,13 +57,40 @@ pub(crate) struct ProcessArgs {
     log_format: LogFormat,
 }
 
-pub(crate) fn address(text: &str) -> Result<String, String> {
-    let port = text.trim().trim_end_matches('/').rsplit_once(':').and_then(|(_, port)| port.parse::<u16>().ok());
-    port.ok_or_else(|| format!("{text:?} has no port; write HOST:PORT"))?;
-    tamarack_rpc::channel::uri("http", text.trim()).map(|_| text.trim().to_owned())
+/// The name and the rack of a node or a relayer that has a process to itself.
+#[derive(clap::Args)]
+pub(super) struct Place {
+    /// Its name, unique in the cluster
+    #[arg(long, env = "TAMARACK_NAME", value_parser = name)]
+    name: String,
+    /// Its rack
+    #[arg(long, env = "TAMARACK_RACK", value_parser = rack_name)]
+    rack: String,
 }
 
-/// A bare level is for Tamarack's own lines. Libraries would log requests whole, keys included.
+impl Place {
+    pub(super) fn identity(&self, role: Role) -> Identity {
+        Identity::new(role, &self.rack, &self.name)
+    }
+}
+
+/// A process whose log and signals are set up.
+pub(super) struct Started {
+    /// For its main daemon.
+    pub(super) daemon: DaemonOptions,
+    /// Cancelled when the process is told to stop.
+    pub(super) stop: CancellationToken,
+}
+
+pub(super) fn name(text: &str) -> Result<String, String> {
+    check_name(text).map(|()| text.to_owned())
+}
+
+pub(super) fn rack_name(text: &str) -> Result<String, String> {
+    check_rack(text).map(|()| text.to_owned())
+}
+
+/// A bare level applies only to Tamarack's own crates, since libraries would log whole requests, keys included.
 fn filter(text: &str) -> Result<String, String> {
     match text.parse::<tracing::level_filters::LevelFilter>() {
         Ok(level) => Ok(format!("tamarack={level}")),
@@ -76,8 +102,8 @@ fn filter(text: &str) -> Result<String, String> {
 }
 
 impl ProcessArgs {
-    /// Starts the log, and returns the daemon's options and the token that tells it to stop.
-    pub(crate) fn start(&self, identity: Identity, default_port: u16) -> Result<(DaemonOptions, CancellationToken)> {
+    /// Starts the log, catches signals, and loads the credentials of the daemon `identity`.
+    pub(super) fn start(&self, identity: Identity, default_port: u16) -> Result<Started> {
         let log = tracing_subscriber::fmt()
             .with_writer(std::io::stderr)
             .with_env_filter(&self.log)
@@ -124,8 +150,8 @@ impl ProcessArgs {
             .as_ref()
             .map(|directory| tamarack_rpc::credentials::load(directory, &identity.name))
             .transpose()?;
-        Ok((
-            DaemonOptions {
+        Ok(Started {
+            daemon: DaemonOptions {
                 identity,
                 listen: Some(listen),
                 advertise,
@@ -137,7 +163,7 @@ impl ProcessArgs {
                 ready,
             },
             stop,
-        ))
+        })
     }
 }
 
@@ -154,7 +180,8 @@ fn raise_file_limit() {
     }
 }
 
-/// Sent to a service, SIGHUP asks for a reload, which needs no asking: secrets are loaded again when they change.
+/// Resolves on SIGHUP, but only on a terminal. Sent to a service, SIGHUP asks for a reload, and there is nothing to do
+/// for that, since secrets are loaded again whenever they change.
 fn terminal_closed(mut hangups: Signal) -> impl Future<Output = ()> {
     let is_on_terminal = std::io::stderr().is_terminal();
     async move {

@@ -4,20 +4,18 @@ use std::collections::BTreeSet;
 use std::path::PathBuf;
 
 use anyhow::{Result, anyhow, ensure};
-use clap::builder::{PathBufValueParser, TypedValueParser};
+
 use futures::future::join_all;
 use tamarack_rpc::identity::{Identity, Role, check_name};
 use tamarack_rpc::neighbours;
 use tamarack_rpc::server::DaemonOptions;
+use tamarack_site::model::values::{address, check_apart, check_directories, data_directory};
+use tamarack_site::model::{RELAYER_PORT, names};
 use tokio_util::sync::CancellationToken;
 
 use super::hosted::{self, HostedArgs};
 use super::node::StorageArgs;
-use super::process::{ProcessArgs, address};
-use super::{RELAYER_PORT, name, rack_name};
-use crate::shape;
-
-const MOST_NODES: usize = 120;
+use super::process::{ProcessArgs, Started, name, rack_name};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -50,34 +48,10 @@ pub(super) struct NodesArgs {
     storage: StorageArgs,
 }
 
-/// A path may have a comma in it, so lists are not split there. One that looks meant to be is refused.
-pub(crate) fn data_directory() -> impl TypedValueParser<Value = PathBuf> {
-    PathBufValueParser::new().try_map(|path| {
-        let text = path.to_string_lossy();
-        let last = path.file_name().unwrap_or_default().to_string_lossy();
-        match (last.contains(',') || text.contains(",/") || text.contains(",./")) && !path.exists() {
-            true => Err("separate directories with spaces, or in a file write [\"DIR\", \"DIR\"]"),
-            false => Ok(path),
-        }
-    })
-}
-
-/// Checks a rack's data directories without touching them, since a disk may hang.
-pub(crate) fn check_directories(directories: &[PathBuf]) -> Result<()> {
-    ensure!((1..=MOST_NODES).contains(&directories.len()), "a rack's process takes 1 to {MOST_NODES} data directories");
-    check_apart(directories.iter())
-}
-
-fn check_apart<'a>(directories: impl Iterator<Item = &'a PathBuf>) -> Result<()> {
-    let paths = directories.map(std::path::absolute).collect::<Result<Vec<_>, _>>()?;
-    for (index, path) in paths.iter().enumerate() {
-        let outer = paths.iter().enumerate().find(|(other, it)| *other != index && path.starts_with(it));
-        if let Some((_, outer)) = outer {
-            let how = if outer == path { "given twice".to_owned() } else { format!("inside {}", outer.display()) };
-            anyhow::bail!("{} is {how}; each daemon needs a data directory of its own", path.display());
-        }
-    }
-    Ok(())
+/// A node, and its data directory.
+pub(super) struct Disk {
+    pub(super) node: Identity,
+    pub(super) data: PathBuf,
 }
 
 impl Args {
@@ -87,10 +61,10 @@ impl Args {
         check_directories(&self.data)?;
         check_apart(self.data.iter().chain(&self.hosted.coordinator_data))?;
         let nodes: Vec<Identity> = match self.node_names.len() {
-            0 => (1..=count).map(|number| shape::node(rack, number)).collect(),
+            0 => (1..=count).map(|number| names::node(rack, number)).collect(),
             _ => self.node_names.iter().map(|name| Identity::new(Role::Node, rack, name)).collect(),
         };
-        let relayer = shape::relayer(rack, 1);
+        let relayer = names::relayer(rack, 1);
         check_name(&relayer.name).map_err(|reason| anyhow!("the rack's name is too long: {reason}"))?;
         let names: BTreeSet<&String> = nodes.iter().chain([&relayer]).map(|it| &it.name).collect();
         ensure!(
@@ -100,11 +74,11 @@ impl Args {
         if let Some(name) = self.hosted.coordinator_name.as_ref().filter(|name| names.contains(name)) {
             anyhow::bail!("--coordinator-name {name} is the name of another of this rack's daemons");
         }
-        let (mut daemon, stop) = self.process.start(relayer, RELAYER_PORT)?;
+        let Started { mut daemon, stop } = self.process.start(relayer, RELAYER_PORT)?;
         if let Some(listen) = daemon.listen.filter(|it| it.ip().is_unspecified() && self.process.advertise.is_none()) {
             daemon.advertise = Some(format!("{rack}:{}", listen.port()));
         }
-        let disks = nodes.into_iter().zip(self.data).collect();
+        let disks = nodes.into_iter().zip(self.data).map(|(node, data)| Disk { node, data }).collect();
         let Some(coordinator) = self.hosted.load(&daemon, &self.process)? else {
             return self.nodes.serve(daemon, self.coordinator, disks, stop).await;
         };
@@ -133,17 +107,17 @@ impl NodesArgs {
         &self,
         mut relayer: DaemonOptions,
         coordinators: Vec<String>,
-        nodes: Vec<(Identity, PathBuf)>,
+        disks: Vec<Disk>,
         stop: CancellationToken,
     ) -> Result<()> {
         let ready = std::mem::take(&mut relayer.ready);
-        let door = vec![neighbours::address(&relayer.identity.name)];
-        let keep = |(node, data): (Identity, PathBuf)| {
+        let relayers = vec![neighbours::address(&relayer.identity.name)];
+        let keep = |Disk { node, data }| {
             let offline = self.offline.as_ref().map(|folder| folder.join(&node.name));
-            let config = self.storage.config(relayer.neighbour(node), data, door.clone());
+            let config = self.storage.config(relayer.neighbour(node), data, relayers.clone());
             (config.daemon.ready.clone().cancelled_owned(), tamarack_node::keep(config, offline))
         };
-        let (tried, keepers): (Vec<_>, Vec<_>) = nodes.into_iter().map(keep).unzip();
+        let (tried, keepers): (Vec<_>, Vec<_>) = disks.into_iter().map(keep).unzip();
         let listening = relayer.ready.clone();
         let run_nodes = async {
             listening.cancelled().await;

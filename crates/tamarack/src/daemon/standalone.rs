@@ -8,14 +8,15 @@ use futures::future::{join_all, try_join_all};
 use tamarack_rpc::identity::{AUTHORITY_FILE, Identity};
 use tamarack_rpc::meter::COORDINATOR;
 use tamarack_rpc::neighbours;
+use tamarack_site::environment::{Endpoint, Environment, Web};
+use tamarack_site::model::{DEFAULT_PORT, MOST_COORDINATORS, Ports, Rack, ShapeArgs, Site, coordinator_count, names};
+use tamarack_site::secrets::{ROOT_KEY_FILE, issue, read_root_key};
+use tamarack_terminal::text_file::write_private;
 use tokio_util::sync::CancellationToken;
 
 use super::coordinator::CoordinatorArgs;
-use super::rack::NodesArgs;
-use crate::certs::{ROOT_KEY_FILE, issue, read_root_key};
-use crate::exports::{DEFAULT_PORT, Ports, Web, exports};
-use crate::shape::{self, ShapeArgs};
-use crate::text_file::write_private;
+use super::process::Started;
+use super::rack::{Disk, NodesArgs};
 
 const MOST_NODES: usize = 400;
 
@@ -33,7 +34,7 @@ pub(crate) struct Args {
     #[arg(long, value_name = "N")]
     nodes_per_rack: Option<usize>,
     /// Coordinators, of which only the first has ports [default: 1, or as many as have data in the directory]
-    #[arg(long, value_name = "N", value_parser = shape::coordinator_count())]
+    #[arg(long, value_name = "N", value_parser = coordinator_count())]
     coordinators: Option<u8>,
     #[command(flatten)]
     coordinator: CoordinatorArgs,
@@ -45,7 +46,8 @@ impl Args {
     pub(super) async fn run(self) -> Result<()> {
         let Self { racks, nodes_per_rack, coordinators, mut coordinator, nodes } = self;
         let directory = coordinator.data.take().context("give the store a directory with --data")?;
-        let shape = ShapeArgs::sized(racks, nodes_per_rack).resolve(coordinator.settings.profile, None, MOST_NODES)?;
+        let profile = coordinator.settings.profile;
+        let site = Site::of_shape(profile, ShapeArgs::sized(racks, nodes_per_rack).resolve(profile, None, MOST_NODES)?);
         ensure!(
             !directory.join("identity.json").exists(),
             "{} is one daemon's data directory; give the folder that holds those of them all",
@@ -59,7 +61,7 @@ impl Args {
         {
             provide_for_clients(&mut coordinator, &directory)?;
         }
-        let (mut daemon, stop) = coordinator.start()?;
+        let Started { mut daemon, stop } = coordinator.start()?;
         let ready = std::mem::take(&mut daemon.ready);
         let first = coordinator.load(daemon.clone())?;
         let neighbour = |identity: Identity| first.neighbour(identity.clone(), directory.join(identity.name));
@@ -67,13 +69,14 @@ impl Args {
         let options = || coordinators.iter().map(|it| &it.config.daemon);
         let addresses = Vec::from_iter(options().map(|it| neighbours::address(&it.identity.name)));
         let listening = join_all(options().map(|it| it.ready.clone().cancelled_owned()));
-        let serve = |rack: &String| {
-            let relayer = daemon.neighbour(shape::relayer(rack, 1));
-            let disks = shape.nodes(rack).into_iter().map(|node| (node.clone(), directory.join(node.name))).collect();
+        let serve = |rack: &Rack| {
+            let relayer = daemon.neighbour(rack.first_relayer().clone());
+            let disks =
+                rack.nodes.iter().map(|node| Disk { node: node.clone(), data: directory.join(&node.name) }).collect();
             let tried = relayer.ready.clone();
             (tried.cancelled_owned(), nodes.serve(relayer, addresses.clone(), disks, CancellationToken::new()))
         };
-        let (tried, racks): (Vec<_>, Vec<_>) = shape.rack_names().iter().map(serve).unzip();
+        let (tried, racks): (Vec<_>, Vec<_>) = site.racks.iter().map(serve).unzip();
         let run_racks = async {
             listening.await;
             tokio::join!(try_join_all(racks), async {
@@ -91,18 +94,18 @@ impl Args {
     }
 }
 
-/// Those after the one named `first`. A store that has had several needs them still, since each holds a vote on its metadata.
+/// The coordinators after the one named `first`. A store that has had several needs them still, since each holds a vote on its metadata.
 fn other_coordinators(directory: &Path, first: &str, wanted: Option<u8>) -> Result<Vec<Identity>> {
     let has_data =
-        |number: &u8| directory.join(shape::coordinator((*number).into()).name).join("identity.json").exists();
-    let found = (2..=shape::MOST_COORDINATORS).rfind(has_data).unwrap_or(1);
+        |number: &u8| directory.join(names::coordinator((*number).into()).name).join("identity.json").exists();
+    let found = (2..=MOST_COORDINATORS).rfind(has_data).unwrap_or(1);
     let count = wanted.unwrap_or(found);
     ensure!(
         count >= found,
         "{} has the data of {found} coordinators, and its metadata needs most of them; leave out --coordinators",
         directory.display()
     );
-    let others = Vec::from_iter((2..=count.into()).map(shape::coordinator));
+    let others = Vec::from_iter((2..=count.into()).map(names::coordinator));
     ensure!(others.iter().all(|it| it.name != first), "--name {first} is the name of another of its coordinators");
     Ok(others)
 }
@@ -125,8 +128,9 @@ fn provide_for_clients(coordinator: &mut CoordinatorArgs, directory: &Path) -> R
     };
     coordinator.settings.root_key = Some(own.join(ROOT_KEY_FILE));
     coordinator.process.credentials = Some(own);
-    let lines = exports(&[(&host, ports)], Some(&authority.to_string_lossy()), &key, &web);
-    write_private(&directory.join("env"), &lines)?;
+    let authority = Some(authority.to_string_lossy().into_owned());
+    let environment = Environment { coordinators: vec![Endpoint::new(&host, ports)], authority, key, web };
+    write_private(&directory.join("env"), &environment.exports())?;
     coordinator.settings.s3_listen.get_or_insert(SocketAddr::new(listen.ip(), ports.s3()));
     coordinator.settings.dashboard_listen.get_or_insert(SocketAddr::new(listen.ip(), ports.dashboard()));
     Ok(())

@@ -1,15 +1,14 @@
 //! The flags of `cp`, `put`, `get`, `mv` and `sync`, each of which makes a [`Transfer`].
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use tamarack_client::{ByteRange, GetOptions, PutOptions};
+use tamarack_terminal::output::examples;
 
 use super::place::Place;
-use super::{Form, Transfer};
+use super::request::{Form, ReadArgs, Transfer, WriteArgs};
 use crate::client::address::Address;
 use crate::client::consent::Consent;
 use crate::client::filter::Filter;
-use crate::output::examples;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -117,58 +116,6 @@ struct Scope {
     dry_run: bool,
     #[command(flatten)]
     filter: Filter,
-}
-
-#[derive(clap::Args, Default, PartialEq)]
-pub(super) struct ReadArgs {
-    /// Only bytes A to B, both included and counted from 0; A- to the end; -N for the last N
-    #[arg(long, value_name = "A-B", allow_hyphen_values = true)]
-    pub(super) range: Option<ByteRange>,
-    /// This version, as `ls --versions` prints it
-    #[arg(long, alias = "version-id", value_name = "VERSION")]
-    pub(super) version: Option<String>,
-}
-
-#[derive(clap::Args, Default, PartialEq)]
-pub(super) struct WriteArgs {
-    /// Store this with the object; may be repeated
-    #[arg(long, value_name = "NAME=VALUE", value_parser = name_and_value)]
-    metadata: Vec<(String, String)>,
-    /// The type that S3 gives it [default: by the file's extension]
-    #[arg(long, value_name = "TYPE")]
-    content_type: Option<String>,
-    /// Only if the key does not exist
-    #[arg(long, conflicts_with = "if_version")]
-    if_absent: bool,
-    /// Only if this is the current version, as `stat` prints it
-    #[arg(long, value_name = "VERSION")]
-    pub(super) if_version: Option<String>,
-}
-
-fn name_and_value(text: &str) -> Result<(String, String), String> {
-    text.split_once('=')
-        .map(|(name, value)| (name.to_ascii_lowercase(), value.to_owned()))
-        .ok_or_else(|| "write NAME=VALUE".into())
-}
-
-impl ReadArgs {
-    pub(super) fn options(&self) -> GetOptions {
-        let options = GetOptions::default().range(self.range.unwrap_or_default());
-        self.version.iter().fold(options, GetOptions::version)
-    }
-}
-
-impl WriteArgs {
-    pub(super) fn options(&self, file: &Path) -> PutOptions {
-        let content_type = self.content_type.as_deref().or(mime_guess::from_path(file).first_raw());
-        let mut options = PutOptions::default().content_type(content_type.unwrap_or_default());
-        options = self.metadata.iter().fold(options, |options, (name, value)| options.metadata(name, value));
-        match &self.if_version {
-            Some(version) => options.if_version(version),
-            None if self.if_absent => options.if_absent(),
-            None => options,
-        }
-    }
 }
 
 impl Scope {

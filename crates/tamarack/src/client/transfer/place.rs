@@ -8,10 +8,10 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 use futures::TryStreamExt;
 use tamarack_client::{Client, Object, tree};
+use tamarack_terminal::output::printable;
 
 use crate::client::address::Address;
 use crate::client::filter::Filter;
-use crate::output::printable;
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub(crate) enum Place {
@@ -26,8 +26,14 @@ pub(crate) enum Place {
 pub(super) struct Found {
     pub(super) place: Place,
     pub(super) size: u64,
-    /// An object's checksum and version.
-    pub(super) stored: Option<(u64, String)>,
+    /// `None` for a file.
+    pub(super) stored: Option<Stored>,
+}
+
+/// What a listing says about an object.
+pub(super) struct Stored {
+    pub(super) crc64: u64,
+    pub(super) version: String,
 }
 
 /// What is under a folder.
@@ -84,7 +90,7 @@ fn file_name(key: &str) -> Result<&str> {
 
 impl Found {
     pub(super) fn of_object(place: Place, Object { size, crc64, version, .. }: Object) -> Self {
-        Self { place, size, stored: Some((crc64, version)) }
+        Self { place, size, stored: Some(Stored { crc64, version }) }
     }
 }
 

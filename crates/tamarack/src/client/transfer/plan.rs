@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, HashSet};
 
 use anyhow::{Context, Result, bail, ensure};
 use tamarack_client::{Client, ErrorKind, ListOptions, tree};
+use tamarack_terminal::units::counted;
 
 use super::place::{Contents, Found, Place};
-use super::{Form, Transfer};
-use crate::units::counted;
+use super::request::{Form, Transfer};
 
 pub(super) struct Item {
     pub(super) from: Found,

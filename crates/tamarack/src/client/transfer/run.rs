@@ -2,21 +2,38 @@
 
 use std::cell::{Cell, RefCell};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use futures::{StreamExt, stream};
 use serde_json::json;
 use tamarack_client::Client;
+use tamarack_terminal::batch::Totals;
+use tamarack_terminal::output::{Output, transfer_progress};
+use tamarack_terminal::units::size;
 
+use super::args::Command;
 use super::place::{Found, Place};
 use super::plan::{Item, Plan};
+use super::request::{Form, Transfer};
 use super::step::{Copied, Steps};
-use super::{Form, Transfer};
-use crate::client::batch::Totals;
-use crate::client::listing::object_json;
-use crate::output::{Output, transfer_progress};
-use crate::units::size;
+use crate::client::objects::{cat, object_json};
 
-pub(super) async fn carry_out(client: &Client, transfer: &Transfer, plan: Plan, output: Output) -> Result<()> {
+pub(crate) async fn run(command: Command, client: &Client, output: Output) -> Result<()> {
+    let transfer = Transfer::from(command);
+    transfer.check()?;
+    if let ([Place::Remote(object)], true) = (&transfer.from[..], transfer.to.is_standard_stream())
+        && !transfer.dry_run
+    {
+        ensure!(!object.key.is_empty(), "{:?} has no key; write BUCKET/KEY", object.bucket);
+        return cat(client, std::slice::from_ref(object), &transfer.read.options()).await;
+    }
+    let plan = Plan::of(client, &transfer).await?;
+    if let (Some(danger), false) = (&plan.danger, transfer.dry_run) {
+        transfer.consent.require(danger).await?;
+    }
+    carry_out(client, &transfer, plan, output).await
+}
+
+async fn carry_out(client: &Client, transfer: &Transfer, plan: Plan, output: Output) -> Result<()> {
     let bar = transfer_progress(Some(plan.items.iter().map(|it| it.from.size).sum()).filter(|bytes| *bytes > 0));
     let steps = Steps::new(client, transfer, &bar);
     match (transfer.form, &plan.items[..]) {
@@ -74,7 +91,7 @@ async fn many(steps: &Steps<'_>, plan: Plan, output: Output) -> Result<()> {
     };
     let mut copied = Totals { failures, ..Totals::default() };
     let mut deleted = Totals::default();
-    // What could not be read at the source would look like something that it no longer has.
+    // Nothing is deleted after a failure: a file that could not be read at the source looks like one that it no longer has.
     if copied.failures.is_empty() {
         deleted.run(stream::iter(&obstacles).map(|it| Ok(delete(it)))).await?;
     }

@@ -13,7 +13,7 @@ use tokio::task::spawn_blocking;
 
 use super::place::{Found, Place};
 use super::plan::Item;
-use super::{Form, Transfer};
+use super::request::{Form, Transfer};
 use crate::client::address::Address;
 
 const CHANGED: &str = "it has changed meanwhile, so it is kept";
@@ -46,7 +46,7 @@ fn checksum_of(path: &Path) -> io::Result<u64> {
 
 async fn checksum(found: &Found) -> Result<u64> {
     match (&found.stored, found.place.path().unwrap_or_default()) {
-        (Some((crc64, _)), _) => Ok(*crc64),
+        (Some(stored), _) => Ok(stored.crc64),
         (None, path) => {
             spawn_blocking(move || checksum_of(&path)).await?.with_context(|| format!("cannot read {}", found.place))
         }
@@ -86,7 +86,7 @@ impl<'a> Steps<'a> {
         self.transfer.form == Form::Move
     }
 
-    /// Times would miss an edit that keeps the size, and every object has its checksum in the listing.
+    /// Compares checksums, since sizes and times can miss an edit. A listing has every checksum, so no object is read.
     pub(super) async fn is_unchanged(&self, Item { from, to, present, marks_folder }: &Item) -> Result<bool> {
         let is_same = match present {
             Some(present) => present.size == from.size && checksum(present).await? == checksum(from).await?,
@@ -183,7 +183,7 @@ impl<'a> Steps<'a> {
 
     pub(super) async fn delete(&self, Found { place, stored, .. }: &Found) -> Result<()> {
         match (place, stored) {
-            (Place::Remote(address), Some((_, version))) => self.delete_object(address, version).await,
+            (Place::Remote(address), Some(stored)) => self.delete_object(address, &stored.version).await,
             _ => remove_file(place),
         }
     }
