@@ -4,8 +4,8 @@ use std::path::Path;
 
 /// `text` as one word, quoted if it needs to be.
 pub fn shell_word(text: &str) -> String {
-    let plain = |c: char| c.is_ascii_alphanumeric() || "_-.,:/".contains(c);
-    if text.chars().all(plain) { text.to_owned() } else { format!("'{}'", text.replace('\'', r"'\''")) }
+    let word = shlex::Quoter::new().allow_nul(true).quote(text);
+    word.expect("shlex refuses only a NUL, which is allowed here").into_owned()
 }
 
 /// A path as one word.

@@ -74,11 +74,11 @@ impl Target {
         }
         let containers = containers().await?;
         let exports = run("docker", &["exec", &containers["coordinator"], "tamarack", "env"]).await?;
+        let words =
+            shlex::split(&exports).context("the coordinator's `tamarack env` has a quote that is not closed")?;
         let variable = |name: &str| {
-            let value = exports.split("export ").find_map(|line| line.strip_prefix(name)?.strip_prefix('='));
-            value
-                .map(|it| it.trim().trim_matches('\''))
-                .with_context(|| format!("the coordinator's `tamarack env` has no {name}"))
+            let value = words.iter().find_map(|word| word.strip_prefix(name)?.strip_prefix('='));
+            value.with_context(|| format!("the coordinator's `tamarack env` has no {name}"))
         };
         let connect = |endpoints: &str| {
             let builder = Builder::default().endpoints(endpoints).authority(variable("TAMARACK_CA")?);

@@ -81,6 +81,8 @@ impl Environment {
                     .map(|name| (name, file.display().to_string())),
             );
         }
-        variables.iter().map(|(name, value)| format!("export {name}={}\n", shell_word(value))).collect()
+        // The items of a list are quoted one by one, since its commas alone would put the whole of it in quotes.
+        let quoted = |value: &str| Vec::from_iter(value.split(',').map(shell_word)).join(",");
+        variables.iter().map(|(name, value)| format!("export {name}={}\n", quoted(value))).collect()
     }
 }

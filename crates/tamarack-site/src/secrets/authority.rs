@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result, anyhow, ensure};
+use pem::{EncodeConfig, LineEnding};
 use rcgen::{
     BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair, KeyUsagePurpose,
     PKCS_ECDSA_P256_SHA256,
@@ -51,11 +52,11 @@ pub(super) fn facts(pem: &str) -> Result<Facts, String> {
     Facts::of(&certificates(pem)?[0])
 }
 
-fn pem_blocks(text: &str) -> impl Iterator<Item = &str> {
-    text.match_indices("-----BEGIN").filter_map(|(start, _)| {
-        let end = start + text[start..].find("-----END")?;
-        Some(&text[start..text[end..].find('\n').map_or(text.len(), |length| end + length)])
-    })
+/// Each block of the PEM text of `file`, as text of its own.
+fn pem_blocks(text: &str, file: &Path) -> Result<Vec<String>> {
+    let blocks = pem::parse_many(text).with_context(|| format!("{} has a damaged PEM block", file.display()))?;
+    let config = EncodeConfig::new().set_line_ending(LineEnding::LF);
+    Ok(blocks.iter().map(|block| pem::encode_config(block, config)).collect())
 }
 
 fn params(name: &str, names: Vec<String>, issued_unix_ms: u64, lifetime: Duration) -> Result<CertificateParams> {
@@ -80,16 +81,18 @@ impl Authorities {
         let text = pem_lines(&read(&file)?);
         let broken = |reason| anyhow!("{} {reason}", file.display());
         let revoked = Trust::parse(&text).map_err(broken)?.revoked;
-        let keys = pem_lines(&read(&key_file)?);
-        let authority = |pem: &str| {
-            let facts = facts(pem).map_err(broken)?;
-            let key = pem_blocks(&keys)
+        let keys = pem_blocks(&pem_lines(&read(&key_file)?), &key_file)?;
+        let authority = |pem: String| {
+            let facts = facts(&pem).map_err(broken)?;
+            let key = keys
+                .iter()
                 .filter_map(|it| KeyPair::from_pem(it).ok())
                 .find(|it| it.public_key_raw() == facts.public_key);
             let key = key.with_context(|| format!("{} lacks the key of {:?}", key_file.display(), facts.subject))?;
-            Ok(Authority { pem: format!("{pem}\n"), facts, key })
+            Ok(Authority { pem, facts, key })
         };
-        Ok(Self { folder: folder.to_owned(), all: pem_blocks(&text).map(authority).collect::<Result<_>>()?, revoked })
+        let all = pem_blocks(&text, &file)?.into_iter().map(authority).collect::<Result<_>>()?;
+        Ok(Self { folder: folder.to_owned(), all, revoked })
     }
 
     /// What every daemon's `ca.crt` should hold.
