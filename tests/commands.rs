@@ -69,6 +69,34 @@ async fn mistakes_get_an_error_that_names_the_cause() {
 }
 
 #[test]
+fn help_groups_the_commands_by_task_and_each_has_its_own_help_and_is_completed() {
+    let help = succeeds(tamarack().arg("--help").env("COLUMNS", "100"));
+    for words in ["-h", "help"] {
+        assert_eq!(succeeds(tamarack().arg(words).env("COLUMNS", "100")), help);
+    }
+    fails(&mut tamarack(), "Buckets and access:");
+    let headings = Vec::from_iter(help.lines().filter_map(|line| line.strip_suffix(':')));
+    assert_eq!(
+        headings,
+        ["Objects", "Buckets and access", "Operating", "Running servers", "Trying it out", "Options", "Examples"]
+    );
+    assert!(help.lines().all(|line| line.len() <= 100) && !help.contains('\u{1b}'), "{help}");
+
+    let completions = succeeds(tamarack().args(["completions", "fish"]));
+    for (heading, example) in headings.iter().zip(["put", "key", "repair", "rack", "demo"]) {
+        let group = help.split("\n\n").find_map(|part| part.strip_prefix(&format!("{heading}:\n"))).unwrap();
+        // A description that is wrapped goes on with a deeper indent.
+        let names = group.lines().filter(|line| !line.starts_with("   "));
+        let names = Vec::from_iter(names.map(|line| line.split_whitespace().next().unwrap()));
+        assert!(names.contains(&example), "{heading} has {names:?}");
+        for name in names {
+            assert!(succeeds(tamarack().args(["help", name])).contains(&format!("Usage: tamarack {name}")));
+            assert!(completions.contains(&format!("-a \"{name}\"")), "{name} is not completed");
+        }
+    }
+}
+
+#[test]
 fn env_lists_every_coordinator_and_gives_the_first_where_only_one_fits() {
     let cluster = Cluster::prepare();
     cluster.run("certs secrets");

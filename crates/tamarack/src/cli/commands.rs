@@ -12,11 +12,12 @@ use tamarack_terminal::paths::check_flags;
 use tamarack_terminal::signals::interruptible;
 use tokio::runtime::{Builder, Runtime};
 
+use super::help;
 use crate::{client, cluster, daemon};
 
 /// An object store that repairs with the least cross-rack traffic that theory allows
 #[derive(Parser)]
-#[command(name = "tamarack", version, max_term_width = 100, after_help = examples(&[
+#[command(name = "tamarack", version, max_term_width = help::WIDEST, after_help = examples(&[
     "demo",
     "cluster up ./cluster --detach && . ./cluster/env",
     "mb photos && tamarack put cat.jpg photos/cat.jpg",
@@ -85,7 +86,8 @@ enum Command {
 
 /// A flag wins over a variable, and a variable over a daemon's TOML file.
 pub(crate) fn parse() -> Result<Cli> {
-    let matches = daemon::config_file::apply(Cli::command())?.get_matches();
+    let cli = daemon::config_file::apply(Cli::command())?;
+    let matches = help::grouped(cli).get_matches();
     check_flags(&matches)?;
     Ok(Cli::from_arg_matches(&matches)?)
 }
@@ -144,6 +146,16 @@ mod tests {
             Cli::try_parse_from(words).unwrap_or_else(|error| panic!("{line}: {error}"));
         }
         command.get_subcommands().for_each(check_examples);
+    }
+
+    #[test]
+    fn every_command_is_in_exactly_one_group_of_the_help() {
+        let cli = Cli::command();
+        let mut commands = Vec::from_iter(cli.get_subcommands().map(clap::Command::get_name));
+        let mut grouped = help::grouped_names();
+        commands.sort_unstable();
+        grouped.sort_unstable();
+        assert_eq!(grouped, commands, "GROUPS in cli/help.rs must name each command once");
     }
 
     #[test]
