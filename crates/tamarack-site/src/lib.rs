@@ -1,4 +1,5 @@
-//! A site is the daemons of one cluster, and where they run. This crate has one model of a site, and prints it in three forms.
+//! A site is the daemons of one cluster, and where they run. This crate has one model of a site, and prints it in three
+//! forms.
 //!
 //! | Module | Job |
 //! |---|---|

@@ -1,4 +1,5 @@
-//! What every `tamarack` command needs to deal with a person: reading what they type or save, and showing reports and progress.
+//! What every `tamarack` command needs to deal with a person: reading what they type or save, and showing reports and
+//! progress.
 //!
 //! | Module | Job |
 //! |---|---|

@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, ensure};
 use clap::ArgMatches;
 
-/// Refuses a path that would make a folder named `~` or `$HOME` in `base`. If such a folder exists already, the path is accepted.
+/// Refuses a path that would make a folder named `~` or `$HOME` in `base`. If such a folder exists already, the path is
+/// accepted.
 pub fn check_expanded(path: &Path, base: &Path) -> Result<()> {
     let first = path.iter().next().unwrap_or_default().to_string_lossy();
     let is_for_a_shell =

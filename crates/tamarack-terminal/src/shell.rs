@@ -13,7 +13,8 @@ pub fn path_word(path: &Path) -> String {
     shell_word(&path.to_string_lossy())
 }
 
-/// The command that loads the variables in `file`. A relative path gets `./`, since `.` would look for a bare name in `PATH`.
+/// The command that loads the variables in `file`. A relative path gets `./`, since `.` would look for a bare name in
+/// `PATH`.
 pub fn source_command(file: &Path) -> String {
     format!(". {}", path_word(&Path::new(".").join(file.strip_prefix(".").unwrap_or(file))))
 }

@@ -26,7 +26,8 @@ fn obstacles(status: &ClusterStatus) -> impl Iterator<Item = String> {
     status.recodes.iter().filter(|it| it.running && !it.obstacle.is_empty()).map(describe_recode)
 }
 
-/// Polls until `step` says finished. It fails after `patience` without progress, or without an answer from a coordinator.
+/// Polls until `step` says finished. It fails after `patience` without progress, or without an answer from a
+/// coordinator.
 async fn follow(
     admin: &Admin,
     patience: Duration,
@@ -55,7 +56,8 @@ async fn follow(
             left,
             repair.unchecked_slots,
             repair.repaired_stripes,
-            // A large object counts as moved only when all of it is, which may take longer than `patience`. This counts stripes.
+            // A large object counts as moved only when all of it is, which may take longer than `patience`. This counts
+            // stripes.
             status.workers.iter().find(|it| it.name == "recoding").map(|it| it.done),
             nodes(&status).filter(|it| it.draining || it.slots == 0).map(|it| it.shards).sum::<u64>(),
         );

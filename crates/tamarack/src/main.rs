@@ -8,8 +8,9 @@
 //! | `cluster` | `tamarack cluster`, which drives a cluster of processes on this machine |
 //! | `resolver` | host names in the static binary |
 //!
-//! The other commands come from two crates. `tamarack-site` has `setup`, `compose`, `certs` and `env`, and `tamarack-lab`
-//! has `demo`, `bench`, `chaos`, `plan` and `simulate`. All of them read and print through `tamarack-terminal`.
+//! The other commands come from two crates. `tamarack-site` has `setup`, `compose`, `certs` and `env`, and
+//! `tamarack-lab` has `demo`, `bench`, `chaos`, `plan` and `simulate`. All of them read and print through
+//! `tamarack-terminal`.
 
 mod cli;
 mod client;

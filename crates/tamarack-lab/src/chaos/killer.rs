@@ -35,8 +35,8 @@ pub(super) struct Killer<'a> {
     pub(super) started: Instant,
     pub(super) time: Duration,
     pub(super) output: Output,
-    /// All that may have been killed and not started. A name is added before the kill, so that an interrupted run leaves
-    /// nothing down.
+    /// All that may have been killed and not started. A name is added before the kill, so that an interrupted run
+    /// leaves nothing down.
     pub(super) down: Vec<String>,
     pub(super) events: Vec<Event>,
 }
@@ -45,7 +45,8 @@ impl Killer<'_> {
     pub(super) async fn run(&mut self) -> Result<()> {
         for round in 0.. {
             let mut victims = self.tolerance.draw(&self.candidates, &mut self.random);
-            // The coordinator is drawn first. Rotating the list kills it before the others in some rounds, and after them in others.
+            // The coordinator is drawn first. Rotating the list kills it before the others in some rounds, and after
+            // them in others.
             let turn = round % victims.len();
             victims.rotate_left(turn);
             for Victim { name, .. } in &victims {

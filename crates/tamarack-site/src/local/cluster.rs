@@ -308,7 +308,8 @@ impl LocalCluster {
         Ok(stopped.into_iter().flatten().flat_map(|process| &process.daemons).map(|it| it.name.clone()).collect())
     }
 
-    /// Stops daemons as a crash would. A node that shares its process stays off until it is started by name, whatever happens to the process.
+    /// Stops daemons as a crash would. A node that shares its process stays off until it is started by name, whatever
+    /// happens to the process.
     pub async fn kill(&self, daemons: &[Identity]) -> Result<()> {
         let switches = self.switches(daemons);
         self.stop(self.processes_of(daemons).filter(|process| is_killed(process, daemons)).collect(), Signal::KILL)

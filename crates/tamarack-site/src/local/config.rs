@@ -1,4 +1,5 @@
-//! The TOML file of one process of a local cluster. Its paths are relative to `DIR/config`, so that the cluster can be moved.
+//! The TOML file of one process of a local cluster. Its paths are relative to `DIR/config`, so that the cluster can be
+//! moved.
 
 use std::net::Ipv4Addr;
 

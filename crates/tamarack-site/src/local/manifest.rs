@@ -111,7 +111,8 @@ impl Manifest {
         portless.map_or(Ok(manifest), |daemon| bail!("it has no port for {}", daemon.name))
     }
 
-    /// `old` with the settings that are given. While the cluster is `running`, its ports are kept even though they are in use.
+    /// `old` with the settings that are given. While the cluster is `running`, its ports are kept even though they are
+    /// in use.
     pub(super) fn new(old: Option<Self>, settings: &Settings, running: bool) -> Result<Self> {
         let profile = match &old {
             Some(old) => old.profile.parse()?,

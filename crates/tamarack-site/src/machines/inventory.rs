@@ -144,7 +144,8 @@ impl Inventory {
         Ok(inventory)
     }
 
-    /// Coordinators and nodes are named by their place in the lists, so a change of order would give a daemon the data of another.
+    /// Coordinators and nodes are named by their place in the lists, so a change of order would give a daemon the data
+    /// of another.
     fn check_extends(&self, old: &Self, file: &Path) -> Result<()> {
         let names = |inventory: &Self| Vec::from_iter(inventory.machines.iter().map(|it| it.name.clone()));
         let advice = format!("; if that cluster was never started, delete {}", file.display());

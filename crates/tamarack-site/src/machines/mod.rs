@@ -1,4 +1,5 @@
-//! A site as a script for each of a few machines, which makes it a rack and a coordinator, with its secrets and systemd unit.
+//! A site as a script for each of a few machines, which makes it a rack and a coordinator, with its secrets and systemd
+//! unit.
 //!
 //! | Module | Job |
 //! |---|---|

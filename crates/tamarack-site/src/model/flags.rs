@@ -47,7 +47,8 @@ impl Flags {
         self.0.iter().map(|Flag { name, value }| format!("{name} = {value}\n")).collect()
     }
 
-    /// Nothing is quoted, so this is only for values that the site has made up itself, such as the names of its daemons.
+    /// Nothing is quoted, so this is only for values that the site has made up itself, such as the names of its
+    /// daemons.
     pub(crate) fn to_command_line(&self) -> String {
         let plain = |value: &Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
         let words = |Flag { name, value }: &Flag| {

@@ -27,7 +27,8 @@ impl Rack {
         Self { name, relayers, nodes }
     }
 
-    /// The relayer that runs when the nodes share its process. Such nodes have no ports, so a second could not reach them.
+    /// The relayer that runs when the nodes share its process. Such nodes have no ports, so a second could not reach
+    /// them.
     pub fn first_relayer(&self) -> &Identity {
         &self.relayers[0]
     }
@@ -106,8 +107,8 @@ impl Site {
         processes
     }
 
-    /// The flags that tell `process` which daemons it runs, where their data is, and whom they report to. A printer adds
-    /// the ports to listen on, and the secrets.
+    /// The flags that tell `process` which daemons it runs, where their data is, and whom they report to. A printer
+    /// adds the ports to listen on, and the secrets.
     pub(crate) fn flags(&self, process: &Process, layout: &impl Layout) -> Flags {
         let addresses = |daemons: &[Identity]| Vec::from_iter(daemons.iter().map(|daemon| layout.address(daemon)));
         let daemon = process.main_daemon();

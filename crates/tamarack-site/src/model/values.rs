@@ -1,4 +1,5 @@
-//! Values that a daemon takes as flags. A printer checks them the same way, so that it writes nothing that a daemon would refuse.
+//! Values that a daemon takes as flags. A printer checks them the same way, so that it writes nothing that a daemon
+//! would refuse.
 
 use std::path::PathBuf;
 

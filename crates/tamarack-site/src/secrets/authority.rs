@@ -147,8 +147,8 @@ impl Authorities {
         self.save_trust().and_then(|()| self.save_keys())
     }
 
-    /// Ends the certificates that these daemons have had. Each comes with the time of issue of its latest one. If a fast
-    /// clock has put that in the future, revoking only up to now would miss it.
+    /// Ends the certificates that these daemons have had. Each comes with the time of issue of its latest one. If a
+    /// fast clock has put that in the future, revoking only up to now would miss it.
     pub(super) fn revoke<'a>(&mut self, daemons: impl Iterator<Item = (&'a Identity, u64)>) -> Result<()> {
         self.revoked.extend(daemons.map(|(daemon, issued)| (daemon.full_name(), issued.max(now_unix_ms()))));
         self.save_trust()

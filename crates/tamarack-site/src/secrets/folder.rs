@@ -188,7 +188,8 @@ impl Secrets {
         Ok(daemons.iter().map(|it| it.name.clone()).collect())
     }
 
-    /// Also deletes the daemons' files. Otherwise a renewal of all would give them new certificates, and let them in again.
+    /// Also deletes the daemons' files. Otherwise a renewal of all would give them new certificates, and let them in
+    /// again.
     pub(super) fn revoke(&mut self, daemons: &[Identity]) -> Result<()> {
         self.authorities.revoke(daemons.iter().map(|it| (it, self.issued[it].status.issued_unix_ms)))?;
         self.hand_out(&[])?;

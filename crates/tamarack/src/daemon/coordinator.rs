@@ -219,7 +219,8 @@ pub(super) struct Coordinator {
 }
 
 impl Coordinator {
-    /// Another coordinator in the same process, which has no ports. It keeps its copy of the metadata in `data`, unless there is a database.
+    /// Another coordinator in the same process, which has no ports. It keeps its copy of the metadata in `data`, unless
+    /// there is a database.
     pub(super) fn neighbour(&self, identity: Identity, data: PathBuf) -> Self {
         let metadata = match &self.config.metadata {
             MetadataStore::Embedded(_) => MetadataStore::Embedded(data),

@@ -94,7 +94,8 @@ impl Args {
     }
 }
 
-/// The coordinators after the one named `first`. A store that has had several needs them still, since each holds a vote on its metadata.
+/// The coordinators after the one named `first`. A store that has had several needs them still, since each holds a vote
+/// on its metadata.
 fn other_coordinators(directory: &Path, first: &str, wanted: Option<u8>) -> Result<Vec<Identity>> {
     let has_data =
         |number: &u8| directory.join(names::coordinator((*number).into()).name).join("identity.json").exists();

@@ -91,7 +91,8 @@ async fn many(steps: &Steps<'_>, plan: Plan, output: Output) -> Result<()> {
     };
     let mut copied = Totals { failures, ..Totals::default() };
     let mut deleted = Totals::default();
-    // Nothing is deleted after a failure: a file that could not be read at the source looks like one that it no longer has.
+    // Nothing is deleted after a failure: a file that could not be read at the source looks like one that it no longer
+    // has.
     if copied.failures.is_empty() {
         deleted.run(stream::iter(&obstacles).map(|it| Ok(delete(it)))).await?;
     }
