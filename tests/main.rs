@@ -1,4 +1,4 @@
-//! Tests of the whole product, on real processes and containers. docs/contributing.md says how to
+//! Tests of the whole product, on real processes and containers. docs/internals/contributing.md says how to
 //! run them.
 //!
 //! | Module | What it checks |
@@ -10,6 +10,7 @@
 //! | `rotation`, `audit_log` | secrets that end, and are replaced under load; who changed what |
 //! | `failover` | the SDK while coordinators fail, and writes whose answers are lost |
 //! | `replicas` | the copies of the metadata: lost, old, forked, full and drained |
+//! | `layout` | that the crates' modules import in no circle |
 //! | `large_commits` | the longest keys and records, in bulk |
 //! | `direct` | gets that come from the racks |
 //! | `packs` | small objects: what they share, what they cost, and where their deleted bytes go |
@@ -102,6 +103,7 @@ mod growth;
 mod harness;
 mod healing;
 mod large_commits;
+mod layout;
 mod machines;
 mod manual;
 mod objects;

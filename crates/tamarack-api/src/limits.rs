@@ -1,4 +1,4 @@
-//! Limits that both ends enforce. docs/limits.md lists them for users.
+//! Limits that both ends enforce. docs/reference/configuration.md lists them for users.
 
 /// An object's key.
 pub const KEY_BYTES: usize = 1024;

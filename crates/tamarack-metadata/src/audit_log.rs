@@ -27,7 +27,7 @@ impl Author {
         Self { host: host.clone(), event: AuditEvent { key_id, key_name, address, proxy, ..AuditEvent::default() } }
     }
 
-    /// Adds an entry to `transaction`. docs/security.md lists the actions.
+    /// Adds an entry to `transaction`. docs/guides/security.md lists the actions.
     pub fn note(&self, transaction: &mut Transaction, action: &str, target: &str, detail: &str) {
         let (unix_ms, detail) = (self.host.date().latest, &detail[..detail.floor_char_boundary(DETAIL_BYTES)]);
         let event = AuditEvent {

@@ -5,7 +5,7 @@ use prost::Message;
 
 use crate::error::{ErrorKind, Failure};
 
-/// The format that this version writes. It reads every earlier one. docs/formats.md says what each one adds.
+/// The format that this version writes. It reads every earlier one. docs/internals/formats.md says what each one adds.
 pub const FORMAT: u32 = 3;
 /// Of the records' encoding, which all formats share.
 const VERSION: u8 = 1;

@@ -1,5 +1,5 @@
 //! The default store: each coordinator keeps a copy of the records, Raft keeps the copies alike, and the nodes keep a
-//! backup. docs/metadata.md explains the whole.
+//! backup. docs/internals/metadata.md explains the whole.
 //!
 //! | Module | Job |
 //! |---|---|

@@ -1,4 +1,4 @@
-//! What sled holds. docs/formats.md has the table of keys.
+//! What sled holds. docs/internals/formats.md has the table of keys.
 
 use std::ops::Range;
 use std::sync::Arc;

@@ -1,6 +1,6 @@
 //! The production coordinators and relayers in one process, on a paused clock, under faults, from a seed.
 //!
-//! Only the nodes, the network and the metadata's disk or database are stand-ins. docs/simulation.md is the guide.
+//! Only the nodes, the network and the metadata's disk or database are stand-ins. docs/internals/simulation.md is the guide.
 //!
 //! | Module | Job |
 //! |---|---|
