@@ -2,13 +2,12 @@
 
 use http::request::Parts;
 use http::{StatusCode, header};
-use s3s::HttpResponse;
 use tamarack_objects::Store;
 
-use crate::address::Domains;
-use crate::headers::is_read;
-use crate::query::Query;
-use crate::response;
+use crate::protocol::headers::{is_read, set};
+use crate::request::address::HostName;
+use crate::request::query::Query;
+use crate::response::{self, Response};
 
 pub(crate) enum Probe {
     Live,
@@ -21,12 +20,12 @@ pub(crate) enum Probe {
 
 impl Probe {
     /// No bucket can be called `_health`. One can be called `minio`, so a signed request under that name is for the bucket.
-    pub(crate) fn of(request: &Parts, domains: &Domains) -> Option<Self> {
+    pub(crate) fn of(request: &Parts, host: &HostName) -> Option<Self> {
         let path = request.uri.path();
         let rest = path.strip_prefix("/_health/").or(path.strip_prefix("/minio/health/"))?;
         let query = Query::parse(request.uri.query().unwrap_or_default());
         let is_signed = request.headers.contains_key(header::AUTHORIZATION) || query.is_signed();
-        if is_signed || !is_read(&request.method) || domains.bucket_in_host(request).is_some() {
+        if is_signed || !is_read(&request.method) || host.names_bucket() {
             return None;
         }
         match rest {
@@ -39,7 +38,7 @@ impl Probe {
         }
     }
 
-    pub(crate) async fn answer(self, store: &Store) -> HttpResponse {
+    pub(crate) async fn answer(self, store: &Store) -> Response {
         let outcome = match self {
             Self::Live => Ok(()),
             Self::Ready => store.health.ready().await,
@@ -48,7 +47,7 @@ impl Probe {
             Self::Maintenance => return response::empty(StatusCode::PRECONDITION_FAILED),
         };
         let mut answer = response::empty(outcome.map_or(StatusCode::SERVICE_UNAVAILABLE, |()| StatusCode::OK));
-        response::set(answer.headers_mut(), "cache-control", "no-store");
+        set(answer.headers_mut(), "cache-control", "no-store");
         answer
     }
 }

@@ -2,11 +2,9 @@
 
 use std::time::{Duration, SystemTime};
 
-use percent_encoding::utf8_percent_encode;
-
-use crate::REGION;
-use crate::query::{ESCAPED, ESCAPED_IN_PATH};
-use crate::signature::{ALGORITHM, Chain, format_time, sha256_hex};
+use crate::protocol::escaping::{escape, escape_path};
+use crate::protocol::names::REGION;
+use crate::request::signature::{ALGORITHM, Chain, format_time, sha256_hex};
 
 /// The scheme, and the host as clients will send it: in lower case, and without the scheme's own port.
 fn origin(endpoint: &str) -> Option<(&'static str, String)> {
@@ -29,13 +27,13 @@ pub fn presign(
     let scope = format!("{}/{REGION}/s3/aws4_request", &time[..8]);
     let query = format!(
         "X-Amz-Algorithm={ALGORITHM}&X-Amz-Credential={}&X-Amz-Date={time}&X-Amz-Expires={}&X-Amz-SignedHeaders=host",
-        utf8_percent_encode(&format!("{key_id}/{scope}"), ESCAPED),
+        escape(&format!("{key_id}/{scope}")),
         lifetime.as_secs()
     );
-    let path = |escaped| format!("/{}/{}", utf8_percent_encode(bucket, ESCAPED), utf8_percent_encode(key, escaped));
-    let request = format!("{method}\n{}\n{query}\nhost:{host}\n\nhost\nUNSIGNED-PAYLOAD", path(ESCAPED_IN_PATH));
+    let bucket = escape(bucket);
+    let request = format!("{method}\n/{bucket}/{}\n{query}\nhost:{host}\n\nhost\nUNSIGNED-PAYLOAD", escape_path(key));
     let signature = Chain::new(secret, &time, &scope).sign(&sha256_hex(request.as_bytes()));
     // Browsers and curl would resolve `a/../b`, and so ask for another key.
-    let path = path(if key.split('/').any(|it| it == "." || it == "..") { ESCAPED } else { ESCAPED_IN_PATH });
-    Ok(format!("{scheme}://{host}{path}?{query}&X-Amz-Signature={signature}"))
+    let key = if key.split('/').any(|it| it == "." || it == "..") { escape(key) } else { escape_path(key) };
+    Ok(format!("{scheme}://{host}/{bucket}/{key}?{query}&X-Amz-Signature={signature}"))
 }

@@ -3,20 +3,30 @@
 use std::ops::RangeInclusive;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use s3s::s3_error;
 use serde_json::Value;
 use tamarack_objects::{Caller, Store};
 use tamarack_rpc::limits::OBJECT_BYTES;
 
-use super::reader::Fields;
-use crate::admission::find_key;
-use crate::attributes::parse_time;
-use crate::error::{Error, Result};
-use crate::signature::{ALGORITHM, verify_form};
+use crate::access::sender::find_key;
+use crate::form::reader::Fields;
+use crate::protocol::error::{Error, Result, s3_error};
+use crate::protocol::time::parse_time;
+use crate::request::signature::{ALGORITHM, verify_form};
 
 /// The fields that need no condition. A checksum can only make an upload fail.
 const FREE_FIELDS: [&str; 5] = ["awsaccesskeyid", "signature", "x-amz-signature", "policy", "x-amz-security-token"];
 const FREE_PREFIXES: [&str; 2] = ["x-ignore-", "x-amz-checksum-"];
+
+/// Who has signed a form, and what they allow its file to be.
+pub(super) struct Grant {
+    pub(super) caller: Caller,
+    pub(super) sizes: RangeInclusive<u64>,
+}
+
+struct Policy {
+    expiration_unix_ms: u64,
+    conditions: Vec<Condition>,
+}
 
 enum Condition {
     Equals(String, String),
@@ -25,17 +35,17 @@ enum Condition {
 }
 
 fn invalid(why: impl std::fmt::Display) -> Error {
-    s3_error!(InvalidPolicyDocument, "The form's policy is not valid: {why}.").into()
+    s3_error!(InvalidPolicyDocument, "The form's policy is not valid: {why}.")
 }
 
-/// Who has signed the form, and the lengths that its file may have. Without a policy it is anyone's, as if unsigned.
-pub(super) async fn check(store: &Store, fields: &Fields) -> Result<(Caller, RangeInclusive<u64>)> {
+/// A form without a policy is judged as an unsigned request is.
+pub(super) async fn check(store: &Store, fields: &Fields) -> Result<Grant> {
     let field = |name: &str| {
         fields.get(name).ok_or_else(|| s3_error!(InvalidArgument, "A signed form needs the field {name}."))
     };
     let (key_id, scope, signature) = if let Some(credential) = fields.get("x-amz-credential") {
         if field("x-amz-algorithm")? != ALGORITHM {
-            return Err(s3_error!(InvalidArgument, "The only signing algorithm is {ALGORITHM}.").into());
+            return Err(s3_error!(InvalidArgument, "The only signing algorithm is {ALGORITHM}."));
         }
         let parts = credential.split_once('/').filter(|it| it.1.ends_with("/s3/aws4_request"));
         let (id, scope) =
@@ -44,32 +54,33 @@ pub(super) async fn check(store: &Store, fields: &Fields) -> Result<(Caller, Ran
     } else if FREE_FIELDS.iter().any(|name| fields.contains_key(*name)) {
         (&**field("awsaccesskeyid")?, None, field("signature")?)
     } else {
-        return Ok((Caller::anonymous(), 0..=OBJECT_BYTES));
+        return Ok(Grant { caller: Caller::anonymous(), sizes: 0..=OBJECT_BYTES });
     };
-    let (policy, (secret, caller)) = (field("policy")?, find_key(store, key_id).await?);
-    verify_form(&secret, scope, policy, signature)?;
-    let (expiration, conditions) = parse(policy)?;
-    if expiration < store.host.date().latest {
-        return Err(s3_error!(AccessDenied, "The form's policy has expired.").into());
+    let policy = field("policy")?;
+    let key = find_key(store, key_id).await?;
+    verify_form(&key.secret, scope, policy, signature)?;
+    let policy = parse(policy)?;
+    if policy.expiration_unix_ms < store.host.date().latest {
+        return Err(s3_error!(AccessDenied, "The form's policy has expired."));
     }
-    Ok((caller, enforce(&conditions, fields)?))
+    Ok(Grant { caller: key.caller, sizes: enforce(&policy.conditions, fields)? })
 }
 
-/// Its expiration in Unix milliseconds, and its conditions.
-fn parse(policy: &str) -> Result<(u64, Vec<Condition>)> {
+fn parse(policy: &str) -> Result<Policy> {
     let json = BASE64_STANDARD
         .decode(policy.split_whitespace().collect::<String>())
         .map_err(|_| invalid("it is not base64"))?;
     let json: Value = serde_json::from_slice(&json).map_err(invalid)?;
     let expiration = json["expiration"].as_str().filter(|it| it.contains('T')).and_then(parse_time);
-    let expiration = expiration.ok_or_else(|| invalid("it needs an expiration, such as 2026-01-31T23:59:59Z"))?;
+    let expiration_unix_ms =
+        expiration.ok_or_else(|| invalid("it needs an expiration, such as 2026-01-31T23:59:59Z"))?;
     let mut conditions = Vec::new();
     for item in json["conditions"].as_array().ok_or_else(|| invalid("it needs a list of conditions"))? {
         let unknown =
             || invalid(format!("{item} is not a field with its value, eq, starts-with or content-length-range"));
         conditions.extend(read_conditions(item).filter(|it| !it.is_empty()).ok_or_else(unknown)?);
     }
-    Ok((expiration, conditions))
+    Ok(Policy { expiration_unix_ms, conditions })
 }
 
 fn read_conditions(item: &Value) -> Option<Vec<Condition>> {
@@ -94,8 +105,9 @@ fn read_conditions(item: &Value) -> Option<Vec<Condition>> {
 
 /// Every condition must hold, and every field must have one.
 fn enforce(conditions: &[Condition], fields: &Fields) -> Result<RangeInclusive<u64>> {
-    let refusal = |why: String| Err(s3_error!(AccessDenied, "The form does not fit its policy: {why}.").into());
-    let (value, mut sizes) = (|name: &str| fields.get(name).map_or("", String::as_str), 0..=OBJECT_BYTES);
+    let refusal = |why: String| Err(s3_error!(AccessDenied, "The form does not fit its policy: {why}."));
+    let value = |name: &str| fields.get(name).map_or("", String::as_str);
+    let mut sizes = 0..=OBJECT_BYTES;
     let mut covered = Vec::new();
     for condition in conditions {
         match condition {

@@ -6,15 +6,14 @@ use std::sync::Arc;
 use std::task::Poll;
 
 use bytes::Bytes;
-use futures::stream::{self, BoxStream, Stream, StreamExt};
+use futures::stream::{self, Stream, StreamExt};
 use http::{HeaderMap, header};
 use multer::{Field, Multipart};
 use parking_lot::Mutex;
-use s3s::{S3Error, S3Result, s3_error};
 
-use crate::body::{Body, Pieces, discard};
-use crate::error::{Error, Result};
-use crate::headers::text;
+use crate::protocol::error::{Error, Result, s3_error};
+use crate::protocol::headers::text;
+use crate::request::body::{Body, Pieces, discard};
 
 /// In any field, this stands for the file's name.
 const FILE_NAME: &str = "${filename}";
@@ -39,7 +38,7 @@ pub(super) struct Form {
 
 pub(super) struct File(Field<'static>);
 
-fn too_long() -> S3Error {
+fn too_long() -> Error {
     s3_error!(MaxPostPreDataLengthExceededError, "The fields before a form's file can be at most 64 KiB.")
 }
 
@@ -48,16 +47,13 @@ fn broken(error: multer::Error) -> Error {
         s3_error!(MalformedPOSTRequest, "The form is broken, and nothing was stored: {why}.")
     };
     match error {
-        multer::Error::StreamReadFailed(cause) => {
-            cause.downcast::<S3Error>().map_or_else(|it| malformed(&it), |it| *it)
-        }
+        multer::Error::StreamReadFailed(cause) => cause.downcast::<Error>().map_or_else(|it| malformed(&it), |it| *it),
         other => malformed(&other),
     }
-    .into()
 }
 
 /// `multer` reads for as long as there is more, so this pauses after each piece.
-fn pieces(source: Arc<Mutex<Source>>) -> impl Stream<Item = S3Result<Bytes>> + Unpin {
+fn pieces(source: Arc<Mutex<Source>>) -> impl Stream<Item = Result<Bytes>> + Unpin {
     let mut has_given = false;
     stream::poll_fn(move |context| {
         if std::mem::take(&mut has_given) {
@@ -70,7 +66,8 @@ fn pieces(source: Arc<Mutex<Source>>) -> impl Stream<Item = S3Result<Bytes>> + U
         }
         let piece = std::task::ready!(source.pieces.poll_next_unpin(context));
         let length = piece.iter().flatten().map(Bytes::len).sum();
-        (source.allowance, has_given) = (source.allowance.map(|it| it.saturating_sub(length)), true);
+        source.allowance = source.allowance.map(|it| it.saturating_sub(length));
+        has_given = true;
         Poll::Ready(piece)
     })
 }
@@ -86,7 +83,8 @@ impl Form {
 
     /// The fields before the file. As in S3, those after it mean nothing.
     pub(super) async fn read_fields(&mut self) -> Result<(Fields, File)> {
-        let (mut fields, mut field_bytes) = (Fields::new(), 0_usize);
+        let mut fields = Fields::new();
+        let mut field_bytes = 0_usize;
         while let Some(field) = self.parts.next_field().await.map_err(broken)? {
             let name = field.name().unwrap_or_default().to_ascii_lowercase();
             if name == "file" {
@@ -95,7 +93,7 @@ impl Form {
                 let name = field.file_name().and_then(|it| it.rsplit(['/', '\\']).next()).unwrap_or_default();
                 let uses: usize = fields.values().map(|it| it.matches(FILE_NAME).count()).sum();
                 if field_bytes.saturating_add(uses.saturating_mul(name.len())) > FIELD_BYTES {
-                    return Err(too_long().into());
+                    return Err(too_long());
                 }
                 fields.values_mut().for_each(|it| *it = it.replace(FILE_NAME, name));
                 return Ok((fields, File(field)));
@@ -104,12 +102,12 @@ impl Form {
             let value = value.map_err(|_| s3_error!(InvalidArgument, "The field {name:?} is not UTF-8."))?;
             field_bytes += name.len() + value.len();
             if field_bytes > FIELD_BYTES {
-                return Err(too_long().into());
+                return Err(too_long());
             } else if fields.insert(name.clone(), value).is_some() {
-                return Err(s3_error!(InvalidArgument, "The form has the field {name:?} twice.").into());
+                return Err(s3_error!(InvalidArgument, "The form has the field {name:?} twice."));
             }
         }
-        Err(s3_error!(InvalidArgument, "The form has no field file.").into())
+        Err(s3_error!(InvalidArgument, "The form has no field file."))
     }
 
     /// A browser shows no answer until it has sent everything.
@@ -121,15 +119,15 @@ impl Form {
 
 impl File {
     /// They end in an error as soon as their length cannot be among `sizes`.
-    pub(super) fn bytes(self, sizes: RangeInclusive<u64>) -> BoxStream<'static, Result<Bytes>> {
+    pub(super) fn bytes(self, sizes: RangeInclusive<u64>) -> Pieces {
         let (least, most) = sizes.into_inner();
         let step = move |(mut field, read): (Field<'static>, u64)| async move {
             match field.chunk().await.map_err(broken)?.map(|chunk| (read + chunk.len() as u64, chunk)) {
                 Some((read, _)) if read > most => {
-                    Err(s3_error!(EntityTooLarge, "The form allows at most {most} bytes.").into())
+                    Err(s3_error!(EntityTooLarge, "The form allows at most {most} bytes."))
                 }
                 Some((read, chunk)) => Ok(Some((chunk, (field, read)))),
-                None if read < least => Err(s3_error!(EntityTooSmall, "The form needs at least {least} bytes.").into()),
+                None if read < least => Err(s3_error!(EntityTooSmall, "The form needs at least {least} bytes.")),
                 None => Ok(None),
             }
         };
