@@ -221,8 +221,9 @@ impl Element {
         self
     }
 
-    pub(crate) fn leaf(self, name: &'static str, text: impl Display) -> Self {
-        self.with([Self::with_text(name, text)])
+    pub(crate) fn leaf(mut self, name: &'static str, text: impl Display) -> Self {
+        self.children.push(Self::with_text(name, text));
+        self
     }
 
     /// The same, with the text between quotes that are not escaped.
@@ -258,15 +259,24 @@ impl Element {
     }
 
     fn write(&self, xml: &mut String, attributes: &str) {
-        let mut text = escape(&self.text);
+        let name = &*self.name;
+        xml.push('<');
+        xml.push_str(name);
+        xml.push_str(attributes);
+        xml.push_str(if self.is_quoted { ">\"" } else { ">" });
+        let text = escape(&self.text);
         // A parser would read a carriage return in a key as a line feed.
-        if text.contains('\r') {
-            text = text.replace('\r', "&#13;").into();
+        if text.as_bytes().contains(&b'\r') {
+            xml.push_str(&text.replace('\r', "&#13;"));
+        } else {
+            xml.push_str(&text);
         }
-        let quote = if self.is_quoted { "\"" } else { "" };
-        xml.extend(["<", &self.name, attributes, ">", quote, &text, quote]);
-        self.children.iter().for_each(|it| it.write(xml, it.attributes));
-        xml.extend(["</", &self.name, ">"]);
+        for child in &self.children {
+            child.write(xml, child.attributes);
+        }
+        xml.push_str(if self.is_quoted { "\"</" } else { "</" });
+        xml.push_str(name);
+        xml.push('>');
     }
 }
 
