@@ -3,7 +3,7 @@
 use std::process::{Command, Stdio};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use s3s::crypto::{Checksum, Md5};
+use md5::{Digest, Md5};
 
 use crate::harness::{Cluster, SMALL_PROFILE, Server, repository, until};
 
@@ -23,7 +23,7 @@ async fn differences(cluster: &Cluster, store: Store) -> Vec<String> {
         let [line, headers, body, expected, minios] = [(); 5].map(|()| cells.next().unwrap_or_default());
         let mut request = cluster.s3(line);
         if body.starts_with('<') {
-            request = request.header("content-md5", &BASE64_STANDARD.encode(Md5::checksum(body.as_bytes())));
+            request = request.header("content-md5", &BASE64_STANDARD.encode(Md5::digest(body.as_bytes())));
         }
         for header in headers.split(" ; ").filter(|it| !it.is_empty()) {
             match header.split_once(": ") {
