@@ -267,6 +267,25 @@ async fn a_database_of_format_2_opens_whole() {
     assert_eq!(database.sql("SELECT format FROM tamarack_state"), CURRENT_FORMAT.to_string());
 }
 
+/// No connection is lost meanwhile, so nothing but a commit can tell the coordinators that the format has gone back.
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL; run tests/run-ignored"]
+async fn a_dump_of_format_2_is_converted_when_it_is_restored_under_running_coordinators() {
+    let database = Database::start();
+    let mut cluster = unpack_archives(&["format-2-postgres"]);
+    database.sql(&std::fs::read_to_string(cluster.scratch("database.sql")).unwrap());
+    database.sql("CREATE TABLE older AS TABLE tamarack_records");
+    cluster.resume(&format!("--coordinators 2 --metadata {}", database.url()));
+    cluster.healthy().await;
+    database.sql(
+        "BEGIN; UPDATE tamarack_state SET format = 2; DELETE FROM tamarack_records; INSERT INTO tamarack_records TABLE older; COMMIT",
+    );
+    let is_converted =
+        "SELECT format = 3 AND NOT EXISTS (SELECT FROM tamarack_records WHERE key = 'Cmigrating') FROM tamarack_state";
+    until("it is converted", async || database.sql(is_converted) == "t").await;
+    cluster.verify(&common_objects()).await;
+}
+
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs PostgreSQL; run tests/run-ignored"]
 async fn a_directory_of_format_2_migrates_into_postgres() {

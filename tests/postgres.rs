@@ -286,6 +286,55 @@ async fn a_backup_from_before_two_recodes_still_has_every_object_that_nobody_cha
     cluster.verify(&objects).await;
 }
 
+/// The backup has the copy's first stripes, as garbage.
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL; run tests/run-ignored"]
+async fn a_backup_from_the_middle_of_a_large_move_still_has_the_object() {
+    let database = Database::start();
+    let cluster = Cluster::up(&format!("--no-tls --metadata {}", database.url())).await;
+    let objects = cluster.fill("", [150 * MIB]).await;
+    let admin = cluster.admin();
+    // Its stripes have 1 MiB, and the first 128 are recorded together.
+    let profile = SMALL_PROFILE.trim_start_matches("--profile ");
+    admin.set_repair_rate(16 << 20).await.unwrap();
+    admin.recode(BUCKET, Some(profile)).await.unwrap();
+    let unfinished = "SELECT count(*) FROM tamarack_records WHERE key BETWEEN 'D' AND 'E'";
+    until("the copy has records", async || database.sql(unfinished) == "1").await;
+    back_up(&database, "older");
+    let stripes = database.sql("SELECT count(*) FROM older WHERE key BETWEEN 'S' AND 'T'");
+    assert_eq!(stripes, (50 + 128).to_string(), "the backup was not taken during the move");
+    admin.set_repair_rate(0).await.unwrap();
+    cluster.run(&format!("recode test --profile {profile} --wait"));
+    cluster.run("compact");
+
+    restore(&cluster, &database, "older").await;
+    admin.set_repair_rate(0).await.unwrap();
+    cluster.run("purge");
+    cluster.run("compact");
+    cluster.verify(&objects).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL; run tests/run-ignored"]
+async fn a_purge_waits_for_the_racks_that_were_added_and_recoded_to_after_the_backup() {
+    let database = Database::start();
+    let mut cluster = Cluster::up(&format!("{SMALL_PROFILE} --metadata {}", database.url())).await;
+    let objects = cluster.fill("", [100, 200_000]).await;
+    back_up(&database, "older");
+    cluster.resume("--racks 6");
+    cluster.status_when("the racks have joined", |it| it.racks.len() == 6).await;
+    cluster.run("recode test --profile racks=6,width=2,locality=1,data-racks=4,helpers=4 --wait");
+    cluster.run("compact");
+
+    cluster.kill("r4 r5 r6");
+    restore(&cluster, &database, "older").await;
+    fails(&mut cluster.command("purge"), "cannot be read yet");
+    cluster.start("r4 r5 r6");
+    until("the purge goes ahead", async || cluster.command("purge").output().unwrap().status.success()).await;
+    cluster.run("compact");
+    cluster.verify(&objects).await;
+}
+
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs PostgreSQL and openssl; run tests/run-ignored"]
 async fn certificates_that_psql_accepts_are_accepted() {

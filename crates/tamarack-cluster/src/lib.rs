@@ -14,7 +14,7 @@
 //! | `cluster`, `ledger` | takes heartbeats and follows the stored map; adds up the daemons' meters |
 //! | `placement`, `balance` | pure functions: the nodes of new groups; the moves that existing ones need |
 //! | `registry`, `pools`, `coordinators` | records nodes and drains; places pools; records the coordinators |
-//! | `signposts`, `lost_pools` | what each node is told of the pools; restoring those that old metadata lacks |
+//! | `signposts`, `lost_pools` | a copy of the map on each node; restoring from it the pools that old metadata lacks |
 //! | [`stripes`], `inventory` | stripe records, with the counts and the debts that follow them; all the damage that is known |
 //! | `deletion` | the permit without which no shard is deleted |
 //! | `dates` | the cluster's date, in the metadata |

@@ -153,13 +153,6 @@ impl ClusterMap {
         transaction.check_number(&EPOCH, self.epoch).put_number(&EPOCH, self.epoch + 1)
     }
 
-    /// Makes `transaction` the change that adds a pool, with the nodes of each of its groups.
-    pub(crate) fn add_pool(&self, transaction: &mut Transaction, id: u32, profile: Profile, groups: Vec<Vec<String>>) {
-        let record = PoolRecord { profile: Some(profile.into()), group_count: groups.len() as u32 };
-        self.advance(transaction).put(&POOLS.at(&id), &record);
-        (id..).zip(groups).for_each(|(group, nodes)| self.put_group(transaction, group, nodes));
-    }
-
     /// Gives a group new nodes, in a transaction that [advances](Self::advance) this map.
     pub fn put_group(&self, transaction: &mut Transaction, id: u32, nodes: Vec<String>) {
         transaction.put(&GROUPS.at(&id), &GroupRecord { epoch: self.epoch + 1, nodes });

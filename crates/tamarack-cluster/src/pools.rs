@@ -6,8 +6,10 @@ use std::time::Duration;
 
 use tamarack_code::Profile;
 use tamarack_host::Host;
+use tamarack_metadata::tables::POOLS;
 use tamarack_metadata::{Metadata, Plan, Transaction};
 use tamarack_rpc::error::{ErrorKind, Failure};
+use tamarack_rpc::store::PoolRecord;
 
 use crate::Result;
 use crate::cluster::Cluster;
@@ -41,16 +43,15 @@ pub struct Pools {
 }
 
 impl Pools {
-    /// For the map that `lost` restores pools to.
-    pub fn new(lost: Arc<LostPools>) -> Self {
-        let LostPools { cluster, registry, metadata, host, .. } = &*lost;
-        Self {
-            cluster: cluster.clone(),
-            registry: registry.clone(),
-            metadata: metadata.clone(),
-            host: host.clone(),
-            lost,
-        }
+    /// For the map that `cluster` follows.
+    pub fn new(
+        cluster: Arc<Cluster>,
+        registry: Arc<Registry>,
+        lost: Arc<LostPools>,
+        metadata: Metadata,
+        host: Host,
+    ) -> Self {
+        Self { cluster, registry, metadata, host, lost }
     }
 
     /// The pool of a profile, which is placed now if it has none.
@@ -110,7 +111,9 @@ impl Pools {
         }
         let pool = map.groups.last_key_value().map_or(1, |(last, _)| last + 1);
         let mut transaction = Transaction::new();
-        map.add_pool(&mut transaction, pool, profile, groups);
+        let record = PoolRecord { profile: Some(profile.into()), group_count: groups.len() as u32 };
+        map.advance(&mut transaction).put(&POOLS.at(&pool), &record);
+        (pool..).zip(groups).for_each(|(id, nodes)| map.put_group(&mut transaction, id, nodes));
         Ok(Plan::new(transaction, pool))
     }
 

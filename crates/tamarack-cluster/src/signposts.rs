@@ -1,72 +1,68 @@
-//! A *signpost* says on every node that a pool exists, and with which profile.
+//! A *signpost* is a copy of the map on a node.
 //!
-//! A recode moves objects into a pool that an older backup of the metadata does not have. After that backup is restored,
-//! the nodes hold shards of groups that no record describes, and only the signpost says how to decode them.
+//! A recode moves objects into a pool that an older backup of the metadata does not have, and perhaps onto nodes that it
+//! does not know. After that backup is restored, only the signposts say how to decode those shards, and which nodes to wait for.
 
-use std::collections::{BTreeMap, HashSet};
-use std::ops::Range;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::{Buf, BufMut, Bytes};
-use futures::future::join_all;
-use prost::Message;
-use tamarack_code::Profile;
+use bytes::Bytes;
+use futures::future::{join_all, try_join_all};
 use tamarack_rpc::calls::NodeCalls;
 use tamarack_rpc::checksum::crc64;
+use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::ids::{BACKUP_GROUP, slot_prefix};
 use tamarack_rpc::internal::{KeyRange, Purpose, ShardWrite, WriteRequest};
-use tamarack_rpc::store::PoolRecord;
+use tamarack_rpc::record;
+use tamarack_rpc::store::{GroupRecord, PoolRecord, Signpost};
 
 use crate::Result;
+use crate::deletion::DeletePermit;
+use crate::map::{ClusterMap, Group, Pool};
 use crate::racks::Racks;
 use crate::topology::Topology;
 
 /// What follows the group in a signpost's key. The metadata's backup has the lower numbers.
 pub(crate) const SIGNPOST_SLOT: usize = 3;
 const WRITE_DEADLINE: Duration = Duration::from_secs(10);
-/// The key says it all, but a shard cannot be empty.
-const FILLER: Bytes = Bytes::from_static(b"pool");
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) struct Signpost {
-    pub(crate) pool: u32,
-    pub(crate) profile: Profile,
-    pub(crate) group_count: u32,
-}
-
-impl Signpost {
-    pub(crate) fn groups(self) -> Range<u32> {
-        self.pool..self.pool + self.group_count
-    }
-
-    fn key(self) -> Bytes {
-        let mut key = slot_prefix(BACKUP_GROUP, SIGNPOST_SLOT);
-        key.put_u32(self.pool);
-        key.extend(PoolRecord { profile: Some(self.profile.into()), group_count: self.group_count }.encode_to_vec());
-        key.into()
-    }
-
-    fn parse(key: &[u8]) -> Option<Self> {
-        let mut rest = key.strip_prefix(&slot_prefix(BACKUP_GROUP, SIGNPOST_SLOT)[..])?;
-        let pool = rest.try_get_u32().ok()?;
-        let PoolRecord { profile, group_count } = PoolRecord::decode(rest).ok()?;
-        Some(Self { pool, profile: profile?.try_into().ok()?, group_count })
-    }
-}
-
-/// What a node was last given. It may have lost that if its generation has changed since.
+/// What decides whether a node needs a new signpost. The nodes of groups change too often for that, and a rescue asks
+/// every node for its shards anyway.
 #[derive(PartialEq)]
-struct Posted {
+struct Edition {
+    /// A node may have lost its signpost if this has changed.
     generation: Option<(u64, u64)>,
-    signposts: Vec<Signpost>,
+    pool_count: usize,
+    node_count: usize,
+}
+
+impl Edition {
+    fn of(map: &ClusterMap, node: &str) -> Self {
+        Self { generation: map.generation(node), pool_count: map.pools.len(), node_count: map.nodes.len() }
+    }
 }
 
 /// Writes and reads the signposts.
 pub struct Signposts {
     racks: Arc<Racks>,
-    /// By node.
-    posted: tokio::sync::Mutex<BTreeMap<String, Posted>>,
+    /// What each node was last given.
+    posted: tokio::sync::Mutex<BTreeMap<String, Edition>>,
+}
+
+fn key() -> Bytes {
+    slot_prefix(BACKUP_GROUP, SIGNPOST_SLOT).into()
+}
+
+fn signpost_of(map: &ClusterMap) -> Signpost {
+    let pool = |it: &Pool| PoolRecord { profile: Some(it.code.profile().into()), group_count: it.group_count };
+    let group = |it: &Group| GroupRecord { epoch: it.epoch, nodes: it.nodes.clone() };
+    Signpost {
+        epoch: map.epoch,
+        pools: map.pools.iter().map(|(id, it)| (*id, pool(it))).collect(),
+        groups: map.groups.iter().map(|(id, it)| (*id, group(it))).collect(),
+        nodes: map.nodes.clone(),
+    }
 }
 
 impl Signposts {
@@ -75,50 +71,47 @@ impl Signposts {
         Self { racks, posted: Default::default() }
     }
 
-    /// Returns once every node that takes shards has a signpost for each pool. It calls only those that may lack one.
-    pub async fn post(&self, topology: &Topology) -> Result<()> {
-        let pools = topology.map.pools.iter();
-        let signposts = Vec::from_iter(pools.map(|(&pool, it)| Signpost {
-            pool,
-            profile: it.code.profile(),
-            group_count: it.group_count,
-        }));
-        let wanted = |node: &str| Posted { generation: topology.map.generation(node), signposts: signposts.clone() };
+    /// Returns once every node that takes shards has a signpost with all the pools and nodes. It calls only those that may not.
+    ///
+    /// It takes a permit because a new signpost replaces the old one, which after a recovery may know more than the map.
+    pub async fn post(&self, _: DeletePermit, topology: &Topology) -> Result<()> {
+        let map = &*topology.map;
         let mut posted = self.posted.lock().await;
-        let mut nodes = Vec::from_iter(topology.map.nodes.keys());
-        nodes.retain(|node| topology.takes_shards(node) && posted.get(*node) != Some(&wanted(node)));
-        let outcomes = join_all(Vec::from_iter(nodes.iter().map(|node| self.write(topology, node, &signposts)))).await;
+        let mut nodes = Vec::from_iter(map.nodes.keys());
+        nodes.retain(|node| topology.takes_shards(node) && posted.get(*node) != Some(&Edition::of(map, node)));
+        if nodes.is_empty() {
+            return Ok(());
+        }
+        let signpost = record::encode(&signpost_of(map));
+        let outcomes = join_all(Vec::from_iter(nodes.iter().map(|node| self.write(topology, node, &signpost)))).await;
         for (node, _) in nodes.into_iter().zip(&outcomes).filter(|(_, outcome)| outcome.is_ok()) {
-            posted.insert(node.clone(), wanted(node));
+            posted.insert(node.clone(), Edition::of(map, node));
         }
         outcomes.into_iter().collect()
     }
 
-    async fn write(&self, topology: &Topology, node: &str, signposts: &[Signpost]) -> Result<()> {
-        let shard = |it: &Signpost| ShardWrite { key: it.key(), checksum: crc64(&FILLER), ..ShardWrite::default() };
+    async fn write(&self, topology: &Topology, node: &str, signpost: &Bytes) -> Result<()> {
         let write = |calls: Arc<dyn NodeCalls>, target| {
-            let request = WriteRequest {
-                target,
-                shards: signposts.iter().map(shard).collect(),
-                payload: vec![FILLER; signposts.len()],
-                ..WriteRequest::default()
-            };
+            let shards = vec![ShardWrite { key: key(), checksum: crc64(signpost), ..ShardWrite::default() }];
+            let request = WriteRequest { target, shards, payload: vec![signpost.clone()], ..WriteRequest::default() };
             async move { calls.write(request).await }
         };
         self.racks.call_node(topology, node, Purpose::Metadata, WRITE_DEADLINE, write).await.map(drop)
     }
 
-    /// Those on the nodes that are up, by pool. It fails if one of those nodes does not answer, since that could be
-    /// the only one that has had its disk since the recode.
-    pub(crate) async fn read(&self, topology: &Topology) -> Result<Vec<Signpost>> {
-        let range = KeyRange::of_prefix(&slot_prefix(BACKUP_GROUP, SIGNPOST_SLOT));
+    /// The newest on the nodes that are up. It fails if one of them does not answer, since that one may have the newest.
+    pub(crate) async fn read(&self, topology: &Topology) -> Result<Option<Signpost>> {
         let nodes = topology.map.nodes.keys().filter(|node| topology.disk(node).is_some());
-        let mut found = HashSet::new();
-        for keys in join_all(Vec::from_iter(nodes.map(|node| self.racks.keys(topology, node, range.clone())))).await {
-            found.extend(keys?.iter().filter_map(|key| Signpost::parse(key)));
+        let found = try_join_all(Vec::from_iter(nodes.map(|node| self.read_from(topology, node)))).await?;
+        Ok(found.into_iter().flatten().max_by_key(|signpost| signpost.epoch))
+    }
+
+    async fn read_from(&self, topology: &Topology, node: &str) -> Result<Option<Signpost>> {
+        if self.racks.keys(topology, node, KeyRange::of_prefix(&key())).await?.is_empty() {
+            return Ok(None);
         }
-        let mut found = Vec::from_iter(found);
-        found.sort_by_key(|signpost| signpost.key());
-        Ok(found)
+        let unread =
+            || ErrorKind::Unavailable.because(format!("node {node} did not give its copy of the placement; try again"));
+        Ok(Some(record::decode(&self.racks.read_whole(topology, node, key()).await.ok_or_else(unread)?)?))
     }
 }

@@ -72,14 +72,8 @@ impl Coordinator {
         let sessions = Arc::new(Sessions::new(&name, metadata.clone(), host.clone()));
         let coordinators = Arc::new(Coordinators::new((&name, &rack), card, metadata.clone(), roster.clone()));
         let signposts = Arc::new(Signposts::new(racks.clone()));
-        let lost_pools = Arc::new(LostPools {
-            metadata: metadata.clone(),
-            cluster: cluster.clone(),
-            racks: racks.clone(),
-            registry: registry.clone(),
-            signposts: signposts.clone(),
-            host: host.clone(),
-        });
+        let lost_pools =
+            Arc::new(LostPools::new(metadata.clone(), cluster.clone(), registry.clone(), signposts.clone()));
 
         let below =
             Foundation { host, metadata, cluster, racks, registry, signposts, lost_pools, sessions, coordinators };

@@ -67,7 +67,7 @@ pub static MEMBERS: Table<(StripeId, u32), MemberRecord> = Table::new(b"m");
 pub static DEAD_BYTES: Table<StripeId, Number> = Table::new(b"E");
 /// 1 for each pack that was less than half full when it was written.
 pub static THIN: Table<StripeId, Number> = Table::new(b"T");
-/// Above 0 for each version that may be small enough for a pack, and yet have stripes to itself.
+/// 1 for each version that is small enough for a pack, and yet has stripes to itself.
 pub static UNPACKED: Table<VersionKey, Number> = Table::new(b"u");
 
 // ---- The cluster ----

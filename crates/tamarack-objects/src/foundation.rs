@@ -19,9 +19,9 @@ pub struct Foundation {
     pub racks: Arc<Racks>,
     /// Changes to the map.
     pub registry: Arc<Registry>,
-    /// What the nodes are told of the pools.
+    /// The nodes' copies of the map.
     pub signposts: Arc<Signposts>,
-    /// Restores pools from that.
+    /// Restores pools from those.
     pub lost_pools: Arc<LostPools>,
     /// Pins and the lease.
     pub sessions: Arc<Sessions>,

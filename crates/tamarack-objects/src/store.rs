@@ -76,9 +76,10 @@ impl Store {
         root_keys: Option<Reloading<RootKeys>>,
         lifecycle_day: Duration,
     ) -> Self {
-        let Foundation { host, metadata, cluster, racks, lost_pools, sessions, .. } = below;
+        let Foundation { host, metadata, cluster, racks, registry, lost_pools, sessions, .. } = below;
         let load = Arc::new(Load::new(host.sizes()));
-        let pools = Arc::new(Pools::new(lost_pools.clone()));
+        let pools =
+            Arc::new(Pools::new(cluster.clone(), registry.clone(), lost_pools.clone(), metadata.clone(), host.clone()));
         let settings = Arc::new(SettingsCache::new(metadata.clone(), lifecycle_day));
         let editor = Editor::new(below, settings.clone());
         let buckets = Arc::new(Buckets::new(below, pools.clone(), profile, settings.clone()));

@@ -6,7 +6,7 @@ use bytes::{BufMut, Bytes};
 
 use crate::internal::KeyRange;
 
-/// The group under which nodes keep the metadata's backup, and the signposts of pools. Objects' groups count from 1.
+/// The group under which nodes keep the metadata's backup, and a copy of the placement. Objects' groups count from 1.
 pub const BACKUP_GROUP: u32 = 0;
 /// The length of the part of a shard's key that names its group and slot.
 pub const SLOT_PREFIX_BYTES: usize = 5;

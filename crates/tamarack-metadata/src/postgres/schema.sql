@@ -29,6 +29,11 @@ DECLARE
 BEGIN
     -- This row lock puts all coordinators' batches in one order.
     SELECT position INTO reached FROM tamarack_state FOR UPDATE;
+    -- A dump of an earlier format may have been restored under this connection. The error makes its coordinator connect
+    -- again, and convert the records before it adds any of its own.
+    IF EXISTS (SELECT FROM tamarack_state WHERE format < 3) OR EXISTS (SELECT FROM tamarack_records WHERE key = 'Cmigrating') THEN
+        RAISE EXCEPTION 'its records have an earlier format, and are about to be converted';
+    END IF;
     applied := '{}';
     FOR s IN SELECT * FROM unnest(steps, keys, vals, amounts) AS t (step, key, value, amount) LOOP
         IF s.step = 'end' THEN

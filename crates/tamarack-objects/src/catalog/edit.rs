@@ -144,7 +144,7 @@ impl Edit<'_> {
         }
         if let Some(replaced) = self.current.clone().or(self.history.as_mut().and_then(|it| it.marker.take())) {
             self.vacate(&replaced);
-            self.settle(&ObjectRecord { replaced_unix_ms: self.now.latest.max(1), ..replaced });
+            self.place(&ObjectRecord { replaced_unix_ms: self.now.latest.max(1), ..replaced });
         }
         self.add(&record);
         Ok(record)
@@ -192,7 +192,7 @@ impl Edit<'_> {
         self.vacate(&next.record);
         let stub = ObjectRecord { order: next.record.order, stub: true, ..ObjectRecord::default() };
         self.transaction.put(&place, &stub);
-        self.settle(&ObjectRecord { replaced_unix_ms: 0, ..next.record });
+        self.place(&ObjectRecord { replaced_unix_ms: 0, ..next.record });
         Ok(())
     }
 
@@ -212,12 +212,12 @@ impl Edit<'_> {
         }
         self.transaction.check(&place_of(self.name, &version.record), Some(version));
         self.vacate(&version.record);
-        self.settle(&record);
+        self.place(&record);
         Ok(record)
     }
 
-    /// Leaves a receipt, if the client has named its write. A put gives what it has `stored`.
-    pub(crate) fn sign(&mut self, write: Option<WriteId>, stored: Option<&ObjectRecord>) {
+    /// It does nothing unless the client has named its write. A put gives what it has `stored`.
+    pub(crate) fn leave_receipt(&mut self, write: Option<WriteId>, stored: Option<&ObjectRecord>) {
         if let Some(write) = write {
             write.sign(self.transaction, stored, self.now.latest);
         }
@@ -247,7 +247,7 @@ impl Edit<'_> {
         let record = &version.record;
         lock::check_removal(self.name.key, lock_of(record), self.now, bypass_governance)?;
         self.transaction.check(&place_of(self.name, record), Some(version));
-        ownership::give_up(self.transaction, &record.extents);
+        ownership::release(self.transaction, self.name, record);
         self.checks_current |= is_current(record) && self.read_current.as_ref() == Some(version);
         self.vacate(record);
         self.changes_history |= record.replaced_unix_ms == 0 || !record.named;
@@ -276,11 +276,11 @@ impl Edit<'_> {
     /// Records a new version, which takes its extents.
     fn add(&mut self, record: &ObjectRecord) {
         ownership::claim(self.transaction, self.name, record, self.editor.host.sizes());
-        self.settle(record);
+        self.place(record);
     }
 
     /// Puts a record in the place where it belongs.
-    fn settle(&mut self, record: &ObjectRecord) {
+    fn place(&mut self, record: &ObjectRecord) {
         self.transaction.put(&place_of(self.name, record), record);
         if !is_current(record) || self.history.is_some() {
             let history = self.history.get_or_insert_default();

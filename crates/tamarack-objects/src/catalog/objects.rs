@@ -161,7 +161,7 @@ impl Catalog {
         let mut transaction = Transaction::new();
         let mut edit = self.editor.open(&mut transaction, name, &bucket, current).await?;
         let marker = edit.hide().await?.map(|it| Object::new(name.key, it));
-        edit.sign(write, None);
+        edit.leave_receipt(write, None);
         edit.finish();
         Ok(Plan::new(transaction, Deleted { existed, marker }))
     }
@@ -195,7 +195,7 @@ impl Catalog {
         let object = Object::new(name.key, found.record.clone());
         condition.check(name.key, Some(&object))?;
         edit.remove(&found, bypass_governance).await?;
-        edit.sign(write, None);
+        edit.leave_receipt(write, None);
         edit.finish();
         if bypass_governance && object.lock().mode() == LockMode::Governance {
             let detail = format!("deleted version {}, which had {}", object.version(), describe_lock(object.lock()));
@@ -268,7 +268,7 @@ impl Catalog {
         let mut transaction = Transaction::new();
         let mut edit = self.editor.open(&mut transaction, name, bucket, current).await?;
         let record = edit.push(record.clone(), condition).await?;
-        edit.sign(write, Some(&record));
+        edit.leave_receipt(write, Some(&record));
         edit.finish();
         Ok(Plan::new(transaction, record))
     }

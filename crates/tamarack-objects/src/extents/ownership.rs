@@ -24,7 +24,15 @@ pub(crate) fn claim(transaction: &mut Transaction, name: ObjectName<'_>, record:
     }
     // A multipart upload writes each part to stripes of its own, since it cannot know that the object will be small.
     if record.awaits_packing(sizes.member_bytes) {
-        transaction.add(&UNPACKED.at(&name.version(record.order)), 1);
+        transaction.put_number(&UNPACKED.at(&name.version(record.order)), 1);
+    }
+}
+
+/// Undoes a [`claim`], for the commit in which a version loses the extents in `record`. That commit must depend on the record.
+pub(crate) fn release(transaction: &mut Transaction, name: ObjectName<'_>, record: &ObjectRecord) {
+    give_up(transaction, &record.extents);
+    if unshared(&record.extents).next().is_some() {
+        transaction.delete(&UNPACKED.at(&name.version(record.order)));
     }
 }
 

@@ -47,7 +47,7 @@ impl Cargo {
     }
 
     /// Whether `now` is this version, with its bytes where they were. Its tags, its lock and its age may have changed.
-    pub(super) fn is_still(&self, now: &ObjectRecord) -> bool {
+    pub fn is_still(&self, now: &ObjectRecord) -> bool {
         now.version == self.record.version && now.extents == self.record.extents
     }
 
@@ -78,38 +78,38 @@ impl dyn Source + '_ {
     }
 }
 
-/// Gathers small cargo into loads that each fill one pack.
-pub struct Loader {
+/// Gathers small cargo into shipments that each fill one pack.
+pub struct PackFiller {
     full_weight: usize,
-    load: Vec<Cargo>,
+    shipment: Vec<Cargo>,
     weight: usize,
 }
 
-impl Loader {
+impl PackFiller {
     pub(super) fn new(full_weight: usize) -> Self {
-        Self { full_weight, load: Vec::new(), weight: 0 }
+        Self { full_weight, shipment: Vec::new(), weight: 0 }
     }
 
-    /// If `cargo` does not fit, it begins the next load, and the full one is returned.
-    #[must_use = "a full load must be moved"]
+    /// If `cargo` does not fit, it begins the next shipment, and the full one is returned.
+    #[must_use = "a full shipment must be moved"]
     pub fn add(&mut self, cargo: Cargo) -> Option<Vec<Cargo>> {
         let weight = cargo.weight();
         let full = if self.weight + weight > self.full_weight { self.take() } else { None };
         self.weight += weight;
-        self.load.push(cargo);
+        self.shipment.push(cargo);
         full
     }
 
-    /// All of `cargo`, in loads.
-    pub fn into_loads(mut self, cargo: Vec<Cargo>) -> Vec<Vec<Cargo>> {
-        let mut loads = Vec::from_iter(cargo.into_iter().filter_map(|cargo| self.add(cargo)));
-        loads.extend(self.take());
-        loads
+    /// All of `cargo`, in shipments.
+    pub fn into_shipments(mut self, cargo: Vec<Cargo>) -> Vec<Vec<Cargo>> {
+        let mut shipments = Vec::from_iter(cargo.into_iter().filter_map(|cargo| self.add(cargo)));
+        shipments.extend(self.take());
+        shipments
     }
 
-    /// The load so far, if there is any.
+    /// The shipment so far, if there is any.
     pub fn take(&mut self) -> Option<Vec<Cargo>> {
         self.weight = 0;
-        Some(std::mem::take(&mut self.load)).filter(|load| !load.is_empty())
+        Some(std::mem::take(&mut self.shipment)).filter(|shipment| !shipment.is_empty())
     }
 }

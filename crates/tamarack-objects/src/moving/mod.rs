@@ -23,7 +23,7 @@ mod route;
 mod swap;
 mod workload;
 
-pub use cargo::{Cargo, Loader, Source};
+pub use cargo::{Cargo, PackFiller, Source};
 pub use mover::{Arrival, Move, Mover, Step};
 pub use route::{Purpose, Route};
 pub use workload::LARGE_MOVES_AT_ONCE;

@@ -21,7 +21,7 @@ use crate::extents::packs;
 use crate::foundation::Foundation;
 use crate::load::Load;
 use crate::moving::blob_copy::BlobCopy;
-use crate::moving::cargo::{Cargo, Loader, Source};
+use crate::moving::cargo::{Cargo, PackFiller, Source};
 use crate::moving::directory;
 use crate::moving::pack_copy::{self, PackCopy};
 use crate::moving::route::{Purpose, Route};
@@ -30,7 +30,6 @@ use crate::reading::gather::Gatherer;
 use crate::requester::Requester;
 use crate::writing::blob::Blobs;
 use crate::writing::pack::{PackContents, PackWriter};
-use crate::writing::write_quorum::is_safe;
 
 /// Finds cargo, and begins moves.
 pub struct Mover {
@@ -45,7 +44,7 @@ pub struct Mover {
     group_turn: AtomicU64,
 }
 
-/// One load on its way into one new blob. Dropping it changes nothing, and gives the copy's space back.
+/// One shipment on its way into one new blob. Dropping it changes nothing, and gives the copy's space back.
 pub struct Move<'a> {
     mover: &'a Mover,
     route: Route<'a>,
@@ -54,7 +53,7 @@ pub struct Move<'a> {
 
 enum Destination<'a> {
     /// Small objects go into a pack in one step. `group` is chosen anew after a step has failed.
-    Pack { load: &'a [Cargo], group: Option<u32> },
+    Pack { shipment: &'a [Cargo], group: Option<u32> },
     /// A large object takes a step for each stripe, and one for the commit.
     Blob(Box<BlobCopy<'a>>),
 }
@@ -67,13 +66,12 @@ pub enum Step {
     Ended(Result<Arrival>),
 }
 
-/// How a move has ended. Versions that changed meanwhile stay where they are, so whoever chose them must look again.
+/// How a move has ended. A version stays where it is if a change to it, to its bucket or to a version in the same
+/// transaction has come first. So whoever needs it to have moved must look again.
 #[derive(Debug, Default)]
 pub struct Arrival {
-    /// Why some of the load could not be read. The rest has moved without it.
+    /// Why some of the shipment could not be read. The rest has moved without it.
     pub unread: Option<Failure>,
-    /// A change that came during the commit has also held back the versions in the same transaction.
-    pub was_raced: bool,
 }
 
 /// Reads stripes that are on record.
@@ -113,18 +111,20 @@ impl Mover {
         Ok(members)
     }
 
-    /// Gathers small objects into loads for the packs of `pool`.
-    pub async fn loader(&self, pool: u32) -> Result<Loader> {
+    /// Gathers small objects into shipments for the packs of `pool`.
+    pub async fn pack_filler(&self, pool: u32) -> Result<PackFiller> {
         let profile = self.cluster.topology_with(pool).await?.map.pool(pool)?.code.profile();
-        Ok(Loader::new(packs::full_weight(profile, self.host.sizes())))
+        Ok(PackFiller::new(packs::full_weight(profile, self.host.sizes())))
     }
 
-    /// `load` is one large object, or small ones that fit in a pack. What can be seen to fail does so here, before any
+    /// `shipment` is one large object, or small ones that fit in a pack. What can be seen to fail does so here, before any
     /// bytes have been copied or paid for.
-    pub async fn begin<'a>(&'a self, route: Route<'a>, load: &'a [Cargo]) -> Result<Move<'a>> {
-        let destination = match load {
+    pub async fn begin<'a>(&'a self, route: Route<'a>, shipment: &'a [Cargo]) -> Result<Move<'a>> {
+        let destination = match shipment {
             [cargo] if !cargo.is_small(self.host.sizes()) => {
                 self.metadata.custody().check_room()?;
+                let topology = self.cluster.topology_with(route.pool).await?;
+                topology.map.groups_of_pool(route.pool)?.try_for_each(|group| route.check_usable(&topology, group))?;
                 self.check_stripes(&cargo.from, |_, group, present| match group.code.decodable(present) {
                     true => Ok(()),
                     false => {
@@ -134,7 +134,7 @@ impl Mover {
                 .await?;
                 Destination::Blob(Box::new(BlobCopy::begin(&self.blobs, route, cargo).await?))
             }
-            _ => Destination::Pack { load, group: Some(self.choose_group(route).await?) },
+            _ => Destination::Pack { shipment, group: Some(self.choose_group(route).await?) },
         };
         Ok(Move { mover: self, route, destination })
     }
@@ -144,15 +144,15 @@ impl Mover {
         let topology = &self.cluster.topology_with(route.pool).await?;
         let count = topology.map.pool(route.pool)?.group_count;
         let first = (self.group_turn.fetch_add(1, Relaxed) % u64::from(count)) as u32;
+        let mut chosen = Ok(route.pool);
         for turn in first..first + count {
             let group = topology.map.group(route.pool + turn % count)?;
-            let usable = route.usable(topology, group);
-            if is_safe(group, usable) && route.shortfall(topology, group, usable).is_empty() {
-                return Ok(group.id);
+            chosen = route.check_usable(topology, group).map(|()| group.id);
+            if chosen.is_ok() {
+                break;
             }
         }
-        let group = topology.map.group(route.pool + first)?;
-        Err(route.refusal(group, group.profile().all_slots() - route.usable(topology, group)))
+        chosen
     }
 
     /// Gives `check` the slots that can be read of each stripe of `extents` that is on record.
@@ -177,13 +177,13 @@ impl Mover {
     async fn move_into_pack(
         &self,
         route: Route<'_>,
-        load: &[Cargo],
+        shipment: &[Cargo],
         source: &dyn Source,
         group: u32,
     ) -> Result<Arrival> {
-        let PackCopy { cargo, objects, unread } = PackCopy::read(load, source, &self.load.reading).await;
+        let PackCopy { cargo, objects, unread } = PackCopy::read(shipment, source, &self.load.reading).await;
         if cargo.is_empty() {
-            return Ok(Arrival { unread, was_raced: false });
+            return Ok(Arrival { unread });
         }
         let directory = directory::encode(cargo.iter().map(|it| (it.version.clone(), it.length())));
         let weight = cargo.iter().map(|it| it.weight()).sum();
@@ -191,12 +191,12 @@ impl Mover {
         let pack = self.packs.write(group, contents, route.requester()).await?;
         drop(objects);
         let topology = self.cluster.serving()?;
-        check_copy(route, &topology, topology.map.group(group)?, pack.stored())?;
+        route.check_copy(&topology, topology.map.group(group)?, pack.stored())?;
 
         let swaps = Vec::from_iter(cargo.into_iter().zip(&pack.extents).map(|(cargo, &to)| Swap { cargo, to }));
         let transactions = swap::plan(&self.metadata, &self.host, route, &swaps).await?;
-        let applied: Vec<bool> = self.packs.commit(pack, transactions).await.into_iter().collect::<Result<_>>()?;
-        Ok(Arrival { unread, was_raced: applied.contains(&false) })
+        self.packs.commit(pack, transactions).await.into_iter().try_for_each(|applied| applied.map(drop))?;
+        Ok(Arrival { unread })
     }
 
     /// For when all is written. An error is that of a stripe which lacks shards, and repair may yet mend that.
@@ -213,7 +213,7 @@ impl Mover {
             Ok(to) => [Swap { cargo: copy.cargo, to }],
             Err(failure) => return Ok(Step::Ended(Err(failure))),
         };
-        self.check_stripes(&[swaps[0].to], |topology, group, present| check_copy(route, topology, group, present))
+        self.check_stripes(&[swaps[0].to], |topology, group, present| route.check_copy(topology, group, present))
             .await?;
         let plan = |_| async {
             let transaction = swap::plan(&self.metadata, &self.host, route, &swaps).await?.pop();
@@ -223,17 +223,11 @@ impl Mover {
     }
 }
 
-/// Fails unless a stripe of the copy that has the `present` slots may take the place of the old bytes.
-fn check_copy(route: Route<'_>, topology: &Topology, group: &Group, present: SlotSet) -> Result<()> {
-    let lacking = route.shortfall(topology, group, present);
-    if lacking.is_empty() { Ok(()) } else { Err(route.refusal(group, lacking)) }
-}
-
 impl Move<'_> {
     /// The bytes of objects that the next step writes. The step that only commits has none.
     pub fn next_bytes(&self) -> u64 {
         match &self.destination {
-            Destination::Pack { load, .. } => load.iter().map(Cargo::length).sum(),
+            Destination::Pack { shipment, .. } => shipment.iter().map(Cargo::length).sum(),
             Destination::Blob(copy) => copy.next_bytes(),
         }
     }
@@ -241,7 +235,7 @@ impl Move<'_> {
     /// The bytes that it reads for those.
     pub fn next_read_bytes(&self) -> u64 {
         match &self.destination {
-            Destination::Pack { load, .. } => pack_copy::read_bytes(load),
+            Destination::Pack { shipment, .. } => pack_copy::read_bytes(shipment),
             Destination::Blob(copy) => copy.next_bytes(),
         }
     }
@@ -264,12 +258,12 @@ impl Move<'_> {
         let recorded = Recorded { gatherer: &mover.gatherer, requester: route.requester() };
         let source = if let Purpose::Rescue { source, .. } = route.purpose { source } else { &recorded };
         match &mut self.destination {
-            Destination::Pack { load, group } => {
+            Destination::Pack { shipment, group } => {
                 let group = match group.take() {
                     Some(group) => group,
                     None => mover.choose_group(route).await?,
                 };
-                Ok(Step::Ended(Ok(mover.move_into_pack(route, load, source, group).await?)))
+                Ok(Step::Ended(Ok(mover.move_into_pack(route, shipment, source, group).await?)))
             }
             Destination::Blob(copy) if copy.next_bytes() == 0 => mover.finish_blob(route, copy).await,
             Destination::Blob(copy) => {

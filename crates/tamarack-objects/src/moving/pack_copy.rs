@@ -15,7 +15,7 @@ const READS_AT_ONCE: usize = 64;
 /// Dead bytes between two objects are read with them, unless there are more than this.
 const GAP_BYTES: u64 = 16 << 10;
 
-/// What has been read of a load.
+/// What has been read of a shipment.
 #[derive(Default)]
 pub(super) struct PackCopy<'a> {
     pub(super) cargo: Vec<&'a Cargo>,
@@ -32,12 +32,12 @@ struct Span<'a> {
     extents: Vec<Extent>,
 }
 
-fn spans(load: &[Cargo]) -> impl Iterator<Item = Span<'_>> {
+fn spans(shipment: &[Cargo]) -> impl Iterator<Item = Span<'_>> {
     let is_near = |one: &Cargo, next: &Cargo| match (&one.from[..], &next.from[..]) {
         ([one], [next]) => one.blob() == next.blob() && (one.end()..=one.end() + GAP_BYTES).contains(&next.offset),
         _ => false,
     };
-    load.chunk_by(is_near).map(|cargo| {
+    shipment.chunk_by(is_near).map(|cargo| {
         let mut extents = cargo[0].from.clone();
         if let ([first], [_, .., last]) = (&mut extents[..], cargo) {
             first.length = last.from[0].end() - first.offset;
@@ -46,14 +46,14 @@ fn spans(load: &[Cargo]) -> impl Iterator<Item = Span<'_>> {
     })
 }
 
-/// The bytes that are read to move `load`.
-pub(super) fn read_bytes(load: &[Cargo]) -> u64 {
-    spans(load).map(|span| extents::length(&span.extents)).sum()
+/// The bytes that are read to move `shipment`.
+pub(super) fn read_bytes(shipment: &[Cargo]) -> u64 {
+    spans(shipment).map(|span| extents::length(&span.extents)).sum()
 }
 
 impl<'a> PackCopy<'a> {
-    pub(super) async fn read(load: &'a [Cargo], source: &dyn Source, budget: &Budget) -> Self {
-        let reads = Vec::from_iter(spans(load).map(|span| span.read(source, budget)));
+    pub(super) async fn read(shipment: &'a [Cargo], source: &dyn Source, budget: &Budget) -> Self {
+        let reads = Vec::from_iter(spans(shipment).map(|span| span.read(source, budget)));
         let mut reads = stream::iter(reads).buffer_unordered(READS_AT_ONCE);
         let mut copy = Self::default();
         while let Some(outcomes) = reads.next().await {

@@ -6,8 +6,10 @@ use tamarack_rpc::api::NodeState;
 use tamarack_rpc::error::{ErrorKind, Failure};
 use tamarack_rpc::internal::Ailment;
 
+use crate::Result;
 use crate::moving::cargo::Source;
 use crate::requester::Requester;
+use crate::writing::write_quorum::is_safe;
 
 /// Why versions move.
 #[derive(Clone, Copy)]
@@ -56,8 +58,8 @@ impl<'a> Route<'a> {
 
     /// The slots that a stripe of the copy must yet gain, if it has the `present` ones.
     ///
-    /// The copy takes the place of stripes that may have every shard, so it may lack only those of nodes that are not
-    /// expected back. A recode can take weeks, in which some node is always down. So it may also lack the shards that
+    /// The old stripes may be complete, so the copy may lack only the shards of nodes that are not expected
+    /// back. A recode can take weeks, in which some node is always down. So it may also lack the shards that
     /// their own rack can rebuild, which leaves it able to survive as many lost racks as its code can.
     pub(super) fn shortfall(self, topology: &Topology, group: &Group, present: SlotSet) -> SlotSet {
         if self.is_recode() {
@@ -67,17 +69,27 @@ impl<'a> Route<'a> {
         missing.iter().filter(|&slot| topology.view.state(&group.nodes[slot]) != NodeState::Gone).collect()
     }
 
-    /// The slots that can take the copy now. A full node keeps a part of its reserve for merges, since they must write
-    /// before they free anything.
-    pub(super) fn usable(self, topology: &Topology, group: &Group) -> SlotSet {
+    /// Fails unless a stripe of the copy that has the `present` slots may take the place of the old bytes.
+    pub(super) fn check_copy(self, topology: &Topology, group: &Group, present: SlotSet) -> Result<()> {
+        let lacking = self.shortfall(topology, group, present);
+        if lacking.is_empty() { Ok(()) } else { Err(self.refusal(group, lacking)) }
+    }
+
+    /// Fails unless `group` can take a stripe of the copy now. A full node keeps a part of its reserve for merges and
+    /// rescues, since no space comes back until those have been written.
+    pub(super) fn check_usable(self, topology: &Topology, group: &Group) -> Result<()> {
         let has_reserve = |slot: &usize| {
             !self.is_recode()
                 && topology.view.report(&group.nodes[*slot]).is_some_and(|it| it.ailment() == Ailment::Full)
         };
-        topology.writable(group) | topology.reachable(group).iter().filter(has_reserve).collect()
+        let usable = topology.writable(group) | topology.reachable(group).iter().filter(has_reserve).collect();
+        if is_safe(group, usable) && self.shortfall(topology, group, usable).is_empty() {
+            return Ok(());
+        }
+        Err(self.refusal(group, group.profile().all_slots() - usable))
     }
 
-    pub(super) fn refusal(self, group: &Group, lacking: SlotSet) -> Failure {
+    fn refusal(self, group: &Group, lacking: SlotSet) -> Failure {
         let nodes: Vec<&str> = lacking.iter().map(|slot| &*group.nodes[slot]).collect();
         let need = match self.purpose {
             Purpose::Merge => "a merged pack needs every node",

@@ -1,4 +1,4 @@
-//! The commit of every move.
+//! The transactions that end every move. The writer of the copy commits them, together with the copy's own records.
 
 use tamarack_host::Host;
 use tamarack_metadata::tables::BUCKETS;
@@ -48,7 +48,7 @@ pub(super) async fn plan(
             let place = place_of(name, &old.record);
             let new = ObjectRecord { extents: vec![swap.to], ..old.record.clone() };
             transaction.check(&place, Some(old)).put(&place, &new);
-            ownership::give_up(transaction, &old.record.extents);
+            ownership::release(transaction, name, &old.record);
             ownership::claim(transaction, name, &new, host.sizes());
             if route.is_recode() {
                 count_move(transaction, name.bucket, new.size);

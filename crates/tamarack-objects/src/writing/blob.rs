@@ -91,7 +91,7 @@ impl Blobs {
         let topology = self.cluster.topology_with(new.pool).await?;
         let pool = topology.map.pool(new.pool)?;
         let sizes = self.host.sizes();
-        // A stripe made to measure would be cut with its last byte, before a small object could go into a pack.
+        // A stripe that was sized to a small object would fill up and be sent, before the object could go into a pack.
         let to_measure = new.expected_bytes.filter(|bytes| *bytes > sizes.member_bytes as u64);
         let stripe_bytes = stripe_bytes(pool.code.profile(), sizes.shard_bytes, to_measure);
         let stripes = new.expected_bytes.map_or(1, |bytes| bytes.div_ceil(stripe_bytes));
@@ -277,7 +277,7 @@ impl BlobWriter {
         Ok(transaction)
     }
 
-    /// Returns whether it applied.
+    /// Returns whether it applied, and notes whether the blob must now be kept.
     async fn try_commit(&mut self, stage: Stage, transaction: Transaction) -> Result<bool> {
         // If this future is dropped while it waits, the commit may still land, so the blob must not become garbage.
         self.is_kept = stage == Stage::Last;

@@ -103,7 +103,7 @@ impl Safety {
 
     async fn check_recorded(&self, topology: &Topology, extents: &[Extent]) -> Result<()> {
         let inventory = Inventory::take(&self.metadata, topology.clone()).await?;
-        let mut exposed = BTreeMap::new();
+        let mut unsafe_groups = BTreeMap::new();
         for class in &inventory.census {
             // Its pool is newer than the map, and so than these extents.
             let Some(group) = topology.map.groups.get(&class.group) else { continue };
@@ -111,15 +111,15 @@ impl Safety {
             if check_acknowledgeable(self.rule, topology, group, group.profile().all_slots() - class.owed - unsure)
                 .is_err()
             {
-                exposed.insert(group.id, (group, unsure));
+                unsafe_groups.insert(group.id, (group, unsure));
             }
         }
-        if exposed.is_empty() {
+        if unsafe_groups.is_empty() {
             return Ok(());
         }
         let mut checks = FuturesUnordered::new();
         for id in extents::stripes(extents) {
-            let Some(&(group, unsure)) = exposed.get(&id.group) else { continue };
+            let Some(&(group, unsure)) = unsafe_groups.get(&id.group) else { continue };
             checks.push(self.check_stripe(topology, group, id, unsure));
             if checks.len() == STRIPES_AT_ONCE {
                 checks.try_next().await?;

@@ -75,7 +75,7 @@ impl SmallPut {
         let mut transaction = Transaction::new();
         let mut edit = editor.open(&mut transaction, self.name(), &self.bucket, old).await?;
         let record = edit.push(ObjectRecord { extents: vec![extent], ..self.record.clone() }, &self.condition).await?;
-        edit.sign(self.write, Some(&record));
+        edit.leave_receipt(self.write, Some(&record));
         edit.finish();
         Ok(Plan::new(transaction, record))
     }

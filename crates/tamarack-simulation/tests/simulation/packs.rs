@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use tamarack_metadata::VersionKey;
-use tamarack_metadata::tables::{DEAD_BYTES, GARBAGE, MEMBERS, OBJECTS, THIN};
+use tamarack_metadata::tables::{DEAD_BYTES, GARBAGE, MEMBERS, OBJECTS, THIN, UNPACKED};
 use tamarack_rpc::ids::StripeId;
 use tamarack_rpc::store::{Extent, MemberRecord, ObjectRecord};
 
@@ -82,6 +82,9 @@ pub fn check_records(truth: &Truth<'_>) {
 pub fn discrepancy(world: &World, truth: &Truth<'_>) -> Option<String> {
     if let Some((id, bytes)) = all(truth.records, DEAD_BYTES.scan()).first() {
         return Some(format!("pack {id} has {bytes} dead bytes"));
+    }
+    if let Some((version, _)) = all(truth.records, UNPACKED.scan()).first() {
+        return Some(format!("{version:?} is still noted as being in no pack"));
     }
     let is_small =
         |it: &ObjectRecord| (1..=world.plan.sizes.member_bytes as u64).contains(&it.size) && member(it).is_none();

@@ -1,4 +1,4 @@
-//! The limit on cross-rack traffic that repairs, moves, recodes and merges share.
+//! The limit on cross-rack traffic that repairs, moves of objects and moves of slots share.
 
 use std::time::Duration;
 

@@ -18,7 +18,7 @@ const RETRIES: u32 = 3;
 /// has worked, and at least this long.
 const LEAST_PATIENCE: Duration = Duration::from_secs(30);
 
-/// What the chooser of a load says about its move.
+/// What the chooser of a shipment says about its move.
 pub(crate) trait Terms: Sync {
     /// How far it gives way to clients.
     const PRIORITY: Priority = Priority::Chore;
@@ -70,9 +70,14 @@ impl Patience {
 }
 
 impl Driver {
-    /// Moves `load`, which is one large object or small ones that fit in a pack.
-    pub(crate) async fn drive(&self, route: Route<'_>, load: &[Cargo], terms: &impl Terms) -> Result<Arrival, Setback> {
-        let mut under_way = self.mover.begin(route, load).await?;
+    /// Moves `shipment`, which is one large object or small ones that fit in a pack.
+    pub(crate) async fn drive(
+        &self,
+        route: Route<'_>,
+        shipment: &[Cargo],
+        terms: &impl Terms,
+    ) -> Result<Arrival, Setback> {
+        let mut under_way = self.mover.begin(route, shipment).await?;
         let mut patience = Patience { began: Instant::now(), advanced: None, failures: 0 };
         loop {
             let bytes = under_way.next_bytes();

@@ -3,14 +3,14 @@
 //! A merge keeps no state of its own: each object moves in one commit, and a pack that a crash has left empty is found
 //! by the next pass. It needs no lease either, since two coordinators that merge the same pack only waste work.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tamarack_cluster::{Cluster, DeletePermit, stripes};
 use tamarack_host::Host;
+use tamarack_metadata::Metadata;
 use tamarack_metadata::tables::UNPACKED;
-use tamarack_metadata::{Metadata, Transaction, VersionKey};
 use tamarack_objects::Foundation;
 use tamarack_objects::extents::packs;
 use tamarack_objects::moving::{Cargo, Purpose, Route};
@@ -123,13 +123,6 @@ impl Merger {
         merging.merge_loose_packs().await?;
         Ok(merging.pass)
     }
-
-    /// Those of `versions` that are small, and have stripes to themselves.
-    async fn unpacked(&self, versions: &[VersionKey]) -> Result<Vec<Cargo>> {
-        let mut found = self.driver.mover.find(versions).await?;
-        found.retain(|cargo| cargo.record.awaits_packing(self.host.sizes().member_bytes));
-        Ok(found)
-    }
 }
 
 impl Pass {
@@ -142,37 +135,28 @@ impl Pass {
 impl Merging<'_> {
     /// Takes the versions that their commits have noted as [`UNPACKED`]. That adds records, so it needs room for them.
     async fn pack_the_unpacked(&mut self) -> Result<()> {
-        let Merger { metadata, host, .. } = self.merger;
+        let Merger { metadata, host, driver, .. } = self.merger;
         let mut scan = UNPACKED.scan();
         while let page = metadata.page(&mut scan, metadata.page_records()).await?
             && !page.is_empty()
             && metadata.custody().check_room().is_ok()
         {
-            let versions = Vec::from_iter(page.iter().map(|(version, _)| version.clone()));
+            let versions = Vec::from_iter(page.into_iter().map(|(version, _)| version));
             let mut by_pool = BTreeMap::<u32, Vec<Cargo>>::new();
-            let chosen = self.merger.unpacked(&versions).await?;
-            let chosen_count = chosen.len();
-            chosen.into_iter().for_each(|cargo| by_pool.entry(cargo.from[0].pool).or_default().push(cargo));
+            // Any object may have taken a version's place since the page was read.
+            for cargo in driver.mover.find(&versions).await?.into_iter().filter(|it| it.is_small(host.sizes())) {
+                let Some(first) = cargo.from.first() else { continue };
+                by_pool.entry(first.pool).or_default().push(cargo);
+            }
             for (pool, cargo) in by_pool {
                 if let Err(setback) = self.pack(pool, cargo).await {
                     self.pass.setback = Some(setback);
                 }
             }
-
-            let left = HashSet::<VersionKey>::from_iter(
-                self.merger.unpacked(&versions).await?.into_iter().map(|it| it.version),
-            );
-            // A count that has grown since it was read is that of a later object.
-            let clear = |(version, count): &(VersionKey, u64)| {
-                let mut transaction = Transaction::new();
-                transaction.check_number(&UNPACKED.at(version), *count).delete(&UNPACKED.at(version));
-                transaction
-            };
-            metadata
-                .commit_each(page.iter().filter(|(version, _)| !left.contains(version)).map(clear).collect())
-                .await?;
-            self.pass.left += left.len();
-            self.pass.freed_stripes += chosen_count.saturating_sub(left.len());
+            let places = Vec::from_iter(versions.iter().map(|version| UNPACKED.at(version)));
+            let left = metadata.get_many(&places).await?.into_iter().flatten().count();
+            self.pass.left += left;
+            self.pass.freed_stripes += versions.len() - left;
             if self.pass.freed_stripes >= host.sizes().merge_pass_packs {
                 self.pass.more = true;
                 break;
@@ -182,8 +166,8 @@ impl Merging<'_> {
     }
 
     async fn pack(&mut self, pool: u32, cargo: Vec<Cargo>) -> Result<(), Setback> {
-        for load in self.merger.driver.mover.loader(pool).await?.into_loads(cargo) {
-            self.move_load(pool, &load).await?;
+        for shipment in self.merger.driver.mover.pack_filler(pool).await?.into_shipments(cargo) {
+            self.move_shipment(pool, &shipment).await?;
         }
         Ok(())
     }
@@ -202,7 +186,7 @@ impl Merging<'_> {
         self.dissolve(&survey.empty, 0).await?;
         for (pool, loose) in survey.pools {
             let full_weight = packs::full_weight(topology.map.pool(pool)?.code.profile(), host.sizes());
-            if let Err(setback) = self.drain(pool, &choose(loose, self.reach, full_weight)).await {
+            if let Err(setback) = self.empty_packs(pool, &choose(loose, self.reach, full_weight)).await {
                 self.pass.setback = Some(setback);
             }
         }
@@ -210,26 +194,26 @@ impl Merging<'_> {
     }
 
     /// Moves the members of `sources` into full packs, and the last of them into one that may be thin.
-    async fn drain(&mut self, pool: u32, sources: &[Loose]) -> Result<(), Setback> {
-        let mut loader = self.merger.driver.mover.loader(pool).await?;
+    async fn empty_packs(&mut self, pool: u32, sources: &[Loose]) -> Result<(), Setback> {
+        let mut filler = self.merger.driver.mover.pack_filler(pool).await?;
         let mut dissolved = 0;
         for (emptied, source) in sources.iter().enumerate() {
             for member in self.merger.driver.mover.members(source.id).await? {
-                if let Some(load) = loader.add(member) {
-                    self.move_load(pool, &load).await?;
+                if let Some(shipment) = filler.add(member) {
+                    self.move_shipment(pool, &shipment).await?;
                     self.dissolve(&sources[dissolved..emptied], sources.len() - emptied).await?;
                     dissolved = emptied;
                 }
             }
         }
-        if let Some(load) = loader.take() {
-            self.move_load(pool, &load).await?;
+        if let Some(shipment) = filler.take() {
+            self.move_shipment(pool, &shipment).await?;
         }
         Ok(self.dissolve(&sources[dissolved..], 0).await?)
     }
 
-    async fn move_load(&mut self, pool: u32, load: &[Cargo]) -> Result<(), Setback> {
-        let arrival = self.merger.driver.drive(Route { pool, purpose: Purpose::Merge }, load, &self.reach).await?;
+    async fn move_shipment(&mut self, pool: u32, shipment: &[Cargo]) -> Result<(), Setback> {
+        let arrival = self.merger.driver.drive(Route { pool, purpose: Purpose::Merge }, shipment, &self.reach).await?;
         if let Some(failure) = arrival.unread {
             self.pass.setback = Some(Setback::Failed(failure));
         }

@@ -81,9 +81,10 @@ impl Obstacles {
 
     async fn reason_to_wait(&self, pool: u32) -> Result<Option<String>> {
         let topology = self.cluster.topology_with(pool).await?;
-        if DeletePermit::ask(&self.metadata).await?.is_none() {
+        let Some(permit) = DeletePermit::ask(&self.metadata).await? else {
             return Ok(Some("`tamarack purge`, since no space comes back after a recovery".into()));
-        } else if self.episodes.is_running().await? {
+        };
+        if self.episodes.is_running().await? {
             return Ok(Some("a repair, which comes first".into()));
         }
         // Each rack must be able to hold its share of the new stripes, or their commit would be refused.
@@ -94,6 +95,11 @@ impl Obstacles {
             }
         }
         // Without the signposts, a restored backup could not find what is about to move.
-        Ok(self.signposts.post(&topology).await.err().map(|failure| format!("a node to note the new pool: {failure}")))
+        Ok(self
+            .signposts
+            .post(permit, &topology)
+            .await
+            .err()
+            .map(|failure| format!("a node to note the new pool: {failure}")))
     }
 }

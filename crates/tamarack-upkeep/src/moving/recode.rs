@@ -82,10 +82,10 @@ impl Terms for Recoding<'_> {
 }
 
 impl Recoding<'_> {
-    /// The inner failure says why some of the load could not be read.
-    async fn move_load(&self, load: &[Cargo]) -> Result<Option<Failure>> {
+    /// The inner failure says why some of the shipment could not be read.
+    async fn move_shipment(&self, shipment: &[Cargo]) -> Result<Option<Failure>> {
         let route = Route { pool: self.pool, purpose: Purpose::Recode { bucket: self.bucket } };
-        match self.recoder.driver.drive(route, load, self).await {
+        match self.recoder.driver.drive(route, shipment, self).await {
             Ok(arrival) => Ok(arrival.unread),
             Err(Setback::Postponed) => Ok(None),
             Err(Setback::Failed(failure)) => Err(failure),
@@ -100,7 +100,7 @@ impl Recoding<'_> {
             let Some(first) = extents::stripes(&cargo.from).next() else { continue };
             by_stripe.entry(first).or_default().push(cargo);
         }
-        let mut loader = driver.mover.loader(self.pool).await?;
+        let mut filler = driver.mover.pack_filler(self.pool).await?;
         let mut unread = None;
         for (stripe, mut chosen) in by_stripe {
             let mut members = driver.mover.members(stripe).await?;
@@ -108,13 +108,13 @@ impl Recoding<'_> {
             let member_versions = HashSet::<&VersionKey>::from_iter(members.iter().map(|it| &it.version));
             chosen.retain(|cargo| !member_versions.contains(&cargo.version));
             for cargo in members.into_iter().chain(chosen) {
-                if let Some(load) = loader.add(cargo) {
-                    unread = self.move_load(&load).await?.or(unread);
+                if let Some(shipment) = filler.add(cargo) {
+                    unread = self.move_shipment(&shipment).await?.or(unread);
                 }
             }
         }
-        if let Some(load) = loader.take() {
-            unread = self.move_load(&load).await?.or(unread);
+        if let Some(shipment) = filler.take() {
+            unread = self.move_shipment(&shipment).await?.or(unread);
         }
         Ok(unread)
     }
@@ -125,7 +125,7 @@ impl Recoding<'_> {
             // Nothing is begun while others wait, and those run to their end, since they may be half done.
             self.recoder.obstacles.check_ready(self.bucket, self.pool).await?;
             let blame = |it: Failure| Failure { message: format!("cannot move {:?}: {it}", cargo.version.key), ..it };
-            Ok::<_, Obstacle>(self.move_load(std::slice::from_ref(cargo)).await.err().map(blame))
+            Ok::<_, Obstacle>(self.move_shipment(std::slice::from_ref(cargo)).await.err().map(blame))
         };
         let moves = Vec::from_iter(large.iter().map(move_one));
         let outcomes: Vec<_> = stream::iter(moves).buffer_unordered(LARGE_MOVES_AT_ONCE).collect().await;

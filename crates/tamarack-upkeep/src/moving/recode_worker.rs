@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tamarack_cluster::{Cluster, Lease, Signposts};
+use tamarack_cluster::{Cluster, DeletePermit, Lease, Signposts};
 use tamarack_host::Host;
 use tamarack_metadata::tables::{LAGGARDS, RECODES};
 use tamarack_metadata::{Metadata, Stored, VersionKey};
@@ -77,7 +77,7 @@ impl RecodeWorker {
                 let all_left =
                     |obstacle| Remainder { versions: versions.iter().cloned().collect(), obstacle: Some(obstacle) };
                 let left = self.recoder.bring_in(bucket, &versions, progress).await.unwrap_or_else(all_left);
-                // A count that has grown since it was read is that of a later object, or of one that has moved.
+                // If a version has been noted again since the page was read, its count has grown, and the note stays.
                 let clear = |(version, count): &(VersionKey, u64)| {
                     let mut transaction = self.lease.transaction();
                     transaction.check_number(&LAGGARDS.at(version), *count).delete(&LAGGARDS.at(version));
@@ -115,7 +115,7 @@ impl Worker for RecodeWorker {
     const UNIT: &str = "byte";
 
     async fn step(&mut self, progress: &Progress) -> Result<Duration> {
-        let topology = self.cluster.serving()?;
+        self.cluster.serving()?;
         let mut rest = REST;
         if Instant::now() >= self.next_laggards {
             let started = Instant::now();
@@ -126,7 +126,8 @@ impl Worker for RecodeWorker {
         let recodes = self.metadata.all(RECODES.scan()).await?;
         // A backup from before a recode may be restored long after it, when the disks of that time have been replaced.
         if !recodes.is_empty()
-            && let Err(failure) = self.signposts.post(&topology).await
+            && let Some(permit) = DeletePermit::ask(&self.metadata).await?
+            && let Err(failure) = self.signposts.post(permit, &self.cluster.refresh_map().await?).await
         {
             tracing::debug!(%failure, "a node has yet to note the pools");
         }

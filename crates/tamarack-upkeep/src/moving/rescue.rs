@@ -6,14 +6,14 @@
 //! record, and moved once more, into stripes that the metadata does know.
 
 use std::collections::btree_map::Entry;
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
 use tamarack_cluster::{Cluster, DeletePermit, LostPools, Racks, Topology};
 use tamarack_host::Host;
 use tamarack_metadata::Metadata;
-use tamarack_metadata::tables::BUCKETS;
+use tamarack_metadata::tables::{BUCKETS, DEAD_BYTES, GARBAGE};
 use tamarack_objects::Foundation;
 use tamarack_objects::moving::{Cargo, Purpose, Route, directory};
 use tamarack_rpc::checksum::Tally;
@@ -30,7 +30,7 @@ use crate::frame::pace::Setback;
 use crate::frame::worker::{Progress, REST, Worker};
 use crate::moving::driver::{Driver, Terms};
 use crate::moving::salvage::{Salvage, Sought};
-use crate::shards::pages::Pages;
+use crate::shards::pages::{Page, Pages};
 
 /// Clones share one lock.
 #[derive(Clone)]
@@ -75,18 +75,32 @@ impl Rescuer {
         self.cluster.serving()?;
         self.lost_pools.restore().await?;
         let topology = &self.cluster.refresh_map().await?;
-        let salvage = &Salvage::new(&self.racks, topology).await;
+        let salvage = &Salvage::new(&self.racks, topology).await?;
         let mut search =
             Search { rescuer: self, topology, salvage, rescued_objects: 0, pending_stripes: 0, failure: None };
         for group in topology.map.groups.values() {
             let mut pages = Pages::of(group.id);
             while let Some(page) = pages.next(&self.metadata).await? {
-                for first_stripe in salvage.first_stripes(group, &page).await? {
+                let accounted_for = self.accounted_for(&page).await?;
+                for &first_stripe in salvage.first_stripes(group, &page).await?.difference(&accounted_for) {
                     search.look_into(first_stripe).await?;
                 }
             }
         }
         search.end()
+    }
+
+    /// The stripes of `page` whose records show all that is in them. The metadata may have been saved in the middle of a
+    /// move. It then has the first stripes of a large copy as garbage, or the members that a pack had yet to get as dead bytes.
+    async fn accounted_for(&self, page: &Page) -> Result<BTreeSet<StripeId>> {
+        let ids = Vec::from_iter(page.stripes.iter().map(|stripe| stripe.id).filter(|id| id.index == 0));
+        let garbage = self.metadata.get_many(&Vec::from_iter(ids.iter().map(|id| GARBAGE.at(&id.blob)))).await?;
+        let dead_bytes = self.metadata.get_many(&Vec::from_iter(ids.iter().map(|id| DEAD_BYTES.at(id)))).await?;
+        let stripes = ids.into_iter().zip(garbage).zip(dead_bytes);
+        Ok(stripes
+            .filter(|((_, garbage), dead_bytes)| garbage.is_none() && dead_bytes.is_none())
+            .map(|((id, _), _)| id)
+            .collect())
     }
 }
 
@@ -175,15 +189,23 @@ impl Search<'_> {
         };
         let route = Route { pool, purpose: Purpose::Rescue { bucket, source: self.salvage } };
         let (small, large): (_, Vec<_>) = cargo.into_iter().partition(|cargo| cargo.is_small(host.sizes()));
-        let mut loads = driver.mover.loader(pool).await?.into_loads(small);
-        loads.extend(large.into_iter().map(|cargo| vec![cargo]));
-        let raced =
-            || ErrorKind::Unavailable.because("some objects changed while others were being rescued; try again");
-        for load in loads {
-            let arrival =
-                driver.drive(route, &load, self).await.map_err(|it| Setback::failure(it).unwrap_or_else(raced))?;
-            arrival.unread.or(arrival.was_raced.then(raced)).map_or(Ok(()), Err)?;
-            self.rescued_objects += load.len();
+        let mut shipments = driver.mover.pack_filler(pool).await?.into_shipments(small);
+        shipments.extend(large.into_iter().map(|cargo| vec![cargo]));
+        let interrupted =
+            || ErrorKind::Unavailable.because("other changes came first, or the coordinator was too busy; try again");
+        for shipment in shipments {
+            let arrival = driver
+                .drive(route, &shipment, self)
+                .await
+                .map_err(|it| Setback::failure(it).unwrap_or_else(interrupted))?;
+            arrival.unread.map_or(Ok(()), Err)?;
+            // Only the records can say that the orphans are no longer needed. A move gives way to a recode, for one.
+            let before = HashMap::<_, _>::from_iter(shipment.iter().map(|cargo| (&cargo.version, cargo)));
+            let after = driver.mover.find(&Vec::from_iter(shipment.iter().map(|cargo| cargo.version.clone()))).await?;
+            if after.iter().any(|now| before[&now.version].is_still(&now.record)) {
+                return Err(interrupted());
+            }
+            self.rescued_objects += shipment.len();
         }
         Ok(())
     }

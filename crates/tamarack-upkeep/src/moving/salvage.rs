@@ -5,7 +5,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use bytes::Bytes;
 use futures::future::{BoxFuture, join_all, try_join_all};
 use parking_lot::Mutex;
-use tamarack_cluster::survivors::{self, Stray};
 use tamarack_cluster::{Group, Racks, Topology};
 use tamarack_code::{Shards, SlotSet};
 use tamarack_objects::moving::Source;
@@ -30,32 +29,35 @@ pub(super) enum Sought<T> {
 pub(super) struct Salvage<'a> {
     racks: &'a Racks,
     topology: &'a Topology,
-    /// By group. Slots may have moved since the metadata was current.
-    strays: BTreeMap<u32, Vec<Stray>>,
+    /// By group, each slot and node that is up and has shards for it. The map is no guide, since slots may have gone to
+    /// other nodes after the metadata was saved.
+    places: BTreeMap<u32, Vec<(usize, &'a String)>>,
     /// The stripe that was decoded last. Its runs are asked for one after another.
     last: Mutex<Option<(StripeId, Bytes)>>,
 }
 
 impl<'a> Salvage<'a> {
-    pub(super) async fn new(racks: &'a Racks, topology: &'a Topology) -> Self {
-        let strays = survivors::strays(racks, topology, &KeyRange::default()).await;
-        Self { racks, topology, strays, last: Mutex::default() }
-    }
-
-    /// Each slot of a group, with each node that is up and may have shards for it.
-    fn places(&self, group: &Group) -> Vec<(usize, String)> {
-        let own = self.topology.reachable(group).iter().map(|slot| (slot, group.nodes[slot].clone()));
-        own.chain(self.strays.get(&group.id).into_iter().flatten().cloned()).collect()
-    }
-
-    /// The stripes in the range of `page` that begin a blob, and have no record.
-    pub(super) async fn first_stripes(&self, group: &Group, page: &Page) -> Result<BTreeSet<StripeId>> {
-        let places = self.places(group);
-        let lists = places.iter().map(|(slot, node)| page.held_by(self.racks, self.topology, node, *slot));
+    /// It fails if a node that is up does not answer, since that must not pass for a node with no shards.
+    pub(super) async fn new(racks: &'a Racks, topology: &'a Topology) -> Result<Self> {
+        let nodes = Vec::from_iter(topology.map.nodes.keys().filter(|node| topology.disk(node).is_some()));
+        let lists = nodes.iter().map(|node| racks.slots(topology, node, KeyRange::default()));
         let lists = try_join_all(Vec::from_iter(lists)).await?;
-        let mut orphans = BTreeSet::from_iter(lists.into_iter().flat_map(|held| held.sound).filter(|id| id.index == 0));
-        page.stripes.iter().for_each(|stripe| _ = orphans.remove(&stripe.id));
-        Ok(orphans)
+        let mut places = BTreeMap::<u32, Vec<_>>::new();
+        for (node, slots) in nodes.into_iter().zip(lists) {
+            slots.into_iter().for_each(|(group, slot)| places.entry(group).or_default().push((slot, node)));
+        }
+        Ok(Self { racks, topology, places, last: Mutex::default() })
+    }
+
+    fn places(&self, group: &Group) -> impl Iterator<Item = (usize, &'a String)> {
+        self.places.get(&group.id).into_iter().flatten().copied().filter(|(slot, _)| *slot < group.nodes.len())
+    }
+
+    /// The stripes in the range of `page` that begin a blob, and of which some node has a shard.
+    pub(super) async fn first_stripes(&self, group: &Group, page: &Page) -> Result<BTreeSet<StripeId>> {
+        let lists = self.places(group).map(|(slot, node)| page.held_by(self.racks, self.topology, node, slot));
+        let lists = try_join_all(Vec::from_iter(lists)).await?;
+        Ok(lists.into_iter().flat_map(|held| held.sound).filter(|id| id.index == 0).collect())
     }
 
     /// A stripe's data, with its padding. Only its shards' own checksums have checked it.
@@ -81,28 +83,28 @@ impl<'a> Salvage<'a> {
         Ok(if may_be_read { Sought::Pending } else { Sought::Absent })
     }
 
-    /// By slot, a node that has the shard. It fails if one does not answer, since that must not pass for an absence.
-    async fn holders(&self, group: &Group, id: StripeId) -> Result<BTreeMap<usize, String>> {
-        let ask = async |(slot, node): (usize, String)| {
+    /// By slot, a node that has the shard. This too fails if a node does not answer.
+    async fn holders(&self, group: &Group, id: StripeId) -> Result<BTreeMap<usize, &'a String>> {
+        let ask = async |(slot, node): (usize, &'a String)| {
             let key = id.shard_key(slot);
             let range = KeyRange { end: successor(&key).into(), start: key };
             let listed = self
                 .racks
-                .list(self.topology, &node, ListRequest { range: Some(range), ..ListRequest::default() })
+                .list(self.topology, node, ListRequest { range: Some(range), ..ListRequest::default() })
                 .await;
             listed.map(|listed| (!listed.keys.is_empty()).then_some((slot, node)))
         };
-        Ok(try_join_all(Vec::from_iter(self.places(group).into_iter().map(ask))).await?.into_iter().flatten().collect())
+        Ok(try_join_all(Vec::from_iter(self.places(group).map(ask))).await?.into_iter().flatten().collect())
     }
 
     async fn decode(
         &self,
         group: &Group,
         id: StripeId,
-        holders: &BTreeMap<usize, String>,
+        holders: &BTreeMap<usize, &'a String>,
         slots: SlotSet,
     ) -> Option<Bytes> {
-        let reads = slots.iter().map(|slot| self.racks.read_whole(self.topology, &holders[&slot], id.shard_key(slot)));
+        let reads = slots.iter().map(|slot| self.racks.read_whole(self.topology, holders[&slot], id.shard_key(slot)));
         let found = join_all(Vec::from_iter(reads)).await;
         let shards: Shards<'_> =
             slots.iter().zip(&found).filter_map(|(slot, shard)| Some((slot, shard.as_deref()?))).collect();

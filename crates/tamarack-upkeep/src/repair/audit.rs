@@ -170,7 +170,7 @@ impl Worker for Auditor {
             };
             let done = results.iter().filter(|it| it.is_ok()).count() as u64;
             progress.add_done(done);
-            failure = results.into_iter().find_map(Result::err);
+            failure = results.into_iter().find_map(Result::err).or(failure);
             if done > 0 {
                 failure.inspect(|failure| progress.note_failure(failure));
                 return Ok(Duration::ZERO);

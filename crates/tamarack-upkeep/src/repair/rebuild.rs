@@ -96,7 +96,7 @@ impl Rebuilder {
             for (stripe, mut rebuilt) in batch.iter().zip(self.rebuild(topology, group, job.damage, batch).await?) {
                 if rebuilt.mismatch {
                     rebuilt.slots =
-                        self.go_round_a_bad_helper(topology, group, job.damage, stripe, rebuilt.slots).await;
+                        self.retry_without_each_rack(topology, group, job.damage, stripe, rebuilt.slots).await;
                 }
                 let mended = rebuilt.slots & job.damage.wanted;
                 totals.count(group, stripe, Damage { wanted: mended, ..job.damage });
@@ -112,7 +112,7 @@ impl Rebuilder {
     }
 
     /// The checksum shows that some helper was wrong, but not which, so each is left out in turn.
-    async fn go_round_a_bad_helper(
+    async fn retry_without_each_rack(
         &self,
         topology: &Topology,
         group: &Group,
