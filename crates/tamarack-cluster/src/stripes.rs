@@ -3,7 +3,7 @@
 
 use tamarack_code::SlotSet;
 use tamarack_metadata::tables::{CENSUS, DEBTS, STRIPES};
-use tamarack_metadata::{Metadata, Stored, Transaction};
+use tamarack_metadata::{Metadata, Plan, Stored, Transaction};
 use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::ids::StripeId;
 use tamarack_rpc::slots_to_wire;
@@ -97,6 +97,16 @@ fn leave_class(transaction: &mut Transaction, id: StripeId, owed: SlotSet) {
 pub async fn read(metadata: &Metadata, ids: &[StripeId]) -> Result<Vec<Stripe>> {
     let records = metadata.get_many(&ids.iter().map(|id| STRIPES.at(id)).collect::<Vec<_>>()).await?;
     ids.iter().zip(records).filter_map(|(id, stored)| Some(Stripe::new(*id, stored?))).collect()
+}
+
+/// Removes the records of these stripes, in one commit. Their shards stay.
+pub async fn forget(metadata: &Metadata, ids: &[StripeId]) -> Result<()> {
+    let plan = |_| async {
+        let mut transaction = Transaction::new();
+        read(metadata, ids).await?.iter().for_each(|stripe| stripe.remove(&mut transaction));
+        Ok(Plan::new(transaction, ()))
+    };
+    metadata.transact(plan).await
 }
 
 /// Every class that has a stripe.

@@ -10,7 +10,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
-use tamarack_cluster::{Cluster, DeletePermit, LostPools, Racks, Topology};
+use tamarack_cluster::{Cluster, DeletePermit, LostPools, Racks, Topology, stripes};
 use tamarack_host::Host;
 use tamarack_metadata::Metadata;
 use tamarack_metadata::tables::{BUCKETS, DEAD_BYTES, GARBAGE};
@@ -31,6 +31,8 @@ use crate::frame::worker::{Progress, REST, Worker};
 use crate::moving::driver::{Driver, Terms};
 use crate::moving::salvage::{Salvage, Sought};
 use crate::shards::pages::{Page, Pages};
+
+const GARBAGE_RECORDS_PER_PAGE: usize = 256;
 
 /// Clones share one lock.
 #[derive(Clone)]
@@ -87,6 +89,7 @@ impl Rescuer {
                 }
             }
         }
+        search.forget_lost_garbage().await?;
         search.end()
     }
 
@@ -208,6 +211,28 @@ impl Search<'_> {
             self.rescued_objects += shipment.len();
         }
         Ok(())
+    }
+
+    /// The stripes that a rescued object has left are garbage, and nothing is collected before `purge`. As long as they
+    /// had records, `status` would count them as lost and name the object. Any shards that are left of them stay.
+    async fn forget_lost_garbage(&self) -> Result<()> {
+        let Rescuer { metadata, host, .. } = self.rescuer;
+        let mut scan = GARBAGE.scan();
+        loop {
+            let page = metadata.page(&mut scan, GARBAGE_RECORDS_PER_PAGE).await?;
+            if page.is_empty() {
+                return Ok(());
+            }
+            // An unfinished record may belong to an upload that is still going on.
+            for garbage in page.into_iter().map(|(_, stored)| stored.record).filter(|it| !it.unfinished) {
+                if self.is_gone(&garbage.extents).await {
+                    let ids = Vec::from_iter(extents::stripes(&garbage.extents));
+                    for ids in ids.chunks(host.sizes().collect_commit_stripes) {
+                        stripes::forget(metadata, ids).await?;
+                    }
+                }
+            }
+        }
     }
 
     fn end(self) -> Result<usize> {

@@ -15,7 +15,7 @@ use tamarack_cluster::{BEAT_INTERVAL, Cluster, DeletePermit, Racks, Reason, Sess
 use tamarack_code::SlotSet;
 use tamarack_host::Host;
 use tamarack_metadata::tables::GARBAGE;
-use tamarack_metadata::{Metadata, Plan, Transaction};
+use tamarack_metadata::{Metadata, Transaction};
 use tamarack_objects::{Foundation, Multiparts};
 use tamarack_rpc::extents;
 use tamarack_rpc::ids::{BlobId, StripeId, parse_slot_prefix};
@@ -130,19 +130,13 @@ impl Collector {
         let _step = self.step.lock().await;
         let commits = || ids.chunks(self.host.sizes().collect_commit_stripes);
         for ids in commits() {
-            self.metadata.transact(|_| self.plan_removal(ids)).await?;
+            stripes::forget(&self.metadata, ids).await?;
         }
         let deleter = permit.await_backup(&self.metadata, &self.racks).await?;
         for ids in commits() {
             self.remove_shards(deleter, ids).await?;
         }
         Ok(())
-    }
-
-    async fn plan_removal(&self, ids: &[StripeId]) -> Result<Plan<()>> {
-        let mut transaction = Transaction::new();
-        stripes::read(&self.metadata, ids).await?.iter().for_each(|stripe| stripe.remove(&mut transaction));
-        Ok(Plan::new(transaction, ()))
     }
 
     async fn remove_shards(&self, deleter: ShardDeleter<'_>, ids: &[StripeId]) -> Result<()> {
