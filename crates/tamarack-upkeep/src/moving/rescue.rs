@@ -32,8 +32,6 @@ use crate::moving::driver::{Driver, Terms};
 use crate::moving::salvage::{Salvage, Sought};
 use crate::shards::pages::{Page, Pages};
 
-const GARBAGE_RECORDS_PER_PAGE: usize = 256;
-
 /// Clones share one lock.
 #[derive(Clone)]
 pub(crate) struct Rescuer {
@@ -218,11 +216,9 @@ impl Search<'_> {
     async fn forget_lost_garbage(&self) -> Result<()> {
         let Rescuer { metadata, host, .. } = self.rescuer;
         let mut scan = GARBAGE.scan();
-        loop {
-            let page = metadata.page(&mut scan, GARBAGE_RECORDS_PER_PAGE).await?;
-            if page.is_empty() {
-                return Ok(());
-            }
+        while let page = metadata.page(&mut scan, metadata.page_records()).await?
+            && !page.is_empty()
+        {
             // An unfinished record may belong to an upload that is still going on.
             for garbage in page.into_iter().map(|(_, stored)| stored.record).filter(|it| !it.unfinished) {
                 if self.is_gone(&garbage.extents).await {
@@ -233,6 +229,7 @@ impl Search<'_> {
                 }
             }
         }
+        Ok(())
     }
 
     fn end(self) -> Result<usize> {
