@@ -70,7 +70,7 @@ def rolling() -> None:
     become_switch()
     binary, stop = Path(BINARY).resolve(), Event()
     with three_machines({"tamarack": binary}) as machines, ThreadPoolExecutor(CLIENTS) as pool:
-        site = Site(binary, machines, ["--write-racks", "2"])
+        site = Site(binary, machines, [])
         site.command("mb", "rolling").check_returncode()
         clients = [pool.submit(copy_until, stop, site, f"rolling/{number}/") for number in range(CLIENTS)]
         try:

@@ -1,6 +1,6 @@
 """Tamarack and its peers, each on three machines of four disks, through S3 over plain HTTP. It prints JSON.
 
-    SETUP_FLAGS="--write-racks 2" RELEASE=OLD_BINARY python3 bench/three_machines.py [SYSTEM...]
+    RELEASE=OLD_BINARY python3 bench/three_machines.py [SYSTEM...]
 
 The systems are tamarack, release, minio, garage and seaweedfs. The default is tamarack, and release too if RELEASE
 names an earlier binary. They take turns, in the opposite order in every other round. With both of those two, it also

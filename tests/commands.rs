@@ -247,16 +247,19 @@ fn a_simulated_year_repeats_and_ranks_the_codes() {
 }
 
 #[test]
-fn plan_recommends_one_profile_says_when_writes_stop_and_its_commands_run() {
-    for (racks, writes) in [(3, false), (5, true)] {
+fn plan_recommends_one_profile_says_where_writes_go_with_a_rack_down_and_its_commands_run() {
+    for (racks, stand_in) in [(3, true), (5, false)] {
         let (cluster, words) = (Cluster::prepare(), format!("plan --racks {racks} --nodes-per-rack 4"));
         let (text, all) = (cluster.run(&words), cluster.json(&words));
         let [best] = &Vec::from_iter(all.as_array().unwrap().iter().filter(|it| !it["recommended"].is_null()))[..]
         else {
             panic!("{all}")
         };
-        assert_eq!(best["with_a_rack_down"], serde_json::json!({ "reads": true, "writes": writes }));
-        assert!(text.contains("writes STOP") != writes && text.contains("a machine can be a rack"), "{text}");
+        assert_eq!(
+            best["with_a_rack_down"],
+            serde_json::json!({ "reads": true, "writes": true, "stand_in": stand_in })
+        );
+        assert!(text.contains("in a stand-in pool") == stand_in && text.contains("a machine can be a rack"), "{text}");
         let command =
             |index: usize| best["recommended"]["commands"][index].as_str().unwrap().strip_prefix("tamarack ").unwrap();
         cluster.run(command(1));

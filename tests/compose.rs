@@ -86,7 +86,7 @@ async fn each_coordinator_serves_on_its_own_ports_and_the_chaos_command_fails_no
 #[ignore = "needs Docker; run tests/run-ignored"]
 async fn new_volumes_serve_one_container_and_then_one_for_each_rack_and_for_each_daemon() {
     let file = empty_file();
-    let write = |processes: &str| generate(&file, &format!("{SMALL_PROFILE} --write-racks 2 --processes {processes}"));
+    let write = |processes: &str| generate(&file, &format!("{SMALL_PROFILE} --processes {processes}"));
     write("one");
     let (cluster, mut objects) = (Cluster::on(Compose::of_files(&[file.path().to_str().unwrap()])).await, Vec::new());
     // By the last step there are three coordinators, which the one container must find and run.
@@ -98,7 +98,7 @@ async fn new_volumes_serve_one_container_and_then_one_for_each_rack_and_for_each
             write(processes);
             cluster.containers().run("up -d");
         }
-        assert_eq!(cluster.healthy().await.write_racks, 2);
+        assert!(SMALL_PROFILE.ends_with(&cluster.healthy().await.default_profile));
         assert_eq!(cluster.containers().run("ps --services --filter status=running").lines().count(), containers);
         objects.extend(cluster.fill(&format!("{step}/"), [100, STRIPE]).await);
         cluster.verify(&objects).await;

@@ -47,14 +47,21 @@ async fn owed_shards_are_paid_after_a_coordinator_restart_and_deleted_data_stays
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn writes_go_on_down_to_four_racks_and_then_name_those_that_are_short() {
+async fn writes_go_on_down_to_four_racks_then_in_a_stand_in_and_then_name_the_racks_to_bring_back() {
     let cluster = Cluster::up("").await;
     cluster.kill("r1 r2n1 r3n1 r4n1 r5n1");
-    let objects = cluster.fill("", [10, STRIPE]).await;
+    let mut objects = cluster.fill("", [10, STRIPE]).await;
+    assert_eq!(cluster.admin().status().await.unwrap().stand_in_stripes, 0);
     cluster.kill("r4n2");
-    let error = cluster.impatient().put(BUCKET, "0", "new").await.unwrap_err();
-    assert!(error.kind() == ErrorKind::Unavailable && error.to_string().contains("r1 has 0, r4 has 1"), "{error}");
+    objects.extend(cluster.fill("later/", [10, STRIPE]).await);
+    assert!(cluster.admin().status().await.unwrap().stand_in_stripes > 0);
     cluster.verify(&objects).await;
+    cluster.kill("r2 r3 r4");
+    let error = cluster.impatient().put(BUCKET, "0", "new").await.unwrap_err();
+    assert!(
+        error.kind() == ErrorKind::Unavailable && error.to_string().contains("bring back r1, r2, r3, r4"),
+        "{error}"
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]

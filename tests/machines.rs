@@ -1,34 +1,43 @@
 //! Three machines of four disks.
 
-use tamarack_client::admin::NodeState;
+use tamarack_client::PutOptions;
+use tamarack_client::admin::{Health, NodeState};
+use tokio::io::AsyncWriteExt;
 
 use crate::harness::machine::Machine;
-use crate::harness::{BUCKET, Cluster, MIB, STRIPE, data, fails, says, succeeds};
+use crate::harness::{BUCKET, Cluster, MIB, STRIPE, data, fails, says, succeeds, until};
 
 const PROFILE: &str = "--profile racks=3,width=4,locality=3,data-racks=2,helpers=2";
 const DISKS: [&str; 4] = ["/mnt/d1", "/mnt/d2", "/mnt/d3", "/mnt/d4"];
 
-async fn refusal(cluster: &Cluster) -> String {
-    cluster.impatient().put(BUCKET, "refused", data(1, MIB)).await.unwrap_err().to_string()
-}
-
 #[tokio::test(flavor = "multi_thread")]
-async fn puts_go_on_with_one_of_three_racks_down_only_if_the_operator_chooses_and_each_survives_a_disk_in_both() {
-    let mut cluster = Cluster::up(&format!("{PROFILE} --processes per-rack")).await;
-    let mut objects = cluster.fill("before/", [100, MIB]).await;
-    cluster.kill("r3");
-    assert!(refusal(&cluster).await.contains("--write-racks 2 accepts puts on 2 racks if all 4 nodes of each work"));
-    cluster.s3("PUT /test/refused").send("bytes").await.is(503, "--write-racks 2");
+async fn puts_go_on_at_full_safety_as_racks_and_disks_fail_and_come_home_afterwards() {
+    let cluster = Cluster::up(&format!("{PROFILE} --processes per-rack")).await;
+    let (client, mut objects) = (cluster.impatient(), cluster.fill("before/", [100, MIB]).await);
 
-    cluster.resume("--write-racks 2");
-    cluster.healthy().await;
-    cluster.kill("r3");
-    let status = cluster.status_when("it says so", says("puts are accepted on only 2 racks")).await;
-    assert_eq!((status.write_racks, status.stripes.unwrap().exposed), (2, 0));
+    // One rack dies in the middle of a put, and another falls silent in the middle of the next.
+    for (key, is_killed) in [("killed", true), ("frozen", false)] {
+        cluster.healthy().await;
+        let ((mut writer, reader), bytes) = (tokio::io::duplex(MIB), data(7, 12 * STRIPE));
+        let send = async {
+            writer.write_all(&bytes[..8 * STRIPE]).await.unwrap();
+            if is_killed {
+                cluster.kill("r2")
+            } else {
+                cluster.freeze("r3")
+            }
+            writer.write_all(&bytes[8 * STRIPE..]).await.unwrap();
+            drop(writer);
+        };
+        let options = PutOptions::default();
+        tokio::join!(client.put_stream(BUCKET, key, reader, &options), send).0.unwrap();
+        objects.push((key.into(), bytes));
+        cluster.verify(&objects).await;
+        if is_killed { cluster.start("r2") } else { cluster.kill("r3") }
+    }
+    cluster.status_when("it says so", says("puts go to a stand-in pool of profile racks=2,width=1")).await;
     cluster.s3("GET /_health/cluster").by("").send("").await.is(200, "");
     cluster.client().create_bucket("meanwhile").await.unwrap();
-    objects.extend(cluster.fill("during/", [100, STRIPE, 2 * STRIPE]).await);
-    assert_eq!(cluster.status_when("it counts them", says("are exposed")).await.stripes.unwrap().exposed, 4);
     let upload = cluster.s3_ok("POST /test/parts?uploads", "").await.element("UploadId");
     let part = cluster.s3_ok(&format!("PUT /test/parts?partNumber=1&uploadId={upload}"), "one part").await;
     let etag = part.header("etag").unwrap();
@@ -37,26 +46,39 @@ async fn puts_go_on_with_one_of_three_racks_down_only_if_the_operator_chooses_an
     );
     cluster.s3_ok(&format!("POST /test/parts?uploadId={upload}"), list).await;
     objects.push(("parts".into(), "one part".into()));
+    cluster.kill("r1n2 r1n3 r2n1");
+    let during = cluster.fill("during/", [100, STRIPE, 2 * STRIPE]).await;
+    assert_eq!(
+        cluster.status_when("it counts them", says("stripes in stand-in pools")).await.stripes.unwrap().exposed,
+        0
+    );
 
-    cluster.kill("r1n2");
-    let refused = refusal(&cluster).await;
-    assert!(refused.contains("2 racks with 4 working nodes each, and r1 has 3") && refused.contains("--write-racks 2"));
-    cluster.wipe("r1n2 r2n4");
-    cluster.verify(&objects).await;
-    cluster.start("r3");
-    assert_eq!(cluster.healthy().await.stripes.unwrap().exposed, 0);
     cluster.kill("r1");
+    cluster.verify(&during).await;
+    let refusal = client.put(BUCKET, "refused", data(1, MIB)).await.unwrap_err().to_string();
+    assert!(refusal.contains("a put needs two racks, to survive the loss of one; bring back r1, r3"), "{refusal}");
+    cluster.s3("PUT /test/refused").send("bytes").await.is(503, "bring back r1, r3");
+    cluster.status_when("it says so", says("puts are refused")).await;
+    cluster.s3("GET /_health/cluster").by("").send("").await.is(503, "");
+
+    cluster.start("r1 r2n1 r3");
+    cluster.status_when("all are home", |it| it.health() == Health::Healthy && it.stand_in_stripes == 0).await;
+    until("the stand-ins are retired", async || cluster.nodes().await.values().all(|node| node.slots == 60)).await;
+    objects.extend(during);
+    cluster.kill("r1 r2n1 r3n2");
     cluster.verify(&objects).await;
 }
 
 #[test]
 fn a_later_setup_keeps_the_earlier_choices_and_can_only_add() {
     let cluster = Cluster::prepare();
-    let first =
-        cluster.json("setup site --machine a b c --data /d1 /d2 --write-racks 2 --metadata postgres://db/tamarack");
+    let first = cluster.json("setup site --machine a b c --data /d1 /d2 --metadata postgres://db/tamarack");
     let script = |name: &str| std::fs::read_to_string(cluster.scratch(&format!("site/{name}.sh"))).unwrap();
     let (before, later) = (script("c"), cluster.json("setup site --machine a b c d --data /d1 /d2"));
-    assert_eq!([&later["profile"], &later["write_racks"]], [&first["profile"], &first["write_racks"]]);
+    assert!(
+        first["profile"].as_str().unwrap().starts_with("racks=3,")
+            && later["profile"].as_str().unwrap().starts_with("racks=4,")
+    );
     // The coordinator's certificate is made again, for the new machine's name.
     let secrets = |script: &str| {
         let writes = script.split_once("remove_coordinator_unit()").unwrap().0.split("  write ");
@@ -66,6 +88,10 @@ fn a_later_setup_keeps_the_earlier_choices_and_can_only_add() {
     assert!(script("c").contains("\"d:7420\"") && script("d").contains("coordinator-name = \"coordinator4\""));
     fails(&mut cluster.command("setup site --machine b a c d --data /d1 /d2"), "must begin with a b c d");
     fails(&mut cluster.command("setup site --machine a b c d --data /d0 /d1 /d2"), "--data must begin with");
+    cluster.run("setup site --data /d1 /d2 c=/d3");
+    assert!(script("c").contains("[\"/d1\", \"/d2\", \"/d3\"]") && !script("d").contains("/d3"));
+    fails(&mut cluster.command("setup site --data /d1 /d2"), "for the machine c");
+    fails(&mut cluster.command("setup site --data /d1 /d2 c=/d3 e=/d3"), "names the machine \"e\"");
     assert!(cluster.run("setup other --machine a b --data /d1 /d2").contains("Both machines are needed to serve"));
     fails(
         &mut cluster.command("setup other --machine a b --data /d1 /d2 --metadata postgres://db"),
@@ -82,9 +108,8 @@ struct Room {
 impl Room {
     /// Also writes the machines' scripts, for these disks.
     async fn new(cluster: &Cluster, disks: &[&str]) -> Self {
-        // These addresses are set aside for tests of networks.
-        let subnet = format!("198.18.{}", rand::random_range(1..250));
-        let setup = format!("setup cluster --write-racks 2 --machine m1={subnet}.1 m2={subnet}.2 m3={subnet}.3 --data");
+        let subnet = Machine::new_subnet();
+        let setup = format!("setup cluster --machine m1={subnet}.1 m2={subnet}.2 m3={subnet}.3 --data");
         succeeds(cluster.command(&setup).args(disks));
         Self { switch: Machine::switch(&subnet).await, subnet }
     }
@@ -166,6 +191,34 @@ async fn all_is_intact_after_losing_the_first_machine_and_the_first_disk_of_the_
     cluster.verify(&objects).await;
 }
 
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs root and network namespaces; run tests/run-ignored"]
+async fn machines_differ_in_their_disks_and_a_fourth_joins_by_its_own_script_alone() {
+    let (cluster, room, machines) = three_machines().await;
+    let objects = cluster.fill("", [100, STRIPE]).await;
+    let setup = |disks: &str| {
+        let machines = Vec::from_iter((1..=4).map(|number| format!("m{number}={}.{number}", room.subnet)));
+        cluster.run(&format!("setup cluster --machine {} --data {} {disks}", machines.join(" "), DISKS.join(" ")));
+    };
+    let m3 = &machines[2];
+    ["/mnt/d5", "/mnt/d6"].iter().for_each(|disk| m3.mount(disk));
+    m3.run(r#"sed -i 's|"/mnt/d4"|&,\n  "/mnt/d5", "/mnt/d6"|' /etc/tamarack/m3.toml"#);
+    setup("");
+    fails(&mut m3.feed(&cluster.path("m3.sh")), "lists disks that this script would drop");
+    setup("m3=/mnt/d5 m3=/mnt/d6");
+    succeeds(&mut m3.feed(&cluster.path("m3.sh")));
+
+    let _m4 = room.running_machine(&cluster, 4).await;
+    until("the bucket follows", async || {
+        cluster.client().buckets().await.is_ok_and(|it| it[0].profile.starts_with("racks=4,width=4"))
+    })
+    .await;
+    until_whole(&cluster).await;
+    let nodes = cluster.nodes().await;
+    assert!(nodes.len() == 18 && nodes.values().all(|node| node.slots > 0), "{nodes:?}");
+    cluster.verify(&objects).await;
+}
+
 /// Starts a stand-in for the unit in which an earlier release ran the first machine's coordinator.
 const OLD_COORDINATOR: &str = "mkdir -p /etc/tamarack /etc/systemd/system; touch /etc/tamarack/coordinator.toml
     printf 'ExecStart=sleep 3600\\nUser=root\\nStateDirectory=old\\n' >/etc/systemd/system/tamarack-coordinator@.service
@@ -204,10 +257,10 @@ async fn three_machines_take_writes_with_one_down_heal_and_rebuild_a_disk_with_n
 
     m3.run("ip link set eth0 down; systemctl kill tamarack-rack@m3");
     objects.extend(cluster.fill("during/", [100, 4 * STRIPE]).await);
-    cluster.status_when("it says what is exposed", says("stripes that are exposed")).await;
+    cluster.status_when("it says where they are", says("stripes in stand-in pools")).await;
     m3.run("ip link set eth0 up");
     succeeds(&mut m3.feed(&cluster.path("m3.sh")));
-    cluster.healthy().await;
+    cluster.status_when("all are home", |it| it.health() == Health::Healthy && it.stand_in_stripes == 0).await;
 
     m2.run("touch /etc/tamarack/offline/m2n1");
     cluster.status_when("the node lets go of its disk", says("is kept offline")).await;

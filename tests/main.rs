@@ -18,6 +18,7 @@
 //! | `chaos`, `compose` | scripted and random faults under load; the same on containers |
 //! | `damage`, `recovery`, `power`, `space`, `formats` | rot, lost coordinators, power cuts, full disks, stored formats |
 //! | `processes`, `machines` | daemons that share a process; three machines, and puts while one is down |
+//! | `serve`, `hardware` | machines that begin alone, join, grow and are revoked; full, unequal and shuffled disks |
 //! | `recode` | buckets that change their profile |
 //! | `growth`, `postgres`, `security` | more racks, more coordinators, and who may call what |
 //! | `sickness`, `survivors` | nodes that are up and unwell; nodes that return, and uploads that lose their shards |
@@ -100,6 +101,7 @@ mod everyday;
 mod failover;
 mod formats;
 mod growth;
+mod hardware;
 mod harness;
 mod healing;
 mod large_commits;
@@ -124,6 +126,7 @@ mod s3_failover;
 mod s3_inputs;
 mod s3_races;
 mod security;
+mod serve;
 mod sickness;
 mod space;
 mod survivors;

@@ -163,20 +163,16 @@ fn mistaken_flags_are_refused_before_anything_is_written() {
         ("rack --rack r1 --data a b --node-names x", "2 different names"),
         ("rack --rack r1 --data a b --listen 0.0.0.0:0", "without --credentials"),
         ("standalone --data a --racks 2", "needs 5 racks"),
-        ("cluster up a --write-racks 2", "from 3 to 5"),
-        ("compose --write-racks 6", "from 3 to 5"),
         ("rack --rack r1 --data a b --coordinator-data c", "name it with --coordinator-name"),
         ("rack --rack r1 --data a b --coordinator-name c", "a directory with --coordinator-data"),
         ("rack --rack r1 --data a b --coordinator-name c --coordinator-data a/c", "is inside"),
         ("rack --rack r1 --data a b --coordinator-name r1n1 --coordinator-data c", "another of this rack's daemons"),
-        ("rack --rack r1 --data a b --coordinator-name c --coordinator-data c --write-racks 9", "from 3 to 5"),
-        ("setup site --machine a --data /d1 /d2", "at least two machines"),
+        ("setup site --machine a b --data a=/d1", "the machine b has no disk"),
         ("setup site --machine a b a --data /d1 /d2", "its own name"),
         ("setup site --machine a=$(x) b --data /d1 /d2", "not a host name"),
         ("setup site --machine a b --data d1 d2", "absolute paths"),
         ("setup site --machine a b --data /mnt/d1 /var/tmp/d2", "cannot keep data under /var/tmp"),
-        (&format!("{three} --profile laptop"), "needs 5 racks"),
-        (&format!("{three} --write-racks 1"), "from 2 to 3"),
+        (&format!("{three} --profile laptop"), "needs 5 machines"),
     ] {
         fails(&mut cluster.command(words), reason);
     }

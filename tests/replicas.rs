@@ -113,7 +113,7 @@ async fn an_old_copy_and_one_that_was_away_do_not_go_on_without_what_the_nodes_h
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_machine_that_is_restored_from_files_waits_for_a_witness_however_often_it_starts() {
-    let cluster = Cluster::up(&format!("{SMALL_PROFILE} --write-racks 2")).await;
+    let cluster = Cluster::up(SMALL_PROFILE).await;
     old_copy_meets_one_that_was_away(&cluster, MACHINES, Restore::Files).await;
     for _start in 0..2 {
         let waits = async || {
@@ -127,7 +127,6 @@ async fn a_machine_that_is_restored_from_files_waits_for_a_witness_however_often
         cluster.start("coordinator");
     }
     cluster.start(MACHINES[1]);
-    // It stays degraded, since the restore has also taken one of the only two racks that those puts were written to.
     cluster.status_when("all three vote", |it| voters(it) == COORDINATORS).await;
     assert_eq!(cluster.keys().await, ["later0", "put0"]);
 }
@@ -150,7 +149,7 @@ async fn a_directory_that_was_moved_needs_the_other_voters_only_once() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_history_that_has_forked_with_no_witness_halts_as_soon_as_one_returns() {
-    let cluster = Cluster::up(&format!("{SMALL_PROFILE} --write-racks 2")).await;
+    let cluster = Cluster::up(SMALL_PROFILE).await;
     old_copy_meets_one_that_was_away(&cluster, MACHINES, Restore::Blocks).await;
     let objects = cluster.fill("fork/", [10; 100]).await;
     cluster.start(MACHINES[1]);
@@ -165,8 +164,12 @@ async fn a_history_that_has_forked_with_no_witness_halts_as_soon_as_one_returns(
     cluster.kill("coordinator2");
     cluster.run("recover --force");
     cluster.start("coordinator2");
+    // The fork's objects are in a stand-in pool, which nothing leaves before the purge.
+    let status = cluster.status_when("all three vote", |it| voters(it) == COORDINATORS).await;
+    assert!(says("tamarack purge")(&status));
+    cluster.verify(&objects).await;
+    cluster.run("purge");
     until_all_vote(&cluster).await;
-    assert!(says("tamarack purge")(&cluster.healthy().await));
     cluster.verify(&objects).await;
     let set_aside = fs::read_dir(cluster.path("coordinator2")).unwrap().map(|it| it.unwrap().file_name());
     assert_eq!(set_aside.filter(|it| it.to_string_lossy().starts_with("set-aside")).count(), 1);

@@ -2,12 +2,16 @@
 
 use std::fs;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::Duration;
 
 use rustls::pki_types::CertificateDer;
 use tamarack_client::ErrorKind;
 use tamarack_client::admin::{Access, ClusterStatus};
-use tamarack_rpc::trust::Trust;
+use tamarack_rpc::signer::Signer;
+use tamarack_rpc::trust::{Trust, certificates};
+use tamarack_terminal::units::now_unix_ms;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::harness::{BUCKET, Cluster, MIB, SMALL_PROFILE, data, fails, says, succeeds, until};
@@ -104,7 +108,7 @@ async fn certificates_the_authority_and_the_root_key_are_replaced_under_load_wit
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_revoked_daemon_is_cut_off_and_refused_and_its_successor_is_not() {
-    let mut cluster = Cluster::up(&format!("{SMALL_PROFILE} --write-racks 2")).await;
+    let mut cluster = Cluster::up(SMALL_PROFILE).await;
     let objects = cluster.fill("", [100, MIB]).await;
     copy_secrets(&cluster, "stolen");
     // The thief's certificates are older than those that the operator has.
@@ -163,7 +167,13 @@ async fn the_end_of_a_certificate_is_announced_and_enforced_and_bad_files_change
     fails(&mut cluster.command("certs cluster/secrets --renew"), "is from an authority that");
     fs::remove_file(cluster.path("secrets/r1/r1n1.crt")).unwrap();
 
+    // Without its issuer's key it cannot renew itself, like one from an authority of an earlier release.
+    cluster.kill("r2n1");
     cluster.run("certs cluster/secrets --renew r2n1 --lifetime 12s");
+    let key_file = cluster.path("secrets/r2/r2n1.key");
+    let keys = fs::read_to_string(&key_file).unwrap();
+    fs::write(key_file, &keys[..keys.rfind("-----BEGIN").unwrap()]).unwrap();
+    cluster.start("r2n1");
     cluster.status_when("it is due", says("certificates are due for renewal")).await;
     until("it is refused", async || cluster.log("r2n1").contains("CertificateExpired")).await;
     cluster.kill("r2n1");
@@ -174,6 +184,60 @@ async fn the_end_of_a_certificate_is_announced_and_enforced_and_bad_files_change
     );
     cluster.start("r2n1");
     cluster.status_when("it is back", |it| !says("r2n1")(it) && !says("r1n1")(it)).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn certificates_renew_themselves_under_load_and_after_a_long_stop_and_a_revoked_one_stays_out() {
+    let mut cluster = Cluster::up(SMALL_PROFILE).await;
+    let (objects, key) = (cluster.fill("", [100, MIB]).await, cluster.new_key(BUCKET, Access::Write).await);
+    step(&cluster, "--renew --lifetime 10s");
+    let ends = async || {
+        Vec::from_iter(
+            cluster
+                .admin()
+                .status()
+                .await
+                .unwrap()
+                .daemons
+                .into_iter()
+                .map(|it| it.certificate.unwrap().expires_unix_ms),
+        )
+    };
+    let first_end = ends().await.into_iter().max().unwrap();
+    under_load(&cluster, &key, |await_requests| {
+        while now_unix_ms() < first_end + 3000 {
+            await_requests();
+        }
+    })
+    .await;
+    assert!(ends().await.into_iter().all(|end| end > first_end));
+    assert_eq!(cluster.healthy().await.problems, [""; 0]);
+    cluster.run("certs cluster/secrets --check");
+
+    // The files still have the first certificates, which have ended.
+    cluster.run("cluster down cluster");
+    copy_secrets(&cluster, "stolen");
+    cluster.resume("");
+    cluster.verify(&objects).await;
+
+    // The thief signs a certificate that is later than the revocation, and others in names that are not his.
+    step(&cluster, "--revoke r3");
+    let [certificate, key] =
+        ["crt", "key"].map(|it| fs::read_to_string(cluster.scratch(&format!("stolen/r3/r3-relayer.{it}"))).unwrap());
+    let issuer = Signer::find(&certificates(&certificate).unwrap()[1], &key).unwrap();
+    let is_believed = |trust: &str, name: &str| {
+        let signed =
+            issuer.certify("thief", &[name.to_owned()], now_unix_ms() + 1000, Duration::from_secs(60)).unwrap();
+        let trust = fs::read_to_string(cluster.scratch(trust)).unwrap();
+        tamarack_rpc::credentials::in_memory(signed, move || trust.clone()).is_ok()
+    };
+    assert!(is_believed("stolen/r1/ca.crt", "r3-relayer.r3.relayer.tamarack"));
+    assert!(!is_believed("cluster/secrets/r1/ca.crt", "r3-relayer.r3.relayer.tamarack"));
+    for name in
+        ["r1-relayer.r1.relayer.tamarack", "coordinator.coordinator.coordinator.tamarack", "localhost", "127.0.0.1"]
+    {
+        assert!(!is_believed("stolen/r1/ca.crt", name), "{name}");
+    }
 }
 
 #[test]
@@ -199,7 +263,7 @@ fn steps_out_of_order_are_refused_and_one_that_was_cut_short_can_be_taken_again(
     assert_eq!(Trust::parse(&read("r2/ca.crt")).unwrap().authorities.len(), 2);
     succeeds(&mut certs("--authority retire"));
     assert_eq!([read("r2/ca.crt"), read("authority/ca.key")].map(|it| it.matches("BEGIN").count()), [1, 1]);
-    let certificate = tamarack_rpc::trust::certificates(&read("coordinator/coordinator.crt")).unwrap();
+    let certificate = certificates(&read("coordinator/coordinator.crt")).unwrap();
     assert!(
         tamarack_rpc::certificate::Facts::of(&certificate[0])
             .unwrap()

@@ -1,7 +1,7 @@
 //! S3 requests as they arrive on the wire: each is carried out as meant, or refused with its cause.
 
 use crate::harness::s3::{S3Request, S3Response};
-use crate::harness::{Cluster, MIB, data, until};
+use crate::harness::{Cluster, MIB, data, says, until};
 
 /// The SHA-256 of `text`, and its MD5.
 const SHA256: &str = "mC2ePrmW9VnmM/TRlN7zdh2Qn1o7ZH0ahR/q1nwyydE=";
@@ -381,8 +381,10 @@ async fn health_routes_need_no_key_and_follow_the_cluster(cluster: &Cluster) {
     cluster.s3_ok("PUT /minio", "").await;
     put(cluster, "/minio/health/live", "an object").await;
     get(cluster, "/minio/health/live").await.is(200, "an object");
-    for (rack, expected) in [("r1", [200, 200, 200, 503]), ("r2", [200, 200, 503, 503])] {
+    // Two racks still take puts, in a stand-in pool.
+    for (rack, expected) in [("r1", [200; 4]), ("r2", [200, 200, 503, 503])] {
         cluster.kill(rack);
+        cluster.status_when("it is missed", says(&format!("node {rack}n2 is away"))).await;
         until("the routes say so", async || answers("/_health").await == expected).await;
     }
 }

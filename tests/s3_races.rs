@@ -121,7 +121,8 @@ async fn a_long_call_is_answered_at_once_and_never_lands_in_its_buckets_successo
 async fn a_copy_that_waits_keeps_its_client_waiting_with_spaces() {
     let cluster = Cluster::up(SMALL_PROFILE).await;
     let objects = cluster.fill("", [MIB]).await;
-    cluster.freeze("r3-relayer");
+    let relayers = ["r2-relayer", "r3-relayer"];
+    relayers.iter().for_each(|it| cluster.freeze(it));
     let socket = cluster.s3("PUT /test/copy").header("x-amz-copy-source", "test/0").begin(0).await;
     let mut start = [0; 1024];
     until("a space arrives", async || {
@@ -130,7 +131,7 @@ async fn a_copy_that_waits_keeps_its_client_waiting_with_spaces() {
         start[..length].ends_with(b"\r\n \r\n")
     })
     .await;
-    cluster.thaw("r3-relayer");
+    relayers.iter().for_each(|it| cluster.thaw(it));
     S3Response::read(socket).await.is(200, "<CopyObjectResult");
     assert!(cluster.client().get(BUCKET, "copy").await.unwrap() == objects[0].1);
 }

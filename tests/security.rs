@@ -5,7 +5,8 @@ use std::collections::BTreeSet;
 use prost::Message;
 use tamarack_client::ErrorKind;
 use tamarack_client::admin::Access;
-use tamarack_rpc::api::{PutHeader, PutRequest, put_request::Part};
+use tamarack_rpc::api::put_request::Part;
+use tamarack_rpc::api::{PutHeader, PutRequest};
 use tamarack_rpc::identity::ANY_SERVER_NAME;
 use tonic::transport::{Certificate, ClientTlsConfig, Endpoint, Identity};
 use tonic::{Code, Request};
@@ -91,8 +92,8 @@ async fn every_rpc_refuses_no_credentials_a_revoked_key_the_wrong_role_and_anoth
         }
     }
     // The refusals mean something only if the right caller gets through. A heartbeat must also name its sender,
-    // and a read from a rack needs a ticket, as in `direct`.
-    let needs_more = |method: &str| method.ends_with("/Beat") || method.ends_with("/Redeem");
+    // a read from a rack needs a ticket, as in `direct`, and a join needs a token, as in `serve`.
+    let needs_more = |method: &str| ["/Beat", "/Redeem", "/Join"].iter().any(|it| method.ends_with(it));
     let unserved: Vec<String> = methods().into_iter().filter(|it| !served.contains(it) && !needs_more(it)).collect();
     assert!(unserved.is_empty() && served.len() > 30, "{unserved:?}");
 }

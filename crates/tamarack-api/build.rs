@@ -6,7 +6,7 @@ use std::error::Error;
 const REPORTS: &str = "ClusterStatus RackStatus RelayerStatus NodeStatus StripeCounts RepairStatus \
     ScrubStatus RecodeStatus WorkerStatus Settings CompactResponse TrafficReport Flow RepairTraffic RepairEpisode RackPair \
     Location StripeLocation ShardLocation Recovery Grant Key NewKey DaemonStatus CertificateStatus AuditEvent \
-    MetadataStatus MetadataCopy DateStatus";
+    MetadataStatus MetadataCopy DateStatus Invitation";
 const ENUM_FIELDS: [(&str, &str); 4] = [
     ("ClusterStatus.health", "health"),
     ("NodeStatus.state", "node_state"),

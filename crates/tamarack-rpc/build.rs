@@ -5,12 +5,13 @@ use std::path::PathBuf;
 
 use prost::Message;
 
-const SERVICES: [&str; 6] = [
+const SERVICES: [&str; 7] = [
     "tamarack/v1/objects.proto",
     "tamarack/v1/admin.proto",
     "tamarack/internal/v1/node.proto",
     "tamarack/internal/v1/relayer.proto",
     "tamarack/internal/v1/heartbeat.proto",
+    "tamarack/internal/v1/joining.proto",
     "tamarack/internal/v1/replica.proto",
 ];
 const RECORDS: [&str; 3] =

@@ -16,9 +16,9 @@ SEEDS = 3000
 # The file, the text in it, and what takes its place.
 MUTANTS: dict[str, tuple[str, str, str]] = {
     "weaker-write-quorum": (
-        "objects/src/writing/write_quorum.rs",
-        "needed.max(data_racks + 1)",
-        "data_racks",
+        "code/src/profile/mod.rs",
+        "self.racks.min(self.data_racks + 1)",
+        "self.data_racks",
     ),
     "one-clock-is-the-date": (
         "host/src/lib.rs",

@@ -54,7 +54,7 @@ impl Cluster {
 
     pub async fn on(compose: Compose) -> Self {
         let mut cluster = Self::prepare();
-        cluster.load_exports(&compose.exports());
+        cluster.connect_with(&compose.exports());
         cluster.compose = Some(compose);
         cluster.with_bucket().await
     }
@@ -67,16 +67,17 @@ impl Cluster {
 
     /// For a local cluster that another binary has started.
     pub async fn adopted(mut self) -> Self {
-        self.load_exports(&std::fs::read_to_string(self.path("env")).unwrap());
+        self.connect_with(&std::fs::read_to_string(self.path("env")).unwrap());
         self.with_bucket().await
     }
 
     pub fn resume(&mut self, flags: &str) {
         self.run(&format!("cluster up cluster --detach --port {} {flags}", self.port()));
-        self.load_exports(&std::fs::read_to_string(self.path("env")).unwrap());
+        self.connect_with(&std::fs::read_to_string(self.path("env")).unwrap());
     }
 
-    fn load_exports(&mut self, exports: &str) {
+    /// Has clients use these `export` lines.
+    pub fn connect_with(&mut self, exports: &str) {
         let variables = exports.split("export ").filter_map(|line| line.trim().split_once('='));
         self.env.extend(variables.map(|(name, value)| (name.to_owned(), value.trim_matches('\'').to_owned())));
     }

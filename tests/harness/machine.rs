@@ -18,6 +18,11 @@ impl Machine {
         it
     }
 
+    /// The first three numbers of addresses that are set aside for tests of networks.
+    pub fn new_subnet() -> String {
+        format!("198.{}.{}", rand::random_range(18..=19), rand::random_range(1..250))
+    }
+
     /// A switch, on which this machine has the address `SUBNET.100`.
     pub async fn switch(subnet: &str) -> Self {
         let it = Self::new().await;
@@ -52,7 +57,12 @@ impl Machine {
     }
 
     pub fn mount(&self, disk: &str) {
-        succeeds(self.shell().args(["-ec", r#"mkdir -p "$0"; mount -t tmpfs -o size=1g,mode=755 none "$0""#, disk]));
+        self.mount_sized(disk, 1024);
+    }
+
+    pub fn mount_sized(&self, disk: &str, mib: u64) {
+        let script = format!(r#"mkdir -p "$0"; mount -t tmpfs -o size={mib}m,mode=755 none "$0""#);
+        succeeds(self.shell().args(["-ec", &script, disk]));
     }
 
     fn shell(&self) -> Command {

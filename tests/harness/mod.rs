@@ -8,6 +8,7 @@ pub mod history;
 pub mod machine;
 mod ports;
 pub mod s3;
+pub mod served;
 pub mod volume;
 
 use std::io::{Read, Write};

@@ -126,7 +126,7 @@ def test_histories_are_linearizable_under_kills_freezes_and_one_way_partitions(t
     become_switch()
     with three_machines({"tamarack": binary}) as machines:
         try:
-            site = Site(binary, machines, ["--write-racks", "2"])
+            site = Site(binary, machines, [])
             site.command("mb", BUCKET.lstrip("/")).check_returncode()
             with racing(machines, site.access) as history:
                 wait_for_successes(history, machines, "before any fault")

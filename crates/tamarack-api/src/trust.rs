@@ -137,12 +137,13 @@ impl Trust {
         format!("{:016x}", tally.crc64())
     }
 
-    /// Fails if `certificate` has been revoked.
-    pub fn check_revocation(&self, certificate: &CertificateDer<'_>) -> Result<(), Error> {
-        match Identity::of_certificate(certificate).and_then(|holder| self.revoked.get(&holder.full_name())) {
-            Some(until) if issued_unix_ms(certificate) <= *until => Err(CertificateError::Revoked.into()),
-            _ => Ok(()),
-        }
+    /// Fails if any certificate of `chain` has been revoked. A daemon can sign itself a later one, but only under its issuer.
+    pub fn check_revocation(&self, chain: &[CertificateDer<'_>]) -> Result<(), Error> {
+        let is_revoked = |certificate: &CertificateDer<'_>| {
+            let until = Identity::of_certificate(certificate).and_then(|holder| self.revoked.get(&holder.full_name()));
+            until.is_some_and(|until| issued_unix_ms(certificate) <= *until)
+        };
+        if chain.iter().any(is_revoked) { Err(CertificateError::Revoked.into()) } else { Ok(()) }
     }
 
     /// For calling daemons over gRPC. A daemon shows its `own` certificate.
@@ -169,7 +170,7 @@ impl ServerCertVerifier for Trust {
         ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        self.check_revocation(certificate)?;
+        self.check_revocation(std::slice::from_ref(certificate)).and(self.check_revocation(intermediates))?;
         self.servers.verify_server_cert(certificate, intermediates, name, ocsp, now)
     }
 

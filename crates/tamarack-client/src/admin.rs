@@ -11,9 +11,9 @@ use tamarack_api::v1 as api;
 use tamarack_api::v1::admin_client::AdminClient;
 pub use tamarack_api::v1::{
     Access, AuditEvent, CertificateStatus, ClusterStatus, CompactResponse, DaemonStatus, DateStatus, Flow, Grant,
-    Health, Key, Location, MetadataCopy, MetadataStatus, NewKey, NodeState, NodeStatus, RackPair, RackStatus,
-    RecodeStatus, Recovery, RecoverySource, RelayerStatus, RepairEpisode, RepairStatus, RepairTraffic, ScrubStatus,
-    Settings, ShardLocation, StripeCounts, StripeLocation, TrafficReport, WorkerStatus,
+    Health, Invitation, Key, Location, MetadataCopy, MetadataStatus, NewKey, NodeState, NodeStatus, RackPair,
+    RackStatus, RecodeStatus, Recovery, RecoverySource, RelayerStatus, RepairEpisode, RepairStatus, RepairTraffic,
+    ScrubStatus, Settings, ShardLocation, StripeCounts, StripeLocation, TrafficReport, WorkerStatus,
 };
 
 use crate::connection::Effect;
@@ -131,6 +131,17 @@ impl Admin {
     /// Lets a drained node or rack hold data again, and returns the nodes concerned.
     pub async fn cancel_drain(&self, name: &str) -> Result<Vec<String>, Error> {
         Ok(call!(self.drain(api::DrainRequest { name: name.into(), cancel: true }), Repeatable)?.nodes)
+    }
+
+    /// Makes a token with which one machine can join a cluster of `tamarack serve`, within `lifetime`.
+    pub async fn invite(&self, lifetime: Duration) -> Result<Invitation, Error> {
+        let lifetime_ms = lifetime.as_millis().try_into().unwrap_or(u64::MAX).max(1);
+        call!(self.invite(api::InviteRequest { lifetime_ms }), Repeatable)
+    }
+
+    /// Shuts one of those machines out, and cancels every invitation that is open.
+    pub async fn revoke(&self, machine: &str) -> Result<(), Error> {
+        call!(self.revoke(api::RevokeRequest { machine: machine.into() }), Repeatable).map(drop)
     }
 
     /// Makes an access key. Each grant names a bucket, or `*` for all. The secret is given only here.

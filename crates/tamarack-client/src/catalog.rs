@@ -19,6 +19,8 @@ pub struct Bucket {
     pub name: String,
     /// The erasure code of its objects: a name such as `laptop`, or five parameters.
     pub profile: String,
+    /// Whether it takes another profile by itself when the cluster grows or shrinks.
+    pub follows_cluster: bool,
     /// When it was made.
     pub created: SystemTime,
     /// Whether it keeps old versions.
@@ -56,6 +58,7 @@ fn bucket(bucket: api::Bucket) -> Bucket {
         },
         object_lock: bucket.object_lock,
         public_actions: bucket.public_actions,
+        follows_cluster: bucket.follows_cluster,
         name: bucket.name,
         profile: bucket.profile,
         created: UNIX_EPOCH + Duration::from_millis(bucket.created_unix_ms),

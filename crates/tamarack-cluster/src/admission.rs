@@ -58,7 +58,8 @@ pub(crate) struct Verdict {
 
 #[derive(Debug)]
 pub(crate) struct Admission {
-    profile: Profile,
+    /// `None` if the cluster takes whichever fits.
+    pub(crate) profile: Option<Profile>,
     first_report: Option<Moment>,
     confirmed: bool,
     pub(crate) has_read_map: bool,
@@ -75,7 +76,7 @@ fn halt(why: &str) -> Phase {
 }
 
 impl Admission {
-    pub(crate) fn new(profile: Profile) -> Self {
+    pub(crate) fn new(profile: Option<Profile>) -> Self {
         Self {
             profile,
             first_report: None,
@@ -90,9 +91,9 @@ impl Admission {
     pub(crate) fn judge(&mut self, map: &ClusterMap, view: &View, now: Moment) -> (Phase, Verdict) {
         let racks = view.up().map(|(_, node)| &node.rack).collect::<BTreeSet<_>>().len();
         let listened = if racks > 0 { now - *self.first_report.get_or_insert(now) } else { Duration::ZERO };
-        let is_readable = racks >= self.profile.data_racks() && listened >= FIRST_ROLL_CALL;
+        let is_readable = racks >= self.least_profile(map).data_racks() && self.has_called_the_roll(view, listened);
         let is_empty = view.nodes.values().all(|node| cluster_of(&node.report) == 0);
-        let is_blank = is_readable && racks > self.profile.data_racks() && is_empty;
+        let is_blank = is_empty && racks >= self.least_profile(map).safe_racks() && self.may_form(view, listened);
 
         let phase = self.phase(map, view, listened);
         let agrees = phase == Phase::Serving && self.obstacle.as_ref().is_none_or(|it| !it.needs_recovery);
@@ -105,6 +106,21 @@ impl Admission {
             (None, phase) => phase,
         };
         (phase, Verdict { agrees, is_readable, is_blank, foreign: self.foreign.clone() })
+    }
+
+    fn least_profile(&self, map: &ClusterMap) -> Profile {
+        self.profile.or(map.fitted).unwrap_or(Profile::SINGLE_COPY)
+    }
+
+    /// Where each machine is a rack with its coordinator, it is known when all of them have reported.
+    fn has_called_the_roll(&self, view: &View, listened: Duration) -> bool {
+        let is_all_machines = self.profile.is_none() && view.contacts().all(|it| !it.rack.is_empty());
+        listened >= FIRST_ROLL_CALL || (is_all_machines && view.up().next().is_some() && !view.awaits_a_rack())
+    }
+
+    /// A cluster that fits its profile to its nodes must have heard them all, or its first puts would be on too few.
+    fn may_form(&self, view: &View, listened: Duration) -> bool {
+        self.has_called_the_roll(view, listened) && (self.profile.is_some() || !view.awaits_a_rack())
     }
 
     fn phase(&mut self, map: &ClusterMap, view: &View, listened: Duration) -> Phase {
@@ -126,14 +142,14 @@ impl Admission {
         let is_ours = |cluster: u64| !self.has_read_map || [0, map.cluster].contains(&cluster);
         let ours = view.up().filter(|(_, node)| is_ours(cluster_of(&node.report)));
         let racks = ours.map(|(_, node)| &node.rack).collect::<BTreeSet<_>>().len();
-        let needed = self.profile.data_racks() + usize::from(map.cluster == 0 && stranger.is_none());
+        let profile = self.least_profile(map);
+        let needed = if map.cluster == 0 && stranger.is_none() { profile.safe_racks() } else { profile.data_racks() };
         if !self.confirmed && racks < needed {
-            let profile = self.profile;
             return Phase::Waiting(
                 format!("profile {profile} needs nodes in {needed} racks to start, and {racks} have reported").into(),
             );
         }
-        if self.has_read_map && map.cluster == 0 && stranger.is_none() && listened >= FIRST_ROLL_CALL {
+        if self.has_read_map && map.cluster == 0 && stranger.is_none() && self.may_form(view, listened) {
             return Phase::Forming;
         }
         let all_heard = map.nodes.keys().all(|name| view.report(name).is_some());
@@ -157,7 +173,7 @@ mod tests {
 
     /// The phase of a coordinator with no metadata, after one rack for each of `clusters` has reported at 0.
     fn phases(clusters: &[u64], at: Moment) -> Vec<Phase> {
-        let (mut admission, map) = (Admission::new(Profile::LAPTOP), ClusterMap::default());
+        let (mut admission, map) = (Admission::new(Some(Profile::LAPTOP)), ClusterMap::default());
         (admission.has_read_map, admission.is_unsure) = (true, false);
         let (mut membership, mut phases) = (Membership::new(Grace { node: ROLL_CALL, rack: ROLL_CALL }), Vec::new());
         for (rack, &cluster) in clusters.iter().enumerate() {

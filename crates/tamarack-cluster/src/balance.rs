@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use tamarack_code::Profile;
+use tamarack_rpc::store::PoolRole;
 
 use crate::placement::{Loads, Site, Standing, lightest};
 use crate::topology::Topology;
@@ -46,7 +47,13 @@ pub fn moves(topology: &Topology) -> Vec<Move> {
                 nodes: new.iter().map(|&site| sites[site].name.clone()).collect(),
                 urgent: old.iter().zip(new).any(|(old, new)| old != new && !sites[*old].stays()),
             });
-            moves.extend(changes.min_by_key(|it| !it.urgent));
+            // Evening the load is not worth a copy of stripes that are about to leave their pool, and a full node takes none.
+            let is_worthwhile = |it: &Move| {
+                let old = topology.map.groups[&group].rack_nodes(it.rack);
+                pool.role == PoolRole::Home
+                    && it.nodes.iter().all(|node| old.contains(node) || topology.takes_shards(node))
+            };
+            moves.extend(changes.filter(|it| it.urgent || is_worthwhile(it)).min_by_key(|it| !it.urgent));
         }
     }
     moves.sort_by_key(|it| !it.urgent);

@@ -50,7 +50,7 @@ impl Cluster {
         self.roster.serving()
     }
 
-    /// Takes a relayer's heartbeat. The reply lacks this coordinator's name and address.
+    /// Takes a relayer's heartbeat. The reply says nothing of the coordinators.
     pub async fn hear(&self, mut report: RackReport) -> Result<RackReply> {
         let topology = self.roster.topology();
         if report.format < FORMAT {
@@ -77,7 +77,9 @@ impl Cluster {
             refusals.iter().for_each(|(node, reason)| inputs.membership.refuse(node, reason.clone(), now));
         });
         self.ledger.note(&report.relayer, report.boot, report.sequence, report.counters);
-        Ok(RackReply { stamp: self.serving().ok().map(|topology| topology.stamp()), refusals, ..RackReply::default() })
+        let serving = self.serving().ok();
+        let roll = serving.as_ref().and_then(|topology| topology.map.roll_after(report.roll_epoch));
+        Ok(RackReply { stamp: serving.map(|topology| topology.stamp()), refusals, roll, ..RackReply::default() })
     }
 
     /// The points that a report's nodes have seen and the metadata has not, or `None` if that cannot be told yet.

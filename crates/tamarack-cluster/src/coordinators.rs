@@ -1,6 +1,6 @@
 //! The coordinators that have ever run, so that one which is down is missed.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use tamarack_metadata::tables::COORDINATORS;
 use tamarack_metadata::{Author, Metadata, Transaction};
 use tamarack_rpc::api::DaemonStatus;
+use tamarack_rpc::internal::Contact;
 use tamarack_rpc::server::Card;
 use tamarack_rpc::store::CoordinatorRecord;
 
@@ -19,8 +20,7 @@ const READ_PATIENCE: Duration = Duration::from_secs(1);
 
 /// This coordinator's record, and those of the others.
 pub struct Coordinators {
-    name: String,
-    rack: String,
+    own: Contact,
     card: Card,
     metadata: Metadata,
     roster: Arc<Roster>,
@@ -28,18 +28,23 @@ pub struct Coordinators {
 }
 
 impl Coordinators {
-    /// For the coordinator `name`, which runs in the process of `rack`, if that is not empty.
-    pub fn new((name, rack): (&str, &str), card: Card, metadata: Metadata, roster: Arc<Roster>) -> Self {
-        Self { name: name.to_owned(), rack: rack.to_owned(), card, metadata, roster, last_read: Mutex::default() }
+    /// For the coordinator that others know as `own`.
+    pub fn new(own: Contact, card: Card, metadata: Metadata, roster: Arc<Roster>) -> Self {
+        Self { own, card, metadata, roster, last_read: Mutex::default() }
     }
 
     /// Stores what this coordinator says of itself, if that has changed.
     pub async fn enrol(&self) -> Result<()> {
         let records = BTreeMap::from_iter(self.metadata.all(COORDINATORS.scan()).await?);
         *self.last_read.lock() = records.iter().map(|(name, it)| (name.clone(), it.record.clone())).collect();
-        let (place, stored) = (COORDINATORS.at(&self.name), records.get(&self.name));
+        let (place, stored) = (COORDINATORS.at(&self.own.name), records.get(&self.own.name));
         let draining = stored.is_some_and(|it| it.record.draining);
-        let record = CoordinatorRecord { daemon: Some((self.card)()), rack: self.rack.clone(), draining };
+        let record = CoordinatorRecord {
+            daemon: Some((self.card)()),
+            rack: self.own.rack.clone(),
+            draining,
+            address: self.own.address.clone(),
+        };
         if stored.is_some_and(|it| it.record == record) {
             return Ok(());
         }
@@ -58,14 +63,38 @@ impl Coordinators {
         for contact in topology.view.contacts().filter(|it| !it.name.is_empty()) {
             records.entry(contact.name.clone()).or_default();
         }
-        records.entry(self.name.clone()).or_default().daemon = Some((self.card)());
+        records.entry(self.own.name.clone()).or_default().daemon = Some((self.card)());
         let drained_racks = topology.drained_racks();
         let listed = |(name, record): (String, CoordinatorRecord)| {
-            let up = name == self.name || topology.view.contacts().any(|it| it.answers && it.name == name);
-            let has_left = !up && (record.draining || drained_racks.contains(&record.rack));
-            (!has_left).then(|| (name, DaemonStatus { up, ..record.daemon.unwrap_or_default() }))
+            let up = name == self.own.name || topology.view.contacts().any(|it| it.answers && it.name == name);
+            (up || !is_leaving(&record, &drained_racks))
+                .then(|| (name, DaemonStatus { up, ..record.daemon.unwrap_or_default() }))
         };
         records.into_iter().filter_map(listed).collect()
+    }
+
+    /// What others know this one by.
+    pub fn own(&self) -> &Contact {
+        &self.own
+    }
+
+    /// Those that every relayer should report to: all that answer some relayer, and all others that are expected back. It
+    /// asks nobody, and has none to give unless this coordinator serves.
+    pub fn contacts(&self) -> Vec<Contact> {
+        let records = self.last_read.lock();
+        let Some(topology) = self.roster.serving().ok().filter(|_| !records.is_empty()) else { return Vec::new() };
+        let drained_racks = topology.drained_racks();
+        let expected = records.iter().filter(|(_, it)| !it.address.is_empty() && !is_leaving(it, &drained_racks));
+        let expected = expected.map(|(name, it)| Contact {
+            name: name.clone(),
+            address: it.address.clone(),
+            rack: it.rack.clone(),
+            answers: false,
+        });
+        let answering = topology.view.contacts().filter(|it| it.answers).cloned();
+        // Clients are told of these too, and would send their keys to a machine that has been stolen.
+        let trusted = expected.chain(answering).filter(|it| !topology.map.is_revoked(&it.rack));
+        BTreeMap::from_iter(trusted.map(|it| (it.name.clone(), it))).into_values().collect()
     }
 
     /// Starts or cancels taking a coordinator's vote away. Returns whether there is one of that name.
@@ -79,4 +108,8 @@ impl Coordinators {
         }
         Ok(true)
     }
+}
+
+fn is_leaving(record: &CoordinatorRecord, drained_racks: &BTreeSet<String>) -> bool {
+    record.draining || drained_racks.contains(&record.rack)
 }

@@ -12,8 +12,10 @@
 //! | `racks`, [`survivors`] | calls to relayers and nodes; finding shards on nodes that no longer hold their slot |
 //! | `vault`, `outlook` | the metadata's backup on the nodes; what the metadata is told of the racks |
 //! | `cluster`, `ledger` | takes heartbeats and follows the stored map; adds up the daemons' meters |
-//! | `placement`, `balance` | pure functions: the nodes of new groups; the moves that existing ones need |
+//! | `hardware`, `placement`, `balance` | pure functions: the profile that fits; the nodes of new groups; the moves that existing ones need |
 //! | `registry`, `pools`, `coordinators` | records nodes and drains; places pools; records the coordinators |
+//! | `stand_ins` | pools on the nodes that work, for puts that their own pool cannot hold safely |
+//! | `machines` | invitations, and the roll of machines that have joined |
 //! | `signposts`, `lost_pools` | a copy of the map on each node; restoring from it the pools that old metadata lacks |
 //! | [`stripes`], `inventory` | stripe records, with the counts and the debts that follow them; all the damage that is known |
 //! | `deletion` | the permit without which no shard is deleted |
@@ -27,9 +29,11 @@ mod cluster;
 mod coordinators;
 mod dates;
 mod deletion;
+mod hardware;
 mod inventory;
 mod ledger;
 mod lost_pools;
+mod machines;
 mod map;
 mod marks;
 mod membership;
@@ -42,6 +46,7 @@ mod registry;
 mod roster;
 mod sessions;
 mod signposts;
+mod stand_ins;
 pub mod stripes;
 pub mod survivors;
 mod topology;
@@ -53,9 +58,11 @@ pub use cluster::Cluster;
 pub use coordinators::Coordinators;
 pub use dates::confirm_date;
 pub use deletion::{DeletePermit, ShardDeleter};
+pub use hardware::{Hardware, MOST_RACKS, MOST_WIDTH, ProfileChoice, is_weaker, protection};
 pub use inventory::Inventory;
 pub use ledger::Ledger;
 pub use lost_pools::LostPools;
+pub use machines::{Machines, Sponsor};
 pub use map::{ClusterMap, Group, Pool};
 pub use marks::{Marks, Reason};
 pub use membership::{Grace, Moment, NodeView, RelayerView, View};
@@ -67,6 +74,7 @@ pub use registry::Registry;
 pub use roster::Roster;
 pub use sessions::{BEAT_INTERVAL, Lease, Pulse, Sessions};
 pub use signposts::Signposts;
+pub use stand_ins::{Shunned, StandIns};
 pub use topology::Topology;
 pub use vault::RackVault;
 

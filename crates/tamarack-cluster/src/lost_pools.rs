@@ -43,7 +43,7 @@ impl LostPools {
         }
         for (&id, pool) in &signpost.pools {
             let groups = id..id + pool.group_count;
-            if map.groups.range(groups.clone()).next().is_none() {
+            if groups.clone().all(|group| !map.groups.contains_key(&group) && !map.is_retired(group)) {
                 tracing::warn!(pool = id, "restoring a pool that the metadata did not know");
                 transaction.put(&POOLS.at(&id), pool);
                 for (&group, record) in signpost.groups.range(groups) {

@@ -1,15 +1,18 @@
 //! The stored placement. It is small, so each coordinator keeps all of it in memory.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use tamarack_code::{Code, Profile, SlotSet};
-use tamarack_metadata::tables::{CLUSTER_ID, EPOCH, GROUPS, NODES, POOLS};
+use tamarack_metadata::tables::{CLUSTER_ID, EPOCH, GROUPS, MACHINES, NODES, POOLS};
 use tamarack_metadata::{Metadata, Transaction};
 use tamarack_rpc::error::ErrorKind;
-use tamarack_rpc::store::{GroupRecord, NodeRecord, PoolRecord};
+use tamarack_rpc::internal::Roll;
+use tamarack_rpc::store::{GroupRecord, MachineRecord, NodeRecord, PoolRecord, PoolRole};
 
 use crate::Result;
+use crate::hardware::Hardware;
 
 /// Groups of one profile. They are numbered from the pool's own number.
 #[derive(Debug, Clone)]
@@ -18,6 +21,15 @@ pub struct Pool {
     pub code: Arc<Code>,
     /// How many there are.
     pub group_count: u32,
+    /// What it is used for.
+    pub role: PoolRole,
+}
+
+impl Pool {
+    /// As it is stored.
+    pub fn record(&self) -> PoolRecord {
+        PoolRecord { profile: Some(self.code.profile().into()), group_count: self.group_count, role: self.role.into() }
+    }
 }
 
 /// The nodes of some stripes.
@@ -39,12 +51,18 @@ impl Group {
         self.code.profile()
     }
 
-    /// The slots that are not `present`, in racks that could not rebuild them alone. A stripe that lacks none of those
-    /// survives as many lost racks as its code can.
+    /// Whether a stripe that has the `present` slots would survive one more loss.
+    pub fn is_safe(&self, present: SlotSet) -> bool {
+        self.profile().is_safe(present)
+    }
+
+    /// The slots that are not `present`, in racks that have too few to count towards safety. A stripe that lacks none of
+    /// those survives as many lost racks as its code can.
     pub fn beyond_locality(&self, present: SlotSet) -> SlotSet {
         let profile = self.profile();
-        let determined = profile.determined_racks(present).into_iter().map(|rack| profile.rack_slots(rack));
-        determined.fold(profile.all_slots() - present, |lacking, rack| lacking - rack)
+        let racks = (0..profile.racks()).map(|rack| profile.rack_slots(rack));
+        let short = racks.filter(|slots| (present & *slots).len() < profile.safe_width());
+        short.fold(SlotSet::EMPTY, |lacking, slots| lacking | (slots - present))
     }
 
     /// The nodes of one of the stripe's racks.
@@ -66,6 +84,12 @@ pub struct ClusterMap {
     pub groups: BTreeMap<u32, Group>,
     /// By name.
     pub nodes: BTreeMap<String, NodeRecord>,
+    /// The numbers of the groups that each retired pool had.
+    pub retired: Vec<Range<u32>>,
+    /// By name. Only a cluster that machines have joined has any.
+    pub machines: BTreeMap<String, MachineRecord>,
+    /// The profile that fits the nodes that are not draining, if there are any.
+    pub fitted: Option<Profile>,
 }
 
 impl ClusterMap {
@@ -78,12 +102,22 @@ impl ClusterMap {
             // Before the pools, so that each group's pool is among those read.
             let groups = metadata.all(GROUPS.scan()).await?;
             for (id, pool) in metadata.all(POOLS.scan()).await? {
-                let PoolRecord { profile, group_count } = pool.record;
+                let (role, PoolRecord { profile, group_count, .. }) = (pool.record.role(), pool.record);
+                if role == PoolRole::Retired {
+                    map.retired.push(id..id + group_count);
+                    continue;
+                }
                 let profile = Profile::try_from(profile.unwrap_or_default()).map_err(|_| damaged("pool"))?;
-                let known = self.pool_of(profile).map(|(_, pool)| Arc::clone(&pool.code));
-                map.pools.insert(id, Pool { code: known.unwrap_or_else(|| Arc::new(Code::new(profile))), group_count });
+                let known = self.pools.values().find(|it| it.code.profile() == profile).map(|it| Arc::clone(&it.code));
+                map.pools.insert(
+                    id,
+                    Pool { code: known.unwrap_or_else(|| Arc::new(Code::new(profile))), group_count, role },
+                );
             }
             for (id, group) in groups {
+                if map.is_retired(id) {
+                    continue;
+                }
                 let GroupRecord { epoch, nodes } = group.record;
                 let pool =
                     map.pools.range(..=id).next_back().filter(|(_, pool)| pool.code.profile().shards() == nodes.len());
@@ -91,15 +125,47 @@ impl ClusterMap {
                 map.groups.insert(id, Group { id, code, epoch, nodes });
             }
             map.nodes = metadata.all(NODES.scan()).await?.into_iter().map(|(name, node)| (name, node.record)).collect();
+            map.machines =
+                metadata.all(MACHINES.scan()).await?.into_iter().map(|(name, it)| (name, it.record)).collect();
             if metadata.number(&EPOCH).await? == epoch {
+                map.fitted = map.hardware().fitted();
                 return Ok(map);
             }
         }
     }
 
-    /// A profile's pool, with its number. A recode may have added larger ones, and this is the largest.
+    /// The nodes that are not draining, whether or not they are up.
+    pub fn hardware(&self) -> Hardware {
+        Hardware::of(self.nodes.values().filter(|it| !it.draining).map(|it| (&it.rack, it.capacity_bytes)))
+    }
+
+    /// Whether a group was in a pool that has been retired. No record can point at its shards again.
+    pub fn is_retired(&self, group: u32) -> bool {
+        self.retired.iter().any(|groups| groups.contains(&group))
+    }
+
+    /// Whether the machine of this name has been taken off the roll.
+    pub(crate) fn is_revoked(&self, machine: &str) -> bool {
+        self.machines.get(machine).is_some_and(|it| it.issuer.is_empty())
+    }
+
+    /// The machines that have not been revoked, if that has changed since `epoch`.
+    pub(crate) fn roll_after(&self, epoch: u64) -> Option<Roll> {
+        let epoch = self.machines.values().map(|it| it.epoch).max().filter(|latest| *latest > epoch)?;
+        let members = self.machines.iter().filter(|(_, it)| !it.issuer.is_empty());
+        Some(Roll { epoch, issuers: members.map(|(name, it)| (name.clone(), it.issuer.clone())).collect() })
+    }
+
+    /// The number of the next pool.
+    pub(crate) fn next_pool(&self) -> u32 {
+        let ends = self.pools.iter().map(|(id, pool)| id + pool.group_count);
+        ends.chain(self.retired.iter().map(|groups| groups.end)).max().unwrap_or(1)
+    }
+
+    /// The pool for buckets of a profile, with its number. A recode may have added larger ones, and this is the largest.
     pub fn pool_of(&self, profile: Profile) -> Option<(u32, &Pool)> {
-        let pools = self.pools.iter().filter(|(_, pool)| pool.code.profile() == profile);
+        let pools =
+            self.pools.iter().filter(|(_, pool)| pool.code.profile() == profile && pool.role != PoolRole::StandIn);
         pools.max_by_key(|(_, pool)| pool.group_count).map(|(id, pool)| (*id, pool))
     }
 

@@ -117,6 +117,12 @@ impl View {
         self.relayers.values().filter(|relayer| relayer.up).flat_map(|relayer| &relayer.contacts)
     }
 
+    /// Whether some relayer is still hearing from its nodes, or a coordinator runs in a rack that has yet to report.
+    pub(crate) fn awaits_a_rack(&self) -> bool {
+        let is_unheard = |rack: &str| !rack.is_empty() && self.doors(rack).is_empty();
+        self.relayers.values().any(|it| it.up && it.warming) || self.contacts().any(|it| is_unheard(&it.rack))
+    }
+
     /// Why daemons were lately turned away.
     pub fn refusals(&self) -> impl Iterator<Item = &String> {
         self.refused.values().map(|(_, reason)| reason)

@@ -2,13 +2,12 @@
 
 use std::collections::BTreeSet;
 
-use tamarack_code::Profile;
 use tamarack_metadata::Outlook;
 
 use crate::topology::Topology;
 
-/// `profile` is the coordinator's default.
-pub(crate) fn outlook(topology: &Topology, profile: Profile) -> Outlook {
+pub(crate) fn outlook(topology: &Topology) -> Outlook {
+    let profile = topology.profile();
     let (verdict, cluster) = (&topology.verdict, topology.commonest_cluster());
     let (named, unnamed): (Vec<_>, Vec<_>) = topology.view.contacts().partition(|it| !it.name.is_empty());
     let unheard = unnamed.iter().filter(|contact| named.iter().all(|it| it.address != contact.address));
@@ -26,7 +25,8 @@ pub(crate) fn outlook(topology: &Topology, profile: Profile) -> Outlook {
         is_readable: verdict.is_readable,
         is_blank: verdict.is_blank,
         is_serving: verdict.agrees,
-        spare_racks: profile.racks() - profile.data_racks(),
+        tolerated_losses: if profile.racks() == 1 { profile.survives_any() } else { profile.spare_racks() },
+        is_one_rack: profile.racks() == 1,
         drained_racks: topology.drained_racks(),
         version: topology.view.version + topology.map.epoch,
     }

@@ -16,6 +16,8 @@ pub(crate) struct Holdings {
     pub(crate) session: u64,
     pub(crate) next_blob: u64,
     pub(crate) pins: BTreeMap<BlobId, usize>,
+    /// The pools that each new blob may yet have stripes in.
+    pub(crate) pools: BTreeMap<BlobId, BTreeSet<u32>>,
 }
 
 /// Keeps a blob from being collected.
@@ -44,6 +46,11 @@ impl Pin {
         self.id
     }
 
+    /// Keeps `pool` from being retired while this new blob is being written.
+    pub fn write_to(&self, pool: u32) {
+        self.holdings.lock().pools.entry(self.id).or_default().insert(pool);
+    }
+
     /// For a commit that records a new blob. It fails if the blob's session has ended, since the pin ended
     /// with it. And the pin is kept until the outcome is sure, even if the caller stops waiting.
     pub fn guard<'a>(self: &Arc<Self>, transaction: &'a mut Transaction) -> &'a mut Transaction {
@@ -53,9 +60,10 @@ impl Pin {
 
 impl Drop for Pin {
     fn drop(&mut self) {
-        let pins = &mut self.holdings.lock().pins;
-        if let Some(count @ 2..) = pins.remove(&self.id) {
-            pins.insert(self.id, count - 1);
+        let Holdings { pins, pools, .. } = &mut *self.holdings.lock();
+        match pins.remove(&self.id) {
+            Some(count @ 2..) => _ = pins.insert(self.id, count - 1),
+            _ => _ = pools.remove(&self.id),
         }
     }
 }
@@ -65,6 +73,7 @@ pub struct Usage {
     last_session: u64,
     next_blobs: BTreeMap<u64, u64>,
     pinned: BTreeSet<BlobId>,
+    pools: BTreeSet<u32>,
 }
 
 impl Usage {
@@ -72,7 +81,13 @@ impl Usage {
     pub(crate) fn new(last_session: u64, sessions: &BTreeMap<u64, SessionRecord>) -> Self {
         let next_blobs = sessions.iter().map(|(id, record)| (*id, record.next_blob)).collect();
         let pinned = sessions.values().flat_map(|record| &record.in_use).filter_map(|id| BlobId::from_bytes(id));
-        Self { last_session, next_blobs, pinned: pinned.collect() }
+        let pools = sessions.values().flat_map(|record| &record.pools).copied().collect();
+        Self { last_session, next_blobs, pinned: pinned.collect(), pools }
+    }
+
+    /// Whether a blob was being written that may yet have stripes in `pool`.
+    pub fn writes_to(&self, pool: u32) -> bool {
+        self.pools.contains(&pool)
     }
 
     /// Whether nobody was using `id`, so that all the records that it will ever have are committed. A blob

@@ -7,6 +7,8 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use tamarack_code::Profile;
 use tamarack_host::Sizes;
 
+use crate::hardware::most_per_pick;
+
 /// Whether a node can keep and take slots.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Standing {
@@ -64,7 +66,7 @@ impl Loads {
         }
         let racks: Vec<Vec<usize>> = by_rack.into_values().filter(|rack| rack.len() >= profile.width()).collect();
         let weights = |rack: &[usize]| rack.iter().map(|&site| sites[site].weight).collect::<Vec<f64>>();
-        let rack_weights: Vec<f64> = racks.iter().map(|rack| weights(rack).iter().sum()).collect();
+        let rack_weights: Vec<f64> = racks.iter().map(|rack| most_per_pick(&weights(rack), profile.width())).collect();
         let rack_shares = shares(&rack_weights, profile.racks(), groups as f64);
         let mut site_excess = vec![0.0; sites.len()];
         for (rack, &share) in racks.iter().zip(&rack_shares) {
@@ -118,10 +120,13 @@ pub fn place(profile: Profile, sites: &[Site]) -> Result<Vec<Vec<usize>>, TooFew
     place_sized(profile, sites, &Sizes::default())
 }
 
+/// How many groups a new pool gets.
+pub(crate) fn group_count(profile: Profile, sites: &[Site], sizes: &Sizes) -> usize {
+    sizes.least_groups.max(sites.iter().filter(|site| site.stays()).count() * sizes.slots_per_node / profile.shards())
+}
+
 pub(crate) fn place_sized(profile: Profile, sites: &[Site], sizes: &Sizes) -> Result<Vec<Vec<usize>>, TooFewRacks> {
-    let count = sizes
-        .least_groups
-        .max(sites.iter().filter(|site| site.stays()).count() * sizes.slots_per_node / profile.shards());
+    let count = group_count(profile, sites, sizes);
     let mut loads = Loads::empty(profile, count, sites);
     if loads.racks.len() < profile.racks() {
         return Err(TooFewRacks { profile, racks: loads.racks.len() });

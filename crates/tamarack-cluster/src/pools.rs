@@ -6,22 +6,25 @@ use std::time::Duration;
 
 use tamarack_code::Profile;
 use tamarack_host::Host;
-use tamarack_metadata::tables::POOLS;
+use tamarack_metadata::tables::{IDLE_POOLS, POOLS};
 use tamarack_metadata::{Metadata, Plan, Transaction};
 use tamarack_rpc::error::{ErrorKind, Failure};
-use tamarack_rpc::store::PoolRecord;
+use tamarack_rpc::store::{PoolRecord, PoolRole};
 
 use crate::Result;
 use crate::cluster::Cluster;
 use crate::deletion::DeletePermit;
+use crate::hardware::{ProfileChoice, protection};
 use crate::lost_pools::LostPools;
-use crate::map::ClusterMap;
-use crate::placement::{Site, Standing, place_sized};
+use crate::map::{ClusterMap, Pool};
+use crate::placement::{Site, Standing, group_count, place_sized};
 use crate::registry::Registry;
 use crate::topology::Topology;
 
 /// Until the nodes have been steady for this long, more of them may be about to report.
 const JOINING: Duration = Duration::from_secs(5);
+/// A pool is outgrown when a new one would have this many times its groups.
+const OUTGROWN: usize = 6;
 
 /// A pool with enough groups for the cluster's present size.
 pub struct Proposal {
@@ -52,6 +55,35 @@ impl Pools {
         host: Host,
     ) -> Self {
         Self { cluster, registry, metadata, host, lost }
+    }
+
+    /// The profile that `choice` stands for now. It is refused if the cluster could lose more than that would survive.
+    pub async fn resolve(&self, choice: ProfileChoice) -> Result<Profile> {
+        self.registry.register_nodes().await?;
+        let map = self.cluster.refresh_map().await?.map;
+        match choice.fixed().or(map.fitted) {
+            None => Err(ErrorKind::Unavailable.because("the cluster has no node yet")),
+            Some(profile) if map.hardware().outclasses(profile) => Err(ErrorKind::Invalid.because(format!(
+                "profile {profile} {}, and this cluster has more than that to lose; choose another, or auto",
+                protection(profile)
+            ))),
+            Some(profile) => Ok(profile),
+        }
+    }
+
+    /// Whether the cluster has grown so much that the groups of `pool` are too few to fill its nodes evenly.
+    pub fn is_outgrown(&self, topology: &Topology, pool: &Pool) -> bool {
+        group_count(pool.code.profile(), &topology.sites(), self.host.sizes()) >= OUTGROWN * pool.group_count as usize
+    }
+
+    /// Makes `transaction`, which points a bucket at `pool`, fail if that is retired first, and the other way round.
+    pub async fn occupy(&self, transaction: &mut Transaction, pool: u32) -> Result<()> {
+        let place = POOLS.at(&pool);
+        let Some(stored) = self.metadata.get(&place).await?.filter(|it| it.record.role() != PoolRole::Retired) else {
+            return Err(ErrorKind::Unavailable.because(format!("pool {pool} has just been retired; try again")));
+        };
+        transaction.check(&place, Some(&stored)).delete(&IDLE_POOLS.at(&pool));
+        Ok(())
     }
 
     /// The pool of a profile, which is placed now if it has none.
@@ -101,20 +133,21 @@ impl Pools {
         if let Some(pool) = ample(&self.cluster.refresh_map().await?.map) {
             return Ok(Plan::no_change(pool));
         }
-        // After a recovery, the next numbers may be those of a pool that the metadata has forgotten.
-        if DeletePermit::ask(&self.metadata).await?.is_none() {
-            self.lost.restore().await?;
-        }
+        self.learn_lost_numbers().await?;
         let (Topology { map, .. }, groups) = self.place(profile).await?;
         if let Some(pool) = ample(&map) {
             return Ok(Plan::no_change(pool));
         }
-        let pool = map.groups.last_key_value().map_or(1, |(last, _)| last + 1);
-        let mut transaction = Transaction::new();
-        let record = PoolRecord { profile: Some(profile.into()), group_count: groups.len() as u32 };
-        map.advance(&mut transaction).put(&POOLS.at(&pool), &record);
-        (pool..).zip(groups).for_each(|(id, nodes)| map.put_group(&mut transaction, id, nodes));
-        Ok(Plan::new(transaction, pool))
+        Ok(plan_new_pool(&map, profile, PoolRole::Home, groups))
+    }
+
+    /// It must come before a new pool is planned. After a recovery, the next numbers may be those of a pool that the
+    /// metadata has forgotten.
+    pub(crate) async fn learn_lost_numbers(&self) -> Result<()> {
+        match DeletePermit::ask(&self.metadata).await? {
+            Some(_) => Ok(()),
+            None => self.lost.restore().await,
+        }
     }
 
     /// The nodes of each group of a new pool, and the topology that they were chosen from.
@@ -124,8 +157,7 @@ impl Pools {
         let sites = topology.sites();
         let groups = place_sized(profile, &sites, self.host.sizes())
             .map_err(|short| self.refusal(&topology, format!("{short}; add nodes or choose a smaller profile")))?;
-        let names = |slots: Vec<usize>| slots.into_iter().map(|site| sites[site].name.clone()).collect();
-        Ok((topology, groups.into_iter().map(names).collect()))
+        Ok((topology, by_name(groups, &sites)))
     }
 
     /// For too few racks. It is worth trying again while nodes are still joining.
@@ -133,4 +165,19 @@ impl Pools {
         let joining = self.cluster.roster().now() < topology.view.changed + JOINING;
         if joining { ErrorKind::Unavailable } else { ErrorKind::Invalid }.because(message)
     }
+}
+
+/// The `groups` that were placed on `sites`, with the names of their nodes.
+pub(crate) fn by_name(groups: Vec<Vec<usize>>, sites: &[Site]) -> Vec<Vec<String>> {
+    groups.into_iter().map(|slots| slots.into_iter().map(|site| sites[site].name.clone()).collect()).collect()
+}
+
+/// The change of `map` that adds a pool. The outcome is its number.
+pub(crate) fn plan_new_pool(map: &ClusterMap, profile: Profile, role: PoolRole, groups: Vec<Vec<String>>) -> Plan<u32> {
+    let pool = map.next_pool();
+    let record = PoolRecord { profile: Some(profile.into()), group_count: groups.len() as u32, role: role.into() };
+    let mut transaction = Transaction::new();
+    map.advance(&mut transaction).put(&POOLS.at(&pool), &record);
+    (pool..).zip(groups).for_each(|(id, nodes)| map.put_group(&mut transaction, id, nodes));
+    Plan::new(transaction, pool)
 }

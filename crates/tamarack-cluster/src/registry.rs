@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use tamarack_code::SlotSet;
 use tamarack_host::Host;
-use tamarack_metadata::tables::NODES;
+use tamarack_metadata::tables::{BUCKETS, NODES};
 use tamarack_metadata::{Author, Metadata, Plan, Transaction};
 use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::ids::parse_slot_prefix;
@@ -15,7 +15,11 @@ use tamarack_rpc::store::NodeRecord;
 use crate::Result;
 use crate::cluster::Cluster;
 use crate::marks::Reason;
-use crate::placement::{Standing, place_sized};
+use crate::placement::{Site, Standing, place_sized};
+use crate::topology::Topology;
+
+/// With less room than this a node refuses large shards, though it may not call itself full.
+const LEAST_ROOM_BYTES: u64 = 1 << 20;
 
 /// Changes the map. Each change is safe whoever makes it, so none needs the lease.
 pub struct Registry {
@@ -42,7 +46,12 @@ impl Registry {
                 rack: node.rack.clone(),
                 disk: node.report.disk,
                 generation: node.report.generation,
-                capacity_bytes: node.report.capacity_bytes,
+                capacity_bytes: capacity_bytes(&node.report),
+                full_at_bytes: map
+                    .nodes
+                    .get(name)
+                    .filter(|old| old.disk == node.report.disk)
+                    .and_then(|old| old.full_at_bytes),
                 draining: topology.is_draining(name),
             };
             if map.nodes.get(name).is_some_and(|old| old.disk != record.disk) {
@@ -71,6 +80,24 @@ impl Registry {
         self.cluster.refresh_map().await.map(|_| changed.len())
     }
 
+    /// Lowers the weight of nodes that have filled up early, so that their slots move to those with room, and restores it
+    /// once they have room again.
+    pub async fn weigh_nodes(&self) -> Result<()> {
+        let (topology, mut transaction) = (self.cluster.serving()?, Transaction::new());
+        for (name, node) in topology.map.nodes.iter().filter(|(name, _)| topology.disk(name).is_some()) {
+            let full_at_bytes = topology.view.report(name).and_then(|report| full_at_bytes(node, report));
+            if full_at_bytes != node.full_at_bytes {
+                transaction.put(&NODES.at(name), &NodeRecord { full_at_bytes, ..node.clone() });
+            }
+        }
+        if transaction.changes_nothing() {
+            return Ok(());
+        }
+        topology.map.advance(&mut transaction);
+        self.metadata.attempt(transaction).await?;
+        self.cluster.refresh_map().await.map(drop)
+    }
+
     /// Starts or cancels emptying a node or a rack, and returns the nodes concerned.
     pub async fn drain(&self, name: &str, draining: bool, by: &Author) -> Result<Vec<String>> {
         let nodes = self.metadata.transact(|_| self.plan_drain(name, draining, by)).await?;
@@ -86,16 +113,13 @@ impl Registry {
             return Err(ErrorKind::NotFound
                 .because(format!("there is no node, rack or coordinator {name:?}; `tamarack status` lists them")));
         }
-        let mut sites = topology.sites();
-        sites
-            .iter_mut()
-            .filter(|site| chosen.contains_key(&site.name))
-            .for_each(|site| site.standing = Standing::Draining);
-        for pool in topology.map.pools.values().filter(|_| draining) {
-            let no_room = |short| {
-                ErrorKind::Invalid.because(format!("cannot drain {name}: without it, {short}; add nodes first"))
-            };
-            place_sized(pool.code.profile(), &sites, self.host.sizes()).map_err(no_room)?;
+        if draining {
+            let mut sites = topology.sites();
+            sites
+                .iter_mut()
+                .filter(|site| chosen.contains_key(&site.name))
+                .for_each(|site| site.standing = Standing::Draining);
+            self.check_enough_is_left(&topology, &sites, name).await?;
         }
         for (node, record) in &chosen {
             transaction.put(&NODES.at(node), &NodeRecord { draining, ..(*record).clone() });
@@ -107,6 +131,43 @@ impl Registry {
         topology.map.advance(&mut transaction);
         Ok(Plan::new(transaction, chosen.into_keys().cloned().collect()))
     }
+
+    /// Buckets that follow the cluster will take a smaller profile. Any other needs the racks and nodes for its own.
+    async fn check_enough_is_left(&self, topology: &Topology, sites: &[Site], drained: &str) -> Result<()> {
+        let refusal =
+            |reason: String| ErrorKind::Invalid.because(format!("cannot drain {drained}: without it, {reason}"));
+        if !sites.iter().any(Site::stays) {
+            return Err(refusal("no node is left; add nodes first".into()));
+        }
+        let fits = |profile| place_sized(profile, sites, self.host.sizes()).map(drop);
+        if let Some(profile) = topology.chosen.filter(|profile| topology.map.pool_of(*profile).is_some()) {
+            fits(profile).map_err(|short| refusal(format!("{short}; add nodes first")))?;
+        }
+        let buckets = self.metadata.all(BUCKETS.scan()).await?;
+        let with_own_profile = buckets.iter().filter(|(_, it)| !it.record.follows_cluster);
+        for (pool, bucket) in BTreeMap::from_iter(with_own_profile.map(|(name, it)| (it.record.pool, name))) {
+            let profile = topology.map.pool(pool)?.code.profile();
+            fits(profile)
+                .map_err(|short| refusal(format!("{short}; add nodes first, or recode the bucket {bucket:?}")))?;
+        }
+        Ok(())
+    }
+}
+
+/// A capacity that the operator has set is taken as it is.
+fn capacity_bytes(report: &NodeReport) -> u64 {
+    let is_its_disks = report.capacity_bytes == report.file_system_bytes;
+    report.capacity_bytes.saturating_sub(if is_its_disks { report.reserve_bytes } else { 0 })
+}
+
+/// A node that sheds slots gains room, and must not get them back for that. So it takes more room than it ever held.
+fn full_at_bytes(recorded: &NodeRecord, report: &NodeReport) -> Option<u64> {
+    let room_bytes = report.free_bytes.saturating_sub(report.reserve_bytes);
+    let weight = recorded.full_at_bytes.unwrap_or(recorded.capacity_bytes);
+    if room_bytes < LEAST_ROOM_BYTES && report.shard_bytes < weight / 8 * 7 {
+        return Some(report.shard_bytes);
+    }
+    recorded.full_at_bytes.filter(|held| room_bytes <= 2 * (held + LEAST_ROOM_BYTES))
 }
 
 /// The groups and slots of the shards that have changed since `recorded`, if the node names them all.

@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
-use tamarack_code::Profile;
 use tamarack_host::Stopwatch;
 use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::internal::Mark;
@@ -13,6 +12,7 @@ use tokio::sync::Notify;
 
 use crate::Result;
 use crate::admission::{Admission, Phase};
+use crate::hardware::ProfileChoice;
 use crate::map::ClusterMap;
 use crate::membership::{Grace, Membership, Moment, NodeView, View};
 use crate::topology::Topology;
@@ -38,8 +38,8 @@ pub struct Roster {
 
 impl Roster {
     /// The coordinator waits for enough racks for `profile` before it serves.
-    pub fn new(profile: Profile, grace: Grace) -> Self {
-        let (membership, admission) = (Membership::new(grace), Admission::new(profile));
+    pub fn new(profile: ProfileChoice, grace: Grace) -> Self {
+        let (membership, admission) = (Membership::new(grace), Admission::new(profile.fixed()));
         Self {
             uptime: Stopwatch::start(),
             inputs: Mutex::new(Inputs { membership, admission, mark: Mark::default(), map: Arc::default() }),
@@ -126,7 +126,7 @@ impl Roster {
         change(inputs, now);
         let (map, view) = (Arc::clone(&inputs.map), Arc::new(inputs.membership.view().clone()));
         let (phase, verdict) = inputs.admission.judge(&map, &view, now);
-        let new = Topology { map, view, phase, verdict, mark: inputs.mark };
+        let new = Topology { map, view, phase, chosen: inputs.admission.profile, verdict, mark: inputs.mark };
         let old = std::mem::replace(&mut *self.topology.write(), new.clone());
         if old.phase != new.phase || old.view.version != new.view.version || !Arc::ptr_eq(&old.map, &new.map) {
             log_changes(&old, &new);

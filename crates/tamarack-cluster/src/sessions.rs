@@ -3,7 +3,7 @@
 //! A session is one run of one coordinator. Each commit of an upload requires its session, and each
 //! commit of background work requires the lease, so ending a session stops both from taking effect.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -141,6 +141,7 @@ impl Sessions {
             name: self.name.clone(),
             next_blob: held.next_blob,
             in_use: held.pins.keys().map(|id| id.to_bytes()).collect(),
+            pools: Vec::from_iter(BTreeSet::from_iter(held.pools.values().flatten().copied())),
             ..SessionRecord::default()
         };
         (held.session, record)

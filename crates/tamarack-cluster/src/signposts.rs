@@ -15,11 +15,11 @@ use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::ids::{BACKUP_GROUP, slot_prefix};
 use tamarack_rpc::internal::{KeyRange, Purpose, ShardWrite, WriteRequest};
 use tamarack_rpc::record;
-use tamarack_rpc::store::{GroupRecord, PoolRecord, Signpost};
+use tamarack_rpc::store::{GroupRecord, Signpost};
 
 use crate::Result;
 use crate::deletion::DeletePermit;
-use crate::map::{ClusterMap, Group, Pool};
+use crate::map::{ClusterMap, Group};
 use crate::racks::Racks;
 use crate::topology::Topology;
 
@@ -33,13 +33,19 @@ const WRITE_DEADLINE: Duration = Duration::from_secs(10);
 struct Edition {
     /// A node may have lost its signpost if this has changed.
     generation: Option<(u64, u64)>,
+    next_pool: u32,
     pool_count: usize,
     node_count: usize,
 }
 
 impl Edition {
     fn of(map: &ClusterMap, node: &str) -> Self {
-        Self { generation: map.generation(node), pool_count: map.pools.len(), node_count: map.nodes.len() }
+        Self {
+            generation: map.generation(node),
+            next_pool: map.next_pool(),
+            pool_count: map.pools.len(),
+            node_count: map.nodes.len(),
+        }
     }
 }
 
@@ -55,11 +61,10 @@ fn key() -> Bytes {
 }
 
 fn signpost_of(map: &ClusterMap) -> Signpost {
-    let pool = |it: &Pool| PoolRecord { profile: Some(it.code.profile().into()), group_count: it.group_count };
     let group = |it: &Group| GroupRecord { epoch: it.epoch, nodes: it.nodes.clone() };
     Signpost {
         epoch: map.epoch,
-        pools: map.pools.iter().map(|(id, it)| (*id, pool(it))).collect(),
+        pools: map.pools.iter().map(|(id, it)| (*id, it.record())).collect(),
         groups: map.groups.iter().map(|(id, it)| (*id, group(it))).collect(),
         nodes: map.nodes.clone(),
     }

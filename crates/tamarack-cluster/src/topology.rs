@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use tamarack_code::{Layout, SlotSet};
+use tamarack_code::{Layout, Profile, SlotSet};
 use tamarack_rpc::api::{NodeState, Ticket};
 use tamarack_rpc::ids::StripeId;
 use tamarack_rpc::internal::{Ailment, Fetch, Mark, NodeRef, Route, Share, Stamp, StripeRef};
@@ -12,6 +12,7 @@ use tamarack_rpc::store::StripeRecord;
 use tamarack_rpc::ticket;
 
 use crate::admission::{Phase, Verdict, cluster_of, marks_of};
+use crate::hardware::Hardware;
 use crate::map::{ClusterMap, Group};
 use crate::membership::{NodeView, View};
 use crate::placement::{Site, Standing};
@@ -25,6 +26,8 @@ pub struct Topology {
     pub view: Arc<View>,
     /// Whether this coordinator serves.
     pub phase: Phase,
+    /// The profile that the operator has given the cluster, unless it is to take whichever fits.
+    pub(crate) chosen: Option<Profile>,
     /// What the phase rests on.
     pub(crate) verdict: Verdict,
     /// A point that the metadata has reached.
@@ -35,7 +38,20 @@ impl Topology {
     /// One of a coordinator that has yet to judge its metadata.
     pub fn new(map: ClusterMap, view: View) -> Self {
         let phase = Phase::Waiting("the coordinator is starting".into());
-        Self { map: Arc::new(map), view: Arc::new(view), phase, verdict: Verdict::default(), mark: Mark::default() }
+        Self {
+            map: Arc::new(map),
+            view: Arc::new(view),
+            phase,
+            chosen: None,
+            verdict: Verdict::default(),
+            mark: Mark::default(),
+        }
+    }
+
+    /// The cluster's own profile, in which the metadata is backed up. Without a map it goes by the nodes that have reported.
+    pub fn profile(&self) -> Profile {
+        let heard = || Hardware::of(self.view.up().map(|(_, it)| (&it.rack, it.report.capacity_bytes))).fitted();
+        self.chosen.or(self.map.fitted).or_else(heard).unwrap_or(Profile::SINGLE_COPY)
     }
 
     /// Metadata that may not belong with the nodes leaves no mark on them.
@@ -172,7 +188,7 @@ impl Topology {
         let site = |(name, node): (&String, &tamarack_rpc::store::NodeRecord)| Site {
             name: name.clone(),
             rack: node.rack.clone(),
-            weight: node.capacity_bytes.max(1) as f64,
+            weight: node.full_at_bytes.unwrap_or(node.capacity_bytes).max(1) as f64,
             standing: match self.view.state(name) {
                 _ if node.draining => Standing::Draining,
                 NodeState::Gone => Standing::Gone,

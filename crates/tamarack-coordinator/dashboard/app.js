@@ -79,7 +79,7 @@ function flowsOf(pairs) {
 function drawSummary(status, flows) {
   const [tone, mark] = MARKS[/** @type {keyof MARKS} */ (status.health)];
   Object.assign($("#health"), { hidden: false, className: `badge ${tone}`, textContent: `${mark} ${status.health}` });
-  $("#about").textContent = `profile ${status.default_profile} · led by ${status.leader || "nobody"}`;
+  $("#about").textContent = `profile ${status.default_profile} · ${status.protection} · led by ${status.leader || "nobody"}`;
   $("#problems").replaceChildren(
     ...status.problems.map((/** @type {string} */ text) => element("li", {}, text)),
     ...status.unrecoverable_objects.map((/** @type {string} */ name) => element("li", { class: "bad" }, `unrecoverable: ${name}`)),

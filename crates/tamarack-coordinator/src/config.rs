@@ -4,9 +4,8 @@ use std::fmt;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use tamarack_cluster::Grace;
-use tamarack_code::Profile;
-use tamarack_objects::{RootKeys, WriteQuorum};
+use tamarack_cluster::{Grace, ProfileChoice, Sponsor};
+use tamarack_objects::RootKeys;
 use tamarack_rpc::origin::Proxies;
 use tamarack_rpc::reload::Reloading;
 use tamarack_rpc::server::DaemonOptions;
@@ -51,11 +50,13 @@ pub struct Config {
     /// Where the metadata is kept.
     pub metadata: MetadataStore,
     /// The profile of buckets that name none.
-    pub profile: Profile,
+    pub profile: ProfileChoice,
     /// With these, every client needs an access key.
     pub root_keys: Option<Reloading<RootKeys>>,
-    /// The racks that a put needs.
-    pub write_quorum: WriteQuorum,
+    /// Set on a machine of `tamarack serve`, whose cluster starts at any size.
+    pub sponsor: Option<Sponsor>,
+    /// Alike for the coordinators of one machine whose metadata is on the same disk; empty if that is not known.
+    pub disk: String,
     /// How long silent nodes and racks are waited for.
     pub grace: Grace,
     /// The times of its background work.

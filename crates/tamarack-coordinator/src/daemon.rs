@@ -9,7 +9,7 @@ use tamarack_disk::DiskError;
 use tamarack_host::Host;
 use tamarack_metadata::raft::RedbDisk;
 use tamarack_metadata::{Postgres, Storage};
-use tamarack_objects::{RootKeys, Store};
+use tamarack_objects::RootKeys;
 use tamarack_rpc::neighbours::Services;
 use tamarack_rpc::origin::Proxies;
 use tamarack_rpc::port::Protocol;
@@ -104,17 +104,17 @@ impl Starting {
             }
         };
         let (address, rack) = (listener.address().to_owned(), config.daemon.host_rack.unwrap_or_default());
-        let Config { profile, root_keys, grace, write_quorum, intervals, https, exposure, proxies, .. } = config;
+        let Config { profile, root_keys, grace, sponsor, disk, intervals, https, exposure, proxies, .. } = config;
         let card = card(listener.card(), root_keys.clone(), https, exposure);
-        let options = Options { name, address, rack, profile, card, root_keys, grace, write_quorum, intervals };
+        let options = Options { name, address, rack, profile, card, root_keys, grace, sponsor, disk, intervals };
         let coordinator = Coordinator::assemble(options, Host::real(), network, storage).await;
         let coordinator = Arc::new(coordinator.map_err(|failure| CoordinatorError::Metadata(failure.message))?);
         Ok(Self { coordinator, listener, dashboard, proxies })
     }
 
-    /// The objects, for another front end to serve.
-    pub fn store(&self) -> Arc<Store> {
-        Arc::clone(&self.coordinator.store)
+    /// Its layers, such as the objects for another front end to serve.
+    pub fn coordinator(&self) -> &Arc<Coordinator> {
+        &self.coordinator
     }
 
     /// Runs until `stop`.

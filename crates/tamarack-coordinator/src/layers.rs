@@ -3,14 +3,14 @@
 use std::sync::Arc;
 
 use tamarack_cluster::{
-    Cluster, Coordinators, Grace, Ledger, LostPools, RackVault, Racks, Registry, Roster, Sessions, Signposts,
+    Cluster, Coordinators, Grace, Ledger, LostPools, Machines, ProfileChoice, RackVault, Racks, Registry, Roster,
+    Sessions, Signposts, Sponsor,
 };
-use tamarack_code::Profile;
 use tamarack_host::Host;
 use tamarack_metadata::{Metadata, Storage, Surroundings};
-use tamarack_objects::{Foundation, RootKeys, Store, WriteQuorum};
+use tamarack_objects::{Foundation, RootKeys, Store};
 use tamarack_rpc::calls::{Answer, CoordinatorCalls, Network};
-use tamarack_rpc::internal::{RackReply, RackReport, ReplicaRequest, ReplicaResponse};
+use tamarack_rpc::internal::{Contact, RackReply, RackReport, ReplicaRequest, ReplicaResponse};
 use tamarack_rpc::reload::Reloading;
 use tamarack_rpc::server::Card;
 use tamarack_upkeep::{Intervals, Upkeep};
@@ -27,13 +27,15 @@ pub struct Options {
     /// The rack in whose process it runs; empty if none.
     pub rack: String,
     /// The profile of buckets that name none.
-    pub profile: Profile,
+    pub profile: ProfileChoice,
     /// What it says of itself.
     pub card: Card,
     /// With these, every client needs an access key.
     pub root_keys: Option<Reloading<RootKeys>>,
-    /// The racks that a put needs.
-    pub write_quorum: WriteQuorum,
+    /// Set on a machine of `tamarack serve`, whose cluster starts at any size.
+    pub sponsor: Option<Sponsor>,
+    /// Alike for the coordinators of one machine whose metadata is on the same disk; empty if that is not known.
+    pub disk: String,
     /// How long silent nodes and racks are waited for.
     pub grace: Grace,
     /// How often to scrub, and when to give up on an upload.
@@ -50,37 +52,45 @@ pub struct Coordinator {
     pub upkeep: Arc<Upkeep>,
     /// What operators ask.
     pub reports: Reports,
-    name: String,
-    address: String,
+    /// Invitations and revocations.
+    pub machines: Machines,
 }
 
 impl Coordinator {
     /// Builds the layers. Someone must then run the metadata's custody, and the upkeep.
     pub async fn assemble(options: Options, host: Host, network: Arc<dyn Network>, storage: Storage) -> Result<Self> {
-        let Options { name, address, rack, profile, card, root_keys, grace, write_quorum, intervals } = options;
+        let Options { name, address, rack, profile, card, root_keys, grace, sponsor, disk, intervals } = options;
         host.place_in(&rack);
-        let roster = Arc::new(Roster::new(profile, grace));
+        let roster = Arc::new(Roster::new(if sponsor.is_some() { ProfileChoice::Auto } else { profile }, grace));
         let racks = Arc::new(Racks::new(network.clone(), roster.clone()));
-        let site = Arc::new(RackVault::new(roster.clone(), racks.clone(), profile));
-        let surroundings =
-            Surroundings { name: name.clone(), rack: rack.clone(), host: host.clone(), network: network.clone(), site };
+        let site = Arc::new(RackVault::new(roster.clone(), racks.clone()));
+        let surroundings = Surroundings {
+            name: name.clone(),
+            rack: rack.clone(),
+            disk,
+            host: host.clone(),
+            network: network.clone(),
+            site,
+        };
         let metadata = Metadata::open(storage, surroundings).await?;
         let ledger = Arc::new(Ledger::new(metadata.clone(), &name, network, &host));
         let cluster =
             Arc::new(Cluster::new(roster.clone(), racks.clone(), metadata.clone(), ledger.clone(), host.clone()));
         let registry = Arc::new(Registry::new(cluster.clone(), metadata.clone(), host.clone()));
         let sessions = Arc::new(Sessions::new(&name, metadata.clone(), host.clone()));
-        let coordinators = Arc::new(Coordinators::new((&name, &rack), card, metadata.clone(), roster.clone()));
+        let own = Contact { name: name.clone(), address, rack, answers: true };
+        let coordinators = Arc::new(Coordinators::new(own, card, metadata.clone(), roster.clone()));
+        let machines = Machines::new(sponsor, cluster.clone(), coordinators.clone(), metadata.clone(), host.clone());
         let signposts = Arc::new(Signposts::new(racks.clone()));
         let lost_pools =
             Arc::new(LostPools::new(metadata.clone(), cluster.clone(), registry.clone(), signposts.clone()));
 
         let below =
             Foundation { host, metadata, cluster, racks, registry, signposts, lost_pools, sessions, coordinators };
-        let store = Arc::new(Store::new(&below, profile, write_quorum, root_keys, intervals.lifecycle_day));
+        let store = Arc::new(Store::new(&below, profile, root_keys, intervals.lifecycle_day));
         let upkeep = Arc::new(Upkeep::new(&name, &below, roster, ledger.clone(), &store, intervals));
         let reports = Reports::new(&name, profile, &below, ledger, &store, &upkeep);
-        Ok(Self { below, store, upkeep, reports, name, address })
+        Ok(Self { below, store, upkeep, reports, machines })
     }
 }
 
@@ -88,7 +98,8 @@ impl Coordinator {
 impl CoordinatorCalls for Coordinator {
     async fn beat(&self, report: RackReport) -> Answer<RackReply> {
         let reply = self.below.cluster.hear(report).await?;
-        Ok(RackReply { name: self.name.clone(), address: self.address.clone(), ..reply })
+        let Contact { name, address, rack, .. } = self.below.coordinators.own().clone();
+        Ok(RackReply { name, address, rack, coordinators: self.below.coordinators.contacts(), ..reply })
     }
 
     async fn replica(&self, request: ReplicaRequest) -> Answer<ReplicaResponse> {

@@ -4,7 +4,8 @@ use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
@@ -15,6 +16,8 @@ use crate::{DiskError, at, create_directory, sync_path};
 
 const IDENTITY_FILE: &str = "identity.json";
 const DRAFT_FILE: &str = "identity.json.new";
+/// What `tamarack serve` keeps beside a node's files. It is none of the node's business.
+pub const MACHINE_FOLDER: &str = "tamarack-machine";
 const SET_ASIDE_PREFIX: &str = "set-aside-";
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -46,22 +49,10 @@ impl DataDirectory {
     pub fn open(path: &Path, role: &str, name: &str) -> Result<Self, DiskError> {
         let refuse = |reason: String| DiskError::Refused { path: path.to_owned(), reason };
         create_directory(path).map_err(at(path))?;
-        let lock = File::open(path).map_err(at(path))?;
-        match lock.try_lock() {
-            Ok(()) => {}
-            Err(TryLockError::WouldBlock) => return Err(refuse("another process is using it".into())),
-            Err(TryLockError::Error(error)) => return Err(at(path)(error)),
-        }
-        let file = path.join(IDENTITY_FILE);
-        let identity = match fs::read(&file) {
-            Ok(text) => parse(&text, &file)?,
-            Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(at(&file)(error)),
-            Err(_) if !contents(path).map_err(at(path))?.is_empty() => {
-                return Err(refuse(format!(
-                    "it has files but no {IDENTITY_FILE}; restore that file if the data is Tamarack's, or choose an empty directory"
-                )));
-            }
-            Err(_) => claim(path, role, name).map_err(at(path))?,
+        let lock = lock(path)?;
+        let identity = match read_identity(path)? {
+            Some(identity) => identity,
+            None => claim(path, role, name).map_err(at(path))?,
         };
         if (identity.role.as_str(), identity.name.as_str()) != (role, name) {
             return Err(refuse(format!("it belongs to {} {}, not {role} {name}", identity.role, identity.name)));
@@ -71,6 +62,15 @@ impl DataDirectory {
         }
         let file_system = file_system_of(&lock).map_err(at(path))?;
         Ok(Self { path: path.to_owned(), format: identity.format.into(), identity, file_system, lock })
+    }
+
+    /// The role and the name of the daemon whose directory `path` is, or `None` if that could be claimed. It changes nothing.
+    pub fn owner(path: &Path) -> Result<Option<(String, String)>, DiskError> {
+        if !path.try_exists().map_err(at(path))? {
+            return Ok(None);
+        }
+        let _lock = lock(path)?;
+        Ok(read_identity(path)?.map(|identity| (identity.role, identity.name)))
     }
 
     /// Whether `path` is some daemon's.
@@ -135,6 +135,32 @@ impl DataDirectory {
     }
 }
 
+/// Keeps other processes out of a directory for as long as the file that it returns is open.
+pub fn lock(path: &Path) -> Result<File, DiskError> {
+    let lock = File::open(path).map_err(at(path))?;
+    match lock.try_lock() {
+        Ok(()) => Ok(lock),
+        Err(TryLockError::WouldBlock) => Err(DiskError::InUse { path: path.to_owned() }),
+        Err(TryLockError::Error(error)) => Err(at(path)(error)),
+    }
+}
+
+/// `None` for a directory that is empty.
+fn read_identity(path: &Path) -> Result<Option<Identity>, DiskError> {
+    let file = path.join(IDENTITY_FILE);
+    match fs::read(&file) {
+        Ok(text) => parse(&text, &file).map(Some),
+        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(at(&file)(error)),
+        Err(_) if contents(path).map_err(at(path))?.is_empty() => Ok(None),
+        Err(_) => {
+            let reason = format!(
+                "it has files but no {IDENTITY_FILE}; restore that file if the data is Tamarack's, or choose an empty directory"
+            );
+            Err(DiskError::Refused { path: path.to_owned(), reason })
+        }
+    }
+}
+
 /// A device's number means something only within one run of one kernel.
 fn file_system_of(directory: &File) -> io::Result<u64> {
     let boot = fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_default();
@@ -193,7 +219,9 @@ fn contents(path: &Path) -> io::Result<Vec<String>> {
     let names = fs::read_dir(path)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()));
     let mut names: Vec<String> = names.collect::<io::Result<_>>()?;
     names.retain(|name| {
-        !(name.starts_with('.') || name.starts_with(SET_ASIDE_PREFIX) || name == "lost+found" || name == DRAFT_FILE)
+        !(name.starts_with('.')
+            || name.starts_with(SET_ASIDE_PREFIX)
+            || ["lost+found", DRAFT_FILE, MACHINE_FOLDER].contains(&&**name))
     });
     Ok(names)
 }

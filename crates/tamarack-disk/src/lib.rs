@@ -6,21 +6,24 @@
 //! | `database` | opening sled, and syncing what its `flush` does not |
 //! | `generations` | which files hold the database, once it has been copied to fresh ones |
 //! | `limits` | telling a limit of the process from a fault of the disk |
+//! | `mounts` | telling a disk from the bare folder that it was mounted on |
 //! | `space` | free space, and the ballast that lets a full disk recover |
 
 mod database;
 mod directory;
 mod generations;
 mod limits;
+mod mounts;
 mod space;
 
 use std::io;
 use std::path::{Path, PathBuf};
 
 pub use database::Database;
-pub use directory::{DataDirectory, make_private};
+pub use directory::{DataDirectory, MACHINE_FOLDER, lock, make_private};
 use limits::outwait_limits;
 pub use limits::{explain, is_limit};
+pub use mounts::{is_unmounted, mount_point};
 pub use space::{Ballast, Space};
 
 /// Why a data directory cannot be used.
@@ -33,6 +36,12 @@ pub enum DiskError {
         path: PathBuf,
         /// What the system said.
         cause: io::Error,
+    },
+    /// Another process has locked the directory.
+    #[error("refusing {path}: another process is using it")]
+    InUse {
+        /// The directory.
+        path: PathBuf,
     },
     /// The directory is not this daemon's to use.
     #[error("refusing {path}: {reason}")]

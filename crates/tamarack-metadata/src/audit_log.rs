@@ -27,6 +27,16 @@ impl Author {
         Self { host: host.clone(), event: AuditEvent { key_id, key_name, address, proxy, ..AuditEvent::default() } }
     }
 
+    /// For what the cluster does by itself.
+    pub fn of_the_cluster(host: &Host) -> Self {
+        Self::new(host, (String::new(), "(the cluster)".into()), Connection::default())
+    }
+
+    /// Empty if it has no key.
+    pub fn key_id(&self) -> &str {
+        &self.event.key_id
+    }
+
     /// Adds an entry to `transaction`. docs/guides/security.md lists the actions.
     pub fn note(&self, transaction: &mut Transaction, action: &str, target: &str, detail: &str) {
         let (unix_ms, detail) = (self.host.date().latest, &detail[..detail.floor_char_boundary(DETAIL_BYTES)]);

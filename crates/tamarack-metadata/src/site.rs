@@ -19,6 +19,8 @@ pub struct Surroundings {
     pub name: String,
     /// The rack in whose process it runs; empty if none.
     pub rack: String,
+    /// Alike for the coordinators of one machine whose copies are on the same disk; empty if that is not known.
+    pub disk: String,
     /// Chance and sizes.
     pub host: Host,
     /// The way to the other coordinators.
@@ -52,8 +54,10 @@ pub struct Outlook {
     pub is_blank: bool,
     /// The coordinator serves, so its records are those of these nodes.
     pub is_serving: bool,
-    /// How many racks the default profile can lose.
-    pub spare_racks: usize,
+    /// How many racks the default profile can lose, or if it has only one, how many nodes.
+    pub tolerated_losses: usize,
+    /// All the nodes that stay are in one rack.
+    pub is_one_rack: bool,
     /// The racks whose nodes are all being drained.
     pub drained_racks: BTreeSet<String>,
     /// Changes whenever a node comes or goes, is drained, or may have lost shards.
@@ -98,7 +102,7 @@ impl PieceId {
 pub enum Strength {
     /// Too little to read it.
     Unreadable,
-    /// It would not survive the loss of a rack.
+    /// It would not survive the loss of a rack, or in a store of one rack, of a node.
     Bare,
     /// It would.
     Safe,

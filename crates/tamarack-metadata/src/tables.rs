@@ -5,8 +5,9 @@ use tamarack_rpc::api::{self, Settings};
 use tamarack_rpc::ids::{BlobId, StripeId};
 use tamarack_rpc::store::{
     BucketRecord, BucketSettings, CoordinatorRecord, DateRecord, GarbageRecord, GroupRecord, HistoryRecord,
-    MemberRecord, MultipartRecord, NodeRecord, ObjectRecord, ObstacleRecord, OrphanRecord, PoolRecord, ReceiptRecord,
-    RecodeRecord, RepairLog, ScrubRecord, SessionRecord, StripeRecord, SurveyRecord, TrafficRecord,
+    InvitationRecord, MachineRecord, MemberRecord, MultipartRecord, NodeRecord, ObjectRecord, ObstacleRecord,
+    OrphanRecord, PoolRecord, ReceiptRecord, RecodeRecord, RepairLog, ScrubRecord, SessionRecord, StripeRecord,
+    SurveyRecord, TrafficRecord,
 };
 
 use crate::key::{Id, Name, UploadKey, VersionKey};
@@ -78,7 +79,7 @@ pub static CLUSTER_ID: Address<Number> = Address::new(b"Cid");
 pub static DATE_SET: Address<Number> = Address::new(b"Cdate");
 /// How it has gone on since.
 pub static DATE: Address<DateRecord> = Address::new(b"e");
-/// Grows with each change to [`POOLS`], [`GROUPS`] or [`NODES`].
+/// Grows with each change to [`POOLS`], [`GROUPS`], [`NODES`] or [`MACHINES`].
 pub static EPOCH: Address<Number> = Address::new(b"Cepoch");
 /// By the number of their first group.
 pub static POOLS: Table<u32, PoolRecord> = Table::new(b"P");
@@ -86,6 +87,12 @@ pub static POOLS: Table<u32, PoolRecord> = Table::new(b"P");
 pub static GROUPS: Table<u32, GroupRecord> = Table::new(b"G");
 /// By name.
 pub static NODES: Table<String, NodeRecord> = Table::new(b"N");
+/// A token for each pool that looks unused. Any use removes it, and so fails the pool's retirement.
+pub static IDLE_POOLS: Table<u32, Number> = Table::new(b"p");
+/// By name.
+pub static MACHINES: Table<String, MachineRecord> = Table::new(b"Y");
+/// By the SHA-256 of their secret, in hex.
+pub static INVITATIONS: Table<String, InvitationRecord> = Table::new(b"i");
 /// A token for each group and slot that may be missing shards.
 pub static DOUBTS: Table<(u32, u8), Number> = Table::new(b"a\x00");
 /// A token for each group and slot that may have surplus shards.

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures::future::LocalBoxFuture;
-use tamarack_disk::DataDirectory;
+use tamarack_disk::{is_unmounted, mount_point};
 use tamarack_rpc::internal::NodeReport;
 use tamarack_rpc::neighbours;
 use tamarack_rpc::record::FORMAT;
@@ -26,10 +26,10 @@ const FIRST_REST: Duration = Duration::from_secs(1);
 const LAST_REST: Duration = Duration::from_secs(300);
 
 /// Keeps a node running, except while the file `offline` exists. It never returns. The node counts as ready once it
-/// has been tried.
-pub fn keep(config: Config, offline: Option<PathBuf>) -> LocalBoxFuture<'static, ()> {
+/// has been tried. `disk` is where its disk was last mounted, if that is known.
+pub fn keep(config: Config, offline: Option<PathBuf>, disk: Option<PathBuf>) -> LocalBoxFuture<'static, ()> {
     let span = tracing::error_span!("node", name = config.daemon.identity.name);
-    let keeping = async move { Keeper { config: &config, heart: Heart::new(&config), offline }.run().await };
+    let keeping = async move { Keeper { config: &config, heart: Heart::new(&config), offline }.run(disk).await };
     Box::pin(keeping.instrument(span))
 }
 
@@ -44,35 +44,25 @@ struct Keeper<'a> {
 struct Sighting {
     /// Its device, its inode, and when it or its entries last changed.
     state: Option<(u64, u64, i64, i64)>,
-    is_claimed: bool,
+
     /// Where the file system that holds it is mounted.
     mount_point: Option<PathBuf>,
 }
 
 impl Sighting {
     async fn of(path: &Path) -> Self {
-        let path = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
-        let look = move || {
-            let found: Vec<_> = path.ancestors().filter_map(|it| Some((it, fs::metadata(it).ok()?.dev()))).collect();
-            let same_device = found.iter().take_while(|(_, device)| *device == found[0].1);
-            Self {
-                state: fs::metadata(&path).ok().map(|it| (it.dev(), it.ino(), it.ctime(), it.ctime_nsec())),
-                is_claimed: DataDirectory::is_claimed(&path),
-                mount_point: same_device.last().map(|(folder, _)| folder.to_path_buf()),
-            }
+        let path = path.to_owned();
+        let look = move || Self {
+            state: fs::metadata(&path).ok().map(|it| (it.dev(), it.ino(), it.ctime(), it.ctime_nsec())),
+            mount_point: mount_point(&path),
         };
         tokio::task::spawn_blocking(look).await.unwrap_or_default()
-    }
-
-    /// Whether this is the bare folder on which a disk was mounted. To take that for a new disk would fill the system's.
-    fn lacks(&self, disk: &Path) -> bool {
-        !self.is_claimed && self.mount_point.as_ref().is_some_and(|it| it != disk && disk.starts_with(it))
     }
 }
 
 impl Keeper<'_> {
-    async fn run(&self) {
-        let (mut rest, mut disk) = (FIRST_REST, None::<PathBuf>);
+    async fn run(&self, mut disk: Option<PathBuf>) {
+        let mut rest = FIRST_REST;
         loop {
             if self.is_offline().await {
                 let file = self.offline.clone().unwrap_or_default();
@@ -81,7 +71,9 @@ impl Keeper<'_> {
                 rest = FIRST_REST;
             }
             let sighting = Sighting::of(&self.config.data).await;
-            if let Some(disk) = disk.as_ref().filter(|disk| sighting.lacks(disk)) {
+            if let Some(disk) = &disk
+                && self.lacks(disk).await
+            {
                 let excuse = format!("waits for a disk to be mounted on {}", disk.display());
                 self.excused(&excuse, self.until_changed(&sighting)).await;
                 continue;
@@ -132,6 +124,11 @@ impl Keeper<'_> {
                 return outcome;
             }
         }
+    }
+
+    async fn lacks(&self, disk: &Path) -> bool {
+        let (data, disk) = (self.config.data.clone(), disk.to_owned());
+        tokio::task::spawn_blocking(move || is_unmounted(&data, &disk)).await.unwrap_or(false)
     }
 
     async fn is_offline(&self) -> bool {

@@ -2,25 +2,24 @@
 
 use std::sync::Arc;
 
-use tamarack_cluster::{Cluster, Group, Topology};
+use tamarack_cluster::{Cluster, Group, Shunned, Topology};
 use tamarack_metadata::Metadata;
 use tamarack_metadata::tables::EPOCH;
 use tamarack_rpc::error::ErrorKind;
+use tamarack_rpc::store::PoolRole;
 
 use crate::Result;
 use crate::foundation::Foundation;
-use crate::writing::write_quorum::WriteQuorum;
 
 /// Each answer costs one read of the metadata, and no call to a rack.
 pub struct Health {
     metadata: Metadata,
     cluster: Arc<Cluster>,
-    rule: WriteQuorum,
 }
 
 impl Health {
-    pub(crate) fn new(below: &Foundation, rule: WriteQuorum) -> Self {
-        Self { metadata: below.metadata.clone(), cluster: below.cluster.clone(), rule }
+    pub(crate) fn new(below: &Foundation) -> Self {
+        Self { metadata: below.metadata.clone(), cluster: below.cluster.clone() }
     }
 
     /// Fails unless this coordinator serves, and reaches its metadata.
@@ -33,10 +32,21 @@ impl Health {
         self.every_group(|topology, group| group.code.decodable(topology.reachable(group))).await
     }
 
-    /// Also fails if too few can take a put in some group, or the metadata has no room for one.
+    /// Also fails if too few can take a put, even in a stand-in pool, or the metadata has no room for one.
     pub async fn writable(&self) -> Result<()> {
         self.metadata.custody().check_room()?;
-        self.every_group(|topology, group| self.rule.is_met(group.profile(), topology.writable(group))).await
+        let topology = self.cluster.serving()?;
+        let mut homes = topology.map.pools.iter().filter(|(_, pool)| pool.role == PoolRole::Home);
+        homes.try_for_each(|(&id, pool)| {
+            let is_safe = topology.map.groups_of_pool(id)?.all(|group| group.is_safe(topology.writable(group)));
+            let (none, home) = (Shunned::default(), pool.code.profile());
+            if is_safe || none.stand_in(&topology, home).is_some() {
+                Ok(())
+            } else {
+                Err(none.refusal(&topology, home))
+            }
+        })?;
+        self.ready().await
     }
 
     async fn every_group(&self, holds: impl Fn(&Topology, &Group) -> bool) -> Result<()> {

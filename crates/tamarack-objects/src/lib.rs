@@ -62,6 +62,5 @@ pub use version::lock::DAY_MS;
 pub use version::object::Object;
 pub use writing::multipart::{Assembly, Multipart, Multiparts, Part, UploadMarker};
 pub use writing::upload::{NewUpload, Upload, Uploads};
-pub use writing::write_quorum::{WriteQuorum, is_safe};
 
 type Result<T, E = tamarack_rpc::error::Failure> = std::result::Result<T, E>;

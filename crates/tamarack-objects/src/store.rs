@@ -3,8 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tamarack_cluster::Pools;
-use tamarack_code::Profile;
+use tamarack_cluster::{Pools, ProfileChoice, StandIns};
 use tamarack_host::Host;
 use tamarack_rpc::reload::Reloading;
 
@@ -23,6 +22,7 @@ use crate::moving::recodes::Recodes;
 use crate::reading::download::Downloads;
 use crate::reading::gather::Gatherer;
 use crate::writing::blob::Blobs;
+use crate::writing::detour::StripeWriter;
 use crate::writing::multipart::Multiparts;
 use crate::writing::pack::PackWriter;
 use crate::writing::queue::PutQueue;
@@ -30,7 +30,6 @@ use crate::writing::safety::Safety;
 use crate::writing::scatter::Scatterer;
 use crate::writing::small_puts::PutCommitter;
 use crate::writing::upload::Uploads;
-use crate::writing::write_quorum::WriteQuorum;
 
 /// All that a front end may use.
 pub struct Store {
@@ -60,8 +59,7 @@ pub struct Store {
     pub health: Health,
     /// How busy the clients are.
     pub activity: Activity,
-    /// The racks that a put needs.
-    pub write_quorum: WriteQuorum,
+
     /// The cluster's date.
     pub host: Host,
     load: Arc<Load>,
@@ -71,8 +69,7 @@ impl Store {
     /// `profile` is that of buckets that name none. Without `root_keys`, anyone may do anything.
     pub fn new(
         below: &Foundation,
-        profile: Profile,
-        write_quorum: WriteQuorum,
+        profile: ProfileChoice,
         root_keys: Option<Reloading<RootKeys>>,
         lifecycle_day: Duration,
     ) -> Self {
@@ -84,21 +81,22 @@ impl Store {
         let editor = Editor::new(below, settings.clone());
         let buckets = Arc::new(Buckets::new(below, pools.clone(), profile, settings.clone()));
         let catalog = Arc::new(Catalog::new(metadata.clone(), cluster.clone(), buckets.clone(), editor.clone()));
-        let safety = Safety::new(metadata.clone(), cluster.clone(), racks.clone(), write_quorum);
-        let scatterer = Scatterer::new(cluster.clone(), racks.clone(), load.clone(), write_quorum);
+        let safety = Safety::new(metadata.clone(), cluster.clone(), racks.clone());
+        let scatterer = Scatterer::new(cluster.clone(), racks.clone(), load.clone());
+        let stand_ins = Arc::new(StandIns::new(cluster.clone(), pools.clone(), metadata.clone(), host.clone()));
+        let stripes = StripeWriter::new(below, stand_ins, scatterer);
         let gatherer = Arc::new(Gatherer::new(metadata.clone(), cluster.clone(), racks.clone(), load.clone()));
-        let pack_writer = Arc::new(PackWriter::new(below, safety.clone(), scatterer.clone()));
+        let pack_writer = Arc::new(PackWriter::new(below, safety.clone(), stripes.clone()));
         let small_puts = PutQueue::new(PutCommitter::new(below, pack_writer.clone(), editor.clone()));
-        let blobs = Arc::new(Blobs::new(below, safety.clone(), scatterer, load.clone()));
+        let blobs = Arc::new(Blobs::new(below, safety.clone(), stripes, load.clone()));
         let uploads =
             Arc::new(Uploads::new(below, buckets.clone(), catalog.clone(), blobs.clone(), small_puts, load.clone()));
         Self {
             keys: AccessKeys::new(root_keys, metadata.clone(), cluster.clone(), host.clone()),
             gate: Gate::new(buckets.clone(), catalog.clone(), host.clone()),
             expiry: Arc::new(Expiry::new(below, settings, catalog.clone(), editor)),
-            health: Health::new(below, write_quorum),
+            health: Health::new(below),
             receipts: Receipts::new(below),
-            write_quorum,
             multiparts: Arc::new(Multiparts::new(below, buckets.clone(), catalog.clone(), safety)),
             recodes: Arc::new(Recodes::new(below, pools, buckets.clone())),
             uploads,

@@ -13,6 +13,7 @@ use tamarack_rpc::server::{DaemonOptions, Listener};
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 
+use crate::address_book::AddressBook;
 use crate::heartbeat::Listening;
 use crate::relayer::Relayer;
 use crate::tickets::{Booth, TICKET_BYTES};
@@ -22,8 +23,10 @@ use crate::tickets::{Booth, TICKET_BYTES};
 pub struct Config {
     /// Who it is and where it listens.
     pub daemon: DaemonOptions,
-    /// The addresses of every coordinator.
-    pub coordinators: Vec<String>,
+    /// The coordinators to report to.
+    pub coordinators: AddressBook,
+    /// How many nodes its rack has, if they run in its process.
+    pub node_count: Option<usize>,
 }
 
 /// Runs a relayer until `stop`.
@@ -36,9 +39,15 @@ async fn serve(config: Config, stop: CancellationToken) -> io::Result<()> {
     let listener = Listener::bind(config.daemon.clone()).await?;
     let network = Arc::new(config.daemon.peers());
     let booth = config.daemon.listen.map(|_| Arc::new(Booth::new(&config.daemon.identity.rack)));
-    let listening = Listening { card: Some(listener.card()), booth };
-    let relayer =
-        Arc::new(Relayer::listening(config.daemon.identity, listener.address(), Host::real(), network, listening));
+    let listening = Listening { card: Some(listener.card()), booth, node_count: config.node_count };
+    let relayer = Arc::new(Relayer::listening(
+        config.daemon.identity,
+        listener.address(),
+        config.coordinators,
+        Host::real(),
+        network,
+        listening,
+    ));
     let routes = Routes::new(grpc_services::relayer(relayer.clone()))
         .add_service(grpc_services::node(relayer.clone()))
         .add_service(TicketsServer::from_arc(relayer.clone()).max_decoding_message_size(TICKET_BYTES))
@@ -47,9 +56,9 @@ async fn serve(config: Config, stop: CancellationToken) -> io::Result<()> {
         Services { node: Some(relayer.clone()), relayer: Some(relayer.clone()), ..Services::of(relayer.clone()) };
     tokio::select! {
         result = listener.serve(routes, services, stop) => result?,
-        () = relayer.report_forever(&config.coordinators) => {}
+        () = relayer.report_forever() => {}
     }
     // The meter's last figures would otherwise be lost.
-    relayer.report_once(&config.coordinators).await;
+    relayer.report_once().await;
     Ok(())
 }

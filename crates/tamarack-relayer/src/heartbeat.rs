@@ -1,11 +1,14 @@
 //! Passes the nodes' heartbeats and the meter's figures on to every coordinator, and the answers
 //! back to the nodes.
 
-use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::StreamExt;
 use futures::future::join_all;
+use futures::stream::FuturesUnordered;
 use parking_lot::Mutex;
 use tamarack_host::Host;
 use tamarack_rpc::calls::{Network, in_time};
@@ -19,6 +22,7 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 use tonic::Status;
 
+use crate::address_book::AddressBook;
 use crate::nodes::Claim;
 use crate::rack::Rack;
 use crate::tickets::Booth;
@@ -30,6 +34,7 @@ pub(crate) struct Reporter {
     /// The relayer's name, and where others reach it.
     name: String,
     address: String,
+    book: AddressBook,
     rack: Arc<Rack>,
     network: Arc<dyn Network>,
     listening: Listening,
@@ -41,7 +46,7 @@ pub(crate) struct Reporter {
     refusals: Mutex<Vec<Refusal>>,
     /// By the name that two nodes claim.
     clashes: Mutex<BTreeMap<String, Clash>>,
-    /// The coordinators, by the address that this relayer was given for each.
+    /// The coordinators, by the address that this relayer has for each.
     contacts: Mutex<BTreeMap<String, Contact>>,
     news: Notify,
 }
@@ -52,6 +57,8 @@ pub(crate) struct Listening {
     pub(crate) card: Option<Card>,
     /// If it has a port that clients could call.
     pub(crate) booth: Option<Arc<Booth>>,
+    /// If its nodes run in its process.
+    pub(crate) node_count: Option<usize>,
 }
 
 /// A node's name, and the disk that it reported.
@@ -76,6 +83,7 @@ impl Reporter {
     pub(crate) fn new(
         name: String,
         address: &str,
+        book: AddressBook,
         rack: Arc<Rack>,
         network: Arc<dyn Network>,
         listening: Listening,
@@ -84,6 +92,7 @@ impl Reporter {
         Self {
             name,
             address: address.to_owned(),
+            book,
             rack,
             network,
             listening,
@@ -135,15 +144,18 @@ impl Reporter {
         *sequence += 1;
         let mut clashes = self.clashes.lock();
         clashes.retain(|_, clash| clash.when.elapsed() < CLASH_MEMORY);
+        let nodes = self.rack.nodes.up();
+        let has_heard_all = self.listening.node_count.is_some_and(|count| nodes.len() >= count);
         RackReport {
             rack: self.rack.name.clone(),
             relayer: self.name.clone(),
             address: self.address.clone(),
             boot: self.boot,
             sequence: *sequence,
-            nodes: self.rack.nodes.up(),
+            nodes,
             counters: total([self.counters(), self.rack.nodes.counters()].concat()),
-            warming: self.started.elapsed() < 2 * HEARTBEAT_INTERVAL,
+            warming: !has_heard_all && self.started.elapsed() < 2 * HEARTBEAT_INTERVAL,
+            roll_epoch: self.book.roll_epoch(),
             format: FORMAT,
             clock_unix_ms: self.host.clock_unix_ms(),
             daemon: self.listening.card.as_ref().map(|card| card()),
@@ -153,24 +165,50 @@ impl Reporter {
         }
     }
 
-    /// Sends heartbeats to the coordinators at these addresses. It never returns.
-    pub(crate) async fn report_forever(&self, coordinators: &[String]) {
-        let unheard = |address: &String| (address.clone(), Contact { address: address.clone(), ..Contact::default() });
-        *self.contacts.lock() = coordinators.iter().map(unheard).collect();
-        join_all(coordinators.iter().map(|address| self.keep_reporting(address))).await;
-        std::future::pending().await
+    /// Sends heartbeats to the coordinators, as they come and go. It never returns.
+    pub(crate) async fn report_forever(&self) {
+        let mut reporting = FuturesUnordered::new();
+        loop {
+            let changed = self.book.changed();
+            for address in self.book.all() {
+                if let Entry::Vacant(unheard) = self.contacts.lock().entry(address.clone()) {
+                    unheard.insert(Contact { address: address.clone(), ..Contact::default() });
+                    reporting.push(async move {
+                        self.keep_reporting(&address).await;
+                        self.contacts.lock().remove(&address);
+                    });
+                }
+            }
+            tokio::select! {
+                biased;
+                Some(()) = reporting.next() => {}
+                () = changed => {}
+            }
+        }
     }
 
-    pub(crate) async fn report_once(&self, coordinators: &[String]) {
-        let beats = join_all(coordinators.iter().map(|address| self.beat(address)));
+    pub(crate) async fn report_once(&self) {
+        let addresses = self.book.all();
+        let beats = join_all(addresses.iter().map(|address| self.beat(address)));
         if tokio::time::timeout(HEARTBEAT_INTERVAL, beats).await.is_err() {
             tracing::debug!("a coordinator missed the last report");
         }
     }
 
+    /// A coordinator whose address was given may advertise another, and need not hear each report twice.
+    fn learn(&self, coordinators: Vec<Contact>) {
+        let contacts = self.contacts.lock();
+        let given =
+            BTreeSet::from_iter(self.book.given().iter().filter_map(|address| Some(&contacts.get(address)?.name)));
+        self.book.learn(
+            coordinators.into_iter().filter(|it| !given.contains(&it.name)).map(|it| (it.name, it.address)).collect(),
+        );
+        self.book.note_served();
+    }
+
     async fn keep_reporting(&self, address: &str) {
         let mut log = ContactLog::default();
-        loop {
+        while self.book.has(address) {
             let news = self.news.notified();
             let result = self.beat(address).await;
             if let Some(contact) = self.contacts.lock().get_mut(address) {
@@ -194,11 +232,16 @@ impl Reporter {
             report.nodes.iter().map(|node| NodeDisk { name: node.name.clone(), disk: node.disk }).collect();
         let mut reply = in_time(HEARTBEAT_TIMEOUT, coordinator.beat(report)).await?;
         *self.stamp.lock() = reply.stamp;
-        let contact = Contact { name: reply.name, address: reply.address, answers: true };
+        self.book.note_answered();
+        let contact = Contact { name: reply.name, address: reply.address, rack: reply.rack, answers: true };
         let before = self.contacts.lock().insert(address.to_owned(), contact.clone());
         if before.is_none_or(|before| (before.name, before.address) != (contact.name, contact.address)) {
             // The other coordinators may be waiting to hear of this one.
             self.news.notify_waiters();
+        }
+        reply.roll.into_iter().for_each(|roll| self.book.take_roll(roll));
+        if !reply.coordinators.is_empty() {
+            self.learn(reply.coordinators);
         }
         let refused = |node: NodeDisk| reply.refusals.remove(&node.name).map(|reason| Refusal { node, reason });
         *self.refusals.lock() = reported.into_iter().filter_map(refused).collect();

@@ -9,7 +9,7 @@
 //! |---|---|
 //! | `daemon` | opening the port, and running until stopped |
 //! | `relayer` | every call, and who may make it; a coordinator's calls to single nodes |
-//! | `heartbeat` | reports to the coordinators |
+//! | `heartbeat`, `address_book` | reports to the coordinators; where those are |
 //! | `tickets` | reads by clients |
 //! | `adopt` | copies for draining and rebalancing |
 //! | `rebuild`, `help` | the two ends of a repair |
@@ -18,6 +18,7 @@
 //! | `rack` | what every request needs: the nodes, the way to other racks, and the codes |
 //! | `nodes` | the rack's nodes: who is up, and calls to them |
 
+mod address_book;
 mod adopt;
 mod daemon;
 mod fetch;
@@ -31,5 +32,6 @@ mod share;
 mod store;
 mod tickets;
 
+pub use address_book::AddressBook;
 pub use daemon::{Config, run};
 pub use relayer::Relayer;

@@ -20,6 +20,7 @@ use tamarack_rpc::server::Daemon;
 use tonic::codegen::http::request::Parts;
 use tonic::{Request, Response, Status};
 
+use crate::address_book::AddressBook;
 use crate::heartbeat::{Listening, Reporter};
 use crate::rack::Rack;
 use crate::tickets::Booth;
@@ -38,20 +39,27 @@ pub struct Relayer {
 
 impl Relayer {
     /// Others reach it at `address`. `host` must draw other numbers in each run, so that its meter is not counted twice.
-    pub fn new(identity: Identity, address: &str, host: Host, network: Arc<dyn Network>) -> Self {
-        Self::listening(identity, address, host, network, Listening::default())
+    pub fn new(
+        identity: Identity,
+        address: &str,
+        coordinators: AddressBook,
+        host: Host,
+        network: Arc<dyn Network>,
+    ) -> Self {
+        Self::listening(identity, address, coordinators, host, network, Listening::default())
     }
 
     pub(crate) fn listening(
         identity: Identity,
         address: &str,
+        coordinators: AddressBook,
         host: Host,
         network: Arc<dyn Network>,
         listening: Listening,
     ) -> Self {
         let rack = Arc::new(Rack::new(&identity.rack, Arc::clone(&network)));
         let booth = listening.booth.clone();
-        let reporter = Reporter::new(identity.name, address, Arc::clone(&rack), network, listening, host);
+        let reporter = Reporter::new(identity.name, address, coordinators, Arc::clone(&rack), network, listening, host);
         Self { rack, reporter, booth }
     }
 
@@ -60,13 +68,13 @@ impl Relayer {
         self.reporter.hear_node(report).await
     }
 
-    /// Sends heartbeats to the coordinators at these addresses. It never returns.
-    pub async fn report_forever(&self, coordinators: &[String]) {
-        self.reporter.report_forever(coordinators).await;
+    /// Sends heartbeats to the coordinators. It never returns.
+    pub async fn report_forever(&self) {
+        self.reporter.report_forever().await;
     }
 
-    pub(crate) async fn report_once(&self, coordinators: &[String]) {
-        self.reporter.report_once(coordinators).await;
+    pub(crate) async fn report_once(&self) {
+        self.reporter.report_once().await;
     }
 
     /// The node that a coordinator's call names.

@@ -12,7 +12,7 @@ use tonic::Status;
 use crate::rack::Rack;
 use crate::share::{Held, Share, invalid};
 
-/// Once the rack holds `locality` shards, how long each further one is waited for. A shard that
+/// Once the rack holds enough shards to count, how long each further one is waited for. A shard that
 /// is not is recorded as owed.
 const STRAGGLER_WAIT: Duration = Duration::from_secs(1);
 
@@ -21,15 +21,14 @@ pub(crate) async fn store_shares(rack: &Rack, request: StoreRequest) -> Result<S
     let mut writes = Vec::new();
     let mut payload = request.payload.into_iter();
     for share in request.shares {
-        let whole = share.whole;
         let share = Share::check(rack, Some(share), purpose)?;
         let leading: Vec<Bytes> = payload.by_ref().take(share.profile().locality()).collect();
-        writes.push(async move { store(&share, leading, whole).await });
+        writes.push(async move { store(&share, leading).await });
     }
     Ok(StoreResponse { stored: futures::future::try_join_all(writes).await? })
 }
 
-async fn store(share: &Share<'_>, leading: Vec<Bytes>, whole: bool) -> Result<Stored, Status> {
+async fn store(share: &Share<'_>, leading: Vec<Bytes>) -> Result<Stored, Status> {
     let (stripe, profile) = (share.only_stripe()?, share.profile());
     let mut shards: Held = profile.leading_slots(share.rack).iter().zip(leading).collect();
     share.complete(&mut shards, share.usable()).map_err(invalid)?;
@@ -38,7 +37,7 @@ async fn store(share: &Share<'_>, leading: Vec<Bytes>, whole: bool) -> Result<St
         shards.into_iter().map(|(slot, shard)| share.write(stripe, slot, shard)).collect();
     let (mut stored, mut full) = (SlotSet::EMPTY, false);
     loop {
-        let next = if whole || stored.len() < profile.locality() {
+        let next = if stored.len() < profile.safe_width() {
             writes.next().await
         } else {
             tokio::time::timeout(STRAGGLER_WAIT, writes.next()).await.unwrap_or(None)

@@ -1,22 +1,17 @@
-//! What a certificate says, and a certificate together with its key.
+//! What a certificate says.
 
 use std::net::IpAddr;
-use std::path::Path;
-use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::server::danger::ClientCertVerifier;
-use rustls::sign::{CertifiedKey, SingleCertAndKey};
-use rustls::{Error, ServerConfig};
+use rustls::pki_types::CertificateDer;
 use x509_cert::der::Decode;
-use x509_cert::ext::pkix::SubjectAltName;
 use x509_cert::ext::pkix::name::GeneralName;
+use x509_cert::ext::pkix::{BasicConstraints, SubjectAltName};
 
 use crate::api::CertificateStatus;
-use crate::trust::{certificates, crypto, issued_unix_ms, pem_lines};
+use crate::trust::issued_unix_ms;
 
+const ISSUER_PREFIX: &str = "Tamarack issuer ";
 /// A certificate is due for renewal for the last quarter of its life, and for no longer than this.
 const LONGEST_WARNING_MS: u64 = 60 * 24 * 3600 * 1000;
 
@@ -31,6 +26,10 @@ pub struct Facts {
     pub public_key: Vec<u8>,
     /// Its times and its authority.
     pub status: CertificateStatus,
+    /// When it becomes valid.
+    pub starts_unix_ms: u64,
+    /// It is an authority that may sign issuers. Those of releases before 0.3.0 may not.
+    pub may_have_issuers: bool,
 }
 
 fn name_of(name: GeneralName) -> Option<String> {
@@ -56,7 +55,10 @@ impl Facts {
         let born = if (start..end).contains(&issued_unix_ms) { issued_unix_ms } else { start };
         let plain = |name: String| name.trim_start_matches("CN=").to_owned();
         let names = it.get::<SubjectAltName>().map_err(broken)?.map(|(_, names)| names.0).unwrap_or_default();
+        let constraints = it.get::<BasicConstraints>().map_err(broken)?.map(|(_, constraints)| constraints);
         Ok(Self {
+            starts_unix_ms: start,
+            may_have_issuers: constraints.is_some_and(|it| it.ca && it.path_len_constraint != Some(0)),
             subject: plain(it.subject.to_string()),
             names: names.into_iter().filter_map(name_of).collect(),
             public_key: it.subject_public_key_info.subject_public_key.raw_bytes().to_vec(),
@@ -68,46 +70,28 @@ impl Facts {
             },
         })
     }
+
+    /// Of the first certificate of `chain`. Under an issuer it renews itself, so it has that one's authority, and is due when
+    /// that is.
+    pub fn of_chain(chain: &[CertificateDer<'_>]) -> Result<Self, String> {
+        let mut facts = Self::of(&chain[0])?;
+        if let Some(issuer) = chain.get(1).and_then(|it| Self::of(it).ok()).filter(Self::is_issuer) {
+            facts.status = CertificateStatus { expires_unix_ms: facts.status.expires_unix_ms, ..issuer.status };
+        }
+        Ok(facts)
+    }
+
+    /// Whether it is that of an [issuer](crate::signer).
+    pub fn is_issuer(&self) -> bool {
+        self.subject.starts_with(ISSUER_PREFIX)
+    }
+
+    pub(crate) fn new_issuers_name() -> String {
+        format!("{ISSUER_PREFIX}{:016x}", rand::random::<u64>())
+    }
 }
 
 /// A date for people.
 pub fn date(unix_ms: u64) -> String {
     humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(unix_ms)).to_string()
-}
-
-/// A chain of certificates, and the key of its first.
-pub struct Certified {
-    pub(crate) key: Arc<CertifiedKey>,
-    /// Of the first.
-    pub status: CertificateStatus,
-}
-
-impl Certified {
-    /// From the PEM text of two files, which may be the same.
-    pub fn parse((chain_file, chain): (&Path, &str), (key_file, key): (&Path, &str)) -> Result<Self, String> {
-        let (chain_file, key_file) = (chain_file.display(), key_file.display());
-        let chain = certificates(chain).map_err(|reason| format!("{chain_file} {reason}"))?;
-        let status = Facts::of(&chain[0]).map_err(|reason| format!("{chain_file} {reason}"))?.status;
-        let key = PrivateKeyDer::from_pem_slice(pem_lines(key).as_bytes())
-            .map_err(|_| format!("{key_file} has no PEM private key, or only one with a passphrase"))?;
-        let key = CertifiedKey::from_der(chain, key, &crypto()).map_err(|error| match error {
-            Error::InconsistentKeys(_) => format!("{key_file} is not the key of the first certificate in {chain_file}"),
-            Error::InvalidCertificate(_) => format!(
-                "the first certificate in {chain_file} cannot be served; it must be X.509 version 3, which `openssl x509 -req` \
-                 makes only with -extfile"
-            ),
-            _ => format!(
-                "{key_file} has a kind of key that is not supported; use ECDSA with P-256 or P-384, Ed25519, or RSA with \
-                 2,048 to 4,096 bits"
-            ),
-        })?;
-        Ok(Self { key: Arc::new(key), status })
-    }
-
-    /// For serving with this certificate to the `callers` that pass.
-    pub fn server_config(&self, callers: Arc<dyn ClientCertVerifier>) -> Result<ServerConfig, String> {
-        let builder = ServerConfig::builder_with_provider(crypto()).with_safe_default_protocol_versions();
-        let builder = builder.map_err(|error| error.to_string())?.with_client_cert_verifier(callers);
-        Ok(builder.with_cert_resolver(Arc::new(SingleCertAndKey::from(Arc::clone(&self.key)))))
-    }
 }

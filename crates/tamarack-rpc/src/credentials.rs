@@ -1,6 +1,7 @@
 //! A daemon's TLS: its certificate and key, and whom it trusts. They follow their files while it runs.
 
 use std::io;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -10,9 +11,11 @@ use rustls::server::danger::ClientCertVerifier;
 use rustls::{CertificateError, ClientConfig, Error, ServerConfig};
 
 use crate::api::CertificateStatus;
-use crate::certificate::{Certified, date};
+use crate::certificate::date;
+use crate::certified::Certified;
 use crate::identity::AUTHORITY_FILE;
-use crate::reload::Reloading;
+use crate::reload::{Perishable, Reloading};
+use crate::signer::Signed;
 use crate::trust::{Trust, crypto};
 
 /// One state of the files.
@@ -22,6 +25,13 @@ pub struct Loaded {
     pub(crate) certificate: CertificateStatus,
     pub(crate) trust: Arc<Trust>,
     callers: Arc<dyn ClientCertVerifier>,
+    fresh_unix_ms: Range<u64>,
+}
+
+impl Perishable for Loaded {
+    fn fresh_unix_ms(&self) -> Range<u64> {
+        self.fresh_unix_ms.clone()
+    }
 }
 
 /// A daemon's credentials as they are now.
@@ -40,6 +50,13 @@ pub fn load(directory: &Path, name: &str) -> io::Result<Credentials> {
     )
 }
 
+/// For a daemon that holds its `own` certificate in memory. It believes those that `trust` gives, which may change.
+pub fn in_memory(own: Signed, trust: impl Fn() -> String + Send + 'static) -> io::Result<Credentials> {
+    let names = ["the roll of machines", "this machine's certificate", "its key"].map(PathBuf::from);
+    let read = move || Ok([trust(), own.certificate.clone(), own.key.clone()]);
+    Reloading::follow("credentials", read, move |texts| Loaded::parse(&names, texts))
+}
+
 impl Loaded {
     /// It refuses a certificate that the daemon itself would not believe, since taking that would cut it off.
     fn parse([trust_file, file, key_file]: &[PathBuf; 3], [trust, chain, key]: &[String; 3]) -> Result<Self, String> {
@@ -52,7 +69,14 @@ impl Loaded {
         let mut server = own.server_config(callers.clone())?;
         server.alpn_protocols = vec![b"h2".into()];
         let client = trust.clone().client_config(Some(own.key.clone())).map_err(|error| error.to_string())?;
-        let loaded = Self { client, server: Arc::new(server), certificate: own.status, trust, callers };
+        let loaded = Self {
+            client,
+            server: Arc::new(server),
+            certificate: own.status,
+            trust,
+            callers,
+            fresh_unix_ms: own.fresh_unix_ms,
+        };
         let fault = match loaded.check(&own.key.cert) {
             Ok(()) => return Ok(loaded),
             Err(Error::InvalidCertificate(CertificateError::Revoked)) => "has been revoked".into(),
@@ -70,7 +94,7 @@ impl Loaded {
     /// Fails unless a caller with these certificates is to be believed now. One with none passes.
     pub(crate) fn check(&self, chain: &[CertificateDer<'_>]) -> Result<(), Error> {
         let Some((first, rest)) = chain.split_first() else { return Ok(()) };
-        self.trust.check_revocation(first)?;
+        self.trust.check_revocation(chain)?;
         self.callers.verify_client_cert(first, rest, UnixTime::now()).map(drop)
     }
 }

@@ -14,8 +14,8 @@
 //! | [`peers`], [`batch`], `pipe` | channels to other daemons, with deadlines; small calls merged into one; small calls through one stream |
 //! | [`meter`] | the tower layer that counts bytes |
 //! | [`server`], `socket`, [`guard`] | listening; one caller's connection; the tower layer that admits and times calls |
-//! | [`credentials`], [`certificate`], [`reload`] | a daemon's TLS; what a certificate says; files that change while it runs |
-//! | [`ticket`] | a client's leave to read from a rack |
+//! | [`credentials`], [`certified`], [`signer`], [`certificate`], [`reload`] | a daemon's TLS; a certificate with its key; making one; what one says; files that change while it runs |
+//! | [`ticket`], `token` | a client's leave to read from a rack; a machine's leave to join |
 //! | [`port`] | how many connections a port takes |
 //! | [`web`] | the HTTP/1 server under S3, the dashboard and metrics |
 //! | [`origin`] | a client's address and TLS, also through a proxy |
@@ -24,6 +24,7 @@
 pub mod batch;
 pub mod calls;
 pub mod certificate;
+pub mod certified;
 mod convert;
 pub mod credentials;
 pub mod extents;
@@ -41,14 +42,17 @@ pub mod port;
 pub mod record;
 pub mod reload;
 pub mod server;
+pub mod signer;
 mod socket;
 pub mod ticket;
+mod token;
 #[cfg(test)]
 mod transport_tests;
 pub mod web;
 
 pub use convert::{ERA_SHIFT, slots_from_wire, slots_to_wire};
-pub use generated::{internal::v1 as internal, store::v1 as store};
+pub use generated::internal::v1 as internal;
+pub use generated::store::v1 as store;
 pub use port::crowding;
 pub use tamarack_api::{bulk, channel, checksum, error, identity, limits, trust, v1 as api};
 

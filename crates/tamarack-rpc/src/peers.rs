@@ -38,6 +38,7 @@ pub(crate) type Link = Bulk<Metered<Channel>>;
 #[derive(Default)]
 pub struct ContactLog {
     reached: bool,
+    first_try: Option<tokio::time::Instant>,
     causes: BTreeSet<String>,
 }
 
@@ -47,8 +48,11 @@ impl ContactLog {
     /// Takes what came of a heartbeat to the `role` at `address`.
     pub fn note<T>(&mut self, role: Role, address: &str, outcome: &Answer<T>) {
         let was_reached = std::mem::replace(&mut self.reached, outcome.is_ok());
+        // Daemons start in any order, so a peer is given a moment to listen, or to hear of a machine that has just joined.
+        let is_early = self.first_try.get_or_insert_with(tokio::time::Instant::now).elapsed() < 2 * HEARTBEAT_INTERVAL;
         match outcome.as_ref().map_err(describe) {
             Ok(_) if was_reached => {}
+            Err(_) if is_early => {}
             Ok(_) => {
                 self.causes.clear();
                 tracing::info!(address, "reporting to the {}", role.word());

@@ -3,11 +3,13 @@
 //! The files are read again each second, and compared. That sees a rename, a swapped link and a mounted volume alike.
 
 use std::io;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use tamarack_host::Host;
 use tokio::sync::watch;
 
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -32,26 +34,54 @@ fn read_all<const N: usize>(paths: &[PathBuf; N]) -> Result<[String; N], String>
     paths.iter().zip(&mut texts).try_for_each(|(path, text)| read(path).map(|it| *text = it)).map(|()| texts)
 }
 
-impl<T: Send + Sync + 'static> Reloading<T> {
+/// A value that is made from files, and may have to be made again though they have not changed.
+pub trait Perishable {
+    /// It is made again whenever the clock is outside this range.
+    fn fresh_unix_ms(&self) -> Range<u64> {
+        0..u64::MAX
+    }
+}
+
+impl<T: Perishable + Send + Sync + 'static> Reloading<T> {
     /// Fails unless the files can be used now. `what` names them in the log.
     pub fn start<const N: usize>(
         what: &'static str,
         paths: [PathBuf; N],
         parse: impl Fn(&[PathBuf; N], &[String; N]) -> Result<T, String> + Send + 'static,
     ) -> io::Result<Self> {
-        let mut in_use = read_all(&paths).map_err(io::Error::other)?;
-        let value = watch::Sender::new(Arc::new(parse(&paths, &in_use).map_err(io::Error::other)?));
+        let to_read = paths.clone();
+        Self::follow(what, move || read_all(&to_read), move |texts| parse(&paths, texts))
+    }
+
+    /// One that never changes.
+    pub fn fixed(value: T) -> Self {
+        Self(Arc::new(Shared { value: watch::Sender::new(Arc::new(value)), complaint: Mutex::default() }))
+    }
+
+    /// As [`start`](Self::start), for whatever `read` gives.
+    pub fn follow<S: PartialEq + Send + 'static>(
+        what: &'static str,
+        read: impl Fn() -> Result<S, String> + Send + 'static,
+        parse: impl Fn(&S) -> Result<T, String> + Send + 'static,
+    ) -> io::Result<Self> {
+        let mut in_use = read().map_err(io::Error::other)?;
+        let value = watch::Sender::new(Arc::new(parse(&in_use).map_err(io::Error::other)?));
         let shared = Arc::new(Shared { value, complaint: Mutex::default() });
         let (weak, mut failures) = (Arc::downgrade(&shared), 0);
         let mut look = move |shared: Arc<Shared<T>>| {
-            let outcome = read_all(&paths).and_then(|texts| {
-                if texts != in_use {
-                    shared.value.send_replace(Arc::new(parse(&paths, &texts)?));
-                    in_use = texts;
+            let mut outcome = read().and_then(|source| {
+                if source != in_use {
+                    shared.value.send_replace(Arc::new(parse(&source)?));
+                    in_use = source;
                     tracing::info!("loaded its new {what}");
                 }
                 Ok(())
             });
+            // From what is in use, so that files which are broken or gone do not keep it from being renewed.
+            if !shared.value.borrow().fresh_unix_ms().contains(&Host::real().clock_unix_ms()) {
+                let renewed = parse(&in_use).inspect(|_| tracing::info!("renewed its {what}"));
+                outcome = outcome.and(renewed.map(|value| drop(shared.value.send_replace(Arc::new(value)))));
+            }
             failures = if outcome.is_ok() { 0 } else { failures + 1 };
             let reason = outcome.err().filter(|_| failures > QUIET_FAILURES);
             let complaint = reason.map(|reason| format!("goes on with its old {what}: {reason}"));

@@ -61,7 +61,7 @@ async fn secure(stream: Plain, credentials: &Credentials) -> io::Result<(MaybeTl
     let expires =
         UNIX_EPOCH + Duration::from_millis(Facts::of(first).map_err(io::Error::other)?.status.expires_unix_ms);
     // A revoked daemon gets as far as the guard, which can tell it why it is refused.
-    if changes.borrow().trust.check_revocation(first).is_err() {
+    if changes.borrow().trust.check_revocation(&chain).is_err() {
         return Ok((Either::Left(stream), Peer::Revoked, None));
     }
     let peer = Identity::of_certificate(first).map_or(Peer::Anonymous, Peer::Daemon);

@@ -2,6 +2,8 @@
 
 use std::error::Error;
 use std::io;
+use std::ops::Range;
+use std::path::Path;
 use std::sync::Arc;
 
 use axum::body::Body;
@@ -19,11 +21,12 @@ use tower::ServiceExt;
 use tower::util::BoxCloneService;
 
 use crate::api::CertificateStatus;
-use crate::certificate::Certified;
+use crate::certified::Certified;
 use crate::origin::{Hop, Proxies};
 use crate::port::Port;
-use crate::reload::Reloading;
+use crate::reload::{Perishable, Reloading};
 use crate::server::STOP_GRACE;
+use crate::signer::Signed;
 use tamarack_api::watchdog::{Deadlines, Watched};
 
 /// Any error of a service or of a body.
@@ -34,16 +37,37 @@ pub struct Https {
     acceptor: TlsAcceptor,
     /// Its times and its authority.
     pub certificate: CertificateStatus,
+    fresh_unix_ms: Range<u64>,
+}
+
+impl Perishable for Https {
+    fn fresh_unix_ms(&self) -> Range<u64> {
+        self.fresh_unix_ms.clone()
+    }
 }
 
 impl Https {
     /// Follows a file with a chain of certificates, and one with its key. Each new connection gets the latest.
     pub fn load(files: [std::path::PathBuf; 2]) -> io::Result<Reloading<Self>> {
         Reloading::start("HTTPS certificate", files, |[chain_file, key_file], [chain, key]| {
-            let own = Certified::parse((chain_file, chain), (key_file, key))?;
-            let config = own.server_config(Arc::new(rustls::server::NoClientAuth))?;
-            Ok(Self { acceptor: Arc::new(config).into(), certificate: own.status })
+            Self::parse((chain_file, chain), (key_file, key))
         })
+    }
+
+    /// For a certificate that is held in memory.
+    pub fn in_memory(own: Signed) -> io::Result<Reloading<Self>> {
+        let name = Path::new("this machine's certificate");
+        Reloading::follow(
+            "HTTPS certificate",
+            || Ok(()),
+            move |()| Self::parse((name, &own.certificate), (name, &own.key)),
+        )
+    }
+
+    fn parse(chain: (&Path, &str), key: (&Path, &str)) -> Result<Self, String> {
+        let own = Certified::parse(chain, key)?;
+        let config = own.server_config(Arc::new(rustls::server::NoClientAuth))?;
+        Ok(Self { acceptor: Arc::new(config).into(), certificate: own.status, fresh_unix_ms: own.fresh_unix_ms })
     }
 }
 

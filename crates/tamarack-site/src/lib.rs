@@ -5,6 +5,7 @@
 //! |---|---|
 //! | [`model`] | racks, daemons and their names; which of them share a process; the flags that join the processes |
 //! | [`secrets`], [`environment`] | a site's certificates and root key (`tamarack certs`); its clients' variables (`tamarack env`) |
+//! | [`member`] | one machine that keeps its own part of a site, and joins others by itself (`tamarack serve`) |
 //! | [`local`] | the site as TOML files and processes on this machine (`tamarack cluster`) |
 //! | [`compose`] | the site as a docker-compose file (`tamarack compose`) |
 //! | [`machines`] | the site as an install script for each machine (`tamarack setup`) |
@@ -15,5 +16,6 @@ pub mod compose;
 pub mod environment;
 pub mod local;
 pub mod machines;
+pub mod member;
 pub mod model;
 pub mod secrets;

@@ -109,13 +109,16 @@ pub async fn until_scrubbed(admin: &Admin, patience: Duration) -> Result<Cluster
 /// Until no slot is left to move or to repair, and the `drained` nodes hold nothing.
 pub async fn until_moved(admin: &Admin, drained: &[String], patience: Duration) -> Result<ClusterStatus> {
     let mut most = 0;
-    follow(admin, patience, "{pos} of {len} slots moved, {eta} left", |status| {
+    follow(admin, patience, "{pos} of {len} slots and shards moved, {eta} left", |status| {
         let repair = status.repair.unwrap_or_default();
         let holding = nodes(status)
             .any(|it| drained.contains(&it.name) && (it.slots > 0 || (it.shards > 0 && it.state() == NodeState::Up)));
-        most = most.max(repair.moving_slots);
+        // Objects that must change their profile leave by a recode, in which no slot moves.
+        let left = repair.moving_slots
+            + nodes(status).filter(|it| drained.contains(&it.name)).map(|it| it.shards).sum::<u64>();
+        most = most.max(left);
         let finished = !holding && repair.moving_slots == 0 && status.health() == Health::Healthy;
-        Ok(Step { done: most - repair.moving_slots, left: repair.moving_slots, finished })
+        Ok(Step { done: most - left, left, finished })
     })
     .await
 }

@@ -1,13 +1,15 @@
 //! Puts this layer's parts together, and runs the workers.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures::future::{BoxFuture, FutureExt, join_all};
 use tamarack_cluster::{Lease, Ledger, Pulse, Roster};
 use tamarack_metadata::Author;
 use tamarack_objects::catalog::expiry::Expiry;
+use tamarack_objects::moving::recodes::Recodes;
 use tamarack_objects::{Foundation, Store};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -22,7 +24,9 @@ use crate::moving::merge_worker::MergeWorker;
 use crate::moving::obstacles::Obstacles;
 use crate::moving::recode::Recoder;
 use crate::moving::recode_worker::RecodeWorker;
+use crate::moving::refit::Refitter;
 use crate::moving::rescue::{RescueWorker, Rescuer};
+use crate::placement::retirement::Retirer;
 use crate::placement::slot_moves::SlotMover;
 use crate::placement::strays::Clearer;
 use crate::recovery::Recoverer;
@@ -75,6 +79,7 @@ pub struct Upkeep {
     merger: Merger,
     rescuer: Rescuer,
     recoder: Recoder,
+    recodes: Arc<Recodes>,
     expiry: Arc<Expiry>,
     intervals: Intervals,
     pacer: Arc<Pacer>,
@@ -112,6 +117,7 @@ impl Upkeep {
             compactor: Compactor::new(below, merger.clone(), collector.clone(), holds.clone(), catching_up.clone()),
             recoverer: Recoverer::new(below),
             rescuer: Rescuer::new(below, driver),
+            recodes: store.recodes.clone(),
             expiry: store.expiry.clone(),
             intervals,
             retry_repairs: Arc::default(),
@@ -222,6 +228,8 @@ impl Upkeep {
             board.run(MergeWorker::new(below, self.merger.clone(), self.episodes.clone())).boxed(),
             board.run(RescueWorker::new(self.rescuer.clone())).boxed(),
             board.run(RecodeWorker::new(below, lease, self.recoder.clone())).boxed(),
+            board.run(Refitter::new(below, self.recodes.clone())).boxed(),
+            board.run(Retirer::new(below, lease)).boxed(),
             board.run(expirer).boxed(),
             board.run(Eraser::new(self.compactor.clone(), self.intervals.compact)).boxed(),
             board.run(LogTrimmer { below: below.clone(), lease, retention: self.intervals.audit_retention }).boxed(),

@@ -1,4 +1,4 @@
-//! The metadata's backup on the nodes. Each piece is one stripe of the default profile, so it survives what objects do.
+//! The metadata's backup on the nodes. Each piece is one stripe of the cluster's profile, so it survives what objects do.
 //!
 //! | Module | Job |
 //! |---|---|
@@ -45,7 +45,6 @@ const STRAGGLER_WAIT: Duration = Duration::from_secs(2);
 pub struct RackVault {
     roster: Arc<Roster>,
     racks: Arc<Racks>,
-    profile: Profile,
     codes: Mutex<HashMap<Profile, Arc<Code>>>,
     /// What the last listing found, and what has been written since.
     found: Mutex<BTreeMap<Edition, Holdings>>,
@@ -54,16 +53,9 @@ pub struct RackVault {
 }
 
 impl RackVault {
-    /// `profile` is the coordinator's default.
-    pub fn new(roster: Arc<Roster>, racks: Arc<Racks>, profile: Profile) -> Self {
-        Self {
-            roster,
-            racks,
-            profile,
-            codes: Mutex::default(),
-            found: Mutex::default(),
-            journal_holders: Mutex::default(),
-        }
+    /// On the nodes that `racks` calls.
+    pub fn new(roster: Arc<Roster>, racks: Arc<Racks>) -> Self {
+        Self { roster, racks, codes: Mutex::default(), found: Mutex::default(), journal_holders: Mutex::default() }
     }
 
     /// While the metadata is not known to be that of the nodes, calls go to those of the commonest cluster.
@@ -76,9 +68,10 @@ impl RackVault {
         Arc::clone(self.codes.lock().entry(profile).or_insert_with(|| Arc::new(Code::new(profile))))
     }
 
+    /// An edition in another profile than the cluster's has gaps, so that the backup is coded afresh as the cluster grows.
     fn describe(&self, ground: &Ground, edition: &Edition, held: &Holdings) -> Option<Piece> {
         let profile = edition.profile()?;
-        let has_gaps = !ground.gaps(profile, held, turn(edition)).is_empty();
+        let has_gaps = profile != ground.profile || !ground.gaps(profile, held, turn(edition)).is_empty();
         Some(Piece { bytes: edition.length.into(), strength: ground.strength(&self.code(profile), held), has_gaps })
     }
 
@@ -143,7 +136,7 @@ fn turn(edition: &Edition) -> usize {
 
 impl Site for RackVault {
     fn outlook(&self) -> Outlook {
-        outlook(&self.roster.topology(), self.profile)
+        outlook(&self.roster.topology())
     }
 }
 
@@ -180,12 +173,13 @@ impl Vault for RackVault {
     }
 
     async fn store(&self, id: PieceId, bytes: Bytes, use_reserve: bool) -> Result<Piece> {
-        let (topology, code) = (&self.roster.agreeing()?, self.code(self.profile));
-        let edition = Edition::new(id, self.profile, bytes.len(), crc64(&bytes));
+        let topology = &self.roster.agreeing()?;
+        let code = self.code(topology.profile());
+        let edition = Edition::new(id, code.profile(), bytes.len(), crc64(&bytes));
         let known = self.editions(topology, id).into_iter().find(|(it, _)| *it == edition);
         let mut held = known.map(|(_, held)| held).unwrap_or_default();
         let shards = &Vec::from_iter(code.encode(&bytes).into_iter().map(Bytes::from));
-        let gaps = Ground::of(topology, use_reserve).gaps(self.profile, &held, turn(&edition));
+        let gaps = Ground::of(topology, use_reserve).gaps(code.profile(), &held, turn(&edition));
         let mut writes = FuturesUnordered::new();
         for (slot, node) in gaps {
             let shard = (edition.key(slot), shards[slot].clone());
@@ -242,6 +236,7 @@ impl Vault for RackVault {
     }
 
     async fn fence(&self, mark: Mark) -> Result<()> {
+        let needed = self.roster.topology().profile().data_racks();
         let topology = &self.roster.topology().for_commonest_cluster();
         // A node stores the stamp of any delete, even of one that names no shard.
         let stamp = |calls: Arc<dyn NodeCalls>, mut target: Option<Target>| async move {
@@ -253,8 +248,7 @@ impl Vault for RackVault {
         let fences = ours.map(|(name, node)| async move {
             self.racks.call_node(topology, name, Purpose::Control, LIST_PATIENCE, stamp).await.ok().map(|_| &node.rack)
         });
-        let (fenced, needed) =
-            (BTreeSet::from_iter(join_all(fences).await.into_iter().flatten()).len(), self.profile.data_racks());
+        let fenced = BTreeSet::from_iter(join_all(fences).await.into_iter().flatten()).len();
         if fenced < needed {
             let message =
                 format!("nodes in {needed} racks must learn of the recovery, and {fenced} have; start the others");

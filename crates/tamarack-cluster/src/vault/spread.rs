@@ -17,8 +17,12 @@ struct Candidate<'a> {
     takes_shards: bool,
 }
 
-/// The nodes that are up and stay, by rack.
-pub(super) struct Ground<'a>(Vec<Vec<Candidate<'a>>>);
+pub(super) struct Ground<'a> {
+    /// The nodes that are up and stay, by rack.
+    racks: Vec<Vec<Candidate<'a>>>,
+    /// The cluster's.
+    pub(super) profile: Profile,
+}
 
 impl<'a> Ground<'a> {
     /// With `use_reserve`, full nodes take shards too.
@@ -30,13 +34,19 @@ impl<'a> Ground<'a> {
             let takes_shards = ailment == Ailment::Unspecified || (use_reserve && ailment == Ailment::Full);
             racks.entry(&node.rack).or_default().push(Candidate { name, takes_shards });
         }
-        Self(racks.into_values().collect())
+        Self { racks: racks.into_values().collect(), profile: topology.profile() }
     }
 
     pub(super) fn strength(&self, code: &Code, held: &Holdings) -> Strength {
-        let by_rack = Vec::from_iter(self.0.iter().map(|rack| held_in(rack, held)));
-        let without = |lost: usize| union(by_rack.iter().enumerate().filter(|(it, _)| *it != lost).map(|(_, it)| *it));
-        if !by_rack.is_empty() && (0..by_rack.len()).all(|lost| code.decodable(without(lost))) {
+        let losses = match self.profile.racks() {
+            1 => Vec::from_iter(self.racks.iter().flat_map(|rack| rack.chunks(1)).map(|node| held_in(node, held))),
+            _ => Vec::from_iter(self.racks.iter().map(|rack| held_in(rack, held))),
+        };
+        let without = |lost: Option<usize>| {
+            union(losses.iter().enumerate().filter(|(it, _)| Some(*it) != lost).map(|(_, it)| *it))
+        };
+        let survives = |lost: usize| self.profile == Profile::SINGLE_COPY || code.decodable(without(Some(lost)));
+        if code.decodable(without(None)) && (0..losses.len()).all(survives) {
             Strength::Safe
         } else if code.decodable(union(held.values().copied())) {
             Strength::Bare
@@ -49,12 +59,12 @@ impl<'a> Ground<'a> {
     /// chooses among equals, so that pieces go to different nodes.
     pub(super) fn gaps(&self, profile: Profile, held: &Holdings, turn: usize) -> Vec<(usize, &'a str)> {
         let mut pairs = Vec::new();
-        for (index, nodes) in self.0.iter().enumerate() {
+        for (index, nodes) in self.racks.iter().enumerate() {
             let usable = nodes.iter().filter(|it| it.takes_shards || held.contains_key(it.name)).count();
             let (usable, here) = (usable.min(profile.width()), held_in(nodes, held));
             for rack in 0..profile.racks() {
                 let kept = (here & profile.rack_slots(rack)).len();
-                pairs.push((Reverse((usable, kept)), rack, (index + turn) % self.0.len(), index));
+                pairs.push((Reverse((usable, kept)), rack, (index + turn) % self.racks.len(), index));
             }
         }
         // A rack that has shards of the piece goes on with those, however well another would do.
@@ -65,7 +75,7 @@ impl<'a> Ground<'a> {
         for (_, rack, _, index) in pairs {
             if !placed.contains(&rack) && taken.insert(index) {
                 placed.insert(rack);
-                gaps.extend(gaps_in(&self.0[index], (profile, rack), held, turn));
+                gaps.extend(gaps_in(&self.racks[index], (profile, rack), held, turn));
             }
         }
         gaps
@@ -119,7 +129,8 @@ mod tests {
         let is_up = |name: &&str| !down.iter().any(|it| name.starts_with(it));
         let racks = NAMES
             .map(|it| Vec::from_iter(it.into_iter().filter(is_up).map(|name| Candidate { name, takes_shards: true })));
-        let ground = Ground(racks.into_iter().filter(|it| !it.is_empty()).collect());
+        let ground =
+            Ground { racks: racks.into_iter().filter(|it| !it.is_empty()).collect(), profile: Profile::LAPTOP };
         let gaps = ground.gaps(Profile::LAPTOP, held, 7);
         gaps.iter().for_each(|(slot, node)| held.entry(node.to_string()).or_default().insert(*slot));
         assert_eq!(ground.gaps(Profile::LAPTOP, held, 7), []);

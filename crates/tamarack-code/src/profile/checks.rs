@@ -14,8 +14,11 @@ impl Profile {
 
     fn flaw(&self) -> Option<String> {
         let Self { racks, width, locality, data_racks, helpers, coupled } = *self;
-        if locality == 0 || locality >= width {
-            return Some(format!("locality ({locality}) must be at least 1 and below width ({width})"));
+        if locality == 0 || locality > width {
+            return Some(format!("locality ({locality}) must be from 1 to width ({width})"));
+        }
+        if coupled && locality == width {
+            return Some(format!("in the coupled code, locality ({locality}) must be below width ({width})"));
         }
         if coupled && (data_racks == 0 || racks.saturating_sub(data_racks) < 2) {
             return Some(format!(
@@ -28,7 +31,15 @@ impl Profile {
                 racks - 1
             ));
         }
-        if data_racks == 0 || data_racks > helpers {
+        if racks == 1 && (data_racks, helpers) != (1, 0) {
+            return Some("a single rack has one data rack, and no helpers".into());
+        }
+        if racks == 1 && locality == width && width > 1 {
+            return Some(format!(
+                "a single rack would survive nothing unless locality ({locality}) is below width ({width})"
+            ));
+        }
+        if racks != 1 && (data_racks == 0 || data_racks > helpers) {
             return Some(format!("data-racks ({data_racks}) must be from 1 to helpers ({helpers})"));
         }
         if helpers >= racks {
@@ -58,8 +69,14 @@ impl Profile {
     /// The valid profile of the same code with the least total change, preferring to keep the cluster's shape.
     fn nearest(&self) -> Self {
         let mut candidates = Vec::new();
-        for width in 2..=128 {
-            let (available, locality) = (fibres(width).len(), self.locality.clamp(1, width - 1));
+        for width in 1..=128 {
+            let with_parity = self.locality.min(width - 1).max(1);
+            let locality =
+                if self.coupled || self.locality < self.width { with_parity } else { self.locality.clamp(1, width) };
+            let available = fibres(width).len();
+            if self.racks == 1 && !self.coupled {
+                candidates.push(Self::unchecked([1, width, with_parity, 1, 0]));
+            }
             for racks in 2..=available {
                 for base in 1..=if self.coupled { racks - 1 } else { (available / racks).min(racks - 1) } {
                     let data_racks = if self.coupled { racks - base } else { self.data_racks.clamp(1, racks - base) };

@@ -8,7 +8,7 @@ use crate::SlotSet;
 /// A valid choice of code and parameters.
 ///
 /// It parses from a name or from `racks=5,width=3,locality=2,data-racks=3,helpers=4`. With `coupled=true` it is
-/// the coupled code, and `helpers` may be left out.
+/// the coupled code, and `helpers` may be left out. With `racks=1`, so may `data-racks`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Profile {
     racks: usize,
@@ -41,6 +41,8 @@ pub enum ProfileError {
 }
 
 impl Profile {
+    /// One copy on one node, which survives nothing.
+    pub const SINGLE_COPY: Self = Self::unchecked([1, 1, 1, 1, 0]);
     /// 15 nodes in 5 racks; overhead 2.5; survives any 7 losses.
     pub const LAPTOP: Self = Self::unchecked([5, 3, 2, 3, 4]);
     /// 30 nodes in 6 racks; overhead 1.88; survives any 11 losses.
@@ -75,6 +77,11 @@ impl Profile {
         helpers: usize,
     ) -> Result<Self, ProfileError> {
         Self::unchecked([racks, width, locality, data_racks, helpers]).checked()
+    }
+
+    /// The local code alone, for a store of one rack. With a `width` of 1 it is a single copy.
+    pub fn single_rack(width: usize, locality: usize) -> Result<Self, ProfileError> {
+        Self::new(1, width, locality, 1, 0)
     }
 
     /// The same for the coupled code, in which every other rack helps a repair.
@@ -123,7 +130,7 @@ impl Profile {
 
     /// In an optimal repair, a helper sends one symbol for this many rows (s̄).
     pub fn base(&self) -> usize {
-        self.helpers - self.data_racks + 1
+        self.helpers.saturating_sub(self.data_racks) + 1
     }
 
     /// Symbols in a shard (l).
@@ -160,6 +167,28 @@ impl Profile {
             return (self.base() + 1) * (self.width - self.locality + 1) - 1;
         }
         self.width * (self.racks - self.data_racks) + self.width - self.locality
+    }
+
+    /// The whole racks that can be lost.
+    pub fn spare_racks(&self) -> usize {
+        self.racks - self.data_racks
+    }
+
+    /// The racks that a [safe](Self::is_safe) stripe is on.
+    pub fn safe_racks(&self) -> usize {
+        self.racks.min(self.data_racks + 1)
+    }
+
+    /// The shards that it has in each of those. With no rack to spare, it must be able to spare a node.
+    pub fn safe_width(&self) -> usize {
+        self.width.min(self.locality + usize::from(self.racks == 1))
+    }
+
+    /// Whether a stripe that has the `present` shards would survive the loss of one more rack, or in a profile of one
+    /// rack, of one more node. A [single copy](Self::SINGLE_COPY) is as safe as it can be if it is there.
+    pub fn is_safe(&self, present: SlotSet) -> bool {
+        let counts = (0..self.racks).map(|rack| (present & self.rack_slots(rack)).len());
+        counts.filter(|count| *count >= self.safe_width()).count() >= self.safe_racks()
     }
 
     /// The rack that holds `slot`.

@@ -54,6 +54,9 @@ impl FromStr for Profile {
         }
         let coupled = coupled.unwrap_or(false);
         values[4] = values[4].or(values[0].filter(|_| coupled).map(|racks: usize| racks.saturating_sub(1)));
+        if values[0] == Some(1) {
+            [values[3], values[4]] = [values[3].or(Some(1)), values[4].or(Some(0))];
+        }
         let value = |i: usize| values[i].ok_or_else(|| syntax(format!("{} is missing", FIELDS[i])));
         Self { coupled, ..Self::unchecked([value(0)?, value(1)?, value(2)?, value(3)?, value(4)?]) }.checked()
     }

@@ -49,7 +49,50 @@ fn a_loss_that_ties_every_row_of_the_largest_profile_is_repaired() {
 }
 
 #[test]
+fn without_local_parity_a_lost_node_or_rack_is_repaired_at_the_bound() {
+    for ([racks, width, data_racks, helpers], survives, shards_for_a_node) in
+        [([3, 4, 2, 2], 4, 2.0), ([4, 4, 3, 3], 4, 3.0), ([3, 1, 2, 2], 1, 2.0), ([6, 1, 4, 5], 2, 2.5)]
+    {
+        let profile = Profile::new(racks, width, width, data_racks, helpers).unwrap();
+        let code = Code::new(profile);
+        let shards = code.encode(&random_bytes(2, 100_001));
+        assert_eq!(profile.survives_any(), survives);
+        for (lost, nodes) in [([1].into_iter().collect(), 1), (profile.rack_slots(2), width)] {
+            let damage = Damage::new(profile, lost);
+            let plan = code.plan(&damage).unwrap();
+            assert_eq!(plan.cross_rack_symbols() as f64, shards_for_a_node * (nodes * profile.rows()) as f64);
+            assert_eq!(plan.cross_rack_symbols(), damage.bound_symbols(profile));
+            check_plan(&code, &shards, &damage, &plan);
+        }
+    }
+}
+
+#[test]
+fn whatever_is_safe_survives_one_more_rack_or_on_a_single_rack_one_more_node() {
+    for text in [
+        "racks=3,width=4,locality=3,data-racks=2,helpers=2",
+        "racks=3,width=4,locality=4,data-racks=2,helpers=2",
+        "racks=1,width=6,locality=4",
+    ] {
+        let profile: Profile = text.parse().unwrap();
+        let code = Code::new(profile);
+        let losses = match profile.racks() {
+            1 => Vec::from_iter((0..profile.width()).map(|slot| [slot].into_iter().collect())),
+            racks => Vec::from_iter((0..racks).map(|rack| profile.rack_slots(rack))),
+        };
+        let patterns =
+            (0u16..1 << profile.shards()).map(|bits| tamarack_code::SlotSet::from_bytes(&bits.to_le_bytes()).unwrap());
+        let safe = Vec::from_iter(patterns.filter(|present| profile.is_safe(*present)));
+        assert!(safe.contains(&profile.all_slots()), "{text}");
+        assert!(safe.iter().all(|present| losses.iter().all(|lost| code.decodable(*present - *lost))), "{text}");
+    }
+}
+
+#[test]
 fn profiles_parse_as_people_type_them() {
+    for text in ["racks=1,width=4,locality=3", "racks=1,width=4,locality=3,data-racks=1,helpers=0"] {
+        assert_eq!(text.parse(), Profile::single_rack(4, 3));
+    }
     for text in [" Laptop\r\n", "helpers=4, data_racks = 3, Racks=5, width=3, locality=2,"] {
         assert_eq!(text.parse(), Ok(Profile::LAPTOP));
     }
@@ -62,7 +105,10 @@ fn profiles_parse_as_people_type_them() {
 #[test]
 fn a_refused_profile_names_the_reason_and_the_nearest_choice() {
     for (text, reason, nearest) in [
-        ("racks=5,width=3,locality=3,data-racks=3,helpers=4", "below width", "width=3,locality=2"),
+        ("racks=5,width=3,locality=4,data-racks=3,helpers=4", "from 1 to width", "width=3,locality=3"),
+        ("racks=1,width=4,locality=4", "would survive nothing", "racks=1,width=4,locality=3"),
+        ("racks=1,width=4,locality=3,data-racks=2", "one data rack", "racks=1,width=4,locality=3"),
+        ("racks=5,width=3,locality=3,data-racks=3,coupled=true", "below width", "width=3,locality=2"),
         (
             "racks=5,width=3,locality=2,data-racks=3,helpers=5",
             "below racks",

@@ -1,14 +1,16 @@
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use rand::{Rng, SeedableRng, rngs::StdRng, seq::SliceRandom};
+use rand::rngs::StdRng;
+use rand::seq::SliceRandom;
+use rand::{Rng, SeedableRng};
 use tamarack_code::{Code, Damage, Fold, Kernel, Layout, Profile, ProfileError, Shards, SlotSet};
 
 use crate::{check_plan, only, random_bytes};
 
 fn profiles() -> impl Strategy<Value = Profile> {
-    let papers = (2..8usize, 2..9usize, any::<[usize; 3]>()).prop_filter_map("valid", |(racks, width, [a, b, c])| {
+    let papers = (2..8usize, 1..9usize, any::<[usize; 3]>()).prop_filter_map("valid", |(racks, width, [a, b, c])| {
         let helpers = 1 + a % (racks - 1);
-        let profile = Profile::new(racks, width, 1 + b % (width - 1), 1 + c % helpers, helpers);
+        let profile = Profile::new(racks, width, 1 + b % width, 1 + c % helpers, helpers);
         profile.ok().filter(|profile| profile.rows() <= 256)
     });
     let widths = prop::sample::select(vec![2, 3, 4, 5, 8, 15, 16, 17]);

@@ -17,7 +17,7 @@ fn widen(hex: &Value, symbol_bytes: usize) -> Vec<u8> {
 
 fn for_each_vector(check: impl Fn(&Code, &Value, &[Vec<u8>], usize)) {
     let vectors: Vec<Value> = serde_json::from_str(include_str!("vectors.json")).unwrap();
-    assert_eq!(vectors.len(), 7);
+    assert_eq!(vectors.len(), 15);
     for vector in &vectors {
         let [racks, width, locality, data_racks, helpers] =
             ["racks", "width", "locality", "data_racks", "helpers"].map(|name| number(&vector["profile"][name]));
@@ -47,6 +47,27 @@ fn shards_equal_the_vectors_on_every_kernel() {
     });
 }
 
+/// With one data rack, the first rack of the paper's code is its local code alone.
+#[test]
+fn a_single_rack_equals_the_first_rack_of_the_vectors_and_is_repaired_inside_it() {
+    let checked = std::cell::Cell::new(0);
+    for_each_vector(|code, _, shards, _| {
+        let wide = code.profile();
+        if wide.data_racks() == 1 {
+            let profile = Profile::single_rack(wide.width(), wide.locality()).unwrap();
+            let (code, shards) = (Code::new(profile), &shards[..profile.width()]);
+            assert!(code.encode(&shards[..profile.locality()].concat()) == shards, "{code:?}");
+            let damage = Damage::new(profile, (0..profile.survives_any()).collect());
+            let plan = code.plan(&damage).unwrap();
+            assert_eq!([plan.cross_rack_symbols(), damage.bound_symbols(profile)], [0, 0]);
+            check_plan(&code, shards, &damage, &plan);
+            assert!(code.plan(&Damage::new(profile, (0..=profile.survives_any()).collect())).is_err());
+            checked.set(checked.get() + 1);
+        }
+    });
+    assert!(checked.get() >= 3);
+}
+
 #[test]
 fn coupled_shards_equal_the_vectors_on_every_kernel() {
     let vectors: Vec<Value> = serde_json::from_str(include_str!("coupled-vectors.json")).unwrap();
@@ -70,6 +91,8 @@ fn helper_messages_equal_the_vectors_on_every_kernel() {
         let profile = code.profile();
         let message = &vector["helper_message"];
         let (target, helper) = (number(&message["target"]), number(&message["helper"]));
+        // The model has its last rack help its second, and of two racks that is the same one.
+        let target = if helper == target { 0 } else { target };
         let helpers: Vec<_> = (0..profile.racks()).rev().filter(|&r| r != target).take(profile.helpers()).collect();
         let columns: Vec<_> = (0..profile.locality()).collect();
         let expected: Vec<_> =

@@ -1,21 +1,25 @@
-//! The Admin service, and the relayers' heartbeats.
+//! The Admin service, the relayers' heartbeats, and machines that join.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use tamarack_metadata::audit_log;
 use tamarack_objects::joined;
 use tamarack_rpc::api::{
     AuditPage, ClusterStatus, CompactRequest, CompactResponse, ConfigureRequest, ConfirmDateRequest, CreateKeyRequest,
-    DateStatus, DeleteKeyRequest, DeleteKeyResponse, DrainRequest, DrainResponse, ListKeysRequest, ListKeysResponse,
-    LocateRequest, Location, NewKey, PurgeRequest, PurgeResponse, ReadAuditLogRequest, RecodeRequest, RecodeStatus,
-    RecoverRequest, Recovery, RecoverySource, RepairRequest, RepairResponse, ScrubRequest, ScrubResponse, Settings,
-    StatusRequest, TrafficReport, TrafficRequest, admin_server,
+    DateStatus, DeleteKeyRequest, DeleteKeyResponse, DrainRequest, DrainResponse, Invitation, InviteRequest,
+    ListKeysRequest, ListKeysResponse, LocateRequest, Location, NewKey, PurgeRequest, PurgeResponse,
+    ReadAuditLogRequest, RecodeRequest, RecodeStatus, RecoverRequest, Recovery, RecoverySource, RepairRequest,
+    RepairResponse, RevokeRequest, RevokeResponse, ScrubRequest, ScrubResponse, Settings, StatusRequest, TrafficReport,
+    TrafficRequest, admin_server,
 };
 use tamarack_rpc::calls::CoordinatorCalls;
 use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::guard::Peer;
 use tamarack_rpc::identity::check_name;
-use tamarack_rpc::internal::{RackReply, RackReport, rack_heartbeats_server};
+use tamarack_rpc::internal::{
+    JoinRequest, JoinResponse, RackReply, RackReport, joining_server, rack_heartbeats_server,
+};
 use tamarack_upkeep::rates;
 use tonic::{Request, Response, Status};
 
@@ -102,6 +106,17 @@ impl admin_server::Admin for Grpc {
         Ok(Response::new(DrainResponse { nodes }))
     }
 
+    async fn invite(&self, request: Request<InviteRequest>) -> Reply<Invitation> {
+        let (InviteRequest { lifetime_ms }, call) = self.open(request);
+        Ok(Response::new(self.0.machines.invite(Duration::from_millis(lifetime_ms), &call.author()).await?))
+    }
+
+    async fn revoke(&self, request: Request<RevokeRequest>) -> Reply<RevokeResponse> {
+        let (RevokeRequest { machine }, call) = self.open(request);
+        self.0.machines.revoke(&machine, &call.author()).await?;
+        Ok(Response::new(RevokeResponse {}))
+    }
+
     async fn create_key(&self, request: Request<CreateKeyRequest>) -> Reply<NewKey> {
         let (request, call) = self.open(request);
         Ok(Response::new(self.0.store.keys.create(request, &call.author()).await?))
@@ -131,5 +146,13 @@ impl rack_heartbeats_server::RackHeartbeats for Grpc {
         let names = [&report.rack, &report.relayer].into_iter().chain(report.nodes.iter().map(|node| &node.name));
         names.into_iter().try_for_each(|name| check_name(name)).map_err(Status::invalid_argument)?;
         Ok(Response::new(self.0.beat(request.into_inner()).await?))
+    }
+}
+
+#[tonic::async_trait]
+impl joining_server::Joining for Grpc {
+    async fn join(&self, request: Request<JoinRequest>) -> Reply<JoinResponse> {
+        let (request, call) = self.open(request);
+        Ok(Response::new(self.0.machines.join(&request, &call.author()).await?))
     }
 }

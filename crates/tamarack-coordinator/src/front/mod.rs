@@ -17,7 +17,7 @@ mod objects;
 
 use std::sync::Arc;
 
-use tamarack_code::Profile;
+use tamarack_cluster::ProfileChoice;
 use tamarack_metadata::with_one_read_point;
 use tamarack_rpc::api::Access;
 use tamarack_rpc::api::admin_server::{self, AdminServer};
@@ -26,6 +26,7 @@ use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::grpc_services;
 use tamarack_rpc::guard::{Peer, Policy};
 use tamarack_rpc::identity::Role;
+use tamarack_rpc::internal::joining_server::{self, JoiningServer};
 use tamarack_rpc::internal::rack_heartbeats_server::{self, RackHeartbeatsServer};
 use tamarack_rpc::internal::replica_server;
 use tamarack_rpc::limits::CLIENT_MESSAGE_BYTES;
@@ -37,11 +38,14 @@ use tower::util::MapFutureLayer;
 
 use crate::layers::Coordinator;
 
+/// Anyone may send one, and it holds little more than a certificate.
+const JOIN_REQUEST_BYTES: usize = 8 << 10;
+
 type Reply<T> = Result<tonic::Response<T>, Status>;
 
 /// `None` if a request has left it empty.
-fn parse_profile(text: &str) -> crate::Result<Option<Profile>> {
-    let profile = Some(text).filter(|it| !it.is_empty()).map(str::parse::<Profile>).transpose();
+fn parse_profile(text: &str) -> crate::Result<Option<ProfileChoice>> {
+    let profile = Some(text).filter(|it| !it.is_empty()).map(str::parse::<ProfileChoice>).transpose();
     profile.map_err(|error| ErrorKind::Invalid.because(error.to_string()))
 }
 
@@ -55,6 +59,7 @@ impl Grpc {
         Routes::new(MapFutureLayer::new(with_one_read_point).named_layer(objects))
             .add_service(grpc_services::replica(self.0.clone()))
             .add_service(AdminServer::new(self.clone()))
+            .add_service(JoiningServer::new(self.clone()).max_decoding_message_size(JOIN_REQUEST_BYTES))
             .add_service(RackHeartbeatsServer::new(self.clone()))
     }
 }
@@ -75,6 +80,9 @@ impl Policy for Grpc {
             return peer.require(|caller| caller.role == Role::Coordinator);
         } else if self.1.is_cancelled() {
             return Err(ErrorKind::Unavailable.because("this coordinator is stopping").into());
+        } else if service == joining_server::SERVICE_NAME {
+            // The request's token is all that a new machine has.
+            return Ok(());
         }
         let caller = bearer::authenticate(&self.0.store.keys, &request.headers).await?;
         match (service, method) {

@@ -4,7 +4,6 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use tamarack_cluster::Inventory;
 use tamarack_cluster::stripes::Class;
-use tamarack_objects::is_safe;
 use tamarack_rpc::api::{Health, StripeCounts};
 use tamarack_rpc::internal::Ailment;
 
@@ -41,8 +40,8 @@ impl Assessment {
             let count = |holds: bool| class.stripes * u64::from(holds);
             it.stripes.total += class.stripes;
             it.stripes.degraded += count(present - unchecked != all);
-            it.stripes.at_risk += count(!is_safe(group, present));
-            it.stripes.exposed += count(recoverable && !is_safe(group, all - class.owed));
+            it.stripes.at_risk += count(!group.is_safe(present));
+            it.stripes.exposed += count(recoverable && !group.is_safe(all - class.owed));
             it.stripes.unavailable += count(!readable);
             it.stripes.unrecoverable += count(!recoverable);
             it.pending_stripes += count(!class.owed.is_empty() && recoverable);

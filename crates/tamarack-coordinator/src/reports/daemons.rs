@@ -57,7 +57,7 @@ pub(super) fn problems(daemons: &[DaemonStatus], own: &str, now: u64) -> Vec<Str
     let due = Vec::from_iter(daemons.iter().filter(|it| end(it).is_some()));
     if let Some(first) = due.iter().filter_map(|it| end(it)).min().map(date) {
         problems.push(format!(
-            "certificates are due for renewal, and the first ends at {first}: {}. Run `tamarack certs DIR --renew`, and copy the files to the daemons",
+            "certificates are due for renewal, and the first ends at {first}: {}. Run `tamarack certs DIR --renew`, and copy the files to the daemons. Those of a new authority renew themselves",
             names(&due)
         ));
     }

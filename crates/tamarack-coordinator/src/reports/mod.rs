@@ -3,6 +3,7 @@
 //! | Module | Job |
 //! |---|---|
 //! | `status`, `assessment`, `racks` | the report on health; what the counts say; each rack and node |
+//! | `protection` | what the store survives and holds, and the objects that have yet to reach their profile |
 //! | `daemons`, `clocks` | their ports and secrets; their clocks, beside the cluster's date |
 //! | `traffic` | what has been moved, and why |
 //! | `locate` | where an object's shards are |
@@ -11,6 +12,7 @@ mod assessment;
 pub(crate) mod clocks;
 mod daemons;
 mod locate;
+mod protection;
 mod racks;
 mod status;
 mod traffic;
@@ -18,12 +20,12 @@ mod traffic;
 use std::sync::Arc;
 
 use tamarack_cluster::Ledger;
-use tamarack_code::Profile;
 use tamarack_objects::{Foundation, Store};
 use tamarack_upkeep::Upkeep;
 
 use locate::Locator;
 use status::Inspector;
+use tamarack_cluster::ProfileChoice;
 use traffic::Tallier;
 
 /// The reports. None changes anything.
@@ -39,7 +41,7 @@ pub struct Reports {
 impl Reports {
     pub(crate) fn new(
         name: &str,
-        profile: Profile,
+        profile: ProfileChoice,
         below: &Foundation,
         ledger: Arc<Ledger>,
         store: &Store,

@@ -5,15 +5,15 @@ use std::sync::Arc;
 
 use tamarack_cluster::stripes::{self, Class};
 use tamarack_cluster::{
-    Cluster, Coordinators, Group, Inventory, Move, Phase, Racks, Sessions, Topology, moves, survivors,
+    Cluster, Coordinators, Inventory, Move, Phase, ProfileChoice, Racks, Sessions, Topology, moves, protection,
+    survivors,
 };
-use tamarack_code::Profile;
 use tamarack_host::Host;
 use tamarack_metadata::tables::{CLEARED_EPOCH, REPAIRED_STRIPES};
 use tamarack_metadata::{Metadata, Report, with_one_read_point};
 use tamarack_objects::extents::packs;
 use tamarack_objects::moving::recodes::Recodes;
-use tamarack_objects::{Foundation, Store, WriteQuorum, is_safe};
+use tamarack_objects::{Foundation, Store};
 use tamarack_rpc::api::{ClusterStatus, DaemonStatus, Health, RepairStatus, StripeCounts};
 use tamarack_rpc::internal::KeyRange;
 use tamarack_rpc::record::FORMAT;
@@ -21,6 +21,7 @@ use tamarack_rpc::store::{MemberRecord, StripeRecord};
 use tamarack_upkeep::{Board, Episodes, Hold, Holds, Scrubs, Upkeep, rates};
 
 use super::assessment::Assessment;
+use super::protection::{Shortfalls, usable_bytes};
 use super::racks::{problems, racks, shared_file_systems};
 use super::{clocks, daemons};
 use crate::Result;
@@ -30,8 +31,8 @@ const NAMED_OBJECTS: usize = 100;
 /// Works out the status.
 pub struct Inspector {
     name: String,
-    default_profile: Profile,
-    write_quorum: WriteQuorum,
+    default_profile: ProfileChoice,
+
     host: Host,
     metadata: Metadata,
     cluster: Arc<Cluster>,
@@ -48,7 +49,7 @@ pub struct Inspector {
 impl Inspector {
     pub(crate) fn new(
         name: &str,
-        default_profile: Profile,
+        default_profile: ProfileChoice,
         below: &Foundation,
         store: &Store,
         upkeep: &Upkeep,
@@ -59,7 +60,7 @@ impl Inspector {
         Self {
             name: name.to_owned(),
             default_profile,
-            write_quorum: store.write_quorum,
+
             host,
             metadata,
             cluster,
@@ -76,6 +77,7 @@ impl Inspector {
 
     /// It answers even when the coordinator does not serve, and then says why.
     pub async fn report(&self, topology: Topology) -> ClusterStatus {
+        let profile = self.default_profile.fixed().unwrap_or(topology.profile());
         let mut status = ClusterStatus {
             health: Health::Unavailable.into(),
             racks: racks(&topology, &BTreeMap::new()),
@@ -85,8 +87,10 @@ impl Inspector {
             needs_recovery: matches!(topology.phase, Phase::Halted(_)),
             coordinator: self.name.clone(),
             format: FORMAT,
-            default_profile: self.default_profile.to_string(),
-            write_racks: self.write_quorum.racks(self.default_profile) as u32,
+            default_profile: profile.to_string(),
+            write_racks: profile.safe_racks() as u32,
+            protection: protection(profile),
+            usable_bytes: usable_bytes(&topology, profile),
             workers: self.board.report(),
             ..ClusterStatus::default()
         };
@@ -124,6 +128,7 @@ impl Inspector {
     async fn assess(&self, status: &mut ClusterStatus) -> Result<()> {
         self.cluster.serving()?;
         let inventory = Inventory::take(&self.metadata, self.cluster.refresh_map().await?).await?;
+        let shortfalls = Shortfalls::find(&self.metadata, &self.recodes, &inventory).await?;
         let (mut found, topology) = (Assessment::new(&inventory), inventory.topology);
         self.count_survivors(&topology, &mut found).await?;
         let [repaired_stripes, cleared_epoch] = self.metadata.numbers([&REPAIRED_STRIPES, &CLEARED_EPOCH]).await?;
@@ -146,7 +151,8 @@ impl Inspector {
         }
         status.unrecoverable_objects = self.name_objects(&found.unrecoverable).await?;
         status.problems = problems(&status.racks, &found);
-        status.problems.extend(self.exposure(&topology));
+        status.stand_in_stripes = shortfalls.stand_in_stripes;
+        status.problems.extend(shortfalls.cautions);
         if let Some(Hold { stripes, after_recovery }) = self.holds.current().await? {
             let why = if after_recovery {
                 "nothing is being deleted, since the metadata has been recovered"
@@ -165,6 +171,7 @@ impl Inspector {
             health = health.max(Health::Degraded);
             status.problems.extend(problem.map(str::to_owned));
         };
+        shortfalls.faults.iter().for_each(|fault| degrade(Some(fault)));
         if topology.map.groups.is_empty()
             && topology.view.nodes.keys().any(|it| topology.disk(it).is_none() && !topology.is_draining(it))
         {
@@ -175,19 +182,6 @@ impl Inspector {
         }
         status.health = health.into();
         Ok(())
-    }
-
-    /// What to say while puts are accepted that would not survive the loss of a rack.
-    fn exposure(&self, topology: &Topology) -> Option<String> {
-        let is_exposed = |group: &&Group| {
-            let writable = topology.writable(group);
-            !is_safe(group, writable) && self.write_quorum.is_met(group.profile(), writable)
-        };
-        let racks = topology.map.groups.values().find(is_exposed)?.profile().data_racks();
-        Some(format!(
-            "puts are accepted on only {racks} racks, as --write-racks allows. Until another is back and repaired they \
-             survive a disk in each of those racks, but not the loss of one of the racks"
-        ))
     }
 
     /// A class that looks lost is only waiting for repair if nodes that have returned can make up its first stripe.

@@ -2,12 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use anyhow::{Result, anyhow};
+use anyhow::Result;
 use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
 use tamarack_client::admin::ClusterStatus;
 use tamarack_code::{Profile, SlotSet};
-use tamarack_objects::WriteQuorum;
 use tamarack_rpc::identity::{Identity, Role};
 
 pub(super) const MOST_DOWN: usize = 3;
@@ -23,7 +22,7 @@ pub(super) struct Victim {
 /// What a cluster can bear.
 pub(super) struct Tolerance {
     profile: Profile,
-    quorum: WriteQuorum,
+
     daemons: Vec<Identity>,
 }
 
@@ -31,8 +30,7 @@ impl Tolerance {
     /// Of a cluster that has these `daemons`, for a bucket with its default profile.
     pub(super) fn new(status: &ClusterStatus, daemons: Vec<Identity>) -> Result<Self> {
         let profile = status.default_profile.parse()?;
-        let quorum = WriteQuorum::new(Some(status.write_racks as usize), profile).map_err(|reason| anyhow!(reason))?;
-        Ok(Self { profile, quorum, daemons })
+        Ok(Self { profile, daemons })
     }
 
     pub(super) fn bears(&self, victims: &[Victim]) -> bool {
@@ -52,7 +50,7 @@ impl Tolerance {
         let mut lost = Vec::from_iter(lost_by_rack.into_values());
         lost.sort_by(|a, b| b.cmp(a));
         let left = |rack: usize| self.profile.rack_slots(rack).iter().skip(lost.get(rack).copied().unwrap_or(0));
-        self.quorum.is_met(self.profile, (0..self.profile.racks()).flat_map(left).collect::<SlotSet>())
+        self.profile.is_safe((0..self.profile.racks()).flat_map(left).collect::<SlotSet>())
     }
 
     /// As many of `candidates` as may be away together. The first is a coordinator, if one can be spared.
@@ -76,20 +74,17 @@ mod tests {
     use super::*;
     use tamarack_site::model::{Shape, Site};
 
-    fn bears(write_racks: usize, coordinators: usize, names: &str) -> bool {
+    fn bears(coordinators: usize, names: &str) -> bool {
         let shape = Shape { racks: 6, nodes_per_rack: 3, relayers_per_rack: 1, coordinators };
         let daemons = Site::of_shape(Profile::LAPTOP, shape).daemons();
         let named = daemons.iter().filter(|it| names.split(' ').any(|name| name == it.name)).cloned().collect();
-        let quorum = WriteQuorum::new(Some(write_racks), Profile::LAPTOP).unwrap();
-        Tolerance { profile: Profile::LAPTOP, quorum, daemons }.bears(&[Victim { name: names.into(), daemons: named }])
+        Tolerance { profile: Profile::LAPTOP, daemons }.bears(&[Victim { name: names.into(), daemons: named }])
     }
 
     #[test]
     fn most_coordinators_and_the_racks_of_a_put_are_spared() {
-        assert!(bears(4, 3, "coordinator2 r1-relayer r2n1 r3n1"));
-        assert!(!bears(4, 3, "coordinator coordinator3") && !bears(4, 2, "coordinator"));
-        assert!(!bears(4, 3, "r1-relayer r6-relayer") && !bears(4, 3, "r1-relayer r6n1 r6n2"));
-        assert!(bears(3, 3, "r1-relayer r6-relayer") && !bears(3, 3, "r1-relayer r6-relayer r2n1"));
-        assert!(bears(5, 3, "r1n1") && !bears(5, 3, "r1-relayer"));
+        assert!(bears(3, "coordinator2 r1-relayer r2n1 r3n1"));
+        assert!(!bears(3, "coordinator coordinator3") && !bears(2, "coordinator"));
+        assert!(!bears(3, "r1-relayer r6-relayer") && !bears(3, "r1-relayer r6n1 r6n2"));
     }
 }

@@ -4,18 +4,21 @@ use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, ensure};
 use serde::Serialize;
+use tamarack_cluster::{Hardware, MOST_RACKS, MOST_WIDTH};
 use tamarack_code::{Code, Damage, Profile, SlotSet};
 use tamarack_terminal::output::{Output, table};
+use tamarack_terminal::units::{parse_size, size};
 
-use super::advice::{Advice, RackDown, recommend};
+use super::advice::{Advice, RackDown};
 use super::explain;
 use super::notation::figure;
 use super::schemes::{Cost, Scheme, Survival};
 
 const PROFILES_SHOWN: usize = 6;
-/// Wider stripes than these spend more on reading shards than they save in space.
-const MOST_RACKS: usize = 10;
-const MOST_WIDTH: usize = 8;
+/// More racks or disks than these change no advice.
+const MOST_PLANNED: usize = 1000;
+/// What a node takes of its disk before it holds anything: its database, and its ballast.
+const NODES_OWN_BYTES: u64 = 8 << 20;
 const LOSSES: [&str; 4] = ["one_node", "two_nodes", "one_rack", "two_racks"];
 const LEGEND: &str = "\
 A rack is whatever fails as one, and a machine can be a rack: its disks are then its nodes.
@@ -32,20 +35,33 @@ and that is not promised.";
 
 /// The flags of `tamarack plan`.
 #[derive(clap::Args)]
-#[command(group = clap::ArgGroup::new("what").required(true).multiple(true).args(["racks", "profile", "lost"]))]
+#[command(group = clap::ArgGroup::new("what").required(true).multiple(true).args(["racks", "disks", "profile", "lost"]))]
 pub struct Args {
     /// List the profiles for a cluster with this many racks; a machine can be a rack
-    #[arg(long, value_name = "N", requires = "nodes_per_rack", conflicts_with_all = ["profile", "lost"])]
+    #[arg(long, value_name = "N", conflicts_with_all = ["profile", "lost"])]
     racks: Option<usize>,
     /// And this many nodes in each, such as a machine's disks
     #[arg(long, value_name = "N", requires = "racks")]
     nodes_per_rack: Option<usize>,
+    /// The sizes of one rack's disks, such as 4TB,4TB,16TB, to be shown the usable space. Repeat it for racks that differ
+    #[arg(long, value_name = "SIZES", value_parser = disk_sizes, conflicts_with_all = ["nodes_per_rack", "lost"])]
+    disks: Vec<DiskSizes>,
+    /// What each node keeps free
+    #[arg(long, default_value = "64MiB", value_name = "SIZE", value_parser = parse_size)]
+    reserve: u64,
     /// Show one profile [default with --lost: laptop]
     #[arg(long, value_name = "P")]
     profile: Option<Profile>,
     /// Explain the repair of these nodes or racks, such as r2n1,r2n2 or r3
     #[arg(long, value_name = "NAMES", value_delimiter = ',')]
     lost: Vec<String>,
+}
+
+#[derive(Clone)]
+struct DiskSizes(Vec<u64>);
+
+fn disk_sizes(text: &str) -> Result<DiskSizes, String> {
+    text.split(',').map(parse_size).collect::<Result<_, _>>().map(DiskSizes)
 }
 
 #[derive(Serialize)]
@@ -70,10 +86,10 @@ struct Comparison {
     parameters: String,
     schemes: Vec<Row>,
     with_a_rack_down: RackDown,
+    /// The bytes of objects that the disks hold, if their sizes are given.
+    usable_bytes: Option<u64>,
     /// Of the one that is recommended.
     recommended: Option<Advice>,
-    #[serde(skip)]
-    of: Profile,
 }
 
 impl Args {
@@ -82,21 +98,21 @@ impl Args {
         if !self.lost.is_empty() {
             return explain::run(self.profile.unwrap_or(Profile::LAPTOP), &self.lost, output);
         }
-        let profiles = match self.racks.zip(self.nodes_per_rack) {
-            Some((racks, width)) => {
-                ensure!(
-                    racks >= 2 && width >= 2,
-                    "no profile fits: the smallest needs 2 racks of 2 nodes, such as 2 machines with 2 disks each"
-                );
-                sensible(racks, width)
-            }
-            None => vec![self.profile.context("give --racks and --nodes-per-rack, or --profile")?],
+        let racks = self.racks()?;
+        let hardware = Hardware::of(
+            racks.iter().enumerate().flat_map(|(rack, disks)| disks.iter().map(move |bytes| (rack, *bytes))),
+        );
+        let width = racks.iter().map(Vec::len).max().unwrap_or(0);
+        let fitted = hardware.fitted().filter(|_| self.profile.is_none());
+        let profiles = match fitted {
+            Some(_) => listed(&hardware, racks.len(), width),
+            None => vec![self.profile.context("give --racks and --nodes-per-rack, or --disks, or --profile")?],
         };
-        let mut advice =
-            self.racks.zip(self.nodes_per_rack).and_then(|(racks, width)| recommend(&profiles, racks, width));
-        let ending = advice.as_ref().map(|(profile, advice)| advice.describe(*profile));
+        let mut advice = fitted.map(|fitted| Advice::new(fitted, hardware.cheaper(), racks.len(), width));
+        let ending = advice.as_ref().zip(fitted).map(|(advice, fitted)| advice.describe(fitted));
         let advised = |profile| Comparison {
-            recommended: advice.take_if(|it| it.0 == profile).map(|it| it.1),
+            recommended: advice.take_if(|_| Some(profile) == fitted),
+            usable_bytes: (!self.disks.is_empty()).then(|| hardware.usable_bytes(profile)),
             ..compare(profile)
         };
         let comparisons: Vec<Comparison> = profiles.into_iter().map(advised).collect();
@@ -105,6 +121,42 @@ impl Args {
         });
         Ok(())
     }
+
+    /// What each disk of each rack can hold. There are none if only a profile is asked about.
+    fn racks(&self) -> Result<Vec<Vec<u64>>> {
+        let holds = |DiskSizes(sizes): &DiskSizes| {
+            let kept = self.reserve.saturating_add(NODES_OWN_BYTES);
+            ensure!(
+                sizes.iter().all(|bytes| *bytes > kept),
+                "a disk must be larger than the {} that its node keeps; write sizes such as 4TB",
+                size(kept)
+            );
+            Ok(Vec::from_iter(sizes.iter().map(|bytes| bytes - kept)))
+        };
+        let Some(count) = self.racks else { return self.disks.iter().map(holds).collect() };
+        let width = self.nodes_per_rack.unwrap_or(1);
+        ensure!(
+            [count, width].iter().all(|it| (1..=MOST_PLANNED).contains(it)),
+            "no profile fits: give from 1 to {MOST_PLANNED} racks, and as many nodes in each"
+        );
+        match (&self.disks[..], self.nodes_per_rack) {
+            ([], Some(width)) => Ok(vec![vec![1 << 40; width]; count]),
+            ([], None) => anyhow::bail!("--racks needs --nodes-per-rack, or --disks"),
+            ([alike], _) => Ok(vec![holds(alike)?; count]),
+            (each, _) => {
+                ensure!(each.len() == count, "give --disks once for all the racks, or once for each of the {count}");
+                each.iter().map(holds).collect()
+            }
+        }
+    }
+}
+
+/// The fitted profile with the cheaper one beside it, and then the other sensible ones.
+fn listed(hardware: &Hardware, racks: usize, width: usize) -> Vec<Profile> {
+    let mut profiles = Vec::from_iter(hardware.fitted().into_iter().chain(hardware.cheaper()));
+    let others = if racks > 1 { sensible(racks, width) } else { Vec::new() };
+    profiles.extend(Vec::from_iter(others.into_iter().filter(|it| hardware.holds(*it) && !profiles.contains(it))));
+    profiles
 }
 
 /// The named profiles that fit, and the widest others, by overhead. Where there are racks enough,
@@ -144,13 +196,13 @@ fn sensible(racks: usize, nodes_per_rack: usize) -> Vec<Profile> {
 
 fn compare(profile: Profile) -> Comparison {
     let rack = |rack: usize| profile.rack_slots(rack);
-    let losses: [SlotSet; 4] =
-        [rack(0).iter().take(1).collect(), rack(0).iter().take(2).collect(), rack(0), rack(0) | rack(1)];
+    let nodes = |count: usize| Some(rack(0).iter().take(count).collect()).filter(|_| count <= profile.width());
+    let losses: [Option<SlotSet>; 4] = [nodes(1), nodes(2), Some(rack(0)), Some(rack(0) | rack(1))];
     let row = |(scheme, profile): (Scheme, Profile)| {
         let code = Code::new(profile);
         let held = scheme.slots(profile, 0);
         let Survival { nodes: survives_nodes, racks: survives_racks } = scheme.survives(profile);
-        let costs = losses.map(|lost| scheme.cost(&code, Damage { present: held - lost, wanted: held & lost }));
+        let costs = losses.map(|lost| scheme.cost(&code, Damage { present: held - lost?, wanted: held & lost? }));
         let rows = if scheme.is_ours() { profile.rows() } else { 1 };
         Row {
             scheme,
@@ -168,8 +220,8 @@ fn compare(profile: Profile) -> Comparison {
         parameters: format!("{profile:#}"),
         schemes: Scheme::all(profile).into_iter().map(row).collect(),
         with_a_rack_down: RackDown::of(profile),
+        usable_bytes: None,
         recommended: None,
-        of: profile,
     }
 }
 
@@ -186,7 +238,8 @@ fn describe(comparison: &Comparison) -> String {
         if comparison.profile == comparison.parameters { String::new() } else { format!("{}: ", comparison.profile) };
     let headings = ["CODE", ">OVERHEAD", "SURVIVES ANY", ">ROWS", ">1 NODE", ">2 IN A RACK", ">1 RACK", ">2 RACKS"];
     let other = ours.get(1).and_then(|it| it.profile.as_ref()).map(|it| format!("\nThe second row is --profile {it}"));
-    let down = comparison.with_a_rack_down.describe(comparison.of);
+    let usable = comparison.usable_bytes.map(|bytes| format!("Usable: {}. ", size(bytes)));
+    let down = usable.unwrap_or_default() + comparison.with_a_rack_down.describe();
     format!("{name}{}\n{down}\n{}{}", comparison.parameters, table(headings, rows), other.unwrap_or_default())
 }
 
@@ -196,10 +249,14 @@ mod tests {
 
     #[test]
     fn every_shape_has_a_profile_and_every_profile_fits() {
-        for (racks, width) in (2..14).flat_map(|racks| (2..14).map(move |width| (racks, width))) {
-            let profiles = sensible(racks, width);
-            let (best, _) = recommend(&profiles, racks, width).unwrap();
-            assert!(racks < 4 || width < 4 || best.racks() >= best.data_racks() + 2, "{best} stops writes");
+        for (racks, width) in (1..14).flat_map(|racks| (1..14).map(move |width| (racks, width))) {
+            let hardware = Hardware::of((0..racks * width).map(|node| (node / width, 1 << 40)));
+            let profiles = listed(&hardware, racks, width);
+            assert!(
+                racks < 3 || RackDown::of(profiles[0]).describe().contains("writes go on"),
+                "{} stops writes",
+                profiles[0]
+            );
             assert!(!profiles.is_empty(), "{racks} racks of {width}");
             assert!(profiles.iter().all(|it| it.racks() <= racks && it.width() <= width));
         }

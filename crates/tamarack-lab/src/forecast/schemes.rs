@@ -47,7 +47,10 @@ impl Scheme {
             false => (None, Profile::coupled(racks, width, locality, data_racks).ok().map(|it| (Self::Coupled, it))),
         };
         let usual = [(Self::Tamarack, profile), (Self::LocallyRepairable, plain.unwrap_or(profile))];
-        usual.into_iter().chain([Self::ReedSolomon, Self::Replication].map(|it| (it, profile))).chain(other).collect()
+        // Three copies need three nodes, and are compared by the racks that they survive.
+        let has_replicas = racks > 1 && profile.shards() >= 3;
+        let others = [Self::ReedSolomon].into_iter().chain(has_replicas.then_some(Self::Replication));
+        usual.into_iter().chain(others.map(|it| (it, profile))).chain(other).collect()
     }
 
     pub(super) fn is_ours(self) -> bool {
@@ -100,9 +103,7 @@ impl Scheme {
     pub(super) fn is_safe(self, profile: Profile, present: SlotSet) -> bool {
         let fullest = (0..profile.racks()).map(|rack| (present & profile.rack_slots(rack)).len()).max().unwrap_or(0);
         match self {
-            Self::Tamarack | Self::Coupled | Self::Paper | Self::LocallyRepairable => {
-                profile.determined_racks(present).len() > profile.data_racks()
-            }
+            Self::Tamarack | Self::Coupled | Self::Paper | Self::LocallyRepairable => profile.is_safe(present),
             Self::ReedSolomon => present.len() - fullest >= profile.data_shards(),
             Self::Replication => present.len() > fullest,
         }

@@ -8,7 +8,8 @@
 //! as soon as the two sides meet.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -79,6 +80,7 @@ impl Post {
         Greeting {
             name: self.around.name.clone(),
             rack: self.around.rack.clone(),
+            disk: self.around.disk.clone(),
             member: self.log.member(),
             group: self.log.group(),
             cluster: if progress.cluster == 0 { self.logged_cluster } else { progress.cluster },

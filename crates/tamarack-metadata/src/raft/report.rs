@@ -89,6 +89,8 @@ fn fault(standing: &Standing, copy: &MetadataCopy) -> Option<String> {
 
 fn caution(standing: &Standing, voters: usize, wanted: usize) -> Option<String> {
     match voters {
+        // A lone machine has as many coordinators as its disks allow, and `status` says what those survive.
+        _ if standing.outlook.is_one_rack && !standing.own.disk.is_empty() => None,
         1 => Some(
             "the metadata has one coordinator: nothing is served while that is down, and if its disk is lost, \
              `tamarack recover` loses the last seconds of changes. Three coordinators survive the loss of one"
@@ -102,7 +104,7 @@ fn caution(standing: &Standing, voters: usize, wanted: usize) -> Option<String> 
         _ if voters < wanted && !standing.own.rack.is_empty() => Some(format!(
             "the data survives the loss of {} racks, but serving on without an operator then takes {wanted} coordinators, \
              and there are {voters}",
-            standing.outlook.spare_racks
+            standing.outlook.tolerated_losses
         )),
         _ => None,
     }

@@ -21,9 +21,9 @@ const GRACE: Duration = Duration::from_secs(30);
 /// A copy that lacks no more entries than this has caught up.
 pub(super) const CLOSE_BEHIND: u64 = 1000;
 
-/// Enough for a majority to be left when as many racks are lost as the data survives.
+/// Enough for a majority to be left when as many racks or nodes are lost as the data survives.
 pub(super) fn wanted(outlook: &Outlook) -> usize {
-    2 * outlook.spare_racks.max(1) + 1
+    2 * outlook.tolerated_losses.max(1) + 1
 }
 
 /// How well a member would serve as a voter, the best first.
@@ -44,6 +44,9 @@ pub(super) struct Candidate {
     pub(super) name: String,
     pub(super) votes: bool,
     pub(super) fitness: Fitness,
+    /// The rack and the disk that it would be lost with, or its own name where those are not known.
+    rack: String,
+    disk: String,
 }
 
 /// Every member, with this one first, so that the leader stays among equals.
@@ -60,7 +63,14 @@ pub(super) fn candidates(member: &Member, standing: &Standing, since: Instant) -
             None if standing.is_replaced(id) || heard.elapsed() > GRACE => Fitness::Gone,
             _ => Fitness::Absent,
         };
-        candidates.push(Candidate { id, name: name.clone(), votes: voters.contains(&id), fitness });
+        let said = if *name == standing.own.name {
+            Some(&standing.own)
+        } else {
+            standing.fellows.get(name).map(|it| &it.said)
+        };
+        let (rack, disk) = said.filter(|it| it.member != 0).map_or((&*record.rack, ""), |it| (&it.rack, &it.disk));
+        let [rack, disk] = [rack, disk].map(|place| if place.is_empty() { name } else { place }.to_owned());
+        candidates.push(Candidate { id, name: name.clone(), votes: voters.contains(&id), fitness, rack, disk });
     }
     candidates.sort_by_key(|it| (it.id != standing.own.member, it.name.clone()));
     Ok(candidates)
@@ -78,8 +88,10 @@ pub(super) fn choose(candidates: &[Candidate], wanted: usize) -> BTreeSet<u64> {
     };
     let mut ranked = Vec::from_iter(candidates.iter().filter(|it| rank(it).is_some()));
     ranked.sort_by_key(|it| rank(it));
-    let mut names = BTreeSet::new();
-    ranked.retain(|it| names.insert(&it.name));
+    // Two voters that are lost together could be a majority, and so have a commit that no other copy has.
+    let has_several_racks = ranked.iter().any(|it| it.rack != ranked[0].rack);
+    let (mut names, mut places) = (BTreeSet::new(), BTreeSet::new());
+    ranked.retain(|it| names.insert(&it.name) && places.insert(if has_several_racks { &it.rack } else { &it.disk }));
     let chosen = BTreeSet::from_iter(ranked.iter().take(wanted).map(|it| it.id));
     let is_fit = |id| candidates.iter().any(|it| it.id == id && it.fitness == Fitness::Fit);
     match is_majority_of(&chosen, is_fit) {
@@ -146,10 +158,12 @@ mod tests {
     use super::Fitness::*;
     use super::*;
 
-    /// Each is its name, whether it votes, and its fitness. Its id is its place.
+    /// Each is its name, whether it votes, and its fitness. Its id is its place. The name `m/1a` is of rack m and disk 1.
     fn chosen(wanted: usize, members: &[(&str, bool, Fitness)]) -> Vec<u64> {
-        let candidate =
-            |(id, &(name, votes, fitness)): (u64, &(&str, _, _))| Candidate { id, name: name.into(), votes, fitness };
+        let candidate = |(id, &(name, votes, fitness)): (u64, &(&str, _, _))| {
+            let (rack, disk) = name.split_once('/').map_or((name, name), |(rack, rest)| (rack, &rest[..1]));
+            Candidate { id, name: name.into(), votes, fitness, rack: rack.into(), disk: disk.into() }
+        };
         choose(&Vec::from_iter((0..).zip(members).map(candidate)), wanted).into_iter().collect()
     }
 
@@ -160,6 +174,15 @@ mod tests {
         assert_eq!([with(Fit, Fit), with(Absent, Fit), with(Gone, Absent)], [[0, 1, 2]; 3]);
         assert_eq!([with(Gone, Fit), with(Leaving, Fit)], [[0, 1, 3]; 2]);
         assert_eq!(with(Leaving, Absent), [0, 1]);
+    }
+
+    #[test]
+    fn no_two_voters_share_a_rack_or_on_a_lone_machine_a_disk() {
+        let lone = [("m/1a", true, Fit), ("m/2b", true, Fit), ("m/3c", true, Fit)];
+        assert_eq!(chosen(3, &lone), [0, 1, 2]);
+        assert_eq!(chosen(3, &[lone[0], lone[1], ("m/3c", true, Gone), ("m/1c", false, Fit)]), [0, 1, 2]);
+        assert_eq!(chosen(3, &[lone[0], lone[1], lone[2], ("n/1a", false, Absent)]), [0, 1, 2]);
+        assert_eq!(chosen(3, &[lone[0], lone[1], lone[2], ("n/1a", false, Fit)]), [0, 3]);
     }
 
     #[test]

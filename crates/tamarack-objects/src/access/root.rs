@@ -7,8 +7,12 @@ use std::fmt;
 
 use rand::seq::IndexedRandom;
 use ring::hmac;
+use tamarack_rpc::reload::Perishable;
 
 const SECRET_BYTES: usize = 20;
+/// The characters of the shortest secret, where only this computer can try to guess it, and anywhere else.
+const SHORTEST_LOCAL_SECRET: usize = 8;
+const SHORTEST_SECRET: usize = 16;
 const RETIRED: &str = "retired ";
 
 /// A key that may do anything. It works even when the metadata is lost.
@@ -28,7 +32,20 @@ impl RootKey {
 
     /// Reads `ID:SECRET`.
     pub fn parse(text: &str) -> Option<Self> {
-        let (id, secret) = text.trim().split_once(':').filter(|(id, secret)| !id.is_empty() && secret.len() >= 16)?;
+        Self::parse_local(text).filter(Self::is_strong)
+    }
+
+    /// Whether its secret is long enough for a store that other computers can reach.
+    pub fn is_strong(&self) -> bool {
+        self.secret.len() >= SHORTEST_SECRET
+    }
+
+    /// As [`parse`](Self::parse), and it also takes a secret that is long enough only for loopback.
+    pub fn parse_local(text: &str) -> Option<Self> {
+        let (id, secret) = text
+            .trim()
+            .split_once(':')
+            .filter(|(id, secret)| !id.is_empty() && secret.len() >= SHORTEST_LOCAL_SECRET)?;
         Some(Self { id: id.to_owned(), secret: secret.to_owned() })
     }
 
@@ -56,6 +73,8 @@ pub struct RootKeys {
     keys: Vec<(RootKey, bool)>,
 }
 
+impl Perishable for RootKeys {}
+
 impl From<RootKey> for RootKeys {
     fn from(key: RootKey) -> Self {
         Self { keys: vec![(key, false)] }
@@ -65,6 +84,15 @@ impl From<RootKey> for RootKeys {
 impl RootKeys {
     /// An error goes on from the name of the file.
     pub fn parse(text: &str) -> Result<Self, String> {
+        Self::parse_each(text, RootKey::parse)
+    }
+
+    /// As [`parse`](Self::parse), and it also takes secrets that are long enough only for loopback.
+    pub fn parse_local(text: &str) -> Result<Self, String> {
+        Self::parse_each(text, RootKey::parse_local)
+    }
+
+    fn parse_each(text: &str, parse: fn(&str) -> Option<RootKey>) -> Result<Self, String> {
         const FORM: &str = "should hold ID:SECRET, with a secret of at least 16 characters";
         let mut keys: Vec<(RootKey, bool)> = Vec::new();
         for (number, line) in (1..)
@@ -72,8 +100,7 @@ impl RootKeys {
             .filter(|(_, line)| !line.is_empty())
         {
             let retired = line.strip_prefix(RETIRED);
-            let key =
-                RootKey::parse(retired.unwrap_or(line)).ok_or_else(|| format!("{FORM}, and line {number} does not"))?;
+            let key = parse(retired.unwrap_or(line)).ok_or_else(|| format!("{FORM}, and line {number} does not"))?;
             if keys.iter().any(|(it, _)| it.id == key.id) {
                 return Err(format!("has the id of line {number} twice; a new root key needs a new id"));
             }
@@ -111,6 +138,17 @@ impl RootKeys {
     /// Makes `key` the newest.
     pub fn add(&mut self, key: RootKey) {
         self.keys.insert(0, (key, false));
+    }
+
+    /// Makes `key` the only one that is accepted. An id cannot get another secret, since those of access keys derive from it.
+    pub fn replace(&mut self, key: RootKey) -> Result<(), String> {
+        if self.keys.iter().any(|(old, _)| old.id == key.id && old.secret != key.secret) {
+            return Err(format!("the root key {} has had another secret; a new secret needs a new id", key.id));
+        }
+        self.keys.retain(|(old, _)| old.id != key.id);
+        self.add(key);
+        self.retire_older();
+        Ok(())
     }
 
     /// Retires all but the newest.

@@ -3,8 +3,7 @@
 use std::sync::Arc;
 
 use rand::Rng;
-use tamarack_cluster::{Cluster, Pools};
-use tamarack_code::Profile;
+use tamarack_cluster::{Cluster, Pools, ProfileChoice};
 use tamarack_host::Host;
 use tamarack_metadata::tables::{BUCKET_SETTINGS, BUCKETS, LIFECYCLES, OBJECTS, SURVEYS, VERSIONS};
 use tamarack_metadata::{Author, Id, Metadata, Name, Plan, Retries, Stored, Transaction};
@@ -30,7 +29,7 @@ pub struct Buckets {
     cluster: Arc<Cluster>,
     pools: Arc<Pools>,
     host: Host,
-    default_profile: Profile,
+    default_profile: ProfileChoice,
     settings: Arc<SettingsCache>,
 }
 
@@ -38,7 +37,7 @@ impl Buckets {
     pub(crate) fn new(
         below: &Foundation,
         pools: Arc<Pools>,
-        default_profile: Profile,
+        default_profile: ProfileChoice,
         settings: Arc<SettingsCache>,
     ) -> Self {
         let Foundation { metadata, cluster, host, .. } = below.clone();
@@ -46,7 +45,7 @@ impl Buckets {
     }
 
     /// Makes a bucket, with the coordinator's default profile unless one is given.
-    pub async fn create(&self, name: &str, profile: Option<Profile>, by: &Author) -> Result<Bucket> {
+    pub async fn create(&self, name: &str, profile: Option<ProfileChoice>, by: &Author) -> Result<Bucket> {
         self.create_with(name, profile, Configuration::default(), by).await
     }
 
@@ -54,18 +53,29 @@ impl Buckets {
     pub async fn create_with(
         &self,
         name: &str,
-        profile: Option<Profile>,
+        profile: Option<ProfileChoice>,
         first: Configuration,
         by: &Author,
     ) -> Result<Bucket> {
         check_bucket_name(name)?;
         self.cluster.serving()?;
+        let choice = profile.unwrap_or(self.default_profile);
+        let record = self.metadata.transact(|_| self.plan_creation(name, choice, first.clone(), by)).await?;
+        self.describe(name, &record).await
+    }
+
+    async fn plan_creation(
+        &self,
+        name: &str,
+        choice: ProfileChoice,
+        first: Configuration,
+        by: &Author,
+    ) -> Result<Plan<BucketRecord>> {
         let key = BUCKETS.at(&name.to_owned());
-        let profile = profile.unwrap_or(self.default_profile);
-        let exists = || ErrorKind::BucketExists.because(format!("bucket {name:?} already exists"));
         if self.metadata.get(&key).await?.is_some() {
-            return Err(exists());
+            return Err(ErrorKind::BucketExists.because(format!("bucket {name:?} already exists")));
         }
+        let profile = self.pools.resolve(choice).await?;
         let mut transaction = Transaction::new();
         let mut record = BucketRecord::default();
         by.note(&mut transaction, "bucket.create", name, &format!("profile {profile}"));
@@ -75,13 +85,11 @@ impl Buckets {
         }
         let id = self.host.random(|it| it.random::<Id>()).to_vec().into();
         let pool = self.pools.pool_for(profile).await?;
-        let record = BucketRecord { id, pool, created_unix_ms: self.host.date().latest, ..record };
+        self.pools.occupy(&mut transaction, pool).await?;
+        let follows_cluster = choice == ProfileChoice::Auto;
+        let record = BucketRecord { id, pool, created_unix_ms: self.host.date().latest, follows_cluster, ..record };
         transaction.check(&key, None).put(&key, &record);
-        if self.metadata.commit(transaction).await?.applied() {
-            self.describe(name, &record).await
-        } else {
-            Err(exists())
-        }
+        Ok(Plan::new(transaction, record))
     }
 
     /// Deletes a bucket that has no objects, old versions or delete markers. Its unfinished multipart uploads go with it.
@@ -252,6 +260,7 @@ impl Buckets {
             created_unix_ms: record.created_unix_ms,
             versioning: record.versioning,
             object_lock: record.locking.is_some(),
+            follows_cluster: record.follows_cluster,
             public_actions: public.map(|action| action.to_string()).collect(),
         })
     }

@@ -5,11 +5,11 @@ use tamarack_code::SlotSet;
 use tamarack_rpc::api::NodeState;
 use tamarack_rpc::error::{ErrorKind, Failure};
 use tamarack_rpc::internal::Ailment;
+use tamarack_rpc::store::BucketRecord;
 
 use crate::Result;
 use crate::moving::cargo::Source;
 use crate::requester::Requester;
-use crate::writing::write_quorum::is_safe;
 
 /// Why versions move.
 #[derive(Clone, Copy)]
@@ -20,6 +20,8 @@ pub enum Purpose<'a> {
     Recode {
         /// The bucket of all the cargo.
         bucket: &'a str,
+        /// That bucket follows the cluster, so no operator has asked for the move.
+        is_automatic: bool,
     },
     /// Versions whose recorded stripes are gone go into their bucket's pool, from stripes that have no record.
     Rescue {
@@ -40,11 +42,16 @@ pub struct Route<'a> {
 }
 
 impl<'a> Route<'a> {
+    /// Into the pool of the bucket `name`, which has this `record`.
+    pub fn recode(name: &'a str, record: &BucketRecord) -> Self {
+        Self { pool: record.pool, purpose: Purpose::Recode { bucket: name, is_automatic: record.follows_cluster } }
+    }
+
     /// The bucket that must have the pool for the move to be of any use.
     pub(super) fn bucket(self) -> Option<&'a str> {
         match self.purpose {
             Purpose::Merge => None,
-            Purpose::Recode { bucket } | Purpose::Rescue { bucket, .. } => Some(bucket),
+            Purpose::Recode { bucket, .. } | Purpose::Rescue { bucket, .. } => Some(bucket),
         }
     }
 
@@ -61,12 +68,16 @@ impl<'a> Route<'a> {
     /// The old stripes may be complete, so the copy may lack only the shards of nodes that are not expected
     /// back. A recode can take weeks, in which some node is always down. So it may also lack the shards that
     /// their own rack can rebuild, which leaves it able to survive as many lost racks as its code can.
-    pub(super) fn shortfall(self, topology: &Topology, group: &Group, present: SlotSet) -> SlotSet {
-        if self.is_recode() {
-            return group.beyond_locality(present);
-        }
+    /// That is no use on a single rack, and only an operator may make that trade.
+    pub fn shortfall(self, topology: &Topology, group: &Group, present: SlotSet) -> SlotSet {
         let missing = group.profile().all_slots() - present;
-        missing.iter().filter(|&slot| topology.view.state(&group.nodes[slot]) != NodeState::Gone).collect()
+        match self.purpose {
+            Purpose::Recode { is_automatic: false, .. } if group.profile().racks() > 1 => {
+                group.beyond_locality(present)
+            }
+            Purpose::Recode { .. } => missing,
+            _ => missing.iter().filter(|&slot| topology.view.state(&group.nodes[slot]) != NodeState::Gone).collect(),
+        }
     }
 
     /// Fails unless a stripe of the copy that has the `present` slots may take the place of the old bytes.
@@ -83,7 +94,7 @@ impl<'a> Route<'a> {
                 && topology.view.report(&group.nodes[*slot]).is_some_and(|it| it.ailment() == Ailment::Full)
         };
         let usable = topology.writable(group) | topology.reachable(group).iter().filter(has_reserve).collect();
-        if is_safe(group, usable) && self.shortfall(topology, group, usable).is_empty() {
+        if group.is_safe(usable) && self.shortfall(topology, group, usable).is_empty() {
             return Ok(());
         }
         Err(self.refusal(group, group.profile().all_slots() - usable))

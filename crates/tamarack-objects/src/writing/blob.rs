@@ -7,7 +7,8 @@
 use std::collections::VecDeque;
 use std::future::ready;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use rand::Rng;
@@ -29,10 +30,13 @@ use crate::load::Load;
 use crate::requester::Requester;
 use crate::task::joined;
 use crate::writing::cutter::{Cut, Cutter};
+use crate::writing::detour::{NewStripe, StripeWriter};
+use crate::writing::rota::{Rota, Rotas};
 use crate::writing::safety::{Safety, Scattered};
-use crate::writing::scatter::Scatterer;
 
 const STRIPES_IN_FLIGHT: usize = 3;
+/// Each change of pool adds an extent to the object's record.
+const MOST_POOL_CHANGES: usize = 64;
 
 pub(crate) struct NewBlob<'a> {
     /// Its stripes are recorded with this, so that a lost one can be named.
@@ -57,7 +61,7 @@ pub(crate) struct Blobs {
     sessions: Arc<Sessions>,
     host: Host,
     safety: Safety,
-    scatterer: Scatterer,
+    stripes: StripeWriter,
     load: Arc<Load>,
     /// Counts stripes, which take the groups in turn.
     group_turn: AtomicU64,
@@ -71,7 +75,10 @@ pub(crate) struct BlobWriter {
     stripe_record: StripeRecord,
     pin: Arc<Pin>,
     cutter: Cutter,
-    sending: VecDeque<AbortOnDropHandle<Result<Scattered>>>,
+    rotas: Rotas,
+    /// The index of the next stripe to be sent.
+    unsent: u32,
+    sending: VecDeque<AbortOnDropHandle<Result<(Rota, Scattered)>>>,
     /// On the nodes, and not yet on record.
     sent: Vec<Scattered>,
     /// An earlier commit has recorded some stripes.
@@ -81,13 +88,14 @@ pub(crate) struct BlobWriter {
 }
 
 impl Blobs {
-    pub(crate) fn new(below: &Foundation, safety: Safety, scatterer: Scatterer, load: Arc<Load>) -> Self {
+    pub(crate) fn new(below: &Foundation, safety: Safety, stripes: StripeWriter, load: Arc<Load>) -> Self {
         let Foundation { metadata, cluster, sessions, host, .. } = below.clone();
-        Self { group_turn: host.token().into(), metadata, cluster, sessions, host, safety, scatterer, load }
+        Self { group_turn: host.token().into(), metadata, cluster, sessions, host, safety, stripes, load }
     }
 
     pub(crate) async fn begin(self: &Arc<Self>, new: NewBlob<'_>) -> Result<BlobWriter> {
         let pin = self.sessions.new_blob().await?;
+        pin.write_to(new.pool);
         let topology = self.cluster.topology_with(new.pool).await?;
         let pool = topology.map.pool(new.pool)?;
         let sizes = self.host.sizes();
@@ -112,6 +120,8 @@ impl Blobs {
             stripe_record: StripeRecord { bucket: bucket.to_owned(), key: key.to_owned(), ..StripeRecord::default() },
             pin,
             cutter: Cutter::new(start, new.expected_bytes),
+            rotas: Rotas::new(Rota::of(start)),
+            unsent: 0,
             sending: VecDeque::new(),
             sent: Vec::new(),
             has_records: false,
@@ -185,7 +195,7 @@ impl BlobWriter {
         let cut = self.cutter.cut();
         self.send(cut);
         self.wait_until_sending(0).await?;
-        Ok(self.cutter.extents())
+        Ok(self.extents())
     }
 
     /// Records the stripes now if one of them `is_short` of shards, so that repair can find it.
@@ -208,11 +218,18 @@ impl BlobWriter {
     fn send(&mut self, cut: Option<Cut>) {
         let Some(Cut { id, data, room }) = cut else { return };
         let blobs = Arc::clone(&self.blobs);
-        let record = self.stripe_record.clone();
-        let requester = self.requester;
+        let stripe = NewStripe {
+            pin: Arc::clone(&self.pin),
+            index: id.index,
+            rota: self.rotas.at(id.index),
+            record: self.stripe_record.clone(),
+            data,
+            requester: self.requester,
+        };
+        self.unsent = id.index + 1;
         self.sending.push_back(AbortOnDropHandle::new(tokio::spawn(async move {
             let _room = room;
-            blobs.scatterer.scatter(id, record, data, requester).await
+            blobs.stripes.write(stripe).await
         })));
     }
 
@@ -220,7 +237,12 @@ impl BlobWriter {
         while self.sending.len() > at_most
             && let Some(oldest) = self.sending.pop_front()
         {
-            self.sent.push(joined(oldest.await)?);
+            let (rota, stripe) = joined(oldest.await)?;
+            self.rotas.settle(stripe.id.index, rota, self.unsent);
+            self.sent.push(stripe);
+            if self.rotas.changes() > MOST_POOL_CHANGES {
+                return Err(ErrorKind::Unavailable.because("too many nodes have failed during the upload; try again"));
+            }
             if self.sent.len() >= self.blobs.host.sizes().upload_commit_stripes {
                 self.record_unfinished().await?;
             }
@@ -228,9 +250,14 @@ impl BlobWriter {
         Ok(())
     }
 
+    /// Where the stripes are that have been cut, or where they were sent if they are still on their way.
+    fn extents(&self) -> Vec<Extent> {
+        self.rotas.place(self.cutter.extents())
+    }
+
     fn as_garbage(&self) -> Transaction {
         let mut transaction = Transaction::new();
-        transaction.put(&GARBAGE.at(&self.id()), &GarbageRecord { extents: self.cutter.extents(), unfinished: true });
+        transaction.put(&GARBAGE.at(&self.id()), &GarbageRecord { extents: self.extents(), unfinished: true });
         transaction
     }
 
@@ -268,8 +295,7 @@ impl BlobWriter {
         if stage == Stage::Last && self.has_records {
             // The writer has only to send it all again, so even a lost stripe is a failure that a retry can mend.
             let retryable = |failure: Failure| Failure { kind: ErrorKind::Unavailable, ..failure };
-            let safety = self.blobs.safety.on(self.requester.errand);
-            topology = safety.await_safety(&self.cutter.extents()).await.map_err(retryable)?;
+            topology = self.blobs.safety.await_safety(&self.extents()).await.map_err(retryable)?;
             transaction.delete(&GARBAGE.at(&self.id()));
         }
         self.pin.guard(&mut transaction).check_number(&EPOCH, topology.map.epoch);

@@ -7,17 +7,18 @@
 //! | `queue`, `small_puts` | which small puts share a pack; making each of them an object |
 //! | `blob`, `cutter` | a new blob, stored as its bytes arrive, and its commit; where its stripes end |
 //! | `pack` | a new pack, and its commit |
+//! | `detour`, `rota` | a stripe goes to a stand-in pool if its own cannot hold it safely; which groups a blob's stripes are in |
 //! | `scatter` | one stripe, encoded and sent to its racks |
 //! | `safety` | checking at the commit that the stripes are still safe |
-//! | `write_quorum` | how many racks that takes |
 
 pub(crate) mod blob;
 mod cutter;
+pub(crate) mod detour;
 pub(crate) mod multipart;
 pub(crate) mod pack;
 pub(crate) mod queue;
+mod rota;
 pub(crate) mod safety;
 pub(crate) mod scatter;
 pub(crate) mod small_puts;
 pub(crate) mod upload;
-pub(crate) mod write_quorum;

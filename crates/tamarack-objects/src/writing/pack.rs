@@ -13,13 +13,13 @@ use tamarack_rpc::ids::StripeId;
 use tamarack_rpc::record::RecordError;
 use tamarack_rpc::store::{Extent, GarbageRecord, Pack, StripeRecord};
 
-use crate::Result;
-use crate::batches;
 use crate::extents::packs;
 use crate::foundation::Foundation;
 use crate::requester::Requester;
+use crate::writing::detour::{NewStripe, StripeWriter};
+use crate::writing::rota::Rota;
 use crate::writing::safety::{Safety, Scattered};
-use crate::writing::scatter::Scatterer;
+use crate::{Result, batches};
 
 /// A thin pack is padded until a shard is as long as its longest member, so that a get needs one node or two.
 /// That stops at this length, since a node's disk writes as much for a shorter shard, and no more.
@@ -31,7 +31,7 @@ pub(crate) struct PackWriter {
     sessions: Arc<Sessions>,
     host: Host,
     safety: Safety,
-    scatterer: Scatterer,
+    stripes: StripeWriter,
 }
 
 pub(crate) struct PackContents<'a> {
@@ -60,12 +60,12 @@ struct Draft {
 }
 
 impl PackWriter {
-    pub(crate) fn new(below: &Foundation, safety: Safety, scatterer: Scatterer) -> Self {
+    pub(crate) fn new(below: &Foundation, safety: Safety, stripes: StripeWriter) -> Self {
         let Foundation { metadata, cluster, sessions, host, .. } = below.clone();
-        Self { metadata, cluster, sessions, host, safety, scatterer }
+        Self { metadata, cluster, sessions, host, safety, stripes }
     }
 
-    /// Returns once `contents` are safe on the nodes of `group`.
+    /// Returns once `contents` are safe on the nodes of `group`, or of a stand-in for it.
     pub(crate) async fn write(&self, group: u32, contents: PackContents<'_>, requester: Requester) -> Result<NewPack> {
         let PackContents { directory, objects, weight } = contents;
         let pin = self.sessions.new_blob().await?;
@@ -78,16 +78,20 @@ impl PackWriter {
         let padded_bytes = (directory.len() + bytes).max(longest.min(PADDED_SHARD_BYTES) * data_shards);
         let mut data = BytesMut::with_capacity(padded_bytes);
         data.extend_from_slice(directory);
-        let mut extents = Vec::new();
+        let mut runs = Vec::new();
         for object in objects {
-            extents.push(Extent::in_pack(pool, id, data.len()..data.len() + object.len()));
+            runs.push(data.len()..data.len() + object.len());
             data.extend_from_slice(object);
         }
         data.resize(padded_bytes, 0);
         let pack = Pack { bytes: bytes as u32, weight: weight as u32 };
-        let draft = Draft { metadata: self.metadata.clone(), pin, id, pack, kept: false };
+        let mut draft = Draft { metadata: self.metadata.clone(), pin: Arc::clone(&pin), id, pack, kept: false };
         let record = StripeRecord { pack: Some(pack), ..StripeRecord::default() };
-        Ok(NewPack { extents, stripe: self.scatterer.scatter(id, record, data, requester).await?, draft })
+        let rota = Rota { pool, first_group: group - pool, group_count: map.pool(pool)?.group_count };
+        let (rota, stripe) = self.stripes.write(NewStripe { pin, index: 0, rota, record, data, requester }).await?;
+        draft.id = stripe.id;
+        let extents = runs.into_iter().map(|run| Extent::in_pack(rota.pool, stripe.id, run)).collect();
+        Ok(NewPack { extents, stripe, draft })
     }
 
     /// Records the pack, tries each of `joins`, and says of each whether it applied. The bytes of the others stay dead.

@@ -1,16 +1,17 @@
-//! The write quorum must hold at the commit, and not only when each stripe was sent.
+//! A stripe must be safe at the commit, and not only when it was sent.
 //!
 //! An upload can take days, and nodes may lose its shards meanwhile. Wherever that could have happened
 //! the node is asked. The commit then depends on the epoch, which every later loss on record changes.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::stream::{FuturesUnordered, TryStreamExt};
 use tamarack_cluster::stripes::{self, Stripe};
-use tamarack_cluster::{Cluster, ClusterMap, Errand, Group, Inventory, Racks, Topology};
+use tamarack_cluster::{Cluster, ClusterMap, Group, Inventory, Racks, Topology};
 use tamarack_code::SlotSet;
+use tamarack_metadata::tables::IDLE_POOLS;
 use tamarack_metadata::{Metadata, Retries, Transaction};
 use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::extents;
@@ -18,15 +19,31 @@ use tamarack_rpc::ids::StripeId;
 use tamarack_rpc::store::{Extent, StripeRecord};
 
 use crate::Result;
-use crate::writing::write_quorum::WriteQuorum;
 
 const STRIPES_AT_ONCE: usize = 8;
 
+/// Fails unless a stripe that has the `present` shards would survive one more loss.
+pub(crate) fn check_safe(map: &ClusterMap, group: &Group, present: SlotSet) -> Result<()> {
+    if group.is_safe(present) {
+        return Ok(());
+    }
+    let profile = group.profile();
+    let (racks, width) = (profile.safe_racks(), profile.safe_width());
+    let count = |rack: usize| (map.rack_name(group, rack), (present & profile.rack_slots(rack)).len());
+    let short = (0..profile.racks()).map(count).filter(|(_, count)| *count < width);
+    let mut short: Vec<String> = short.map(|(rack, count)| format!("{rack} has {count}")).collect();
+    short.sort();
+    Err(ErrorKind::Unavailable.because(format!(
+        "cannot store safely: a stripe needs {width} of its nodes in each of {racks} of its racks, and {}",
+        short.join(", ")
+    )))
+}
+
 /// The shards `held` by nodes that are only down count towards safety, provided that the nodes which are
 /// up can supply the stripe. A client must be able to read what it has just been told is stored.
-fn check_acknowledgeable(rule: WriteQuorum, topology: &Topology, group: &Group, held: SlotSet) -> Result<()> {
+fn check_acknowledgeable(topology: &Topology, group: &Group, held: SlotSet) -> Result<()> {
     let readable = held & topology.reachable(group);
-    rule.check(&topology.map, group, if group.code.decodable(readable) { held } else { readable })
+    check_safe(&topology.map, group, if group.code.decodable(readable) { held } else { readable })
 }
 
 /// A stripe that is on the nodes and not yet in the metadata.
@@ -36,8 +53,6 @@ pub(crate) struct Scattered {
     /// The slots that were acknowledged, and the placement at that time.
     pub(crate) stored: SlotSet,
     pub(crate) under: Arc<ClusterMap>,
-    /// What it must still meet at the commit.
-    pub(crate) rule: WriteQuorum,
 }
 
 impl Scattered {
@@ -57,16 +72,11 @@ pub(crate) struct Safety {
     metadata: Metadata,
     cluster: Arc<Cluster>,
     racks: Arc<Racks>,
-    rule: WriteQuorum,
 }
 
 impl Safety {
-    pub(crate) fn new(metadata: Metadata, cluster: Arc<Cluster>, racks: Arc<Racks>, rule: WriteQuorum) -> Self {
-        Self { metadata, cluster, racks, rule }
-    }
-
-    pub(crate) fn on(&self, errand: Errand) -> Self {
-        Self { rule: self.rule.on(errand), ..self.clone() }
+    pub(crate) fn new(metadata: Metadata, cluster: Arc<Cluster>, racks: Arc<Racks>) -> Self {
+        Self { metadata, cluster, racks }
     }
 
     /// Adds the stripes to `transaction`, with what each is owed under `topology`, if all are safe.
@@ -80,8 +90,12 @@ impl Safety {
             let group = topology.map.group(stripe.id.group)?;
             let unsure = stripe.unsure(topology, group);
             let held = (stripe.stored - unsure) | self.racks.confirm(topology, group, stripe.id, unsure).await;
-            check_acknowledgeable(stripe.rule, topology, group, held)?;
+            check_acknowledgeable(topology, group, held)?;
             Stripe::insert(transaction, stripe.id, &stripe.record, group.profile().all_slots() - held);
+        }
+        for pool in BTreeSet::from_iter(stripes.iter().filter_map(|stripe| topology.map.pool_of_group(stripe.id.group)))
+        {
+            transaction.delete(&IDLE_POOLS.at(&pool));
         }
         Ok(())
     }
@@ -108,9 +122,7 @@ impl Safety {
             // Its pool is newer than the map, and so than these extents.
             let Some(group) = topology.map.groups.get(&class.group) else { continue };
             let unsure = inventory.uncounted(group);
-            if check_acknowledgeable(self.rule, topology, group, group.profile().all_slots() - class.owed - unsure)
-                .is_err()
-            {
+            if check_acknowledgeable(topology, group, group.profile().all_slots() - class.owed - unsure).is_err() {
                 unsafe_groups.insert(group.id, (group, unsure));
             }
         }
@@ -136,7 +148,7 @@ impl Safety {
             return Err(ErrorKind::BadUpload
                 .because("the nodes have lost some of the upload's bytes since they were stored; send them again"));
         }
-        check_acknowledgeable(self.rule, topology, group, held)
+        check_acknowledgeable(topology, group, held)
     }
 }
 
@@ -153,7 +165,7 @@ mod tests {
             Arc::new(ClusterMap { groups: [(1, Group { id: 1, code, epoch, nodes })].into(), ..ClusterMap::default() })
         };
         let (id, record, stored) = (StripeId::default(), StripeRecord::default(), Profile::LAPTOP.all_slots());
-        let stripe = Scattered { id, record, stored, under: map(1), rule: WriteQuorum::default() };
+        let stripe = Scattered { id, record, stored, under: map(1) };
         for (epoch, unsure) in [(1, SlotSet::EMPTY), (3, stored)] {
             let topology = Topology::new(Arc::unwrap_or_clone(map(epoch)), Default::default());
             assert_eq!(stripe.unsure(&topology, &topology.map.groups[&1]), unsure);

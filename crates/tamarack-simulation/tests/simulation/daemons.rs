@@ -6,8 +6,8 @@ use std::time::Duration;
 use tamarack_cluster::Grace;
 use tamarack_coordinator::{Coordinator, Options};
 use tamarack_metadata::Storage;
-use tamarack_objects::{Author, Caller, Store, WriteQuorum};
-use tamarack_relayer::Relayer;
+use tamarack_objects::{Author, Caller, Store};
+use tamarack_relayer::{AddressBook, Relayer};
 use tamarack_rpc::identity::{Identity, Role};
 use tamarack_upkeep::Intervals;
 use tracing::Instrument;
@@ -28,20 +28,30 @@ pub fn author(store: &Store) -> Author {
 }
 
 pub fn start(world: &Arc<World>) {
-    (0..world.plan.coordinators).for_each(|_| add_coordinator(world));
-    for (rack, &(_, relayers)) in (1..).zip(&world.plan.racks) {
-        for name in (1..=relayers).map(|relayer| format!("r{rack}-{relayer}")) {
-            let span = tracing::info_span!("", name);
-            tokio::spawn(keep_relayer(world.clone(), name).instrument(span));
-        }
+    let racks = world.plan.beginning.map_or(world.plan.racks.len(), |(racks, _)| racks);
+    for index in 0..world.plan.coordinators {
+        add_coordinator(world, world.plan.beginning.map(|_| index % racks + 1));
+    }
+    let coordinators = Vec::from_iter(world.lives.lock().keys().cloned());
+    for (rack, &(_, relayers)) in (1..=racks).zip(&world.plan.racks) {
+        (1..=relayers).for_each(|relayer| add_relayer(world, &format!("r{rack}-{relayer}"), coordinators.clone()));
     }
 }
 
-/// A relayer learns of it at its next start.
-pub fn add_coordinator(world: &Arc<World>) {
+/// It is told of these `coordinators`, and must learn of any others from them.
+pub fn add_relayer(world: &Arc<World>, name: &str, coordinators: Vec<String>) {
+    let book = AddressBook::new(coordinators);
+    world.address_books.lock().insert(name.to_owned(), book.clone());
+    tokio::spawn(keep_relayer(world.clone(), name.to_owned(), book).instrument(tracing::info_span!("", name)));
+}
+
+/// With a `rack`, it is part of that machine. Some relayer must then be given its name, which this returns.
+pub fn add_coordinator(world: &Arc<World>, rack: Option<usize>) -> String {
     let name = format!("c{}", world.lives.lock().len() + 1);
     world.lives.lock().insert(name.clone(), Life::new(&name));
-    tokio::spawn(keep_coordinator(world.clone(), name.clone()).instrument(tracing::info_span!("", name)));
+    let rack = rack.map(|rack| format!("r{rack}"));
+    tokio::spawn(keep_coordinator(world.clone(), name.clone(), rack).instrument(tracing::info_span!("", name)));
+    name
 }
 
 async fn stay_down(world: &World) {
@@ -53,7 +63,7 @@ async fn stay_down(world: &World) {
     }
 }
 
-async fn keep_coordinator(world: Arc<World>, name: String) {
+async fn keep_coordinator(world: Arc<World>, name: String, rack: Option<String>) {
     loop {
         while world.watch.lock().is_shut_down {
             world.pause(1..500).await;
@@ -72,16 +82,16 @@ async fn keep_coordinator(world: Arc<World>, name: String) {
             lifecycle_day: DAY,
             audit_retention: UPLOAD_EXPIRY,
         };
-        let profile = world.plan.profile;
-        let write_quorum = WriteQuorum::new(world.plan.write_racks, profile).unwrap();
+
         let options = Options {
             name: name.clone(),
             address: name.clone(),
-            rack: String::new(),
+            rack: rack.clone().unwrap_or_default(),
             card: Arc::new(Default::default),
-            profile,
+            profile: world.plan.choice(),
             root_keys: None,
-            write_quorum,
+            sponsor: rack.as_ref().map(|_| crate::growth::sponsor()),
+            disk: String::new(),
             grace: GRACE,
             intervals,
         };
@@ -109,14 +119,22 @@ async fn keep_coordinator(world: Arc<World>, name: String) {
     }
 }
 
-async fn keep_relayer(world: Arc<World>, name: String) {
+async fn keep_relayer(world: Arc<World>, name: String, book: AddressBook) {
     loop {
-        let coordinators = Vec::from_iter(world.lives.lock().keys().cloned());
+        // Only a machine of `serve` remembers what it has learnt.
+        if world.plan.beginning.is_none() {
+            book.learn(Default::default());
+        }
         let (life, identity) = (Life::new(&name), Identity::new(Role::Relayer, rack_of(&name), &name));
-        let daemon =
-            Arc::new(Relayer::new(identity, &name, clocks::host(&world, rack_of(&name)), Port::new(&world, &life)));
+        let daemon = Arc::new(Relayer::new(
+            identity,
+            &name,
+            book.clone(),
+            clocks::host(&world, rack_of(&name)),
+            Port::new(&world, &life),
+        ));
         world.relayers.lock().insert(name.clone(), Running { life: life.clone(), daemon: daemon.clone() });
-        life.run(futures::future::join(hear_nodes(&world, &daemon, &name), daemon.report_forever(&coordinators))).await;
+        life.run(futures::future::join(hear_nodes(&world, &daemon, &name), daemon.report_forever())).await;
         world.relayers.lock().remove(&name);
         stay_down(&world).await;
     }
@@ -124,8 +142,9 @@ async fn keep_relayer(world: Arc<World>, name: String) {
 
 /// The heartbeats of a rack's nodes.
 async fn hear_nodes(world: &World, relayer: &Relayer, name: &str) {
-    let nodes: Vec<String> = world.nodes.lock().keys().filter(|node| rack_of(node) == rack_of(name)).cloned().collect();
     loop {
+        let nodes: Vec<String> =
+            world.nodes.lock().keys().filter(|node| rack_of(node) == rack_of(name)).cloned().collect();
         for node in &nodes {
             let heard = !world.weather.lock().is_cut(node, name);
             let (run, report) = world.nodes.lock().get(node).map(|it| (it.run(), it.report())).unwrap();

@@ -165,8 +165,11 @@ async fn strike(world: Arc<World>, fault: Fault) -> Option<()> {
         Fault::CoordinatorsLoseAllDisks if !world.plan.shared && world.chance(0.3) => losses::lose_all(&world).await?,
         Fault::CoordinatorStops => losses::stop(&world, coordinator?).await?,
         Fault::CoordinatorJoins if world.lives.lock().len() < MOST_COORDINATORS && world.chance(0.3) => {
-            daemons::add_coordinator(&world);
-            world.relayers.lock().values().for_each(|it| it.life.crash());
+            daemons::add_coordinator(&world, None);
+            // A machine's relayer need be told of only its own. Any other forgets what it has learnt when it starts again.
+            let books = Vec::from_iter(world.address_books.lock().values().cloned());
+            let told = if world.plan.beginning.is_some() { 1 } else { books.len() };
+            books.iter().take(told).for_each(|book| book.give(world.lives.lock().keys().cloned()));
         }
         Fault::CoordinatorsLoseAllDisks | Fault::CoordinatorJoins => {}
         Fault::CoordinatorIsDrained => {

@@ -5,11 +5,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use tamarack_metadata::tables::*;
+use tamarack_cluster::is_weaker;
+use tamarack_code::{Profile, SlotSet};
+use tamarack_metadata::tables::{POOLS, *};
 use tamarack_metadata::{Memory, Records};
 use tamarack_rpc::ids::StripeId;
-use tamarack_rpc::store::{Change, ObjectRecord};
+use tamarack_rpc::store::{Change, ObjectRecord, PoolRole};
 
+use crate::faults::Fault;
 use crate::node::Condition;
 use crate::truth::{Truth, all, every_version, read, stripes_of};
 use crate::world::World;
@@ -43,8 +46,8 @@ pub fn apply(world: &World, mut changes: Vec<Change>) {
             }
             // An object that is only taken into a pack keeps its stripe, however that has fared since its put.
             if old.is_none_or(|old| !stripes_of(old).eq(stripes_of(record))) {
-                // Merges and recodes replace what is there, and the setting is not for them.
-                check_write_quorum(truth, record, world.plan.write_racks.filter(|_| old.is_none()));
+                check_safety(world, truth, record);
+                note_pools(world, truth, old, record);
             }
         }
         versions::check_change(world, &mut watch.archive, &before, &now);
@@ -54,11 +57,16 @@ pub fn apply(world: &World, mut changes: Vec<Change>) {
         if let Some(id) = STRIPES.parse(&key) {
             watch.stripe_changed(world, truth.as_ref().unwrap(), id, existed);
         } else if let Some(part) = PARTS.parse(&key).and_then(|key| read(records, &PARTS.at(&key))) {
-            check_write_quorum(truth.as_ref().unwrap(), &part.record, world.plan.write_racks);
+            check_safety(world, truth.as_ref().unwrap(), &part.record);
         } else if let Some(session) = SESSIONS.parse(&key) {
             watch.session_changed(world, session);
-        } else if GROUPS.parse(&key).is_some() && existed {
+        } else if GROUPS.parse(&key).is_some() && existed && records.get(&key).unwrap().is_some() {
             world.count("slot moved");
+        } else if POOLS
+            .parse(&key)
+            .is_some_and(|id| read(records, &POOLS.at(&id)).unwrap().record.role() == PoolRole::Retired)
+        {
+            world.count("pool retired");
         } else if ORPHANS.parse(&key).is_some() && !existed {
             world.count("whole orphans");
         }
@@ -88,22 +96,59 @@ pub fn check_deletion(world: &World, node: &str, keys: &[Bytes], epoch: Option<u
     }
 }
 
-/// At the commit, each stripe must be on enough racks to lose one more, or whole on `write_racks`. A shard that
+/// At the commit, each stripe must be able to lose one more rack, or in a profile of one rack, one more node. A shard that
 /// was there counts until its loss is on record, since nothing can know of a loss at once.
-fn check_write_quorum(truth: &Truth<'_>, object: &ObjectRecord, write_racks: Option<usize>) {
+fn check_safety(world: &World, truth: &Truth<'_>, object: &ObjectRecord) {
     for id in stripes_of(object) {
         let (_, profile) = truth.pool(id);
         assert!(read(truth.records, &STRIPES.at(&id)).is_some(), "stripe {id} was committed without its record");
         let held = truth.slots(id, |it| {
             it.node.vouches_for(&it.key) || it.node.losses.get(&it.key).is_some_and(|last| it.recorded <= *last)
         });
-        let racks = (0..profile.racks()).filter(|&rack| (held & profile.rack_slots(rack)).len() >= profile.locality());
-        let whole = (0..profile.racks()).filter(|&rack| (profile.rack_slots(rack) - held).is_empty()).count();
-        let chosen = write_racks.is_some_and(|racks| whole >= racks.max(profile.data_racks()));
+        let (kind, losses) = match (profile.racks(), profile.width()) {
+            (1, 1) => ("single disk", vec![SlotSet::EMPTY]),
+            (1, width) => ("single rack", Vec::from_iter((0..width).map(|slot| SlotSet::from_iter([slot])))),
+            (racks, width) => {
+                let code = if profile.is_coupled() { "coupled code" } else { "paper's code" };
+                (
+                    if profile.locality() == width { "no local parity" } else { code },
+                    Vec::from_iter((0..racks).map(|rack| profile.rack_slots(rack))),
+                )
+            }
+        };
+        world.count(kind);
+        let code = world.code(profile);
         assert!(
-            chosen || racks.count() > profile.data_racks(),
+            losses.into_iter().all(|lost| code.decodable(held - lost)),
             "stripe {id} was committed with only the slots {held:?}"
         );
+    }
+}
+
+/// A stand-in must survive a rack if any bucket's pool could, and only an operator moves an object to a weaker profile.
+fn note_pools(world: &World, truth: &Truth<'_>, old: Option<&ObjectRecord>, new: &ObjectRecord) {
+    let pools = |record: &ObjectRecord| BTreeSet::from_iter(stripes_of(record).map(|id| truth.pool(id)));
+    let stands_in =
+        |(pool, _): &&(u32, Profile)| read(truth.records, &POOLS.at(pool)).unwrap().record.role() == PoolRole::StandIn;
+    let is_left_alone = world.plan.time_between_recodes.is_none() && !world.plan.faults.contains(&Fault::Drain);
+    let (from, to) = (old.map(pools).unwrap_or_default(), pools(new));
+    for (_, profile) in to.iter().filter(stands_in) {
+        world.count(if to.len() > 1 { "put across two pools" } else { "put into a stand-in" });
+        let began_with_racks = world.plan.beginning.map_or(world.plan.profile.racks(), |(racks, _)| racks) > 1;
+        assert!(
+            profile.survives_any() > 0 && (profile.racks() > 1 || !began_with_racks || !is_left_alone),
+            "a stand-in has profile {profile}"
+        );
+    }
+    // An object is only as safe as the weakest of its pools.
+    let has_stood_in = from.iter().any(|it| stands_in(&it));
+    for (before, now) in from.iter().flat_map(|before| to.iter().map(move |now| (before, now))).filter(|_| from != to) {
+        if has_stood_in {
+            world.count("came home");
+        } else if is_left_alone {
+            world.count("followed the cluster");
+            assert!(!is_weaker(now.1, before.1), "an object has moved from profile {} to {}", before.1, now.1);
+        }
     }
 }
 

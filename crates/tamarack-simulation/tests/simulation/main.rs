@@ -13,6 +13,7 @@
 //! | `truth`, `invariants`, `watch` | the records and shards as they really are; what must hold of them; the same over time |
 //! | `agreement` | what must hold of the metadata's copies |
 //! | `packs`, `recodes` | what must hold of packs and their members; of buckets that change their profile |
+//! | `growth` | disks that are added and machines that join; that buckets follow them |
 //! | `archivist`, `versions` | what users do with versions, locks and lifecycle rules; what must hold of those |
 //! | `history` | what reads may return |
 //! | `races`, `version_races` | scripts for races that few seeds meet; the same for the versions of one key |
@@ -26,6 +27,7 @@ mod damage;
 mod database;
 mod disk;
 mod faults;
+mod growth;
 mod history;
 mod invariants;
 mod life;
@@ -47,9 +49,18 @@ mod watch;
 mod world;
 
 /// Paths that a run of the default length must take, so that it cannot quietly stop testing them.
-const MUST_REACH: [&str; 30] = [
+const MUST_REACH: [&str; 39] = [
     "paper's code",
     "coupled code",
+    "no local parity",
+    "single rack",
+    "single disk",
+    "machine joined",
+    "put into a stand-in",
+    "put across two pools",
+    "came home",
+    "followed the cluster",
+    "pool retired",
     "put",
     "get",
     "copy onto itself",

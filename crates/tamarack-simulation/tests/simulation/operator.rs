@@ -67,7 +67,10 @@ async fn status(world: &World, coordinator: &Coordinator) -> ClusterStatus {
 
 /// With three voters or more, the loss of one disk must need nobody.
 fn may_need_recovery(world: &World) -> bool {
-    let has_few_voters = world.plan.coordinators < 3 || world.plan.faults.contains(&Fault::CoordinatorIsDrained);
+    // A machine has one vote, however many coordinators it runs.
+    let has_few_voters = world.plan.coordinators < 3
+        || world.plan.beginning.is_some()
+        || world.plan.faults.contains(&Fault::CoordinatorIsDrained);
     world.watch.lock().lost_disks > usize::from(!has_few_voters)
 }
 
@@ -177,7 +180,11 @@ fn discrepancy(world: &World) -> Option<String> {
     if let Some((id, _)) = all(truth.records, GARBAGE.scan()).first() {
         return Some(format!("{id} is not collected"));
     }
-    let unfinished = || recodes::discrepancy(&truth).or_else(|| versions::discrepancy(truth.records));
+    let unfinished = || {
+        recodes::discrepancy(&truth)
+            .or_else(|| versions::discrepancy(truth.records))
+            .or_else(|| crate::growth::discrepancy(&truth))
+    };
     if let Some(discrepancy) = packs::discrepancy(world, &truth).or_else(unfinished) {
         return Some(discrepancy);
     }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use rand::Rng;
 use rand::seq::IndexedRandom;
+use tamarack_cluster::ProfileChoice;
 use tamarack_code::Profile;
 use tamarack_host::Sizes;
 
@@ -14,7 +15,7 @@ use crate::faults::Fault;
 pub struct Plan {
     /// Without them, only the metadata is used.
     pub has_objects: bool,
-    /// The one that buckets begin with.
+    /// The one that buckets begin with, unless the cluster has a [`beginning`](Self::beginning).
     pub profile: Profile,
     /// The operator recodes a bucket about this often, if at all.
     pub time_between_recodes: Option<Duration>,
@@ -40,8 +41,9 @@ pub struct Plan {
     pub archiving: f64,
     /// A commit may land between the keys of one read from the database.
     pub torn_reads: bool,
-    /// The coordinators' `--write-racks`.
-    pub write_racks: Option<usize>,
+    /// If the cluster fits its profile to its nodes, the racks that it begins with, and the most nodes in each of those. The
+    /// other nodes are added during the run, and the other racks join.
+    pub beginning: Option<(usize, usize)>,
 }
 
 /// Both codes, in two shapes.
@@ -55,6 +57,16 @@ pub fn profiles() -> [Profile; 4] {
     .map(|text| text.parse().unwrap())
 }
 
+/// Without local parity, on one node of each rack, and on a single rack.
+pub fn small_profiles() -> [Profile; 3] {
+    [
+        "racks=3,width=2,locality=2,data-racks=2,helpers=2",
+        "racks=4,width=1,locality=1,data-racks=2,helpers=3",
+        "racks=1,width=3,locality=2",
+    ]
+    .map(|text| text.parse().unwrap())
+}
+
 /// It calls for three voters, so that further coordinators only serve.
 pub fn three_racks() -> Profile {
     "racks=3,width=2,locality=1,data-racks=2,helpers=2".parse().unwrap()
@@ -62,10 +74,20 @@ pub fn three_racks() -> Profile {
 
 impl Plan {
     pub fn new(random: &mut impl Rng) -> Self {
-        let profile = *profiles().choose(random).unwrap();
-        let racks = (0..profile.racks() + random.random_range(0..=2))
+        let profile = *[&profiles()[..], &small_profiles()].concat().choose(random).unwrap();
+        let spare_racks = if profile.racks() == 1 { 0 } else { random.random_range(0..=2) };
+        let mut racks: Vec<_> = (0..profile.racks() + spare_racks)
             .map(|_| (profile.width() + random.random_range(0..=1), 1 + usize::from(random.random_ratio(1, 10))))
             .collect();
+        let beginning = random
+            .random_ratio(1, 3)
+            .then(|| *[(1, 1), (1, 1), (1, 4), (2, 2), (3, 1), (3, 4)].choose(random).unwrap());
+        if let Some((first_racks, _)) = beginning {
+            let disks = *[1, 2, 3, 4].choose(random).unwrap();
+            racks = (0..random.random_range(first_racks..=5))
+                .map(|_| (disks + usize::from(random.random_ratio(1, 5)), 1))
+                .collect();
+        }
         let sizes = Sizes {
             page_records: *[3, 10, 1000].choose(random).unwrap(),
             piece_bytes: *[3 << 10, 32 << 10].choose(random).unwrap(),
@@ -106,8 +128,13 @@ impl Plan {
             dawdling: random.random_range(0.0..0.4),
             archiving: *[0.0, 0.3, 0.7].choose(random).unwrap(),
             torn_reads: random.random_ratio(1, 3),
-            write_racks: random.random_ratio(1, 4).then_some(profile.data_racks()),
+            beginning,
         }
+    }
+
+    /// The coordinators' `--profile`.
+    pub fn choice(&self) -> ProfileChoice {
+        self.beginning.map_or(ProfileChoice::Fixed(self.profile), |_| ProfileChoice::Auto)
     }
 
     /// The length of a full stripe, roughly.

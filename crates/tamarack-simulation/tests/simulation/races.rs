@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
+use tamarack_cluster::ProfileChoice;
 use tamarack_coordinator::Coordinator;
 use tamarack_metadata::Transaction;
 use tamarack_metadata::tables::{GARBAGE, RECEIPTS};
@@ -119,7 +120,7 @@ fn a_crash_at_any_step_of_a_recode_loses_nothing_and_leaves_nothing() {
         for (key, content) in [("k0", client.small_content()), ("k1", large(1)), ("k2", large(2))] {
             client.put_with_pause(key, content, &Condition::Always, Duration::ZERO).await.unwrap();
         }
-        let other = profiles().into_iter().rfind(|it| *it != world.plan.profile);
+        let other = profiles().into_iter().rfind(|it| *it != world.plan.profile).map(ProfileChoice::Fixed);
         // One put begins before the recode and ends after it, and a delete races with a move.
         let laggard = client.put_with_pause("k3", large(3), &Condition::Always, Duration::from_millis(300));
         let recode = async {
@@ -195,6 +196,7 @@ fn an_object_that_cannot_be_read_is_named_holds_up_no_other_and_is_not_copied_ag
 }
 
 fn calm_laptop(plan: &mut Plan) {
+    plan.beginning = None;
     (plan.profile, plan.racks, plan.shared, plan.dawdling) = (profiles()[0], vec![(3, 1); 5], false, 0.0);
     (plan.coordinators, plan.sizes.member_bytes) = (1, 1500);
 }
@@ -219,7 +221,7 @@ async fn recoding(world: &Arc<World>, objects: &[(&str, u64)]) -> Running<Coordi
         .daemon
         .store
         .recodes
-        .start(BUCKET, Some(profiles()[1]), &author(&coordinator.daemon.store))
+        .start(BUCKET, Some(ProfileChoice::Fixed(profiles()[1])), &author(&coordinator.daemon.store))
         .await
         .unwrap();
     coordinator
@@ -239,6 +241,10 @@ async fn settle(world: &World, crashed: &Running<Coordinator>) {
 /// A run follows from its seed, so each run of `script` is the same up to its crash, and that comes one step later each time.
 fn sweep_crashes<F: Future<Output = ()> + Send + 'static>(script: fn(Arc<World>, u64) -> F) {
     fn adjust<const SHARED: bool>(plan: &mut Plan) {
+        // The recode's script needs racks that hold a second profile.
+        if plan.beginning.take().is_some() || !profiles().contains(&plan.profile) {
+            (plan.profile, plan.racks) = (profiles()[0], vec![(3, 1); 5]);
+        }
         (plan.shared, plan.coordinators, plan.dawdling, plan.keys) = (SHARED, 1 + usize::from(SHARED), 0.0, 6);
         (plan.sizes.merge_interval, plan.compact_interval) = (Duration::from_secs(3600), Duration::from_secs(3600));
     }

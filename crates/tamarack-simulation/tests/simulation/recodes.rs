@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use tamarack_cluster::ProfileChoice;
 use tamarack_metadata::VersionKey;
 use tamarack_metadata::tables::{BUCKETS, LAGGARDS, RECODES};
 use tamarack_rpc::error::ErrorKind;
@@ -11,7 +12,7 @@ use crate::archivist::ARCHIVE;
 use crate::clients::{BUCKET, SCRATCH};
 use crate::daemons::author;
 use crate::life::Running;
-use crate::plan::profiles;
+use crate::plan::{profiles, small_profiles};
 use crate::truth::{Truth, all, every_version, read, stripes_of};
 use crate::world::World;
 
@@ -24,8 +25,9 @@ pub async fn ask(world: Arc<World>, end: Duration) {
         let Some(Running { life, daemon }) = world.pick(world.coordinators.lock().values().cloned()) else { continue };
         let other = if world.chance(0.85) { BUCKET } else { SCRATCH };
         let bucket = if world.chance(world.plan.archiving) { ARCHIVE } else { other };
-        let outcome =
-            life.run(daemon.store.recodes.start(bucket, world.pick(profiles()), &author(&daemon.store))).await;
+        let fixed = profiles().into_iter().chain(small_profiles()).map(ProfileChoice::Fixed);
+        let choice = world.pick(fixed.chain([ProfileChoice::Auto]));
+        let outcome = life.run(daemon.store.recodes.start(bucket, choice, &author(&daemon.store))).await;
         tracing::info!(bucket, "a recode gave {outcome:?}");
         assert!(!matches!(outcome, Some(Err(ref it)) if it.kind == ErrorKind::Internal), "{outcome:?}");
     }

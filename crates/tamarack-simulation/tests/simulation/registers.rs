@@ -2,7 +2,8 @@
 //! same time. Raft, the backup, the relayers and the faults are the same.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tamarack_coordinator::Coordinator;
@@ -22,7 +23,7 @@ pub fn adjust(plan: &mut Plan) {
     if std::mem::take(&mut plan.shared) {
         plan.coordinators = 3;
     }
-    (plan.has_objects, plan.profile, plan.racks, plan.write_racks) = (false, three_racks(), vec![(2, 1); 3], None);
+    (plan.has_objects, plan.profile, plan.racks, plan.beginning) = (false, three_racks(), vec![(2, 1); 3], None);
     (plan.duration, plan.keys) = (plan.duration / 3, plan.keys.min(3));
     plan.time_between_faults = plan.time_between_faults.min(Duration::from_secs(3)) / 2 + Duration::from_millis(300);
     plan.sizes.short_log_bytes /= 8;

@@ -24,7 +24,6 @@ pub async fn form_cluster(world: &Arc<World>) {
 }
 
 pub async fn run(world: Arc<World>) {
-    world.count(if world.plan.profile.is_coupled() { "coupled code" } else { "paper's code" });
     form_cluster(&world).await;
     tokio::spawn(operator::watch(world.clone()));
     tokio::spawn(keep_checking(world.clone()));
@@ -32,6 +31,7 @@ pub async fn run(world: Arc<World>) {
     let end = world.plan.duration;
     let mut clients: Vec<_> = (0..CLIENTS).map(|_| tokio::spawn(clients::work(world.clone(), end))).collect();
     clients.push(tokio::spawn(recodes::ask(world.clone(), end)));
+    clients.push(tokio::spawn(crate::growth::grow(world.clone(), end)));
     drop(tokio::time::timeout(end - world.now(), faults::inject(&world)).await);
     faults::calm(&world);
     futures::future::join_all(clients).await;

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, AtomicU64};
-use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -14,7 +14,7 @@ use rand::seq::IteratorRandom;
 use rand::{Rng, SeedableRng};
 use tamarack_code::{Code, Profile};
 use tamarack_coordinator::Coordinator;
-use tamarack_relayer::Relayer;
+use tamarack_relayer::{AddressBook, Relayer};
 use tokio::time::Instant;
 
 use crate::disk::Platter;
@@ -22,7 +22,7 @@ use crate::history::History;
 use crate::life::{Life, Running};
 use crate::network::Weather;
 use crate::node::Node;
-use crate::plan::{Plan, profiles};
+use crate::plan::Plan;
 use crate::runner::Counts;
 use crate::watch::Watch;
 
@@ -31,11 +31,13 @@ const MOST_STEPS: u64 = 3_000_000;
 
 pub struct World {
     pub plan: Plan,
-    codes: LazyLock<[Code; 4]>,
+    codes: Mutex<BTreeMap<Profile, Arc<Code>>>,
     /// Each daemon's name is its address too.
     pub nodes: Mutex<BTreeMap<String, Node>>,
     pub relayers: Mutex<BTreeMap<String, Running<Relayer>>>,
     pub coordinators: Mutex<BTreeMap<String, Running<Coordinator>>>,
+    /// By relayer.
+    pub address_books: Mutex<BTreeMap<String, AddressBook>>,
     pub weather: Mutex<Weather>,
     /// The last run of each coordinator, whether it is starting, running or over.
     pub lives: Mutex<BTreeMap<String, Arc<Life>>>,
@@ -59,17 +61,19 @@ impl World {
         adjust(&mut plan);
         tracing::info!("{plan:?}");
         let mut nodes = BTreeMap::new();
-        for (rack, &(count, _)) in (1..).zip(&plan.racks) {
-            for name in (1..=count).map(|node| format!("r{rack}n{node}")) {
+        let (first_racks, first_nodes) = plan.beginning.unwrap_or((usize::MAX, usize::MAX));
+        for (rack, &(count, _)) in (1..).zip(&plan.racks).take(first_racks) {
+            for name in (1..=count.min(first_nodes)).map(|node| format!("r{rack}n{node}")) {
                 nodes.insert(name.clone(), Node::new(name, random.random()));
             }
         }
         Arc::new(Self {
-            codes: LazyLock::new(|| profiles().map(Code::new)),
+            codes: Mutex::default(),
             plan,
             nodes: Mutex::new(nodes),
             relayers: Mutex::default(),
             coordinators: Mutex::default(),
+            address_books: Mutex::default(),
             weather: Mutex::default(),
             watch: Mutex::default(),
             lives: Mutex::default(),
@@ -84,8 +88,8 @@ impl World {
         })
     }
 
-    pub fn code(&self, profile: Profile) -> &Code {
-        self.codes.iter().find(|code| code.profile() == profile).unwrap()
+    pub fn code(&self, profile: Profile) -> Arc<Code> {
+        self.codes.lock().entry(profile).or_insert_with(|| Arc::new(Code::new(profile))).clone()
     }
 
     pub fn now(&self) -> Duration {

@@ -16,9 +16,6 @@ pub struct Args {
     /// Which daemons share a container
     #[arg(long, value_name = "HOW", default_value = "per-daemon")]
     processes: Sharing,
-    /// The racks that a put needs; see `tamarack coordinator --help` [default: data-racks + 1]
-    #[arg(long, value_name = "N")]
-    write_racks: Option<usize>,
 }
 
 impl Args {
@@ -27,8 +24,7 @@ impl Args {
         let profile = self.shape.profile();
         let coordinators = self.shape.coordinators.map_or(self.processes.default_coordinators(), usize::from);
         let shape = Shape { coordinators, ..self.shape.resolve(profile, None, MOST_NODES)? };
-        let site = Site::of_shape(profile, shape).with_write_racks(self.write_racks);
-        site.write_quorum()?;
+        let site = Site::of_shape(profile, shape);
         print(ComposeFile { site, shape, sharing: self.processes }.text().trim_end());
         Ok(())
     }

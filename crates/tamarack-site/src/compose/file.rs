@@ -6,7 +6,7 @@ use crate::model::{DEFAULT_COORDINATORS, DEFAULT_PORT, Kind, Layout, Ports, Proc
 
 const TEMPLATE: &str = include_str!("template.yml");
 /// The template gives these to the services as variables, so their commands leave them out.
-const FLAGS_IN_TEMPLATE: [&str; 3] = ["coordinator", "profile", "write-racks"];
+const FLAGS_IN_TEMPLATE: [&str; 2] = ["coordinator", "profile"];
 
 /// Each process is a container, which the others reach by its name.
 struct Containers;
@@ -68,7 +68,6 @@ impl ComposeFile {
             Sharing::PerRack => (" --processes per-rack", "Each rack is one container."),
             Sharing::One => (" --processes one", "The coordinator's container runs the racks too."),
         };
-        let write_racks = |lead: &str| site.write_racks.map(|racks| format!("{lead}{racks}")).unwrap_or_default();
 
         // A new volume belongs to root, unless the image has a folder where it is mounted. The image has only `/data`,
         // so the `secrets` service gives the volumes of shared containers to the daemons' user.
@@ -89,7 +88,7 @@ impl ComposeFile {
         });
         let fields = [
             ("@OPTIONS@", options),
-            ("@SETTINGS@", format!("{flag}{}", write_racks(" --write-racks "))),
+            ("@SETTINGS@", flag.to_owned()),
             ("@LAYOUT@", layout.to_owned()),
             ("@GIVEN@", if given.is_empty() { "" } else { " --volumes /volumes" }.to_owned()),
             ("@MOUNTS@", secrets + &given),
@@ -99,7 +98,6 @@ impl ComposeFile {
             ("@COORDINATORS@", lines(coordinator_services)),
             ("@COORDINATOR_VOLUMES@", lines(self.coordinator_volumes().map(|name| format!("  {name}:")))),
             ("@PROFILE@", site.profile.to_string()),
-            ("@WRITE_RACKS@", write_racks("\n    TAMARACK_WRITE_RACKS: ")),
             ("@SERVICES@", lines(rack_services)),
             ("@NETWORKS@", lines(networks.map(|rack| format!("  {}: {{internal: true}}", rack.name)))),
             ("@VOLUMES@", lines(volumes)),

@@ -30,7 +30,7 @@ x-coordinator: &coordinator
   <<: *daemon
   environment:
     <<: *environment
-    TAMARACK_PROFILE: @PROFILE@@WRITE_RACKS@
+    TAMARACK_PROFILE: @PROFILE@
     TAMARACK_ROOT_KEY: /secrets/root.key
     TAMARACK_S3_LISTEN: 0.0.0.0:7421
     TAMARACK_DASHBOARD_LISTEN: 0.0.0.0:7422

@@ -28,9 +28,6 @@ pub struct Settings {
     /// Which daemons share a process. The data is the same, so this can change at any start [default: per-daemon]
     #[arg(long, value_name = "HOW")]
     processes: Option<Sharing>,
-    /// The racks that a put needs; see `tamarack coordinator --help` [default: data-racks + 1]
-    #[arg(long, env = "TAMARACK_WRITE_RACKS", value_name = "N")]
-    write_racks: Option<usize>,
     /// The first coordinator's port; the others follow it. 0 picks free ones [default: 7420]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(..=64_000))]
     port: Option<u16>,
@@ -61,7 +58,6 @@ impl Settings {
         Self {
             shape: ShapeArgs::of(profile),
             processes: None,
-            write_racks: None,
             port: Some(0),
             metadata: None,
             no_tls: false,
@@ -82,7 +78,6 @@ pub(super) struct Manifest {
     /// Whether `--coordinators` was ever given. If not, their number grows to the default for `processes`.
     #[serde(default)]
     coordinators_are_chosen: bool,
-    write_racks: Option<usize>,
     pub(super) tls: bool,
     pub(super) postgres: bool,
     /// Where ports are taken from, in order; 0 to pick them at random.
@@ -131,15 +126,13 @@ impl Manifest {
             let existing = old.as_ref().map_or(0, |old| old.shape.coordinators);
             shape.coordinators = processes.default_coordinators().max(existing);
         }
-        let site = Site::of_shape(profile, shape).with_write_racks(settings.write_racks);
-        site.write_quorum()?;
+
         let new = || Self {
             format: FORMAT,
             profile: profile.to_string(),
             shape,
             processes,
             coordinators_are_chosen,
-            write_racks: None,
             tls: true,
             postgres: false,
             first_port: DEFAULT_PORT,
@@ -149,7 +142,7 @@ impl Manifest {
             rack_grace: None,
         };
         let mut it = old.unwrap_or_else(new);
-        let daemons = site.daemons();
+        let daemons = Site::of_shape(profile, shape).daemons();
         ensure!(
             it.site()?.daemons().iter().all(|daemon| daemons.contains(daemon)),
             "a cluster cannot shrink; `tamarack drain` empties a node or a rack"
@@ -158,7 +151,6 @@ impl Manifest {
         it.format = FORMAT;
         it.processes = processes;
         it.coordinators_are_chosen = coordinators_are_chosen;
-        it.write_racks = settings.write_racks.or(it.write_racks);
         it.tls &= !settings.no_tls;
         it.postgres |= settings.metadata.is_some();
         it.spill_above = settings.spill_above.clone().or(it.spill_above);
@@ -199,7 +191,7 @@ impl Manifest {
     }
 
     pub(super) fn site(&self) -> Result<Site> {
-        Ok(Site::of_shape(self.profile.parse()?, self.shape).with_write_racks(self.write_racks))
+        Ok(Site::of_shape(self.profile.parse()?, self.shape))
     }
 
     /// A node has 0, which stands for any port that is free.

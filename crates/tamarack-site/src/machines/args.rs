@@ -1,17 +1,16 @@
 //! The flags of `tamarack setup`.
 
-use std::net::IpAddr;
 use std::path::PathBuf;
 
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
-use tamarack_code::Profile;
+use tamarack_cluster::ProfileChoice;
 use tamarack_rpc::identity::{COORDINATOR, check_name};
 use tamarack_rpc::origin::parse_network;
 
 use crate::model::RELAYER_PORT;
 use crate::model::names::{self, check_rack};
-use crate::model::values::{address, data_directory};
+use crate::model::values::{address, data_directory, domain};
 
 /// The flags of `tamarack setup`.
 #[derive(clap::Args)]
@@ -21,15 +20,12 @@ pub struct Args {
     /// Each machine's name, with its address if the others cannot reach it by that name
     #[arg(long, num_args = 1.., value_delimiter = ',', value_name = "NAME[=HOST]", value_parser = machine)]
     pub(super) machine: Vec<Machine>,
-    /// A data directory on each disk, the same on every machine
-    #[arg(long, num_args = 1.., value_name = "DIR", value_parser = data_directory())]
+    /// A data directory on each disk: DIR for one that every machine has, and NAME=DIR for one of that machine alone
+    #[arg(long, num_args = 1.., value_name = "[NAME=]DIR", value_parser = data_directory())]
     pub(super) data: Vec<PathBuf>,
-    /// The erasure code [default: one that survives a machine, or two of five and more, and then a disk in each other]
+    /// The erasure code of buckets that name none [default: auto, which fits the machines and their disks as those change]
     #[arg(long, value_name = "P")]
-    pub(super) profile: Option<Profile>,
-    /// The machines that a put needs; see `tamarack coordinator --help` [default: data-racks + 1]
-    #[arg(long, value_name = "N")]
-    pub(super) write_racks: Option<usize>,
+    pub(super) profile: Option<ProfileChoice>,
     /// Keep the metadata in PostgreSQL, and not on the machines
     #[arg(long, env = "TAMARACK_METADATA", hide_env_values = true, value_name = "URL")]
     pub(super) metadata: Option<String>,
@@ -57,13 +53,6 @@ pub struct Args {
 pub(super) struct Machine {
     pub(super) name: String,
     pub(super) host: String,
-}
-
-pub(super) fn domain(text: &str) -> Result<String, String> {
-    let is_label = |label: &str| !label.is_empty() && label.chars().all(|c| c.is_ascii_alphanumeric() || c == '-');
-    let name = text.trim().trim_matches('.').to_ascii_lowercase();
-    let is_fit = name.split('.').all(is_label) && name.parse::<IpAddr>().is_err();
-    is_fit.then_some(name).ok_or_else(|| format!("{text:?} is not a domain, such as s3.example.com"))
 }
 
 fn machine(text: &str) -> Result<Machine, String> {

@@ -4,6 +4,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use serde_json::json;
+use tamarack_cluster::protection;
+use tamarack_code::Profile;
 use tamarack_rpc::identity::{AUTHORITY_FILE, COORDINATOR, Role};
 use tamarack_terminal::output::Output;
 use tamarack_terminal::shell::{path_word, source_command};
@@ -13,7 +15,7 @@ use super::args::Args;
 use super::inventory::{Inventory, Scheme};
 use super::script::Script;
 use crate::environment::{Endpoint, Environment, Web};
-use crate::model::{DEFAULT_PORT, Ports, Site};
+use crate::model::{DEFAULT_PORT, Ports};
 use crate::secrets::{ROOT_KEY_FILE, issue, read_root_key};
 
 /// Writes the secrets, the clients' `env` file and each machine's script.
@@ -35,10 +37,9 @@ pub fn run(args: Args, output: Output) -> Result<()> {
         scripts.push(path);
     }
 
-    let write_racks = site.write_quorum()?.racks(site.profile);
-    let value =
-        json!({ "profile": site.profile.to_string(), "write_racks": write_racks, "scripts": scripts, "env": env });
-    output.report(value, || advice(&inventory, &site, write_racks, &scripts, &env));
+    let profile = inventory.expected_profile()?;
+    let value = json!({ "profile": profile.to_string(), "scripts": scripts, "env": env });
+    output.report(value, || advice(&inventory, profile, &scripts, &env));
     Ok(())
 }
 
@@ -57,18 +58,11 @@ fn environment(inventory: &Inventory, secrets: &Path) -> Result<Environment> {
     })
 }
 
-fn advice(inventory: &Inventory, site: &Site, write_racks: usize, scripts: &[PathBuf], env: &Path) -> String {
-    let profile = site.profile;
-    let racks = profile.racks();
-    let data_racks = profile.data_racks();
-    let overhead = profile.overhead();
+fn advice(inventory: &Inventory, profile: Profile, scripts: &[PathBuf], env: &Path) -> String {
     let mut lines = vec![
-        format!("Profile {profile} stores {overhead:.2} bytes for each byte."),
-        format!("Of a stripe's {racks} machines, a read needs {data_racks} and a write {write_racks}."),
+        format!("Profile {profile} stores {:.2} bytes for each byte.", profile.overhead()),
+        format!("It {}. Each machine is a rack.", protection(profile)),
     ];
-    if write_racks == racks && site.write_racks.is_none() {
-        lines.push(format!("So writes stop while a machine is down, unless you add --write-racks {data_racks}."));
-    }
     lines.push("Every machine runs a coordinator, and serves S3, gRPC and the dashboard.".into());
     if inventory.metadata.is_none() && inventory.machines.len() == 2 {
         lines.push(

@@ -6,24 +6,24 @@ use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
+use tamarack_cluster::{Hardware, ProfileChoice};
 use tamarack_code::Profile;
 use tamarack_terminal::text_file::{read, write_private};
 
-use super::args::{Args, Machine, domain};
-use crate::model::values::check_directories;
-use crate::model::{Rack, ShapeArgs, Site};
+use super::args::{Args, Machine};
+use crate::model::values::{check_directories, domain};
+use crate::model::{Rack, Site};
 
 const SITE_FILE: &str = "site.json";
-const MOST_NODES: usize = 100_000;
 /// The systemd units hide these, make them read-only, or put a folder in their place that is erased at each stop.
 const UNFIT_FOLDERS: [&str; 8] = ["/tmp", "/var/tmp", "/run", "/home", "/root", "/usr", "/etc", "/boot"];
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Inventory {
     pub(super) machines: Vec<Machine>,
-    pub(super) data: Vec<PathBuf>,
+    /// As `--data` has them.
+    data: Vec<PathBuf>,
     profile: String,
-    write_racks: Option<usize>,
     /// The database's URL.
     pub(super) metadata: Option<String>,
     pub(super) https: Option<HttpsFiles>,
@@ -66,13 +66,10 @@ pub(super) enum Scheme {
     Unchosen,
 }
 
-/// The profile with the fewest parities that the help of `--profile` describes.
-fn choose_profile(machines: usize, disks: usize) -> Option<Profile> {
-    let shapes = (2..=machines.min(10)).rev().flat_map(|racks| (2..=disks.min(8)).map(move |width| (racks, width)));
-    let profile = |(racks, width): (usize, usize)| {
-        Profile::new(racks, width, width - 1, racks - if machines < 5 { 1 } else { 2 }, racks - 1).ok()
-    };
-    shapes.filter_map(profile).min_by_key(|it| it.shards() * 1000 / it.data_shards())
+/// The machine that an entry of `--data` is for, unless it is for all, and its directory.
+fn owner_and_directory(entry: &Path) -> (Option<&str>, &Path) {
+    let owned = entry.to_str().filter(|_| entry.is_relative()).and_then(|text| text.split_once('='));
+    owned.map_or((None, entry), |(machine, directory)| (Some(machine), directory.as_ref()))
 }
 
 fn check_disks(data: &[PathBuf]) -> Result<()> {
@@ -113,15 +110,12 @@ impl Inventory {
             "--https-cert and --https-key take absolute paths as they are on the machines, outside /home, /root and /tmp"
         );
         let machines = args.machine.len();
-        let disks = args.data.len();
+
         let names: BTreeSet<&String> = args.machine.iter().map(|it| &it.name).collect();
         let hosts: BTreeSet<&String> = args.machine.iter().map(|it| &it.host).collect();
         ensure!(names.len() == machines && hosts.len() == machines, "each machine needs its own name and address");
-        check_disks(&args.data)?;
-        let profile = args.profile.or(old.as_ref().map(Self::profile).transpose()?);
-        let profile = profile.or_else(|| choose_profile(machines, disks)).context(
-            "a cluster needs at least two machines with two disks each; on one machine, run `tamarack standalone`",
-        )?;
+
+        let profile = args.profile.or(old.as_ref().map(Self::profile).transpose()?).unwrap_or(ProfileChoice::Auto);
         let scheme = (args.https.then_some(Scheme::Https)).or(args.plain_http.then_some(Scheme::Plain));
         let given_certificate =
             args.https_cert.zip(args.https_key).map(|(certificate, key)| HttpsFiles { certificate, key });
@@ -131,7 +125,7 @@ impl Inventory {
             machines: args.machine,
             data: args.data,
             profile: profile.to_string(),
-            write_racks: args.write_racks.or(old.as_ref().and_then(|it| it.write_racks)),
+
             metadata: args.metadata.or(old.as_ref().and_then(|it| it.metadata.clone())),
             https: given_certificate.or(kept_certificate),
             scheme: scheme.or(old.as_ref().map(|it| it.scheme)).unwrap_or(Scheme::Https),
@@ -139,9 +133,45 @@ impl Inventory {
             trusted_proxies: proxies.or(old.as_ref().map(|it| it.trusted_proxies.clone())).unwrap_or_default(),
         };
         old.map_or(Ok(()), |old| inventory.check_extends(&old, &file))?;
-        ShapeArgs::sized(Some(machines), Some(disks)).resolve(profile, None, MOST_NODES)?;
-        inventory.site()?.write_quorum()?;
+        inventory.check()?;
         Ok(inventory)
+    }
+
+    /// The data directories of the machine `name`.
+    pub(super) fn disks(&self, name: &str) -> Vec<PathBuf> {
+        let entries = self.data.iter().map(|entry| owner_and_directory(entry));
+        entries
+            .filter(|(owner, _)| owner.is_none_or(|it| it == name))
+            .map(|(_, directory)| directory.to_owned())
+            .collect()
+    }
+
+    /// The profile that new buckets get, if the disks are all of one size.
+    pub(super) fn expected_profile(&self) -> Result<Profile> {
+        self.profile()?.fixed().or(self.hardware().fitted()).context("no profile fits these machines")
+    }
+
+    fn hardware(&self) -> Hardware {
+        Hardware::of(self.machines.iter().flat_map(|it| self.disks(&it.name).into_iter().map(|_| (&it.name, 1 << 40))))
+    }
+
+    fn check(&self) -> Result<()> {
+        let mut owners = self.data.iter().filter_map(|entry| owner_and_directory(entry).0);
+        if let Some(stranger) = owners.find(|owner| self.machines.iter().all(|it| it.name != *owner)) {
+            anyhow::bail!("--data names the machine {stranger:?}, which --machine does not");
+        }
+        for Machine { name, .. } in &self.machines {
+            ensure!(!self.disks(name).is_empty(), "the machine {name} has no disk; add {name}=DIR to --data");
+            check_disks(&self.disks(name))?;
+        }
+        let profile = self.expected_profile()?;
+        ensure!(
+            self.hardware().holds(profile),
+            "too few machines or disks: profile {profile} needs {} machines of {} disks; `tamarack plan` lists what fits",
+            profile.racks(),
+            profile.width()
+        );
+        Ok(())
     }
 
     /// Coordinators and nodes are named by their place in the lists, so a change of order would give a daemon the data
@@ -150,7 +180,13 @@ impl Inventory {
         let names = |inventory: &Self| Vec::from_iter(inventory.machines.iter().map(|it| it.name.clone()));
         let advice = format!("; if that cluster was never started, delete {}", file.display());
         ensure!(names(self).starts_with(&names(old)), "--machine must begin with {}{advice}", names(old).join(" "));
-        ensure!(self.data.starts_with(&old.data), "--data must begin with {:?}{advice}", old.data);
+        for Machine { name, .. } in &old.machines {
+            let disks = old.disks(name);
+            ensure!(
+                self.disks(name).starts_with(&disks),
+                "--data must begin with {disks:?} for the machine {name}{advice}"
+            );
+        }
         ensure!(
             self.metadata.is_none() || old.metadata.is_some(),
             "this cluster keeps its metadata on its own machines. Move it with `tamarack migrate`, and then put the URL in {}",
@@ -163,14 +199,18 @@ impl Inventory {
         write_private(&directory.join(SITE_FILE), &(serde_json::to_string_pretty(self)? + "\n"))
     }
 
-    fn profile(&self) -> Result<Profile> {
+    fn profile(&self) -> Result<ProfileChoice> {
         Ok(self.profile.parse()?)
     }
 
     /// Each machine is a rack, and has a coordinator.
     pub(super) fn site(&self) -> Result<Site> {
-        let racks = self.machines.iter().map(|machine| Rack::new(machine.name.clone(), 1, self.data.len())).collect();
-        Ok(Site::new(self.profile()?, self.machines.len(), racks).with_write_racks(self.write_racks))
+        let racks = self
+            .machines
+            .iter()
+            .map(|machine| Rack::new(machine.name.clone(), 1, self.disks(&machine.name).len()))
+            .collect();
+        Ok(Site::new(self.profile()?, self.machines.len(), racks))
     }
 
     /// The machines' own names are among them. Otherwise `m1.example.com` would be taken for the bucket `m1` of the
@@ -184,23 +224,5 @@ impl Inventory {
     pub(super) fn certified_names(&self) -> Vec<String> {
         let domains = self.s3_domains.iter().flat_map(|it| [it.clone(), format!("*.{it}")]);
         self.machines.iter().map(|it| it.host.clone()).chain(domains).collect()
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn every_shape_of_two_by_two_or_more_gets_a_profile_that_fits_and_spares_a_machine() {
-        for (machines, disks) in (1..40).flat_map(|machines| (1..14).map(move |disks| (machines, disks))) {
-            let profile = choose_profile(machines, disks);
-            assert_eq!(profile.is_some(), machines > 1 && disks > 1, "{machines} of {disks}");
-            let spare = if machines < 5 { 1 } else { 2 };
-            assert!(profile.is_none_or(|it| it.racks() <= machines
-                && it.width() <= disks
-                && it.racks() - it.data_racks() == spare));
-        }
-        assert_eq!(choose_profile(3, 4).unwrap().to_string(), "racks=3,width=4,locality=3,data-racks=2,helpers=2");
     }
 }

@@ -1,7 +1,7 @@
 //! One machine's script, with the files that it writes.
 
 use std::net::Ipv4Addr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use tamarack_rpc::identity::{AUTHORITY_FILE, COORDINATOR, Identity, Role};
@@ -63,7 +63,8 @@ impl Layout for Script<'_> {
         if daemon.role == Role::Coordinator {
             return self.inventory.metadata.is_none().then(|| format!("/var/lib/tamarack/{}", daemon.name));
         }
-        let (_, disk) = self.process.nodes().zip(&self.inventory.data).find(|(node, _)| *node == daemon)?;
+        let (_, disk) =
+            self.process.nodes().zip(self.inventory.disks(&self.machine.name)).find(|(node, _)| *node == daemon)?;
         Some(disk.to_string_lossy().into_owned())
     }
 }
@@ -81,13 +82,16 @@ impl Script<'_> {
         self.inventory.metadata.iter().for_each(|url| install.secret(DATABASE_FILE, url));
         install.setting(&format!("/etc/tamarack/{name}.toml"), &self.flags(coordinator).to_toml());
         install.setting("/etc/systemd/system/tamarack-rack@.service", RACK_UNIT);
+        let disks = self.inventory.disks(name);
+        let as_toml = |disk: &PathBuf| shell_word(&toml::Value::from(&*disk.to_string_lossy()).to_string());
         let fields = [
             ("NAME", name.clone()),
             ("SECRETS", install.secrets.join("\n")),
             ("SETTINGS", install.settings.join("\n")),
             ("UNIT", format!("tamarack-rack@{name}")),
             ("COORDINATOR", coordinator.name.clone()),
-            ("DISKS", Vec::from_iter(self.inventory.data.iter().map(|disk| path_word(disk))).join(" ")),
+            ("DISKS", Vec::from_iter(disks.iter().map(|disk| path_word(disk))).join(" ")),
+            ("DISKS_AS_TOML", Vec::from_iter(disks.iter().map(as_toml)).join(" ")),
         ];
         // The fields are filled in one pass, so that a path with `@@` in it is never taken for another field.
         let fill = |part| fields.iter().find(|(field, _)| *field == part).map(|(_, value)| &**value);

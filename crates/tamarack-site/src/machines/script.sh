@@ -44,7 +44,22 @@ is_bare() {
   [ -e /etc/tamarack/@@NAME@@.toml ] && [ "$(stat -L -c %d / "$@" | grep -cx "$(stat -L -c %d "$folder")")" -gt 1 ]
 }
 
+# Whether the settings that are there list a disk beyond the arguments, which are quoted as in TOML.
+has_other_disks() {
+  [ -e /etc/tamarack/@@NAME@@.toml ] || return 1
+  # An editor may have saved the file with a byte-order mark, or as UTF-16.
+  listed=$(tr -d '\000' </etc/tamarack/@@NAME@@.toml |
+    LC_ALL=C awk '/^[^#=a-z]*data[^=a-z]*=/ { on = 1 } on { print } on && /\][ \t\r]*(#.*)?$/ { exit }')
+  for disk in "$@"; do
+    case $listed in *"$disk"*) listed=${listed%%"$disk"*}${listed#*"$disk"} ;; esac
+  done
+  case $listed in *[\"\']/*) return 0 ;; *) return 1 ;; esac
+}
+
 set_up() {
+  if has_other_disks @@DISKS_AS_TOML@@; then
+    fail "/etc/tamarack/@@NAME@@.toml lists disks that this script would drop; add each as @@NAME@@=DIR to the --data of tamarack setup"
+  fi
   [ -x /usr/local/bin/tamarack ] || fail "put the tamarack binary in /usr/local/bin first"
   for disk in "$@"; do
     [ -d "$disk" ] || fail "there is no directory $disk; mount its disk first"

@@ -3,11 +3,13 @@
 //! | Module | Job |
 //! |---|---|
 //! | [`names`], `ports`, [`values`] | what daemons are called; where they listen; checks of addresses and directories |
+//! | [`disks`] | which node each directory of a machine belongs to |
 //! | `shape` | the size of a site whose racks are alike, and the flags that give it |
 //! | `process` | the daemons that one command runs |
 //! | `flags` | a process's flags, in a form that can be printed as TOML or as a command line |
 //! | `site` | the racks and coordinators, their division into processes, and the flags that each process needs |
 
+pub mod disks;
 mod flags;
 pub mod names;
 mod ports;

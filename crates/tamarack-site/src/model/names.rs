@@ -15,6 +15,11 @@ pub fn coordinator(number: usize) -> Identity {
     Identity::coordinator(&numbered("coordinator", number))
 }
 
+/// `MACHINE-coordinator`, `MACHINE-coordinator2` and so on.
+pub fn machines_coordinator(machine: &str, number: usize) -> Identity {
+    Identity::coordinator(&numbered(&format!("{machine}-{COORDINATOR}"), number))
+}
+
 /// `RACK-relayer`, `RACK-relayer2` and so on.
 pub fn relayer(rack: &str, number: usize) -> Identity {
     Identity::new(Role::Relayer, rack, &numbered(&format!("{rack}-relayer"), number))

@@ -1,8 +1,7 @@
 //! A site's racks and coordinators, the processes that run them, and what each process must be told about the others.
 
-use anyhow::{Result, anyhow};
+use tamarack_cluster::ProfileChoice;
 use tamarack_code::Profile;
-use tamarack_objects::WriteQuorum;
 use tamarack_rpc::identity::Identity;
 
 use super::flags::Flags;
@@ -51,32 +50,22 @@ pub(crate) trait Layout {
 /// The daemons of one cluster, and the settings that its coordinators must agree on.
 #[derive(Debug, Clone)]
 pub struct Site {
-    pub(crate) profile: Profile,
-    pub(crate) write_racks: Option<usize>,
+    pub(crate) profile: ProfileChoice,
     pub(crate) coordinators: Vec<Identity>,
     /// They need not be of one size.
     pub racks: Vec<Rack>,
 }
 
 impl Site {
-    pub(crate) fn new(profile: Profile, coordinators: usize, racks: Vec<Rack>) -> Self {
+    pub(crate) fn new(profile: ProfileChoice, coordinators: usize, racks: Vec<Rack>) -> Self {
         let coordinators = (1..=coordinators).map(names::coordinator).collect();
-        Self { profile, write_racks: None, coordinators, racks }
+        Self { profile, coordinators, racks }
     }
 
     /// A site whose racks are all alike.
     pub fn of_shape(profile: Profile, shape: Shape) -> Self {
         let rack = |number| Rack::new(format!("r{number}"), shape.relayers_per_rack, shape.nodes_per_rack);
-        Self::new(profile, shape.coordinators, (1..=shape.racks).map(rack).collect())
-    }
-
-    pub(crate) fn with_write_racks(self, write_racks: Option<usize>) -> Self {
-        Self { write_racks, ..self }
-    }
-
-    /// It fails if `write_racks` does not suit the profile.
-    pub(crate) fn write_quorum(&self) -> Result<WriteQuorum> {
-        WriteQuorum::new(self.write_racks, self.profile).map_err(|reason| anyhow!(reason))
+        Self::new(ProfileChoice::Fixed(profile), shape.coordinators, (1..=shape.racks).map(rack).collect())
     }
 
     /// The coordinators, and then each rack's relayers and nodes.
@@ -148,7 +137,6 @@ impl Site {
         }
         if process.coordinator().is_some() {
             flags.set("profile", self.profile.to_string());
-            flags.set_if_given("write-racks", self.write_racks.map(|racks| racks as i64));
         }
         flags
     }

@@ -1,6 +1,7 @@
 //! Values that a daemon takes as flags. A printer checks them the same way, so that it writes nothing that a daemon
 //! would refuse.
 
+use std::net::IpAddr;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
@@ -57,4 +58,12 @@ pub fn check_apart<'a>(directories: impl Iterator<Item = &'a PathBuf>) -> Result
         }
     }
     Ok(())
+}
+
+/// Parses a host name that is not an address.
+pub fn domain(text: &str) -> Result<String, String> {
+    let is_label = |label: &str| !label.is_empty() && label.chars().all(|c| c.is_ascii_alphanumeric() || c == '-');
+    let name = text.trim().trim_matches('.').to_ascii_lowercase();
+    let is_fit = name.split('.').all(is_label) && name.parse::<IpAddr>().is_err();
+    is_fit.then_some(name).ok_or_else(|| format!("{text:?} is not a domain, such as s3.example.com"))
 }

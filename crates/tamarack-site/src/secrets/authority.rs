@@ -5,68 +5,33 @@
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
-use pem::{EncodeConfig, LineEnding};
-use rcgen::{
-    BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair, KeyUsagePurpose,
-    PKCS_ECDSA_P256_SHA256,
-};
-use tamarack_rpc::certificate::{Facts, date};
-use tamarack_rpc::identity::{AUTHORITY_FILE, Identity};
-use tamarack_rpc::trust::{REVOKED, Trust, certificates, pem_lines, serial_number};
+use anyhow::{Context, Error, Result, anyhow, ensure};
+use tamarack_rpc::certificate::date;
+use tamarack_rpc::identity::{ANY_SERVER_NAME, AUTHORITY_FILE, Identity, Role};
+use tamarack_rpc::signer::{Signed, Signer};
+use tamarack_rpc::trust::{REVOKED, Trust};
 use tamarack_terminal::text_file::{read, write_private};
-use tamarack_terminal::units::{now_unix_ms, time};
+use tamarack_terminal::units::now_unix_ms;
 
 const KEY_FILE: &str = "ca.key";
-const LIFETIME: Duration = Duration::from_secs(20 * 365 * 24 * 3600);
-/// A certificate is good from this long before it is made, for machines whose clocks are slow.
-const BACKDATING: Duration = Duration::from_secs(24 * 3600);
-
-struct Authority {
-    pem: String,
-    facts: Facts,
-    key: KeyPair,
-}
-
-/// A daemon's new certificate and its key, as PEM.
-pub(super) struct Signed {
-    pub(super) certificate: String,
-    pub(super) key: String,
-}
 
 pub(super) struct Authorities {
     folder: PathBuf,
-    all: Vec<Authority>,
+    all: Vec<Signer>,
     revoked: BTreeMap<String, u64>,
 }
 
-/// rcgen would choose P-384, for which ring has no fast code, and every connection pays for it.
-fn new_key() -> Result<KeyPair> {
-    Ok(KeyPair::generate_for(&PKCS_ECDSA_P256_SHA256)?)
-}
-
-/// Of the first certificate in PEM text.
-pub(super) fn facts(pem: &str) -> Result<Facts, String> {
-    Facts::of(&certificates(pem)?[0])
-}
-
-/// Each block of the PEM text of `file`, as text of its own.
-fn pem_blocks(text: &str, file: &Path) -> Result<Vec<String>> {
-    let blocks = pem::parse_many(text).with_context(|| format!("{} has a damaged PEM block", file.display()))?;
-    let config = EncodeConfig::new().set_line_ending(LineEnding::LF);
-    Ok(blocks.iter().map(|block| pem::encode_config(block, config)).collect())
-}
-
-fn params(name: &str, names: Vec<String>, issued_unix_ms: u64, lifetime: Duration) -> Result<CertificateParams> {
-    let mut params = CertificateParams::new(names)?;
-    let now = SystemTime::now();
-    params.distinguished_name.push(DnType::CommonName, name);
-    params.serial_number = Some(serial_number(issued_unix_ms, rand::random()).into());
-    params.not_before = (now - BACKDATING).into();
-    params.not_after = (now + lifetime).into();
-    Ok(params)
+/// The names in a daemon's certificate. A coordinator's also has the `hosts` under which clients reach it.
+pub(crate) fn certified_names<'a>(daemon: &'a Identity, hosts: impl Iterator<Item = &'a String>) -> Vec<String> {
+    let mut names = vec![daemon.full_name(), daemon.server_name(), ANY_SERVER_NAME.to_owned()];
+    if daemon.role == Role::Coordinator {
+        for name in ["localhost", "127.0.0.1", &daemon.name].into_iter().chain(hosts.map(|it| &**it)) {
+            names.extend((!names.iter().any(|it| it == name)).then(|| name.to_owned()));
+        }
+    }
+    names
 }
 
 impl Authorities {
@@ -78,27 +43,22 @@ impl Authorities {
     pub(super) fn open(folder: &Path) -> Result<Self> {
         let file = folder.join(AUTHORITY_FILE);
         let key_file = folder.join(KEY_FILE);
-        let text = pem_lines(&read(&file)?);
-        let broken = |reason| anyhow!("{} {reason}", file.display());
-        let revoked = Trust::parse(&text).map_err(broken)?.revoked;
-        let keys = pem_blocks(&pem_lines(&read(&key_file)?), &key_file)?;
-        let authority = |pem: String| {
-            let facts = facts(&pem).map_err(broken)?;
-            let key = keys
-                .iter()
-                .filter_map(|it| KeyPair::from_pem(it).ok())
-                .find(|it| it.public_key_raw() == facts.public_key);
-            let key = key.with_context(|| format!("{} lacks the key of {:?}", key_file.display(), facts.subject))?;
-            Ok(Authority { pem, facts, key })
+        let Trust { authorities, revoked, .. } =
+            Trust::parse(&read(&file)?).map_err(|reason| anyhow!("{} {reason}", file.display()))?;
+        let keys = read(&key_file)?;
+        let authority = |(number, certificate)| {
+            Signer::find(certificate, &keys).with_context(|| {
+                format!("{} lacks the key of certificate {number} of {}", key_file.display(), file.display())
+            })
         };
-        let all = pem_blocks(&text, &file)?.into_iter().map(authority).collect::<Result<_>>()?;
+        let all = (1..).zip(&authorities).map(authority).collect::<Result<_>>()?;
         Ok(Self { folder: folder.to_owned(), all, revoked })
     }
 
     /// What every daemon's `ca.crt` should hold.
     pub(super) fn trust(&self) -> String {
         let revocations = self.revoked.iter().map(|(name, unix_ms)| format!("{REVOKED} {name} {unix_ms}\n"));
-        self.all.iter().map(|it| it.pem.clone()).chain(revocations).collect()
+        self.all.iter().map(|it| it.to_text().certificate).chain(revocations).collect()
     }
 
     /// The one that signs comes first.
@@ -111,10 +71,7 @@ impl Authorities {
     }
 
     fn save_keys(&self) -> Result<()> {
-        write_private(
-            &self.folder.join(KEY_FILE),
-            &self.all.iter().map(|it| it.key.serialize_pem()).collect::<String>(),
-        )
+        write_private(&self.folder.join(KEY_FILE), &self.all.iter().map(|it| it.to_text().key).collect::<String>())
     }
 
     /// Whether the one that signs is the newest.
@@ -125,13 +82,7 @@ impl Authorities {
     /// Makes one that is trusted, and signs only if it is the first.
     pub(super) fn add(&mut self) -> Result<()> {
         let issued = self.all.iter().map(|it| it.facts.status.issued_unix_ms + 1).fold(now_unix_ms(), u64::max);
-        let name = format!("Tamarack authority {} {:04x}", &time(issued)[..10], rand::random::<u16>());
-        let mut params = params(&name, Vec::new(), issued, LIFETIME)?;
-        let key = new_key()?;
-        params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
-        params.key_usages = vec![KeyUsagePurpose::KeyCertSign];
-        let pem = params.self_signed(&key)?.pem();
-        self.all.push(Authority { facts: facts(&pem).map_err(|reason| anyhow!(reason))?, pem, key });
+        self.all.push(Signer::new_authority(issued).map_err(Error::msg)?);
         self.save_keys().and_then(|()| self.save_trust())
     }
 
@@ -158,21 +109,22 @@ impl Authorities {
         self.revoked.get(&daemon.full_name()).is_some_and(|until| issued_unix_ms <= *until)
     }
 
-    /// Makes a key, and a certificate for it with these `names`.
-    pub(super) fn sign(&self, daemon: &Identity, names: Vec<String>, lifetime: Duration) -> Result<Signed> {
-        let Authority { facts, key: signing_key, .. } = &self.all[0];
-        let end = facts.status.expires_unix_ms;
+    /// Makes a key, and a certificate for it with these `names`. It renews itself, unless the authority is too old for that.
+    pub(super) fn sign(&self, daemon: &Identity, names: &[String], lifetime: Duration) -> Result<Signed> {
+        let authority = &self.all[0];
+        let end = authority.facts.status.expires_unix_ms;
         ensure!(
-            SystemTime::now() + lifetime <= UNIX_EPOCH + Duration::from_millis(end),
+            u128::from(now_unix_ms()) + lifetime.as_millis() <= end.into(),
             "a certificate cannot outlast its authority, which ends at {}; give a shorter --lifetime, or begin to replace that with --authority add",
             date(end)
         );
         let issued = self.revoked.get(&daemon.full_name()).map_or(0, |until| until + 1).max(now_unix_ms());
-        let mut subject = params(&daemon.name, names, issued, lifetime)?;
-        let key = new_key()?;
-        subject.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
-        subject.use_authority_key_identifier_extension = true;
-        let issuer = Issuer::new(params(&facts.subject, Vec::new(), 0, lifetime)?, signing_key);
-        Ok(Signed { certificate: subject.signed_by(&key, &issuer)?.pem(), key: key.serialize_pem() })
+        let issuer = authority
+            .facts
+            .may_have_issuers
+            .then(|| authority.new_issuer_for(names, issued))
+            .transpose()
+            .map_err(Error::msg)?;
+        issuer.as_ref().unwrap_or(authority).certify(&daemon.name, names, issued, lifetime).map_err(Error::msg)
     }
 }

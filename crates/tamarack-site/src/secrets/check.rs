@@ -36,7 +36,10 @@ pub(super) async fn run(directory: &Path, endpoints: Option<&str>, output: Outpu
             _ if !daemon.up => "is down",
             None => "does not say; is it old, or without TLS?",
             Some(_) if daemon.trust_digest != digest => "has another ca.crt",
-            Some(certificate) if certificate != expected => "has another certificate",
+            // It may have renewed the one in its file, which leaves the time of issue as it was.
+            Some(it) if (&it.authority, it.issued_unix_ms) != (&expected.authority, expected.issued_unix_ms) => {
+                "has another certificate"
+            }
             Some(_) if !daemon.root_key_ids.is_empty() && daemon.root_key_ids != keys.accepted_ids() => {
                 "has another root.key"
             }

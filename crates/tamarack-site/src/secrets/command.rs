@@ -9,13 +9,14 @@ use anyhow::{Context, Result, ensure};
 use serde_json::json;
 use tamarack_objects::RootKey;
 use tamarack_rpc::identity::{COORDINATOR, Identity, Role, check_name};
+use tamarack_rpc::signer::LIFETIME;
 use tamarack_terminal::output::Output;
 use tamarack_terminal::shell::path_word;
 use tamarack_terminal::text_file::write_private;
 use tamarack_terminal::units::{counted, parse_duration};
 
 use super::check;
-use super::folder::{LIFETIME, Secrets, Terms};
+use super::folder::{Secrets, Terms};
 use super::root_key::{ROOT_KEY_FILE, read_root_keys};
 use crate::model::names::check_rack;
 use crate::model::{ShapeArgs, Site};
@@ -81,7 +82,7 @@ pub struct Args {
     /// A name or address under which HTTPS clients reach the coordinators, besides localhost
     #[arg(long, value_name = "HOST")]
     host: Vec<String>,
-    /// How long new certificates last [default: 730d]
+    /// How long new certificates last. Their daemons renew them in good time [default: 730d]
     #[arg(long, value_name = "TIME", value_parser = parse_duration)]
     lifetime: Option<Duration>,
     /// Give the daemons' files to this user id

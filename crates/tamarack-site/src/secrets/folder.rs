@@ -7,19 +7,18 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use tamarack_objects::{RootKey, RootKeys};
-use tamarack_rpc::certificate::{Certified, Facts};
+use tamarack_rpc::certificate::Facts;
+use tamarack_rpc::certified::Certified;
 use tamarack_rpc::credentials::files;
-use tamarack_rpc::identity::{ANY_SERVER_NAME, AUTHORITY_FILE, Identity, Role};
+use tamarack_rpc::identity::{AUTHORITY_FILE, Identity, Role};
+use tamarack_rpc::signer::{LIFETIME, Signed};
 use tamarack_rpc::trust::certificates;
 use tamarack_terminal::text_file::{read, write_private};
 use tamarack_terminal::units::now_unix_ms;
 
-use super::authority::{Authorities, Signed, facts};
+use super::authority::{Authorities, certified_names};
 use super::root_key::ROOT_KEY_FILE;
 use crate::model::names::AUTHORITY_FOLDER;
-
-/// How long a certificate lasts, unless `--lifetime` says otherwise.
-pub(super) const LIFETIME: Duration = Duration::from_secs(730 * 24 * 3600);
 
 /// What new certificates get.
 #[derive(Clone, Copy)]
@@ -55,9 +54,10 @@ pub(super) fn issued(directory: &Path) -> Result<BTreeMap<Identity, Facts>> {
         for path in entries(&folder)?.into_iter().filter(|it| it.extension().is_some_and(|it| it == "crt")) {
             let pem = read(&path)?;
             let broken = |reason| anyhow!("{} {reason}; delete it, and a new one can be made", path.display());
-            let holder = Identity::of_certificate(&certificates(&pem).map_err(broken)?[0]);
+            let chain = certificates(&pem).map_err(broken)?;
+            let holder = Identity::of_certificate(&chain[0]);
             if let Some(holder) = holder.filter(|it| files(&directory.join(&it.rack), &it.name)[0] == path) {
-                issued.insert(holder, facts(&pem).map_err(broken)?);
+                issued.insert(holder, Facts::of_chain(&chain).map_err(broken)?);
             }
         }
     }
@@ -139,8 +139,10 @@ impl Secrets {
         let [file, key_file] = self.files(daemon);
         let Some(Facts { status, names, .. }) = self.issued.get(daemon) else { return false };
         // A key may have been moved to its daemon's machine. One that is here and does not fit is from a renewal that was cut short.
-        let fits =
-            |key: String| read(&file).is_ok_and(|pem| Certified::parse((&file, &pem), (&key_file, &key)).is_ok());
+        let fits = |key: String| {
+            let certified = read(&file).ok().and_then(|pem| Certified::parse((&file, &pem), (&key_file, &key)).ok());
+            certified.is_some_and(|it| now_unix_ms() < it.status.renew_unix_ms)
+        };
         now_unix_ms() < status.renew_unix_ms
             && (daemon.role != Role::Coordinator || terms.hosts.iter().all(|host| names.contains(host)))
             && !self.authorities.is_revoked(daemon, status.issued_unix_ms)
@@ -169,19 +171,12 @@ impl Secrets {
         self.renew(&Vec::from_iter(daemons.iter().filter(|it| !self.is_good(it, terms)).cloned()), terms)
     }
 
-    /// A certificate keeps the names that it had. It gets a new key, so that a stolen key is useless once the old
-    /// certificate has ended.
+    /// A certificate keeps the names that it had. It gets a new key and a new issuer.
     pub(super) fn renew(&mut self, daemons: &[Identity], terms: Terms<'_>) -> Result<Vec<String>> {
         for daemon in daemons {
-            let mut names = vec![daemon.full_name(), daemon.server_name(), ANY_SERVER_NAME.to_owned()];
-            if daemon.role == Role::Coordinator {
-                let old =
-                    self.issued.get(daemon).into_iter().flat_map(|it| &it.names).chain(terms.hosts).map(|it| &**it);
-                for name in ["localhost", "127.0.0.1", &daemon.name].into_iter().chain(old) {
-                    names.extend((!names.iter().any(|it| it == name)).then(|| name.to_owned()));
-                }
-            }
-            let Signed { certificate, key } = self.authorities.sign(daemon, names, terms.lifetime)?;
+            let old = self.issued.get(daemon).into_iter().flat_map(|it| &it.names);
+            let names = certified_names(daemon, old.chain(terms.hosts));
+            let Signed { certificate, key } = self.authorities.sign(daemon, &names, terms.lifetime)?;
             let [file, key_file] = self.files(daemon);
             write_private(&key_file, &key).and_then(|()| write_private(&file, &certificate))?;
         }

@@ -17,6 +17,7 @@ mod command;
 mod folder;
 mod root_key;
 
+pub(crate) use authority::certified_names;
 pub use command::Args;
 pub use folder::issue;
 pub use root_key::{ROOT_KEY_FILE, read_root_key};

@@ -95,6 +95,7 @@ impl Worker for Registrar {
 
     async fn step(&mut self, progress: &Progress) -> Result<Duration> {
         progress.add_done(self.0.register_nodes().await? as u64);
+        self.0.weigh_nodes().await?;
         Ok(REST)
     }
 }

@@ -5,7 +5,6 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tamarack_cluster::Group;
 use tamarack_code::SlotSet;
-use tamarack_objects::is_safe;
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
@@ -32,7 +31,7 @@ pub(crate) enum Priority {
 impl Priority {
     /// Of the repair of stripes that have only these shards within reach.
     pub(crate) fn of_repair(group: &Group, present: SlotSet) -> Self {
-        if is_safe(group, present) { Self::Repair } else { Self::Urgent }
+        if group.is_safe(present) { Self::Repair } else { Self::Urgent }
     }
 }
 

@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -106,8 +107,7 @@ impl Drop for Progress {
 
 #[cfg(test)]
 mod tests {
-    use tamarack_cluster::Grace;
-    use tamarack_code::Profile;
+    use tamarack_cluster::{Grace, ProfileChoice};
     use tamarack_rpc::error::ErrorKind;
 
     use super::*;
@@ -129,7 +129,7 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn the_board_shows_a_failure_keeps_it_after_a_success_and_drops_a_worker_that_stops() {
-        let roster = Arc::new(Roster::new(Profile::LAPTOP, Grace { node: REST, rack: REST }));
+        let roster = Arc::new(Roster::new(ProfileChoice::Auto, Grace { node: REST, rack: REST }));
         let board = Arc::new(Board::new("c1", roster, Host::real()));
         let mut running = Box::pin(board.run(FailsOnce(false)));
         for (failing, done) in [(true, 0), (false, 1)] {

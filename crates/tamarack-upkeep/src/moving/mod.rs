@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `merge_worker`, `merge`, `loose` | when packs are merged; one pass of that; which packs are worth it |
 //! | `recode_worker`, `recode`, `obstacles` | going through a bucket that has a new pool; one page of it; what holds it up |
+//! | `refit` | beginning a recode when the cluster has grown or shrunk |
 //! | `rescue`, `salvage` | finding objects that have moved since restored metadata was current; reading stripes that have no record |
 //! | `driver` | takes one move through its steps, under the rate limit |
 
@@ -14,5 +15,6 @@ pub(crate) mod merge_worker;
 pub(crate) mod obstacles;
 pub(crate) mod recode;
 pub(crate) mod recode_worker;
+pub(crate) mod refit;
 pub(crate) mod rescue;
 mod salvage;

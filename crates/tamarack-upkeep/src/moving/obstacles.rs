@@ -6,6 +6,7 @@ use tamarack_cluster::{Cluster, DeletePermit, Signposts};
 use tamarack_metadata::tables::OBSTACLES;
 use tamarack_metadata::{Metadata, Transaction};
 use tamarack_objects::Foundation;
+use tamarack_objects::moving::Route;
 use tamarack_rpc::error::{ErrorKind, Failure};
 use tamarack_rpc::store::ObstacleRecord;
 
@@ -67,8 +68,8 @@ impl Obstacles {
     }
 
     /// Fails unless objects may be moved into `pool` now. Either way the status of the bucket's recode says so.
-    pub(crate) async fn check_ready(&self, bucket: &str, pool: u32) -> Result<(), Obstacle> {
-        if let Some(reason) = self.reason_to_wait(pool).await? {
+    pub(crate) async fn check_ready(&self, bucket: &str, route: Route<'_>) -> Result<(), Obstacle> {
+        if let Some(reason) = self.reason_to_wait(route).await? {
             let wait = Obstacle::Wait(ErrorKind::Unavailable.because(format!("waiting for {reason}")));
             self.show(bucket, Some(&wait)).await?;
             return Err(wait);
@@ -79,8 +80,8 @@ impl Obstacles {
         Ok(())
     }
 
-    async fn reason_to_wait(&self, pool: u32) -> Result<Option<String>> {
-        let topology = self.cluster.topology_with(pool).await?;
+    async fn reason_to_wait(&self, route: Route<'_>) -> Result<Option<String>> {
+        let topology = self.cluster.topology_with(route.pool).await?;
         let Some(permit) = DeletePermit::ask(&self.metadata).await? else {
             return Ok(Some("`tamarack purge`, since no space comes back after a recovery".into()));
         };
@@ -88,8 +89,8 @@ impl Obstacles {
             return Ok(Some("a repair, which comes first".into()));
         }
         // Each rack must be able to hold its share of the new stripes, or their commit would be refused.
-        for group in topology.map.groups_of_pool(pool)? {
-            if let Some(slot) = group.beyond_locality(topology.writable(group)).iter().next() {
+        for group in topology.map.groups_of_pool(route.pool)? {
+            if let Some(slot) = route.shortfall(&topology, group, topology.writable(group)).iter().next() {
                 let rack = topology.map.rack_name(group, group.profile().rack_of(slot));
                 return Ok(Some(format!("rack {rack}, where too many nodes are down or full; see `tamarack status`")));
             }

@@ -6,7 +6,7 @@ use futures::stream::{self, StreamExt};
 use tamarack_host::Host;
 use tamarack_metadata::tables::BUCKETS;
 use tamarack_metadata::{Metadata, VersionKey};
-use tamarack_objects::moving::{Cargo, LARGE_MOVES_AT_ONCE, Purpose, Route};
+use tamarack_objects::moving::{Cargo, LARGE_MOVES_AT_ONCE, Route};
 use tamarack_rpc::error::Failure;
 use tamarack_rpc::extents;
 use tamarack_rpc::ids::StripeId;
@@ -37,7 +37,7 @@ pub(crate) struct Remainder {
 struct Recoding<'a> {
     recoder: &'a Recoder,
     bucket: &'a str,
-    pool: u32,
+    route: Route<'a>,
     progress: &'a Progress,
 }
 
@@ -49,9 +49,9 @@ impl Recoder {
         versions: &[VersionKey],
         progress: &Progress,
     ) -> Result<Remainder, Obstacle> {
-        let Some((pool, outside)) = self.outside(bucket, versions).await? else { return Ok(Remainder::default()) };
-        let recoding = Recoding { recoder: self, bucket, pool, progress };
-        self.obstacles.check_ready(bucket, pool).await?;
+        let Some((route, outside)) = self.outside(bucket, versions).await? else { return Ok(Remainder::default()) };
+        let recoding = Recoding { recoder: self, bucket, route, progress };
+        self.obstacles.check_ready(bucket, route).await?;
         let (small, large) = outside.into_iter().partition(|cargo| cargo.is_small(self.host.sizes()));
         let unread = recoding.move_small(small).await?;
         let failure = recoding.move_large(large).await?.or(unread);
@@ -62,18 +62,18 @@ impl Recoder {
         })
     }
 
-    /// The bucket's pool, and those of `versions` that are outside it, if there are any.
-    async fn outside(&self, bucket: &str, versions: &[VersionKey]) -> Result<Option<(u32, Vec<Cargo>)>> {
-        let Some(bucket) = self.metadata.get(&BUCKETS.at(&bucket.to_owned())).await? else { return Ok(None) };
+    /// The route into the bucket's pool, and those of `versions` that are outside it, if there are any.
+    async fn outside<'a>(&self, name: &'a str, versions: &[VersionKey]) -> Result<Option<(Route<'a>, Vec<Cargo>)>> {
+        let Some(bucket) = self.metadata.get(&BUCKETS.at(&name.to_owned())).await? else { return Ok(None) };
         let mut outside = self.driver.mover.find(versions).await?;
         outside.retain(|cargo| cargo.record.is_outside(bucket.record.pool));
-        Ok((!outside.is_empty()).then_some((bucket.record.pool, outside)))
+        Ok((!outside.is_empty()).then_some((Route::recode(name, &bucket.record), outside)))
     }
 }
 
 impl Terms for Recoding<'_> {
     async fn check_ready(&self) -> Result<()> {
-        self.recoder.obstacles.check_ready(self.bucket, self.pool).await.map_err(|obstacle| obstacle.failure().clone())
+        self.recoder.obstacles.check_ready(self.bucket, self.route).await.map_err(|obstacle| obstacle.failure().clone())
     }
 
     fn count(&self, bytes: u64) {
@@ -84,8 +84,7 @@ impl Terms for Recoding<'_> {
 impl Recoding<'_> {
     /// The inner failure says why some of the shipment could not be read.
     async fn move_shipment(&self, shipment: &[Cargo]) -> Result<Option<Failure>> {
-        let route = Route { pool: self.pool, purpose: Purpose::Recode { bucket: self.bucket } };
-        match self.recoder.driver.drive(route, shipment, self).await {
+        match self.recoder.driver.drive(self.route, shipment, self).await {
             Ok(arrival) => Ok(arrival.unread),
             Err(Setback::Postponed) => Ok(None),
             Err(Setback::Failed(failure)) => Err(failure),
@@ -100,11 +99,11 @@ impl Recoding<'_> {
             let Some(first) = extents::stripes(&cargo.from).next() else { continue };
             by_stripe.entry(first).or_default().push(cargo);
         }
-        let mut filler = driver.mover.pack_filler(self.pool).await?;
+        let mut filler = driver.mover.pack_filler(self.route.pool).await?;
         let mut unread = None;
         for (stripe, mut chosen) in by_stripe {
             let mut members = driver.mover.members(stripe).await?;
-            members.retain(|it| it.version.bucket == self.bucket && it.record.is_outside(self.pool));
+            members.retain(|it| it.version.bucket == self.bucket && it.record.is_outside(self.route.pool));
             let member_versions = HashSet::<&VersionKey>::from_iter(members.iter().map(|it| &it.version));
             chosen.retain(|cargo| !member_versions.contains(&cargo.version));
             for cargo in members.into_iter().chain(chosen) {
@@ -123,7 +122,7 @@ impl Recoding<'_> {
     async fn move_large(&self, large: Vec<Cargo>) -> Result<Option<Failure>, Obstacle> {
         let move_one = async |cargo: &Cargo| {
             // Nothing is begun while others wait, and those run to their end, since they may be half done.
-            self.recoder.obstacles.check_ready(self.bucket, self.pool).await?;
+            self.recoder.obstacles.check_ready(self.bucket, self.route).await?;
             let blame = |it: Failure| Failure { message: format!("cannot move {:?}: {it}", cargo.version.key), ..it };
             Ok::<_, Obstacle>(self.move_shipment(std::slice::from_ref(cargo)).await.err().map(blame))
         };

@@ -10,7 +10,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
-use tamarack_cluster::{Cluster, DeletePermit, LostPools, Racks, Topology, stripes};
+use tamarack_cluster::{Cluster, DeletePermit, LostPools, Racks, Sessions, Topology, stripes};
 use tamarack_host::Host;
 use tamarack_metadata::Metadata;
 use tamarack_metadata::tables::{BUCKETS, DEAD_BYTES, GARBAGE};
@@ -31,6 +31,7 @@ use crate::frame::worker::{Progress, REST, Worker};
 use crate::moving::driver::{Driver, Terms};
 use crate::moving::salvage::{Salvage, Sought};
 use crate::shards::pages::{Page, Pages};
+use crate::space::collect::settled_usage;
 
 /// Clones share one lock.
 #[derive(Clone)]
@@ -38,6 +39,7 @@ pub(crate) struct Rescuer {
     metadata: Metadata,
     cluster: Arc<Cluster>,
     racks: Arc<Racks>,
+    sessions: Arc<Sessions>,
     lost_pools: Arc<LostPools>,
     host: Host,
     driver: Driver,
@@ -64,8 +66,8 @@ impl Terms for Search<'_> {
 
 impl Rescuer {
     pub(crate) fn new(below: &Foundation, driver: Driver) -> Self {
-        let Foundation { metadata, cluster, racks, lost_pools, host, .. } = below.clone();
-        Self { metadata, cluster, racks, lost_pools, host, driver, turn: Arc::default() }
+        let Foundation { metadata, cluster, racks, sessions, lost_pools, host, .. } = below.clone();
+        Self { metadata, cluster, racks, sessions, lost_pools, host, driver, turn: Arc::default() }
     }
 
     /// Looks through every orphan, and returns how many objects it has rescued. It fails, once it has done all that it
@@ -214,18 +216,27 @@ impl Search<'_> {
     /// The stripes that a rescued object has left are garbage, and nothing is collected before `purge`. As long as they
     /// had records, `status` would count them as lost and name the object. Any shards that are left of them stay.
     async fn forget_lost_garbage(&self) -> Result<()> {
-        let Rescuer { metadata, host, .. } = self.rescuer;
+        let Rescuer { metadata, sessions, host, .. } = self.rescuer;
         let mut scan = GARBAGE.scan();
         while let page = metadata.page(&mut scan, metadata.page_records()).await?
             && !page.is_empty()
         {
+            let mut lost = Vec::new();
             // An unfinished record may belong to an upload that is still going on.
-            for garbage in page.into_iter().map(|(_, stored)| stored.record).filter(|it| !it.unfinished) {
-                if self.is_gone(&garbage.extents).await {
-                    let ids = Vec::from_iter(extents::stripes(&garbage.extents));
-                    for ids in ids.chunks(host.sizes().collect_commit_stripes) {
-                        stripes::forget(metadata, ids).await?;
-                    }
+            for (blob, garbage) in page.into_iter().filter(|(_, it)| !it.record.unfinished) {
+                if self.is_gone(&garbage.record.extents).await {
+                    lost.push((blob, garbage.record.extents));
+                }
+            }
+            if lost.is_empty() {
+                continue;
+            }
+            // Their nodes may only be away, and return in time for a read that is open.
+            let usage = settled_usage(sessions).await?;
+            for (_, extents) in lost.iter().filter(|(blob, _)| usage.is_idle(*blob)) {
+                let ids = Vec::from_iter(extents::stripes(extents));
+                for ids in ids.chunks(host.sizes().collect_commit_stripes) {
+                    stripes::forget(metadata, ids).await?;
                 }
             }
         }

@@ -70,6 +70,7 @@ impl Clearer {
                         continue;
                     }
                     Some(_) => {}
+                    None if topology.map.is_retired(id) => {}
                     None => continue,
                 }
                 let deleter = match deleter {

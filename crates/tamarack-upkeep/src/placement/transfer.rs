@@ -6,7 +6,6 @@ use tamarack_cluster::{Group, Inventory, Lease, Moment, Move, Reason, Topology};
 use tamarack_code::SlotSet;
 use tamarack_host::Host;
 use tamarack_metadata::Transaction;
-use tamarack_objects::is_safe;
 
 use crate::shards::freshness::SETTLE;
 
@@ -69,7 +68,7 @@ impl<'a> Transfer<'a> {
             // With no rack to spare, what can be repaired first is, in case the gone node's shards are needed.
             let left = reachable - owed - self.slots;
             let repairable = owed & topology.writable(group);
-            is_safe(group, left)
+            group.is_safe(left)
                 || (group.code.decodable(left) && repairable.is_empty())
                 || !group.code.decodable(all - owed)
         };
@@ -78,10 +77,12 @@ impl<'a> Transfer<'a> {
                 && now >= topology.view.changed + SETTLE
                 && classes.all(|class| self.can_copy(class.owed) || spared(class.owed))
         } else {
+            // Balancing can wait for repair, except of a shard that is owed to a full node, which only this move can mend.
+            let awaits_the_move = |owed: SlotSet| !((owed & self.slots) - topology.writable(group)).is_empty();
             counted
                 && now >= topology.view.changed + BALANCE_SETTLE
                 && reachable == all
-                && classes.all(|class| self.can_copy(class.owed))
+                && classes.all(|class| self.can_copy(class.owed) || (awaits_the_move(class.owed) && spared(class.owed)))
         }
     }
 

@@ -78,6 +78,15 @@ impl Auditor {
         Self { metadata, cluster, racks, sessions, host, lease, books, holds, collector, catching_up }
     }
 
+    /// The groups of a retired pool have no slots left to audit.
+    async fn clear_retired(&self, topology: &Topology, marks: &Marks) -> Result<()> {
+        let mut transaction = Transaction::new();
+        for group in marks.groups().filter(|group| topology.map.is_retired(*group)) {
+            marks.clear(&mut transaction, group, marks.slots(group));
+        }
+        if transaction.changes_nothing() { Ok(()) } else { self.metadata.attempt(transaction).await }
+    }
+
     async fn audit_group(
         &self,
         topology: &Topology,
@@ -150,6 +159,7 @@ impl Worker for Auditor {
             }
             // Read after the marks. An older map could name the disk that was replaced, whose list would clear the mark.
             let topology = self.cluster.refresh_map().await?;
+            self.clear_retired(&topology, &marks).await?;
             let mut due = auditable(&topology, &marks, &self.catching_up);
             if reason == Reason::Sweep {
                 // In short rounds, so that no doubt waits long.

@@ -10,8 +10,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::{join, join_all};
-use tamarack_cluster::stripes;
-use tamarack_cluster::{BEAT_INTERVAL, Cluster, DeletePermit, Racks, Reason, Sessions, ShardDeleter};
+use tamarack_cluster::{BEAT_INTERVAL, Cluster, DeletePermit, Racks, Reason, Sessions, ShardDeleter, Usage, stripes};
 use tamarack_code::SlotSet;
 use tamarack_host::Host;
 use tamarack_metadata::tables::GARBAGE;
@@ -29,6 +28,12 @@ const RECORDS_PER_DELAY: usize = 50_000;
 const RECORDS_PER_COMMIT: usize = 256;
 /// So many commits share one wait for the backup.
 const COMMITS_PER_STEP: usize = 16;
+
+/// What is in use, once every read that had begun before this call has had the time to say so.
+pub(crate) async fn settled_usage(sessions: &Sessions) -> Result<Usage> {
+    join(sessions.await_beats(), tokio::time::sleep(DELAY)).await.0?;
+    sessions.usage().await
+}
 
 /// A garbage record, as it was before the delay.
 struct Found {
@@ -81,8 +86,7 @@ impl Collector {
             if found.is_empty() {
                 return Ok(());
             }
-            join(self.sessions.await_beats(), tokio::time::sleep(DELAY)).await.0?;
-            let usage = self.sessions.usage().await?;
+            let usage = settled_usage(&self.sessions).await?;
             found.retain(|it| usage.is_idle(it.id));
             for batch in found.chunks(COMMITS_PER_STEP * RECORDS_PER_COMMIT) {
                 self.collect_records(permit, batch).await?;
@@ -142,7 +146,8 @@ impl Collector {
     async fn remove_shards(&self, deleter: ShardDeleter<'_>, ids: &[StripeId]) -> Result<()> {
         let topology = &self.cluster.refresh_map().await?;
         let mut by_node = BTreeMap::<&str, Vec<Bytes>>::new();
-        for id in ids {
+        // The shards of a retired pool's groups are cleared as strays.
+        for id in ids.iter().filter(|id| !topology.map.is_retired(id.group)) {
             for (slot, node) in topology.map.group(id.group)?.nodes.iter().enumerate() {
                 by_node.entry(node).or_default().push(id.shard_key(slot));
             }

@@ -104,6 +104,10 @@ impl Holds {
     fn condemn(&self, transaction: &mut Transaction, topology: &Topology, counted: &[Counted]) -> Result<()> {
         for (group, it) in counted {
             let place = ORPHANS.at(group);
+            if topology.map.is_retired(*group) {
+                transaction.delete(&place);
+                continue;
+            }
             transaction.check(&place, Some(it)).put(&place, &OrphanRecord { condemned: true, ..it.record });
             self.sweep(transaction, topology.map.group(*group)?);
         }

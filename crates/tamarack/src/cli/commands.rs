@@ -18,8 +18,8 @@ use crate::{client, cluster, daemon};
 /// An object store that repairs with the least cross-rack traffic that theory allows
 #[derive(Parser)]
 #[command(name = "tamarack", version, max_term_width = help::WIDEST, after_help = examples(&[
-    "demo",
-    "cluster up ./cluster --detach && . ./cluster/env",
+    "serve ./store",
+"demo",
     "mb photos && tamarack put cat.jpg photos/cat.jpg",
 ]))]
 pub(crate) struct Cli {
@@ -57,7 +57,7 @@ enum Command {
     #[command(after_help = examples(&["chaos", "chaos --cluster ./cluster --seconds 20 --seed 7"]))]
     Chaos(chaos::Args),
     /// Recommend a profile for a cluster's shape, or explain one repair
-    #[command(after_help = examples(&["plan --racks 8 --nodes-per-rack 6", "plan --profile laptop --lost r2n1,r2n2"]))]
+    #[command(after_help = examples(&["plan --racks 8 --nodes-per-rack 6", "plan --racks 3 --disks 4TB,4TB,16TB,16TB",  "plan --profile laptop --lost r2n1,r2n2"]))]
     Plan(plan::Args),
     /// Simulate a year of failures and repairs
     #[command(after_help = examples(&["simulate --racks 100 --nodes-per-rack 12 --profile wide"]))]
@@ -68,7 +68,7 @@ enum Command {
     #[command(after_help = examples(&["certs ./secrets --racks 5", "certs ./secrets --node r2/r2n4", "certs ./secrets --renew", "certs ./secrets --revoke r3", "certs ./secrets --check"]))]
     Certs(secrets::Args),
     /// Write a script for each of a few machines, which makes it a rack and a coordinator of one cluster
-    #[command(after_help = examples(&["setup ./site --machine m1 m2 m3 --data /mnt/d1 /mnt/d2 /mnt/d3 /mnt/d4 --write-racks 2"]))]
+    #[command(after_help = examples(&["setup ./site --machine m1 m2 m3 --data /mnt/d1 /mnt/d2 /mnt/d3 /mnt/d4"]))]
     Setup(machines::Args),
     /// Print a docker-compose file
     #[command(after_help = examples(&["compose --profile balanced > docker-compose.yml", "compose --processes one"]))]

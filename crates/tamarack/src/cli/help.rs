@@ -29,7 +29,9 @@ const GROUPS: [Group; 5] = [
             "locate",
             "compact",
             "recode",
+            "invite",
             "drain",
+            "revoke",
             "recover",
             "purge",
             "confirm-date",
@@ -38,6 +40,7 @@ const GROUPS: [Group; 5] = [
     Group {
         heading: "Running servers",
         commands: &[
+            "serve",
             "standalone",
             "setup",
             "compose",

@@ -12,7 +12,7 @@ pub(crate) fn advice(error: &anyhow::Error) -> Option<&'static str> {
     let has_key = std::env::var_os("TAMARACK_ACCESS_KEY").is_some();
     match error.downcast_ref::<tamarack_client::Error>().filter(|it| !it.is_distrust())?.kind() {
         ErrorKind::Unreachable | ErrorKind::Unauthenticated if !has_key => Some(
-            "Start a cluster with `tamarack cluster up DIR --detach`, and load its address and key with `. DIR/env`.",
+            "Start a store with `tamarack serve DIR` or `tamarack cluster up DIR --detach`, and load its address and key with `. DIR/env`.",
         ),
         ErrorKind::Unreachable => {
             Some("Is the coordinator running? TAMARACK_ENDPOINT and TAMARACK_CA must be its cluster's.")

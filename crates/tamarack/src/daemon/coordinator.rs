@@ -2,15 +2,17 @@
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use futures::future::OptionFuture;
 use ipnet::IpNet;
-use tamarack_cluster::Grace;
+use parking_lot::Mutex;
+use tamarack_cluster::{Grace, ProfileChoice};
 use tamarack_code::Profile;
 use tamarack_coordinator::{Config, CoordinatorError, Exposure, HttpListener, Intervals, MetadataStore, Starting};
-use tamarack_objects::{RootKeys, WriteQuorum};
+use tamarack_objects::RootKeys;
 use tamarack_rpc::credentials;
 use tamarack_rpc::identity::Identity;
 use tamarack_rpc::origin::{Proxies, parse_network};
@@ -51,32 +53,41 @@ pub(crate) struct CoordinatorArgs {
     #[arg(long, env = "TAMARACK_DATA", value_name = "DIR")]
     pub(super) data: Option<PathBuf>,
     #[command(flatten)]
+    pub(super) sources: Sources,
+    #[command(flatten)]
     pub(super) settings: Settings,
     #[command(flatten)]
     pub(super) process: ProcessArgs,
 }
 
-/// The flags of a coordinator that are the same whichever process it runs in.
+/// Where a coordinator finds what an operator keeps for it.
 #[derive(clap::Args)]
-pub(super) struct Settings {
+pub(super) struct Sources {
     #[command(flatten)]
     database: DatabaseArgs,
-    /// The erasure code of buckets that name none
-    #[arg(long, env = "TAMARACK_PROFILE", default_value = "laptop", value_name = "P")]
-    pub(super) profile: Profile,
-    /// The racks that a put needs. With as few as the profile's data-racks, every node of those must store its shard,
-    /// and the put would not survive the loss of one of them until it is repaired [default: data-racks + 1]
-    #[arg(long, env = "TAMARACK_WRITE_RACKS", value_name = "N")]
-    write_racks: Option<usize>,
     /// Require access keys, with the root key in this file, which is loaded again when it changes
     #[arg(long, env = "TAMARACK_ROOT_KEY", value_name = "FILE")]
     pub(super) root_key: Option<PathBuf>,
+}
+
+/// What a coordinator shows to its clients, and checks them by.
+pub(super) struct Secrets {
+    pub(super) root_keys: Option<Reloading<RootKeys>>,
+    pub(super) https: Option<Reloading<Https>>,
+}
+
+/// The flags of a coordinator that are the same whichever process it runs in.
+#[derive(clap::Args)]
+pub(super) struct Settings {
+    /// The erasure code of buckets that name none. With auto, they take whichever fits the cluster [default: laptop]
+    #[arg(long, env = "TAMARACK_PROFILE", value_name = "P")]
+    pub(super) profile: Option<ProfileChoice>,
     /// Serve S3 here. Its requests are signed, so it needs --root-key
     #[arg(long, env = "TAMARACK_S3_LISTEN", value_name = "IP:PORT")]
     pub(super) s3_listen: Option<SocketAddr>,
     /// The names under which S3 is reached. Below them, BUCKET.DOMAIN names a bucket. Separate several by commas
     #[arg(long, env = "TAMARACK_S3_DOMAIN", default_value = "localhost", value_name = "DOMAIN", value_delimiter = ',')]
-    s3_domain: Vec<String>,
+    pub(super) s3_domain: Vec<String>,
     /// Serve the dashboard here
     #[arg(long, env = "TAMARACK_DASHBOARD_LISTEN", value_name = "IP:PORT")]
     pub(super) dashboard_listen: Option<SocketAddr>,
@@ -129,18 +140,43 @@ impl CoordinatorArgs {
     }
 
     pub(super) fn load(&self, daemon: DaemonOptions) -> Result<Coordinator> {
-        let metadata = self.settings.metadata(self.data.as_deref())?;
+        let metadata = self.sources.metadata(self.data.as_deref())?;
         let metadata =
             metadata.context("give the coordinator a directory with --data, or a database with --metadata")?;
-        self.settings.load(daemon, metadata, self.process.credentials.as_deref())
+        let secrets = self.sources.secrets(&self.settings, &self.name, self.process.credentials.as_deref())?;
+        self.settings.load(daemon, metadata, secrets)
     }
 }
 
-impl Settings {
+impl Sources {
     /// The database if there is one, and otherwise the directory `data`.
     pub(super) fn metadata(&self, data: Option<&Path>) -> Result<Option<MetadataStore>> {
         let embedded = data.map(|data| MetadataStore::Embedded(data.to_owned()));
         Ok(self.database.url()?.map(MetadataStore::Postgres).or(embedded))
+    }
+
+    /// Reads those of the coordinator `name`, and follows their files.
+    pub(super) fn secrets(&self, settings: &Settings, name: &str, credentials: Option<&Path>) -> Result<Secrets> {
+        let follow = |file| {
+            Reloading::start("root keys", [file], |[file], [text]| {
+                RootKeys::parse(text).map_err(|reason| format!("{} {reason}", file.display()))
+            })
+        };
+        Ok(Secrets {
+            https: settings.https_files(name, credentials)?.map(Https::load).transpose()?,
+            root_keys: self.root_key.clone().map(follow).transpose()?,
+        })
+    }
+}
+
+impl Settings {
+    pub(super) fn profile(&self) -> ProfileChoice {
+        self.profile.unwrap_or(ProfileChoice::Fixed(Profile::LAPTOP))
+    }
+
+    /// Has S3 and the dashboard speak TLS beyond loopback, unless the operator has chosen otherwise.
+    pub(super) fn prefer_https(&mut self) {
+        self.https |= self.exposure(false) == Exposure::Overlooked;
     }
 
     /// The certificate and the key of S3 and the dashboard, if the coordinator `name` serves them over TLS.
@@ -170,29 +206,20 @@ impl Settings {
         }
     }
 
-    /// Checks the flags and reads the secrets. It touches neither a port nor the metadata.
-    pub(super) fn load(
-        &self,
-        daemon: DaemonOptions,
-        metadata: MetadataStore,
-        credentials: Option<&Path>,
-    ) -> Result<Coordinator> {
+    /// Checks the flags. It touches neither a port nor the metadata.
+    pub(super) fn load(&self, daemon: DaemonOptions, metadata: MetadataStore, secrets: Secrets) -> Result<Coordinator> {
+        let Secrets { root_keys, https } = secrets;
         ensure!(
-            self.s3_listen.is_none() || self.root_key.is_some(),
+            self.s3_listen.is_none() || root_keys.is_some(),
             "--s3-listen needs --root-key, since S3 requests are signed"
         );
-        let https = self.https_files(&daemon.identity.name, credentials)?.map(Https::load).transpose()?;
-        let follow = |file| {
-            Reloading::start("root keys", [file], |[file], [text]| {
-                RootKeys::parse(text).map_err(|reason| format!("{} {reason}", file.display()))
-            })
-        };
         let config = Config {
             daemon,
             metadata,
-            profile: self.profile,
-            root_keys: self.root_key.clone().map(follow).transpose()?,
-            write_quorum: WriteQuorum::new(self.write_racks, self.profile).map_err(|reason| anyhow!(reason))?,
+            profile: self.profile(),
+            root_keys,
+            sponsor: None,
+            disk: String::new(),
             grace: Grace { node: self.grace, rack: self.rack_grace },
             intervals: Intervals {
                 scrub: self.scrub_interval,
@@ -206,7 +233,13 @@ impl Settings {
             proxies: Proxies::new(&self.trusted_proxy),
             https,
         };
-        Ok(Coordinator { config, s3_listen: self.s3_listen, s3_domains: self.s3_domain.clone() })
+        Ok(Coordinator {
+            config,
+            s3_listen: self.s3_listen,
+            s3_domains: self.s3_domain.clone(),
+            s3_opening: None,
+            running: Arc::default(),
+        })
     }
 }
 
@@ -216,6 +249,10 @@ pub(super) struct Coordinator {
     pub(super) config: Config,
     s3_listen: Option<SocketAddr>,
     s3_domains: Vec<String>,
+    /// Until this is cancelled, S3's clients wait.
+    pub(super) s3_opening: Option<CancellationToken>,
+    /// The layers of its latest run. Clones share them.
+    running: Arc<Mutex<Weak<tamarack_coordinator::Coordinator>>>,
 }
 
 impl Coordinator {
@@ -235,7 +272,12 @@ impl Coordinator {
             exposure: Exposure::None,
             ..self.config.clone()
         };
-        Self { config, s3_listen: None, s3_domains: Vec::new() }
+        Self { config, s3_listen: None, s3_domains: Vec::new(), s3_opening: None, running: Arc::default() }
+    }
+
+    /// Its layers, if it is running and serves. They hold its directory, so they must not be kept for long.
+    pub(super) fn serving(&self) -> Option<Arc<tamarack_coordinator::Coordinator>> {
+        self.running.lock().upgrade().filter(|it| it.below.cluster.serving().is_ok())
     }
 
     /// Runs until `stop`. If it fails, its HTTP ports stay open until `stop` is cancelled.
@@ -244,8 +286,15 @@ impl Coordinator {
         let s3 = self.s3_listen.map(|address| HttpListener::bind(address, Protocol::S3, &self.config));
         let s3 = OptionFuture::from(s3).await.transpose()?;
         let starting = Starting::new(self.config).await?;
+        *self.running.lock() = Arc::downgrade(starting.coordinator());
         let serve_s3 = |port: HttpListener| {
-            tokio::spawn(port.serve(tamarack_s3::service(starting.store(), self.s3_domains), stop.clone()))
+            let service = tamarack_s3::service(starting.coordinator().store.clone(), self.s3_domains);
+            let stop = stop.clone();
+            tokio::spawn(async move {
+                stop.run_until_cancelled(OptionFuture::from(self.s3_opening.map(CancellationToken::cancelled_owned)))
+                    .await;
+                port.serve(service, stop).await;
+            })
         };
         let s3 = s3.map(serve_s3);
         starting.run(stop).await?;

@@ -16,15 +16,15 @@ use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 use tracing::{Instrument, Span};
 
-use super::coordinator::{Coordinator, Settings};
+use super::coordinator::{Coordinator, Settings, Sources};
 use super::process::{ProcessArgs, name};
 
 /// The pause after a failure doubles from the first to the last.
-const FIRST_PAUSE: Duration = Duration::from_secs(1);
-const LAST_PAUSE: Duration = Duration::from_secs(60);
+pub(super) const FIRST_PAUSE: Duration = Duration::from_secs(1);
+pub(super) const LAST_PAUSE: Duration = Duration::from_secs(60);
 /// A coordinator whose disk hangs is waited for only this long: before the rack says that it is ready, and before it stops.
 const START_PATIENCE: Duration = Duration::from_secs(10);
-const STOP_PATIENCE: Duration = Duration::from_secs(15);
+pub(super) const STOP_PATIENCE: Duration = Duration::from_secs(15);
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "A coordinator in this process")]
@@ -45,6 +45,8 @@ pub(super) struct HostedArgs {
     #[arg(long, env = "TAMARACK_COORDINATOR_METRICS_LISTEN", value_name = "IP:PORT")]
     coordinator_metrics_listen: Option<SocketAddr>,
     #[command(flatten)]
+    sources: Sources,
+    #[command(flatten)]
     settings: Settings,
 }
 
@@ -64,7 +66,7 @@ impl HostedArgs {
             }
             return Ok(None);
         };
-        let metadata = self.settings.metadata(self.coordinator_data.as_deref())?;
+        let metadata = self.sources.metadata(self.coordinator_data.as_deref())?;
         let metadata = metadata
             .context("give the coordinator a directory with --coordinator-data, or a database with --metadata")?;
         if let MetadataStore::Postgres(url) = &metadata {
@@ -84,7 +86,7 @@ impl HostedArgs {
             host_rack: Some(rack.clone()),
             ..relayer.neighbour(Identity::coordinator(name))
         };
-        self.settings.load(daemon, metadata, secrets).map(Some)
+        self.settings.load(daemon, metadata, self.sources.secrets(&self.settings, name, secrets)?).map(Some)
     }
 }
 
@@ -112,7 +114,7 @@ async fn run_again_and_again(coordinator: Coordinator, stop: &CancellationToken)
     let mut pause = FIRST_PAUSE;
     while !stop.is_cancelled() {
         let started = Instant::now();
-        let cause = match run_once(coordinator.clone(), stop.child_token()).await {
+        let cause = match run_once(coordinator.clone(), stop.child_token(), CancellationToken::new()).await {
             Ok(Ok(())) if stop.is_cancelled() => break,
             Ok(Ok(())) => "it ended unasked".to_owned(),
             Ok(Err(error @ CoordinatorError::Listen(_))) if !tried.is_cancelled() => return Err(error.into()),
@@ -132,12 +134,18 @@ async fn run_again_and_again(coordinator: Coordinator, stop: &CancellationToken)
 
 /// A start blocks on the disk, so each run has a thread of its own. Its tasks are on the rack's runtime, since calls
 /// that are handed over leave tasks behind in the daemon that is called, which must outlive this run.
-fn run_once(coordinator: Coordinator, stop: CancellationToken) -> JoinHandle<Result<(), CoordinatorError>> {
+///
+/// `abandon` ends it without its last requests and its last backup, for when its disk has gone.
+pub(super) fn run_once(
+    coordinator: Coordinator,
+    stop: CancellationToken,
+    abandon: CancellationToken,
+) -> JoinHandle<Result<(), CoordinatorError>> {
     let runtime = Handle::current();
     let span = Span::current();
     tokio::task::spawn_blocking(move || {
         // However the run ends, this closes its HTTP ports, which the next run must bind.
         let _closing = stop.clone().drop_guard();
-        runtime.block_on(coordinator.serve(stop).instrument(span))
+        runtime.block_on(abandon.run_until_cancelled(coordinator.serve(stop)).instrument(span)).unwrap_or(Ok(()))
     })
 }

@@ -5,18 +5,22 @@
 //! | `process`, `config_file` | the flags that all take, logs and signals; TOML files |
 //! | `node`, `relayer`, `coordinator` | their flags |
 //! | `hosted` | a coordinator in a rack's process, which is started again when it fails |
-//! | `rack`, `standalone` | a rack in one process; a whole store in one |
+//! | `machine` | a relayer and its nodes in one process, for the next three |
+//! | `serve` | a machine that keeps its own secrets, and finds its own place in a cluster |
+//! | `rack`, `standalone` | a machine whose secrets an operator keeps; many racks in one process |
 //! | `health`, `migrate` | a supervisor's probe; moving the metadata to PostgreSQL |
 
 pub(crate) mod config_file;
 mod coordinator;
 mod health;
 mod hosted;
+mod machine;
 mod migrate;
 mod node;
 mod process;
 mod rack;
 mod relayer;
+mod serve;
 mod standalone;
 
 use anyhow::Result;
@@ -29,6 +33,9 @@ use relayer::RelayerArgs;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
+    /// Run a store on this machine's disks, alone or as part of a cluster
+    #[command(after_help = examples(&["serve ./store", "serve /mnt/d1 /mnt/d2 /mnt/d3 /mnt/d4 --state /var/lib/tamarack --listen 0.0.0.0:7420"]))]
+    Serve(Box<serve::Args>),
     /// Run a storage node
     #[command(after_help = examples(&["node --name r1n1 --rack r1 --data ./r1n1 --relayer 127.0.0.1:7430"]))]
     Node(NodeArgs),
@@ -55,6 +62,7 @@ pub(crate) enum Command {
 impl Command {
     pub(crate) async fn run(self, output: Output) -> Result<()> {
         match self {
+            Self::Serve(args) => args.run(output).await,
             Self::Node(args) => args.run().await,
             Self::Relayer(args) => args.run().await,
             Self::Coordinator(args) => args.run().await,

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
+use futures::FutureExt;
 use rustix::fs::Mode;
 use rustix::process::{Pid, Resource, Rlimit, getrlimit, setrlimit, test_kill_process, umask};
 use sd_notify::NotifyState;
@@ -29,11 +30,9 @@ enum LogFormat {
     Json,
 }
 
+/// Those of a process whose ports and secrets an operator chooses.
 #[derive(clap::Args)]
 pub(crate) struct ProcessArgs {
-    /// A TOML file whose keys are these flags. Flags and variables win over it
-    #[arg(long, env = "TAMARACK_CONFIG", value_name = "FILE")]
-    config: Option<PathBuf>,
     /// The gRPC address [default: 127.0.0.1:7420 for a coordinator, 127.0.0.1:7430 for a relayer or rack, any free port for a node]
     #[arg(long, env = "TAMARACK_LISTEN", value_name = "IP:PORT")]
     pub(super) listen: Option<SocketAddr>,
@@ -49,6 +48,15 @@ pub(crate) struct ProcessArgs {
     /// Listen beyond loopback without credentials
     #[arg(long, env = "TAMARACK_INSECURE", value_parser = clap::builder::BoolishValueParser::new())]
     pub(super) insecure: bool,
+    #[command(flatten)]
+    life: LifeArgs,
+}
+
+#[derive(clap::Args)]
+pub(super) struct LifeArgs {
+    /// A TOML file whose keys are these flags. Flags and variables win over it
+    #[arg(long, env = "TAMARACK_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
     /// What to log: error, warn, info or debug, or a filter such as tamarack_node=debug
     #[arg(long, env = "TAMARACK_LOG", default_value = "info", value_name = "LEVEL", value_parser = filter)]
     log: String,
@@ -101,9 +109,17 @@ fn filter(text: &str) -> Result<String, String> {
     }
 }
 
-impl ProcessArgs {
-    /// Starts the log, catches signals, and loads the credentials of the daemon `identity`.
-    pub(super) fn start(&self, identity: Identity, default_port: u16) -> Result<Started> {
+/// The two ends of a process's life.
+pub(super) struct Life {
+    /// To be cancelled once it has started.
+    pub(super) ready: CancellationToken,
+    /// Cancelled when it is told to stop.
+    pub(super) stop: CancellationToken,
+}
+
+impl LifeArgs {
+    /// Starts the log, and catches signals.
+    pub(super) fn start(&self) -> Result<Life> {
         let log = tracing_subscriber::fmt()
             .with_writer(std::io::stderr)
             .with_env_filter(&self.log)
@@ -123,7 +139,7 @@ impl ProcessArgs {
         let hangups = signal(SignalKind::hangup())?;
         let stopping = stop.clone().drop_guard();
         let readied = ready.clone();
-        let name = identity.name.clone();
+
         tokio::spawn(async move {
             let _stopping = stopping;
             tokio::select! {
@@ -137,9 +153,17 @@ impl ProcessArgs {
             if let Err(error) = sd_notify::notify(false, &[NotifyState::Ready]) {
                 tracing::warn!(%error, "cannot tell systemd that this has started");
             }
-            readied.cancelled().await;
-            print(&format!("{name} is ready"));
         });
+        Ok(Life { ready, stop })
+    }
+}
+
+impl ProcessArgs {
+    /// Also loads the credentials of the daemon `identity`.
+    pub(super) fn start(&self, identity: Identity, default_port: u16) -> Result<Started> {
+        let Life { ready, stop } = self.life.start()?;
+        let announcement = format!("{} is ready", identity.name);
+        tokio::spawn(ready.clone().cancelled_owned().map(move |()| print(&announcement)));
         let listen = self.listen.unwrap_or(SocketAddr::from(([127, 0, 0, 1], default_port)));
         let advertise = self
             .advertise

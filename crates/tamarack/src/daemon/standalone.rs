@@ -5,6 +5,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use futures::future::{join_all, try_join_all};
+use tamarack_relayer::AddressBook;
 use tamarack_rpc::identity::{AUTHORITY_FILE, Identity};
 use tamarack_rpc::meter::COORDINATOR;
 use tamarack_rpc::neighbours;
@@ -15,8 +16,8 @@ use tamarack_terminal::text_file::write_private;
 use tokio_util::sync::CancellationToken;
 
 use super::coordinator::CoordinatorArgs;
+use super::machine::{self, Disk, NodesArgs};
 use super::process::Started;
-use super::rack::{Disk, NodesArgs};
 
 const MOST_NODES: usize = 400;
 
@@ -46,7 +47,11 @@ impl Args {
     pub(super) async fn run(self) -> Result<()> {
         let Self { racks, nodes_per_rack, coordinators, mut coordinator, nodes } = self;
         let directory = coordinator.data.take().context("give the store a directory with --data")?;
-        let profile = coordinator.settings.profile;
+        let profile = coordinator
+            .settings
+            .profile()
+            .fixed()
+            .context("`standalone` needs a profile for its shape; `tamarack serve` chooses one by itself")?;
         let site = Site::of_shape(profile, ShapeArgs::sized(racks, nodes_per_rack).resolve(profile, None, MOST_NODES)?);
         ensure!(
             !directory.join("identity.json").exists(),
@@ -55,7 +60,7 @@ impl Args {
         );
         coordinator.data = Some(directory.join(&coordinator.name));
         let others = other_coordinators(&directory, &coordinator.name, coordinators)?;
-        if coordinator.settings.root_key.is_none()
+        if coordinator.sources.root_key.is_none()
             && coordinator.process.credentials.is_none()
             && !coordinator.process.insecure
         {
@@ -71,10 +76,14 @@ impl Args {
         let listening = join_all(options().map(|it| it.ready.clone().cancelled_owned()));
         let serve = |rack: &Rack| {
             let relayer = daemon.neighbour(rack.first_relayer().clone());
-            let disks =
-                rack.nodes.iter().map(|node| Disk { node: node.clone(), data: directory.join(&node.name) }).collect();
+            let disks = rack
+                .nodes
+                .iter()
+                .map(|node| Disk { node: node.clone(), data: directory.join(&node.name), mount_point: None })
+                .collect();
             let tried = relayer.ready.clone();
-            (tried.cancelled_owned(), nodes.serve(relayer, addresses.clone(), disks, CancellationToken::new()))
+            let rack = machine::Rack { relayer, coordinators: AddressBook::new(addresses.clone()), disks };
+            (tried.cancelled_owned(), nodes.run(rack, CancellationToken::new()))
         };
         let (tried, racks): (Vec<_>, Vec<_>) = site.racks.iter().map(serve).unzip();
         let run_racks = async {
@@ -127,7 +136,7 @@ fn provide_for_clients(coordinator: &mut CoordinatorArgs, directory: &Path) -> R
         Some(_) if coordinator.settings.has_own_https() => Web::OwnHttps(authority.clone()),
         Some(_) => Web::Https,
     };
-    coordinator.settings.root_key = Some(own.join(ROOT_KEY_FILE));
+    coordinator.sources.root_key = Some(own.join(ROOT_KEY_FILE));
     coordinator.process.credentials = Some(own);
     let authority = Some(authority.to_string_lossy().into_owned());
     let environment = Environment { coordinators: vec![Endpoint::new(&host, ports)], authority, key, web };

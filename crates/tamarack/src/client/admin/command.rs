@@ -5,7 +5,8 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use anyhow::{Result, ensure};
 use serde_json::json;
 use tamarack_client::admin::Admin;
-use tamarack_code::Profile;
+use tamarack_cluster::ProfileChoice;
+use tamarack_site::member::is_loopback;
 use tamarack_terminal::output::{Output, examples};
 use tamarack_terminal::units::{counted, parse_duration, parse_moment, parse_rate, rate, time};
 use tamarack_terminal::waiting;
@@ -63,11 +64,24 @@ pub(crate) enum Command {
         /// The bucket
         #[arg(value_name = "BUCKET", value_parser = bucket_name)]
         bucket: String,
-        /// The erasure code [default: the bucket's own, spread over the cluster as it is now]
+        /// The erasure code, or auto to have it follow the cluster [default: the bucket's own, spread over the cluster as it is now]
         #[arg(long, value_name = "P")]
-        profile: Option<Profile>,
+        profile: Option<ProfileChoice>,
         #[command(flatten)]
         wait: Wait,
+    },
+    /// Print a token with which one more machine can join, by `serve --join`
+    #[command(after_help = examples(&["invite", "invite --expires 10m --json"]))]
+    Invite {
+        /// How long the token can be used; 7 days at most
+        #[arg(long, default_value = "1h", value_name = "TIME", value_parser = parse_duration)]
+        expires: Duration,
+    },
+    /// Shut out a machine of `serve` that has been stolen, lost or drained
+    #[command(after_help = examples(&["revoke m3"]))]
+    Revoke {
+        /// The machine
+        machine: String,
     },
     /// Move everything off a node or a rack
     #[command(after_help = examples(&["drain r2n3 --wait", "drain r2 --cancel"]))]
@@ -169,6 +183,27 @@ impl Command {
                     (false, false) => "draining",
                 };
                 output.report(json!({ "nodes": nodes, "state": state }), || format!("{state}: {}", nodes.join(", ")));
+            }
+            Self::Invite { expires } => {
+                let invitation = admin.invite(expires).await?;
+                output.report(&invitation, || invitation.token.clone());
+                if !output.json {
+                    let end = time(invitation.expires_unix_ms);
+                    eprintln!(
+                        "\nIt works once, until {end}. On the new machine, run: tamarack serve DIR... --join TOKEN"
+                    );
+                }
+                if invitation.addresses.iter().all(|address| is_loopback(address)) {
+                    eprintln!(
+                        "The store listens on loopback. For another computer to join, serve it with --listen 0.0.0.0:7420, and invite again."
+                    );
+                }
+            }
+            Self::Revoke { machine } => {
+                admin.revoke(&machine).await?;
+                output.report(json!({ "revoked": machine }), || {
+format!("revoked {machine}\nIt has the root key too. If it was stolen, restart the others with a new TAMARACK_ROOT_KEY.")
+});
             }
             Self::Audit { since } => audit::audit_log(admin, since.unwrap_or(UNIX_EPOCH), output).await?,
             Self::Purge => {

@@ -47,6 +47,8 @@ pub(super) fn status(status: &ClusterStatus) -> String {
     let nodes = table(["RACK", "RELAYERS", "NODE", "STATE", ">SLOTS", ">SHARDS", ">OWED", ">STORED", ">FREE"], rows);
     let repair = status.repair.unwrap_or_default();
     let work = [
+        ("profile", format!("{}, for {} of objects", status.default_profile, size(status.usable_bytes))),
+        ("safety", status.protection.clone()),
         (
             "repair",
             format!(

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use tamarack_client::{ByteRange, Client, GetOptions};
-use tamarack_code::Profile;
+use tamarack_cluster::ProfileChoice;
 use tamarack_terminal::output::{Output, examples, table};
 use tamarack_terminal::units::{size, time, unix_ms};
 
@@ -21,7 +21,7 @@ pub(crate) enum Command {
         bucket: String,
         /// Its erasure code [default: the cluster's]
         #[arg(long, value_name = "P")]
-        profile: Option<Profile>,
+        profile: Option<ProfileChoice>,
     },
     /// Remove a bucket
     #[command(after_help = examples(&["rb photos", "rb --force scratch"]))]

@@ -31,6 +31,7 @@ pub(super) fn bucket_json(bucket: &Bucket) -> Value {
     json!({
         "name": bucket.name,
         "profile": bucket.profile,
+        "follows_cluster": bucket.follows_cluster,
         "created_unix_ms": unix_ms(bucket.created),
         "versioning": versioning(bucket),
         "object_lock": bucket.object_lock,
@@ -63,7 +64,8 @@ pub(super) async fn buckets(client: &Client, output: Output) -> Result<()> {
     let buckets = client.buckets().await?;
     let row = |it: &Bucket| {
         let versions = format!("{}{}", versioning(it), if it.object_lock { ", lock" } else { "" });
-        [it.name.clone(), it.profile.clone(), time(unix_ms(it.created)), versions, exposure(it)]
+        let profile = format!("{}{}", it.profile, if it.follows_cluster { " (auto)" } else { "" });
+        [it.name.clone(), profile, time(unix_ms(it.created)), versions, exposure(it)]
     };
     output.report(buckets.iter().map(bucket_json).collect::<Value>(), || {
         table(["BUCKET", "PROFILE", "CREATED", "VERSIONING", "ACCESS"], buckets.iter().map(row))
