@@ -1,11 +1,11 @@
 //! Three machines of four disks.
 
 use tamarack_client::PutOptions;
-use tamarack_client::admin::{Health, NodeState};
+use tamarack_client::admin::{Health, NodeState, WorkerStatus};
 use tokio::io::AsyncWriteExt;
 
 use crate::harness::machine::Machine;
-use crate::harness::{BUCKET, Cluster, MIB, STRIPE, data, fails, says, succeeds, until};
+use crate::harness::{BUCKET, COORDINATORS, Cluster, MIB, SMALL_PROFILE, STRIPE, data, fails, says, succeeds, until};
 
 const PROFILE: &str = "--profile racks=3,width=4,locality=3,data-racks=2,helpers=2";
 const DISKS: [&str; 4] = ["/mnt/d1", "/mnt/d2", "/mnt/d3", "/mnt/d4"];
@@ -66,6 +66,24 @@ async fn puts_go_on_at_full_safety_as_racks_and_disks_fail_and_come_home_afterwa
     until("the stand-ins are retired", async || cluster.nodes().await.values().all(|node| node.slots == 60)).await;
     objects.extend(during);
     cluster.kill("r1 r2n1 r3n2");
+    cluster.verify(&objects).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_shards_that_puts_abandon_for_a_stand_in_leave_no_deletion_held_back() {
+    let cluster = Cluster::up(SMALL_PROFILE).await;
+    let leader = cluster.leader().await;
+    let silent = COORDINATORS.into_iter().rfind(|name| *name != leader).unwrap();
+    // The collector waits for a coordinator that is silent, so the audit of a restarted node meets those shards first.
+    cluster.kill(&format!("{silent} r3"));
+    let objects = cluster.fill("", [200_000; 30]).await;
+    cluster.status_when("the rack is missed", says("node r3n1 is away")).await;
+    cluster.kill("r1n1");
+    cluster.start("r1n1");
+    let is_collecting = |it: &WorkerStatus| it.name == "collecting garbage" && it.done > 0;
+    cluster.status_when("either has met them", |it| it.held_stripes > 0 || it.workers.iter().any(is_collecting)).await;
+    cluster.start(&format!("{silent} r3"));
+    cluster.status_when("nothing is amiss", |it| it.problems.is_empty() && it.stand_in_stripes == 0).await;
     cluster.verify(&objects).await;
 }
 
