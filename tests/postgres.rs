@@ -9,7 +9,7 @@ use tamarack_client::admin::NodeState;
 use crate::harness::database::Database;
 use crate::harness::history::Load;
 use crate::harness::{
-    BUCKET, COORDINATORS, Cluster, MIB, SMALL_PROFILE, STRIPE, data, fails, succeeds, tamarack, until,
+    BUCKET, COORDINATORS, Cluster, MIB, SMALL_PROFILE, STRIPE, data, fails, says, succeeds, tamarack, until,
 };
 
 pub async fn two_coordinators(database: &Database) -> Cluster {
@@ -207,6 +207,10 @@ async fn restore(cluster: &Cluster, database: &Database, name: &str) {
     cluster.start(&COORDINATORS.join(" "));
     cluster.status_when("the coordinator halts", |it| it.needs_recovery).await;
     cluster.run("recover --force");
+    for name in COORDINATORS {
+        let serves = async || cluster.admin_of(name).status().await.is_ok_and(|it| says("has been recovered")(&it));
+        until(&format!("{name} serves"), serves).await;
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]
