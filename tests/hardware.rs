@@ -118,7 +118,7 @@ async fn fill_until_refused(sizes: [&[u64]; 3]) -> f64 {
         disks.iter().zip(sizes).for_each(|(disk, size)| machine.mount_sized(disk, *size));
         let how = match number {
             1 => "--listen 0.0.0.0:7420".to_owned(),
-            _ => format!("--join {}", cluster.json("invite")["token"].as_str().unwrap()),
+            _ => format!("--join {}", cluster.invite("")),
         };
         machine.run(&format!("tamarack serve {} --state /var/lib/tamarack {how} >>/mnt/log 2>&1 &", disks.join(" ")));
         until("it is ready", async || machine.run("cat /mnt/log").contains("is ready")).await;

@@ -108,7 +108,7 @@ async fn one_command_is_ready_for_a_test_suite_and_says_that_one_disk_has_no_pro
     fails(&mut cluster.serve_command(2, "store --state state"), "another process is using it");
 
     // A new root key ends the old one, and the keys that were made under that go on.
-    let token = cluster.json("invite")["token"].as_str().unwrap().to_owned();
+    let token = cluster.invite("");
     drop(machine);
     fails(
         cluster.serve_command(1, "store --state state").env("TAMARACK_ROOT_KEY", "tester:another-secret"),
@@ -189,7 +189,7 @@ async fn a_put_while_one_of_three_machines_is_down_survives_its_return_and_the_l
 
     // A new machine takes the place of the lost one, and the objects come home.
     cluster.run("limit --repair unlimited");
-    let token = cluster.json("invite")["token"].as_str().unwrap().to_owned();
+    let token = cluster.invite("");
     fails(&mut cluster.serve_command(1, &format!("m1/d1 --name m1 --join {token}")), "run `tamarack revoke m1`");
     cluster.run("revoke m1");
     machines.push(cluster.join(1, "m1/d1 --name m1"));
@@ -285,10 +285,9 @@ async fn with_one_of_two_disks_dead_reads_go_on_and_puts_name_the_disk_to_bring_
 #[tokio::test(flavor = "multi_thread")]
 async fn a_token_works_once_and_in_time_and_a_revoked_machine_cannot_sign_its_way_back() {
     let (cluster, _first) = begin("m1/d1");
-    let invite = |flags: &str| cluster.json(&format!("invite {flags}"))["token"].as_str().unwrap().to_owned();
     let refused =
         |token: &str, reason: &str| fails(&mut cluster.serve_command(4, &format!("m4/d1 --join {token}")), reason);
-    let (token, brief) = (invite(""), invite("--expires 1ms"));
+    let (token, brief) = (cluster.invite(""), cluster.invite("--expires 1ms"));
     refused(&brief, "this token expired");
     refused(&token[..token.len() - 3], "the whole token");
     let second = cluster.serve(2, &format!("m2/d1 --join {token}"));
@@ -299,7 +298,7 @@ async fn a_token_works_once_and_in_time_and_a_revoked_machine_cannot_sign_its_wa
 
     // The stranger's token has this cluster's address, and its secret must not be sent there.
     let (other, stranger) = begin("d1");
-    let mut forged = tamarack_rpc::internal::Token::from_text(other.json("invite")["token"].as_str().unwrap()).unwrap();
+    let mut forged = tamarack_rpc::internal::Token::from_text(&other.invite("")).unwrap();
     forged.coordinators = vec![format!("127.0.0.1:{}", cluster.port())];
     refused(&forged.to_text(), "unknown authority");
     stranger.stop();
@@ -307,7 +306,7 @@ async fn a_token_works_once_and_in_time_and_a_revoked_machine_cannot_sign_its_wa
 
     let third = cluster.join(3, "m3/d1");
     until_settled(&cluster, "racks=3", 3).await;
-    let (objects, unused) = (cluster.fill("", [100, MIB]).await, invite(""));
+    let (objects, unused) = (cluster.fill("", [100, MIB]).await, cluster.invite(""));
     cluster.run("revoke m3");
     let is_out = |it: &ClusterStatus| it.racks[2].relayers.iter().all(|it| !it.up) && voters(it).len() == 2;
     cluster.status_when("it is cut off", is_out).await;

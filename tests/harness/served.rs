@@ -44,9 +44,13 @@ impl Cluster {
         it
     }
 
+    pub fn invite(&self, flags: &str) -> String {
+        self.json(&format!("invite {flags}"))["token"].as_str().unwrap().to_owned()
+    }
+
     /// A new machine, with a new token.
     pub fn join(&self, number: u16, words: &str) -> Served {
-        self.serve(number, &format!("{words} --join {}", self.json("invite")["token"].as_str().unwrap()))
+        self.serve(number, &format!("{words} --join {}", self.invite("")))
     }
 
     /// Has clients use the `env` file of `machine`, as that is now.

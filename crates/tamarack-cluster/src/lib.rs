@@ -74,7 +74,7 @@ pub use registry::Registry;
 pub use roster::Roster;
 pub use sessions::{BEAT_INTERVAL, Lease, Pulse, Sessions};
 pub use signposts::Signposts;
-pub use stand_ins::{Shunned, StandIns};
+pub use stand_ins::{Shunned, StandIns, detours};
 pub use topology::Topology;
 pub use vault::RackVault;
 

@@ -135,8 +135,13 @@ impl ClusterMap {
     }
 
     /// The nodes that are not draining, whether or not they are up.
+    pub fn staying_nodes(&self) -> impl Iterator<Item = (&String, &NodeRecord)> {
+        self.nodes.iter().filter(|(_, node)| !node.draining)
+    }
+
+    /// Their racks and sizes.
     pub fn hardware(&self) -> Hardware {
-        Hardware::of(self.nodes.values().filter(|it| !it.draining).map(|it| (&it.rack, it.capacity_bytes)))
+        Hardware::of(self.staying_nodes().map(|(_, it)| (&it.rack, it.capacity_bytes)))
     }
 
     /// Whether a group was in a pool that has been retired. No record can point at its shards again.

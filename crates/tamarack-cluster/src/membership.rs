@@ -107,6 +107,11 @@ impl View {
         self.up().filter(|(_, node)| shares(&node.report)).map(|(name, _)| name).collect()
     }
 
+    /// That node's part of the room that they share.
+    pub fn share_of_room(&self, report: &NodeReport) -> u64 {
+        report.room_bytes() / self.sharing_file_system(report).len().max(1) as u64
+    }
+
     /// The state of a node. One that is not known is out of reach.
     pub fn state(&self, name: &str) -> NodeState {
         self.nodes.get(name).map_or(NodeState::Unreachable, |node| node.state)

@@ -162,7 +162,7 @@ fn capacity_bytes(report: &NodeReport) -> u64 {
 
 /// A node that sheds slots gains room, and must not get them back for that. So it takes more room than it ever held.
 fn full_at_bytes(recorded: &NodeRecord, report: &NodeReport) -> Option<u64> {
-    let room_bytes = report.free_bytes.saturating_sub(report.reserve_bytes);
+    let room_bytes = report.room_bytes();
     let weight = recorded.full_at_bytes.unwrap_or(recorded.capacity_bytes);
     if room_bytes < LEAST_ROOM_BYTES && report.shard_bytes < weight / 8 * 7 {
         return Some(report.shard_bytes);

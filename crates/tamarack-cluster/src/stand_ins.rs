@@ -48,7 +48,7 @@ impl Shunned {
         let site = |name: &String| {
             let report =
                 topology.view.report(name).filter(|_| self.spares(topology, name) && !topology.is_draining(name))?;
-            let weight = report.free_bytes.saturating_sub(report.reserve_bytes).max(1) as f64;
+            let weight = report.room_bytes().max(1) as f64;
             Some(Site {
                 name: name.clone(),
                 rack: topology.map.nodes[name].rack.clone(),
@@ -66,7 +66,7 @@ impl Shunned {
 
     /// For when none could. It says what to bring back.
     pub fn refusal(&self, topology: &Topology, home: Profile) -> Failure {
-        let staying = || topology.map.nodes.iter().filter(|(_, node)| !node.draining);
+        let staying = || topology.map.staying_nodes();
         let working = BTreeSet::from_iter(self.sites(topology).into_iter().map(|site| site.rack));
         let (unit, absent) = match home.racks() {
             1 => (
@@ -91,6 +91,18 @@ impl Shunned {
         let cure = if absent.is_empty() { format!("add a {unit}") } else { format!("bring back {names}") };
         ErrorKind::Unavailable.because(format!("cannot store safely: a put needs {need}; {cure}"))
     }
+}
+
+/// For each pool of buckets that cannot hold every put safely now, the profile that stands in for it, or why none can.
+pub fn detours(topology: &Topology) -> impl Iterator<Item = Result<Profile>> {
+    let is_short = |id: u32| {
+        topology.map.groups_of_pool(id).is_ok_and(|mut it| it.any(|group| !group.is_safe(topology.writable(group))))
+    };
+    let short = topology.map.pools.iter().filter(move |(id, pool)| pool.role == PoolRole::Home && is_short(**id));
+    short.map(|(_, pool)| {
+        let (none, home) = (Shunned::default(), pool.code.profile());
+        none.stand_in(topology, home).ok_or_else(|| none.refusal(topology, home))
+    })
 }
 
 /// Finds and places stand-ins. That is safe whoever does it, so it needs no lease.

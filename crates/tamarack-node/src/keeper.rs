@@ -44,7 +44,6 @@ struct Keeper<'a> {
 struct Sighting {
     /// Its device, its inode, and when it or its entries last changed.
     state: Option<(u64, u64, i64, i64)>,
-
     /// Where the file system that holds it is mounted.
     mount_point: Option<PathBuf>,
 }

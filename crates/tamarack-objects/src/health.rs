@@ -2,11 +2,10 @@
 
 use std::sync::Arc;
 
-use tamarack_cluster::{Cluster, Group, Shunned, Topology};
+use tamarack_cluster::{Cluster, detours};
 use tamarack_metadata::Metadata;
 use tamarack_metadata::tables::EPOCH;
 use tamarack_rpc::error::ErrorKind;
-use tamarack_rpc::store::PoolRole;
 
 use crate::Result;
 use crate::foundation::Foundation;
@@ -24,35 +23,22 @@ impl Health {
 
     /// Fails unless this coordinator serves, and reaches its metadata.
     pub async fn ready(&self) -> Result<()> {
-        self.every_group(|_, _| true).await
+        self.cluster.serving()?;
+        self.metadata.number(&EPOCH).await.map(drop)
     }
 
     /// Also fails if too few nodes are up to read from some group.
     pub async fn readable(&self) -> Result<()> {
-        self.every_group(|topology, group| group.code.decodable(topology.reachable(group))).await
+        self.ready().await?;
+        let topology = self.cluster.serving()?;
+        let all = topology.map.groups.values().all(|group| group.code.decodable(topology.reachable(group)));
+        all.then_some(()).ok_or_else(|| ErrorKind::Unavailable.because("too many nodes are down or full"))
     }
 
     /// Also fails if too few can take a put, even in a stand-in pool, or the metadata has no room for one.
     pub async fn writable(&self) -> Result<()> {
         self.metadata.custody().check_room()?;
-        let topology = self.cluster.serving()?;
-        let mut homes = topology.map.pools.iter().filter(|(_, pool)| pool.role == PoolRole::Home);
-        homes.try_for_each(|(&id, pool)| {
-            let is_safe = topology.map.groups_of_pool(id)?.all(|group| group.is_safe(topology.writable(group)));
-            let (none, home) = (Shunned::default(), pool.code.profile());
-            if is_safe || none.stand_in(&topology, home).is_some() {
-                Ok(())
-            } else {
-                Err(none.refusal(&topology, home))
-            }
-        })?;
+        detours(&self.cluster.serving()?).try_for_each(|stand_in| stand_in.map(drop))?;
         self.ready().await
-    }
-
-    async fn every_group(&self, holds: impl Fn(&Topology, &Group) -> bool) -> Result<()> {
-        let topology = self.cluster.serving()?;
-        self.metadata.number(&EPOCH).await?;
-        let all = topology.map.groups.values().all(|group| holds(&topology, group));
-        all.then_some(()).ok_or_else(|| ErrorKind::Unavailable.because("too many nodes are down or full"))
     }
 }

@@ -59,7 +59,6 @@ pub struct Store {
     pub health: Health,
     /// How busy the clients are.
     pub activity: Activity,
-
     /// The cluster's date.
     pub host: Host,
     load: Arc<Load>,

@@ -124,6 +124,13 @@ impl Purpose {
 /// The bits of a position from this one up are its era.
 pub const ERA_SHIFT: u32 = 40;
 
+impl internal::NodeReport {
+    /// What is free on its file system above its reserve.
+    pub fn room_bytes(&self) -> u64 {
+        self.free_bytes.saturating_sub(self.reserve_bytes)
+    }
+}
+
 impl Stamp {
     /// How many recoveries the sender's metadata has been through.
     pub fn era(self) -> u64 {

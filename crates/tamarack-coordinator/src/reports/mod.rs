@@ -19,13 +19,12 @@ mod traffic;
 
 use std::sync::Arc;
 
-use tamarack_cluster::Ledger;
+use tamarack_cluster::{Ledger, ProfileChoice};
 use tamarack_objects::{Foundation, Store};
 use tamarack_upkeep::Upkeep;
 
 use locate::Locator;
 use status::Inspector;
-use tamarack_cluster::ProfileChoice;
 use traffic::Tallier;
 
 /// The reports. None changes anything.

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use tamarack_cluster::{ClusterMap, Hardware, Inventory, Pool, Shunned, Topology, is_weaker, protection};
+use tamarack_cluster::{ClusterMap, Hardware, Inventory, Pool, Topology, detours, is_weaker, protection};
 use tamarack_code::Profile;
 use tamarack_metadata::Metadata;
 use tamarack_metadata::tables::{BUCKETS, LAGGARDS};
@@ -13,12 +13,9 @@ use crate::Result;
 
 /// The bytes of objects that the nodes can hold in `profile`. One that is down counts with the capacity on record.
 pub(super) fn usable_bytes(topology: &Topology, profile: Profile) -> u64 {
-    let staying = topology.map.nodes.iter().filter(|(_, node)| !node.draining);
-    let disks = staying.map(|(name, node)| {
-        let bytes = topology.view.report(name).map(|report| {
-            let sharers = topology.view.sharing_file_system(report).len() as u64;
-            report.shard_bytes + report.free_bytes.saturating_sub(report.reserve_bytes) / sharers.max(1)
-        });
+    let Topology { map, view, .. } = topology;
+    let disks = map.staying_nodes().map(|(name, node)| {
+        let bytes = view.report(name).map(|report| report.shard_bytes + view.share_of_room(report));
         (&node.rack, bytes.unwrap_or(node.capacity_bytes))
     });
     Hardware::of(disks).usable_bytes(profile)
@@ -71,7 +68,13 @@ impl Shortfalls {
                 it.stand_in_stripes
             ));
         }
-        it.note_where_puts_go(topology);
+        match detours(topology).next() {
+            Some(Ok(profile)) => it
+                .cautions
+                .push(format!("puts go to a stand-in pool of profile {profile}, which {}", protection(profile))),
+            Some(Err(refusal)) => it.faults.push(format!("puts are refused: {refusal}")),
+            None => {}
+        }
         let Some(fitted) = map.fitted else { return Ok(it) };
         let is_weak = |pool: &Pool| pool.role != PoolRole::StandIn && is_weaker(pool.code.profile(), fitted);
         let is_due =
@@ -91,22 +94,5 @@ impl Shortfalls {
             it.cautions.push(format!("the store has one disk, so it {}. Add a disk or a machine", protection(fitted)));
         }
         Ok(it)
-    }
-
-    fn note_where_puts_go(&mut self, topology: &Topology) {
-        let homes = topology.map.pools.iter().filter(|(_, pool)| pool.role == PoolRole::Home);
-        let is_short = |id: u32| {
-            topology.map.groups_of_pool(id).is_ok_and(|mut it| it.any(|group| !group.is_safe(topology.writable(group))))
-        };
-        let Some(home) = homes.filter(|(id, _)| is_short(**id)).map(|(_, pool)| pool.code.profile()).next() else {
-            return;
-        };
-        let none = Shunned::default();
-        match none.stand_in(topology, home) {
-            Some(profile) => self
-                .cautions
-                .push(format!("puts go to a stand-in pool of profile {profile}, which {}", protection(profile))),
-            None => self.faults.push(format!("puts are refused: {}", none.refusal(topology, home))),
-        }
     }
 }

@@ -32,7 +32,6 @@ const NAMED_OBJECTS: usize = 100;
 pub struct Inspector {
     name: String,
     default_profile: ProfileChoice,
-
     host: Host,
     metadata: Metadata,
     cluster: Arc<Cluster>,
@@ -60,7 +59,6 @@ impl Inspector {
         Self {
             name: name.to_owned(),
             default_profile,
-
             host,
             metadata,
             cluster,

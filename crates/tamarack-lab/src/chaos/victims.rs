@@ -22,7 +22,6 @@ pub(super) struct Victim {
 /// What a cluster can bear.
 pub(super) struct Tolerance {
     profile: Profile,
-
     daemons: Vec<Identity>,
 }
 

@@ -71,8 +71,7 @@ impl Workload {
             let Some(report) = topology.view.report(node) else { continue };
             let freed_in_time = freed.get(node).map_or(0.0, |freed| freed * (1.0 - moving / bytes));
             let needed = (share * moving).max(share * bytes - freed_in_time) as u64;
-            let sharers = topology.view.sharing_file_system(report).len() as u64;
-            let room = report.free_bytes.saturating_sub(report.reserve_bytes) / sharers.max(1);
+            let room = topology.view.share_of_room(report);
             if needed > room {
                 return Err(ErrorKind::NoSpace.because(format!(
                     "too little space to recode {} of objects to profile {}: node {node} would need {} more, and has {} \

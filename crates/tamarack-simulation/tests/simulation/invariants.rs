@@ -7,7 +7,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use tamarack_cluster::is_weaker;
 use tamarack_code::{Profile, SlotSet};
-use tamarack_metadata::tables::{POOLS, *};
+use tamarack_metadata::tables::*;
 use tamarack_metadata::{Memory, Records};
 use tamarack_rpc::ids::StripeId;
 use tamarack_rpc::store::{Change, ObjectRecord, PoolRole};

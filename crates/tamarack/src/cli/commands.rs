@@ -19,7 +19,7 @@ use crate::{client, cluster, daemon};
 #[derive(Parser)]
 #[command(name = "tamarack", version, max_term_width = help::WIDEST, after_help = examples(&[
     "serve ./store",
-"demo",
+    "demo",
     "mb photos && tamarack put cat.jpg photos/cat.jpg",
 ]))]
 pub(crate) struct Cli {
@@ -57,7 +57,7 @@ enum Command {
     #[command(after_help = examples(&["chaos", "chaos --cluster ./cluster --seconds 20 --seed 7"]))]
     Chaos(chaos::Args),
     /// Recommend a profile for a cluster's shape, or explain one repair
-    #[command(after_help = examples(&["plan --racks 8 --nodes-per-rack 6", "plan --racks 3 --disks 4TB,4TB,16TB,16TB",  "plan --profile laptop --lost r2n1,r2n2"]))]
+    #[command(after_help = examples(&["plan --racks 8 --nodes-per-rack 6", "plan --racks 3 --disks 4TB,4TB,16TB,16TB", "plan --profile laptop --lost r2n1,r2n2"]))]
     Plan(plan::Args),
     /// Simulate a year of failures and repairs
     #[command(after_help = examples(&["simulate --racks 100 --nodes-per-rack 12 --profile wide"]))]

@@ -21,7 +21,7 @@ use super::process::{ProcessArgs, name};
 
 /// The pause after a failure doubles from the first to the last.
 pub(super) const FIRST_PAUSE: Duration = Duration::from_secs(1);
-pub(super) const LAST_PAUSE: Duration = Duration::from_secs(60);
+const LAST_PAUSE: Duration = Duration::from_secs(60);
 /// A coordinator whose disk hangs is waited for only this long: before the rack says that it is ready, and before it stops.
 const START_PATIENCE: Duration = Duration::from_secs(10);
 pub(super) const STOP_PATIENCE: Duration = Duration::from_secs(15);
@@ -109,9 +109,14 @@ pub(super) async fn keep(coordinator: Coordinator, stop: CancellationToken) -> R
     }
 }
 
+/// How long to wait after a run that has failed. One that `lasted` long begins the doubling afresh.
+pub(super) fn pause_after(lasted: Duration, last_pause: Option<Duration>) -> Duration {
+    last_pause.filter(|_| lasted <= LAST_PAUSE).map_or(FIRST_PAUSE, |pause| LAST_PAUSE.min(2 * pause))
+}
+
 async fn run_again_and_again(coordinator: Coordinator, stop: &CancellationToken) -> Result<()> {
     let tried = &coordinator.config.daemon.ready;
-    let mut pause = FIRST_PAUSE;
+    let mut last_pause = None;
     while !stop.is_cancelled() {
         let started = Instant::now();
         let cause = match run_once(coordinator.clone(), stop.child_token(), CancellationToken::new()).await {
@@ -122,12 +127,10 @@ async fn run_again_and_again(coordinator: Coordinator, stop: &CancellationToken)
             Err(panic) => panic.to_string(),
         };
         tried.cancel();
-        if started.elapsed() > LAST_PAUSE {
-            pause = FIRST_PAUSE;
-        }
+        let pause = pause_after(started.elapsed(), last_pause);
         tracing::error!("the coordinator is down, and the rack goes on. It is started again in {pause:?}: {cause}");
         stop.run_until_cancelled(tokio::time::sleep(pause)).await;
-        pause = LAST_PAUSE.min(2 * pause);
+        last_pause = Some(pause);
     }
     Ok(())
 }

@@ -201,9 +201,9 @@ impl Command {
             }
             Self::Revoke { machine } => {
                 admin.revoke(&machine).await?;
-                output.report(json!({ "revoked": machine }), || {
-format!("revoked {machine}\nIt has the root key too. If it was stolen, restart the others with a new TAMARACK_ROOT_KEY.")
-});
+                let advice =
+                    "It has the root key too. If it was stolen, restart the others with a new TAMARACK_ROOT_KEY.";
+                output.report(json!({ "revoked": machine }), || format!("revoked {machine}\n{advice}"));
             }
             Self::Audit { since } => audit::audit_log(admin, since.unwrap_or(UNIX_EPOCH), output).await?,
             Self::Purge => {

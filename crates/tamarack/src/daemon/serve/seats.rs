@@ -20,7 +20,7 @@ use super::daemons::{Daemons, MOST_SEATS};
 use super::deputies;
 use super::homes::Homes;
 use super::seating::Seating;
-use crate::daemon::hosted::{FIRST_PAUSE, LAST_PAUSE, STOP_PATIENCE, run_once};
+use crate::daemon::hosted::{FIRST_PAUSE, STOP_PATIENCE, pause_after, run_once};
 
 const TICK: Duration = Duration::from_millis(250);
 /// The others must have gone on without a coordinator for this many ticks before it moves. By then each disk has been looked at
@@ -174,8 +174,7 @@ impl<'a> Seats<'a> {
                 Ok(Err(panic)) => panic.to_string(),
                 Ok(Ok(Ok(()))) | Err(_) => continue,
             };
-            let last_pause = self.pauses.get(&number).filter(|_| run.began.elapsed() < LAST_PAUSE);
-            let pause = last_pause.map_or(FIRST_PAUSE, |(_, pause)| LAST_PAUSE.min(2 * *pause));
+            let pause = pause_after(run.began.elapsed(), self.pauses.get(&number).map(|(_, pause)| *pause));
             tracing::error!("{name} is down, and is started again in {pause:?}: {cause}");
             self.pauses.insert(number, (Instant::now() + pause, pause));
         }
