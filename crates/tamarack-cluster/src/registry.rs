@@ -39,6 +39,7 @@ impl Registry {
     pub async fn register_nodes(&self) -> Result<usize> {
         let topology = self.cluster.serving()?;
         let (map, mut transaction, mut changed) = (&topology.map, Transaction::new(), BTreeMap::new());
+        let mut with_new_disks = Vec::new();
         for (name, node) in
             topology.view.up().filter(|(name, node)| topology.is_ours(node) && topology.is_unrecorded(name))
         {
@@ -55,7 +56,7 @@ impl Registry {
                 draining: topology.is_draining(name),
             };
             if map.nodes.get(name).is_some_and(|old| old.disk != record.disk) {
-                tracing::warn!(node = name, "a node has a new disk; its shards will be rebuilt");
+                with_new_disks.push(name);
             }
             transaction.put(&NODES.at(name), &record);
             changed.insert(name, map.nodes.get(name).and_then(|old| changed_slots(old, &node.report)));
@@ -76,7 +77,11 @@ impl Registry {
         }
         map.advance(&mut transaction);
         // If another change came first, the nodes are still unrecorded, and are recorded next time.
-        self.metadata.attempt(transaction).await?;
+        if self.metadata.commit(transaction).await?.applied() {
+            for node in with_new_disks {
+                tracing::warn!(node, "a node has a new disk; its shards will be rebuilt");
+            }
+        }
         self.cluster.refresh_map().await.map(|_| changed.len())
     }
 
