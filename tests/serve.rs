@@ -129,6 +129,16 @@ async fn one_command_is_ready_for_a_test_suite_and_says_that_one_disk_has_no_pro
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_machines_own_name_is_not_taken_for_a_bucket_of_its_domain() {
+    let (mut cluster, _machine) = begin("m1/d1 --advertise box.localhost --bucket box");
+    // Not every computer resolves that name.
+    let env = fs::read_to_string(cluster.scratch("m1/d1/env")).unwrap();
+    cluster.connect_with(&env.replace("box.localhost", "127.0.0.1"));
+    cluster.s3("PUT /test/key").header("host", "box.localhost").send("bytes").await.is(200, "");
+    assert_eq!(cluster.client().get(BUCKET, "key").await.unwrap(), "bytes");
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_store_grows_from_one_disk_to_five_machines_and_drains_to_three_with_no_failed_request() {
     let (mut cluster, first) = begin(&disks(1, 1));
     let mut objects = cluster.fill("one-disk/", [0, 100, 5000, MIB, 2 * STRIPE]).await;

@@ -11,7 +11,7 @@ use tamarack_code::Profile;
 use tamarack_terminal::text_file::{read, write_private};
 
 use super::args::{Args, Machine};
-use crate::model::values::{check_directories, domain};
+use crate::model::values::{check_directories, own_domains};
 use crate::model::{Rack, Site};
 
 const SITE_FILE: &str = "site.json";
@@ -110,7 +110,6 @@ impl Inventory {
             "--https-cert and --https-key take absolute paths as they are on the machines, outside /home, /root and /tmp"
         );
         let machines = args.machine.len();
-
         let names: BTreeSet<&String> = args.machine.iter().map(|it| &it.name).collect();
         let hosts: BTreeSet<&String> = args.machine.iter().map(|it| &it.host).collect();
         ensure!(names.len() == machines && hosts.len() == machines, "each machine needs its own name and address");
@@ -125,7 +124,6 @@ impl Inventory {
             machines: args.machine,
             data: args.data,
             profile: profile.to_string(),
-
             metadata: args.metadata.or(old.as_ref().and_then(|it| it.metadata.clone())),
             https: given_certificate.or(kept_certificate),
             scheme: scheme.or(old.as_ref().map(|it| it.scheme)).unwrap_or(Scheme::Https),
@@ -213,10 +211,9 @@ impl Inventory {
         Ok(Site::new(self.profile()?, self.machines.len(), racks))
     }
 
-    /// The machines' own names are among them. Otherwise `m1.example.com` would be taken for the bucket `m1` of the
-    /// domain `example.com`.
+    /// The machines' own names are among them.
     pub(super) fn s3_domains(&self) -> Vec<String> {
-        let hosts = self.machines.iter().filter_map(|it| domain(&it.host).ok()).filter(|it| it.contains('.'));
+        let hosts = own_domains(self.machines.iter().map(|it| &it.host));
         ["localhost".to_owned()].into_iter().chain(self.s3_domains.iter().cloned()).chain(hosts).collect()
     }
 

@@ -67,3 +67,9 @@ pub fn domain(text: &str) -> Result<String, String> {
     let is_fit = name.split('.').all(is_label) && name.parse::<IpAddr>().is_err();
     is_fit.then_some(name).ok_or_else(|| format!("{text:?} is not a domain, such as s3.example.com"))
 }
+
+/// Those of a machine's `hosts` that must be among its S3 domains. Otherwise `m1.example.com` would be taken for the bucket
+/// `m1` of the domain `example.com`.
+pub fn own_domains<'a>(hosts: impl Iterator<Item = &'a String>) -> impl Iterator<Item = String> {
+    hosts.filter_map(|host| domain(host).ok()).filter(|name| name.contains('.'))
+}

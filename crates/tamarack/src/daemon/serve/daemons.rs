@@ -17,6 +17,7 @@ use tamarack_rpc::signer::Signed;
 use tamarack_rpc::web::Https;
 use tamarack_site::environment::{Endpoint, Environment, Web};
 use tamarack_site::member::{Keys, Reach};
+use tamarack_site::model::values::own_domains;
 use tamarack_site::model::{Ports, names};
 use tokio_util::sync::CancellationToken;
 
@@ -105,6 +106,7 @@ impl Daemons {
         let dashboard = *settings.dashboard_listen.get_or_insert(at(ports.dashboard()));
         settings.profile = Some(keys.profile.parse()?);
         settings.prefer_https();
+        let own_names = Vec::from_iter(own_domains(names.iter()));
         names.extend(
             settings
                 .s3_domain
@@ -112,6 +114,7 @@ impl Daemons {
                 .flat_map(|domain| [domain.clone(), format!("*.{domain}")])
                 .filter(|it| it != "*.localhost"),
         );
+        settings.s3_domain.extend(own_names);
         let mut inner_ports = inner_ports(listen)?;
         let further_ports = inner_ports.split_off(usize::from(RELAYER_METRICS_PORT - RELAYER_PORT) + 1);
 
