@@ -2,9 +2,10 @@
 
 use std::fs;
 use std::process::Command;
+use std::time::{Duration, SystemTime};
 
 use crate::harness::database::Database;
-use crate::harness::{BUCKET, Cluster, MIB, SMALL_PROFILE, binary, data, repository, succeeds, until};
+use crate::harness::{BUCKET, Cluster, MIB, SMALL_PROFILE, binary, data, files, repository, succeeds, until};
 
 fn tool(cluster: &Cluster, line: &str) -> String {
     let (program, words) = line.split_once(' ').unwrap();
@@ -26,6 +27,11 @@ async fn s3_tools_work_healthy_and_with_a_rack_down() {
     succeeds(cluster.program(Command::new("cp"), "-RL").arg(repository().join("crates/tamarack-rpc")).arg("tree"));
     for (name, bytes) in [("large", &large[..]), ("empty", b""), ("a b+c%20 ünï&<>.txt", b"odd")] {
         fs::write(cluster.scratch("tree").join(name), bytes).unwrap();
+    }
+    // Objects' dates have whole seconds, as in S3, so `aws s3 sync` sends a file again if it was written in the
+    // second of its upload.
+    for file in files(&cluster.scratch("tree")) {
+        fs::File::open(file).unwrap().set_modified(SystemTime::now() - Duration::from_secs(60)).unwrap();
     }
     for state in ["healthy", "degraded"] {
         if state == "degraded" {
