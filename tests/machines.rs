@@ -1,7 +1,7 @@
 //! Three machines of four disks.
 
 use tamarack_client::PutOptions;
-use tamarack_client::admin::{Health, NodeState, WorkerStatus};
+use tamarack_client::admin::{ClusterStatus, Health, NodeState, WorkerStatus};
 use tokio::io::AsyncWriteExt;
 
 use crate::harness::machine::Machine;
@@ -70,7 +70,7 @@ async fn puts_go_on_at_full_safety_as_racks_and_disks_fail_and_come_home_afterwa
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn the_shards_that_puts_abandon_for_a_stand_in_leave_no_deletion_held_back() {
+async fn the_shards_that_puts_abandon_for_a_stand_in_are_not_taken_for_a_mass_deletion() {
     let cluster = Cluster::up(SMALL_PROFILE).await;
     let leader = cluster.leader().await;
     let silent = COORDINATORS.into_iter().rfind(|name| *name != leader).unwrap();
@@ -81,7 +81,8 @@ async fn the_shards_that_puts_abandon_for_a_stand_in_leave_no_deletion_held_back
     cluster.kill("r1n1");
     cluster.start("r1n1");
     let is_collecting = |it: &WorkerStatus| it.name == "collecting garbage" && it.done > 0;
-    cluster.status_when("either has met them", |it| it.held_stripes > 0 || it.workers.iter().any(is_collecting)).await;
+    let has_met_them = |it: &ClusterStatus| it.held_stripes > 0 || it.workers.iter().any(is_collecting);
+    assert_eq!(cluster.status_when("either has met them", has_met_them).await.held_stripes, 0);
     cluster.start(&format!("{silent} r3"));
     cluster.status_when("nothing is amiss", |it| it.problems.is_empty() && it.stand_in_stripes == 0).await;
     cluster.verify(&objects).await;

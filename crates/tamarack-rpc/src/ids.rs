@@ -4,6 +4,7 @@ use std::fmt;
 
 use bytes::{BufMut, Bytes};
 
+use crate::checksum::crc64;
 use crate::internal::KeyRange;
 
 /// The group under which nodes keep the metadata's backup, and a copy of the placement. Objects' groups count from 1.
@@ -62,6 +63,12 @@ impl StripeId {
         let (blob, index) = rest.split_last_chunk()?;
         let blob = BlobId::from_bytes(blob)?;
         Some(Self { group: u32::from_be_bytes(*group), blob, index: u32::from_be_bytes(*index) })
+    }
+
+    /// The key of its garbage record if a put has abandoned it. Its blob may yet become an object's, so that cannot be the
+    /// key. No session has the number 0.
+    pub fn key_if_abandoned(self) -> BlobId {
+        BlobId { session: 0, sequence: crc64(&self.to_bytes()) }
     }
 
     /// The key of one of its shards: group, slot, blob, index.

@@ -5,7 +5,7 @@
 use std::sync::Arc;
 
 use bytes::BytesMut;
-use tamarack_cluster::{Cluster, Errand, Pin, Sessions, Shunned, StandIns};
+use tamarack_cluster::{Cluster, Errand, Pin, Shunned, StandIns};
 use tamarack_code::Profile;
 use tamarack_metadata::tables::GARBAGE;
 use tamarack_metadata::{Metadata, Transaction};
@@ -39,15 +39,14 @@ pub(crate) struct NewStripe {
 pub(crate) struct StripeWriter {
     metadata: Metadata,
     cluster: Arc<Cluster>,
-    sessions: Arc<Sessions>,
     stand_ins: Arc<StandIns>,
     scatterer: Scatterer,
 }
 
 impl StripeWriter {
     pub(crate) fn new(below: &Foundation, stand_ins: Arc<StandIns>, scatterer: Scatterer) -> Self {
-        let Foundation { metadata, cluster, sessions, .. } = below.clone();
-        Self { metadata, cluster, sessions, stand_ins, scatterer }
+        let Foundation { metadata, cluster, .. } = below.clone();
+        Self { metadata, cluster, stand_ins, scatterer }
     }
 
     /// Returns once the stripe is safe on the nodes, with the rota that it went by. It records nothing of it.
@@ -82,7 +81,7 @@ impl StripeWriter {
                     Err(miss) => miss,
                 };
             let Some(unstored) = unstored else { return Err(failure) };
-            self.abandon(id(rota));
+            self.abandon(id(rota), &pin);
             abandoned.push(id(rota));
             let topology = self.cluster.serving()?;
             if shunned.stand_in(&topology, home).is_none() {
@@ -105,8 +104,7 @@ impl StripeWriter {
     }
 
     /// Hands the shards of a failed try to the collector. If that cannot be recorded, an audit finds them as orphans.
-    fn abandon(&self, id: StripeId) {
-        let (metadata, sessions) = (self.metadata.clone(), self.sessions.clone());
+    fn abandon(&self, id: StripeId, pin: &Arc<Pin>) {
         let only_that_stripe = Extent {
             session: id.blob.session,
             sequence: id.blob.sequence,
@@ -117,12 +115,11 @@ impl StripeWriter {
             first_group: 0,
             group_count: 1,
         };
-        tokio::spawn(async move {
-            // The blob may yet become an object's, so its own id cannot be the key.
-            let key = sessions.new_blob().await?.id();
-            let mut transaction = Transaction::new();
-            transaction.put(&GARBAGE.at(&key), &GarbageRecord { extents: vec![only_that_stripe], unfinished: true });
-            metadata.require(transaction).await
-        });
+        let garbage = GarbageRecord { extents: vec![only_that_stripe], unfinished: true };
+        let mut transaction = Transaction::new();
+        // Audits pass over a pinned blob, so none meets these shards before their record, even if the put ends first.
+        transaction.put(&GARBAGE.at(&id.key_if_abandoned()), &garbage).hold(Arc::clone(pin) as _);
+        let metadata = self.metadata.clone();
+        tokio::spawn(async move { metadata.require(transaction).await });
     }
 }

@@ -4,7 +4,7 @@
 //! record goes last, so that a crash loses track of nothing. Each step is safe to repeat.
 //! Shards go only once the metadata's backup has lost their records too.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,7 +13,7 @@ use futures::future::{join, join_all};
 use tamarack_cluster::{BEAT_INTERVAL, Cluster, DeletePermit, Racks, Reason, Sessions, ShardDeleter, Usage, stripes};
 use tamarack_code::SlotSet;
 use tamarack_host::Host;
-use tamarack_metadata::tables::{GARBAGE, ORPHANS};
+use tamarack_metadata::tables::GARBAGE;
 use tamarack_metadata::{Metadata, Transaction};
 use tamarack_objects::{Foundation, Multiparts};
 use tamarack_rpc::extents;
@@ -104,7 +104,6 @@ impl Collector {
     async fn collect_records(&self, permit: DeletePermit, found: &[Found]) -> Result<()> {
         let mut removals = Vec::new();
         let mut ids = Vec::new();
-        let mut unfinished_groups = BTreeSet::new();
         for found in found.chunks(RECORDS_PER_COMMIT) {
             let places: Vec<_> = found.iter().map(|it| GARBAGE.at(&it.id)).collect();
             let mut removal = Transaction::new();
@@ -112,9 +111,6 @@ impl Collector {
             for ((found, place), stored) in found.iter().zip(&places).zip(self.metadata.get_many(&places).await?) {
                 if let Some(stored) = stored.filter(|now| now.record.unfinished == found.unfinished) {
                     removal.check(place, Some(&stored)).delete(place);
-                    if found.unfinished {
-                        unfinished_groups.extend(extents::stripes(&stored.record.extents).map(|id| id.group));
-                    }
                     garbage.extend(stored.record.extents);
                 }
             }
@@ -127,24 +123,8 @@ impl Collector {
             }
         }
         self.collect_stripes(permit, &ids).await?;
-        self.recount_orphans(&unfinished_groups).await?;
         // A record that has changed meanwhile is collected in the next round.
         self.metadata.commit_each(removals).await.map(drop)
-    }
-
-    /// An audit may have counted the stripes of unfinished writes as orphans. That count would outlast them, and could hold
-    /// back a deletion until the group's next full audit.
-    async fn recount_orphans(&self, groups: &BTreeSet<u32>) -> Result<()> {
-        if groups.is_empty() {
-            return Ok(());
-        }
-        let (topology, mut transaction) = (self.cluster.serving()?, Transaction::new());
-        for (id, _) in self.metadata.all(ORPHANS.scan()).await? {
-            if let Some(group) = topology.map.groups.get(&id).filter(|_| groups.contains(&id)) {
-                Reason::Sweep.mark(&mut transaction, &self.host, id, group.profile().all_slots());
-            }
-        }
-        if transaction.changes_nothing() { Ok(()) } else { self.metadata.require(transaction).await }
     }
 
     async fn collect_stripes(&self, permit: DeletePermit, ids: &[StripeId]) -> Result<()> {

@@ -5,7 +5,7 @@
 //! counted across the cluster. They go if a crash could have left that many, and otherwise wait for
 //! an operator, which `holds` decides. After a recovery, everything waits.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use futures::future::try_join_all;
@@ -14,6 +14,7 @@ use tamarack_code::SlotSet;
 use tamarack_host::Host;
 use tamarack_metadata::tables::{GARBAGE, ORPHANS};
 use tamarack_metadata::{Metadata, Stored, Transaction};
+use tamarack_rpc::extents;
 use tamarack_rpc::ids::StripeId;
 use tamarack_rpc::store::OrphanRecord;
 
@@ -114,15 +115,14 @@ impl<'a> Search<'a> {
         mut orphans: Orphans,
         answering: SlotSet,
     ) -> Result<Vec<StripeId>> {
-        let Self { metadata, racks, collector, topology, group, .. } = *self;
+        let Self { racks, collector, topology, group, .. } = *self;
         // A node that cannot be asked may well hold its shard.
         let is_whole = |held: SlotSet| group.code.decodable(held | (group.profile().all_slots() - answering));
         orphans.retain(|_, held| is_whole(*held));
         if orphans.is_empty() {
             return Ok(Vec::new());
         }
-        let garbage: Vec<_> = orphans.keys().map(|id| GARBAGE.at(&id.blob)).collect();
-        let garbage = metadata.get_many(&garbage).await?;
+        let unexplained = self.not_garbage(orphans.into_keys().collect()).await?;
         // The collector removes a stripe's record before its shards, so ask again once it has finished its step.
         collector.finish_step().await;
         let lists = answering.iter().map(|slot| page.held_by(racks, topology, &group.nodes[slot], slot));
@@ -132,8 +132,20 @@ impl<'a> Search<'a> {
                 answering.iter().zip(&lists).filter(|(_, it)| it.sound.contains(id) || it.doubted.contains(id));
             holding.map(|(slot, _)| slot).collect()
         };
-        let unexplained = orphans.into_keys().zip(garbage).filter(|(_, garbage)| garbage.is_none());
-        Ok(unexplained.map(|(id, _)| id).filter(|id| is_whole(holders(id))).collect())
+        Ok(unexplained.into_iter().filter(|id| is_whole(holders(id))).collect())
+    }
+
+    /// Leaves out the stripes whose blob is garbage, and those that a put has abandoned for a stand-in pool.
+    async fn not_garbage(&self, stripes: Vec<StripeId>) -> Result<Vec<StripeId>> {
+        let of_blobs = Vec::from_iter(stripes.iter().map(|id| GARBAGE.at(&id.blob)));
+        let of_blobs = self.metadata.get_many(&of_blobs).await?;
+        let of_stripes = Vec::from_iter(stripes.iter().map(|id| GARBAGE.at(&id.key_if_abandoned())));
+        let of_stripes = self.metadata.get_many(&of_stripes).await?;
+        // That key is only a checksum, so it is the record that says which stripe is meant.
+        let abandoned =
+            BTreeSet::from_iter(of_stripes.iter().flatten().flat_map(|it| extents::stripes(&it.record.extents)));
+        let unexplained = stripes.into_iter().zip(of_blobs).filter(|(id, it)| it.is_none() && !abandoned.contains(id));
+        Ok(unexplained.map(|(id, _)| id).collect())
     }
 
     /// Adds the outcome to the transaction that ends the audit.
