@@ -105,6 +105,9 @@ impl Watch {
     pub fn session_changed(&mut self, world: &World, session: u64) {
         if let Some(beat) = read(&self.records, &BEATS.at(&session)) {
             let owner = world.coordinators.lock().get(&beat.record.name).map(|it| (it.life.clone(), world.now()));
+            // A coordinator has one session at a time. An older one under its name was opened by an earlier run, even if that
+            // commit landed only after this run had started.
+            self.sessions.retain(|_, (life, _)| life.name != beat.record.name);
             self.sessions.extend(owner.map(|owner| (session, owner)));
         } else {
             world.count("session ended");
