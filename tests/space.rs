@@ -6,7 +6,9 @@ use std::os::unix::fs::MetadataExt;
 use tamarack_client::{ErrorKind, GetOptions, PutOptions};
 use tokio::io::AsyncWriteExt;
 
-use crate::harness::{BUCKET, COORDINATORS, Cluster, MIB, STRIPE, data, files, until};
+use tamarack_client::admin::ClusterStatus;
+
+use crate::harness::{BUCKET, COORDINATORS, Cluster, MIB, SMALL_PROFILE, STRIPE, data, files, until};
 use crate::power::{DISKS, on_volumes};
 
 fn segment_bytes(cluster: &Cluster, node: &str) -> usize {
@@ -40,6 +42,40 @@ async fn deletes_overwrites_and_abandoned_uploads_give_space_back_even_on_a_node
         assert!((MIB..MIB * 103 / 100).contains(&segment_bytes(&cluster, node)), "{node}");
     }
     cluster.verify(&objects[2..]).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn copies_on_a_node_that_missed_their_deletion_are_not_taken_for_lost_objects() {
+    let cluster = Cluster::up("--profile racks=3,width=1,locality=1,data-racks=1,helpers=1").await;
+    delete_while_r3_is_down(&cluster).await;
+    cluster.start("r3");
+    let is_settled = |it: &ClusterStatus| it.held_stripes > 0 || (it.problems.is_empty() && shards(it, 2) == 0);
+    assert_eq!(cluster.status_when("r3 is cleared", is_settled).await.held_stripes, 0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn orphans_that_may_be_whole_while_a_rack_is_down_are_counted_again_when_it_returns() {
+    let cluster = Cluster::up(SMALL_PROFILE).await;
+    delete_while_r3_is_down(&cluster).await;
+    cluster.kill("r2");
+    cluster.start("r3");
+    cluster.status_when("the shards of r3 are held", |it| it.held_stripes > 0).await;
+    cluster.start("r2");
+    cluster.status_when("r3 is cleared", |it| it.problems.is_empty() && shards(it, 2) == 0).await;
+}
+
+fn shards(status: &ClusterStatus, rack: usize) -> u64 {
+    status.racks[rack].nodes.iter().map(|node| node.shards).sum()
+}
+
+async fn delete_while_r3_is_down(cluster: &Cluster) {
+    let objects = cluster.fill("", [200_000; 30]).await;
+    cluster.status_when("r3 has them", |it| shards(it, 2) >= 30).await;
+    cluster.kill("r3");
+    for (key, _) in &objects {
+        cluster.client().delete(BUCKET, key).await.unwrap();
+    }
+    cluster.status_when("the others are collected", |it| shards(it, 0) + shards(it, 1) == 0).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -3,8 +3,11 @@
 //! A stripe's record goes before its shards, so that repair cannot bring it back, and the garbage
 //! record goes last, so that a crash loses track of nothing. Each step is safe to repeat.
 //! Shards go only once the metadata's backup has lost their records too.
+//!
+//! If the nodes that miss a delete could make up a stripe by themselves, its garbage record stays until they have done it.
+//! Without the record, an audit would take that stripe for somebody's lost data.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -102,34 +105,44 @@ impl Collector {
     /// Reads the records again, since an upload that has now finished has removed its own. If its object has
     /// even been deleted since, there is a new record under the same key, and that has not had its delay.
     async fn collect_records(&self, permit: DeletePermit, found: &[Found]) -> Result<()> {
-        let mut removals = Vec::new();
+        let mut records = Vec::new();
         let mut ids = Vec::new();
+        let mut still_whole = BTreeSet::new();
         for found in found.chunks(RECORDS_PER_COMMIT) {
             let places: Vec<_> = found.iter().map(|it| GARBAGE.at(&it.id)).collect();
-            let mut removal = Transaction::new();
             let mut garbage = Vec::new();
-            for ((found, place), stored) in found.iter().zip(&places).zip(self.metadata.get_many(&places).await?) {
+            for (found, stored) in found.iter().zip(self.metadata.get_many(&places).await?) {
                 if let Some(stored) = stored.filter(|now| now.record.unfinished == found.unfinished) {
-                    removal.check(place, Some(&stored)).delete(place);
-                    garbage.extend(stored.record.extents);
+                    garbage.extend(&stored.record.extents);
+                    records.push((GARBAGE.at(&found.id), stored));
                 }
             }
-            removals.push(removal);
             for id in extents::stripes(&garbage) {
                 ids.push(id);
                 if ids.len() == COMMITS_PER_STEP * self.host.sizes().collect_commit_stripes {
-                    self.collect_stripes(permit, &std::mem::take(&mut ids)).await?;
+                    still_whole.extend(self.collect_stripes(permit, &std::mem::take(&mut ids)).await?);
                 }
             }
         }
-        self.collect_stripes(permit, &ids).await?;
+        still_whole.extend(self.collect_stripes(permit, &ids).await?);
+        records.retain(|(_, stored)| stored.record.extents.iter().all(|it| !still_whole.contains(&it.blob())));
+        let mut removals = Vec::new();
+        for records in records.chunks(RECORDS_PER_COMMIT) {
+            let mut removal = Transaction::new();
+            for (place, stored) in records {
+                removal.check(place, Some(stored)).delete(place);
+            }
+            removals.push(removal);
+        }
         // A record that has changed meanwhile is collected in the next round.
         self.metadata.commit_each(removals).await.map(drop)
     }
 
-    async fn collect_stripes(&self, permit: DeletePermit, ids: &[StripeId]) -> Result<()> {
+    /// Returns the blobs that may still have a whole stripe, on nodes that have missed the delete.
+    async fn collect_stripes(&self, permit: DeletePermit, ids: &[StripeId]) -> Result<BTreeSet<BlobId>> {
+        let mut still_whole = BTreeSet::new();
         if ids.is_empty() {
-            return Ok(());
+            return Ok(still_whole);
         }
         let _step = self.step.lock().await;
         let commits = || ids.chunks(self.host.sizes().collect_commit_stripes);
@@ -138,12 +151,12 @@ impl Collector {
         }
         let deleter = permit.await_backup(&self.metadata, &self.racks).await?;
         for ids in commits() {
-            self.remove_shards(deleter, ids).await?;
+            still_whole.extend(self.remove_shards(deleter, ids).await?);
         }
-        Ok(())
+        Ok(still_whole)
     }
 
-    async fn remove_shards(&self, deleter: ShardDeleter<'_>, ids: &[StripeId]) -> Result<()> {
+    async fn remove_shards(&self, deleter: ShardDeleter<'_>, ids: &[StripeId]) -> Result<BTreeSet<BlobId>> {
         let topology = &self.cluster.refresh_map().await?;
         let mut by_node = BTreeMap::<&str, Vec<Bytes>>::new();
         // The shards of a retired pool's groups are cleared as strays.
@@ -155,7 +168,6 @@ impl Collector {
         let deletes = by_node.iter().map(|(node, keys)| async move {
             deleter.delete_keys(topology, node, keys.clone()).await.err().map(|_| keys)
         });
-        // Without their records the shards are orphans, so a sweep will find those that a node has missed.
         let mut missed: BTreeMap<u32, SlotSet> = BTreeMap::new();
         for (group, slot) in
             join_all(deletes).await.into_iter().flatten().flatten().filter_map(|key| parse_slot_prefix(key))
@@ -163,8 +175,16 @@ impl Collector {
             missed.entry(group).or_default().insert(slot);
         }
         let mut transaction = Transaction::new();
-        missed.into_iter().for_each(|(group, slots)| Reason::Sweep.mark(&mut transaction, &self.host, group, slots));
-        self.metadata.require(transaction).await
+        let mut still_whole = BTreeSet::new();
+        for (group, slots) in missed {
+            // Without their records the shards are orphans, so a sweep will find those that a node has missed.
+            Reason::Sweep.mark(&mut transaction, &self.host, group, slots);
+            if topology.map.group(group)?.code.decodable(slots) {
+                still_whole.extend(ids.iter().filter(|id| id.group == group).map(|id| id.blob));
+            }
+        }
+        self.metadata.require(transaction).await?;
+        Ok(still_whole)
     }
 }
 

@@ -34,7 +34,8 @@ pub(crate) struct Search<'a> {
     group: &'a Group,
     /// Only an audit of every slot within reach can tell whether a stripe is whole.
     thorough: bool,
-    /// This one is not thorough, and has met orphans.
+    /// This one is not thorough, and has met orphans or a count of them. That count may have been made while these slots
+    /// were out of reach, and so have taken stripes for whole that are not.
     needs_thorough: bool,
     /// Without one, orphans are only counted.
     permit: Option<DeletePermit>,
@@ -61,6 +62,7 @@ impl<'a> Search<'a> {
         // A move leaves orphans behind on the old nodes, so after one they only look too few to keep.
         let has_moved = before.as_ref().is_some_and(|it| !it.record.condemned && it.record.epoch != group.epoch);
         let thorough = slots == topology.reachable(group);
+        let needs_thorough = !thorough && before.is_some();
         let kept = OrphanRecord { epoch: group.epoch, ..OrphanRecord::default() };
         Ok(Self {
             metadata,
@@ -69,7 +71,7 @@ impl<'a> Search<'a> {
             topology,
             group,
             thorough,
-            needs_thorough: false,
+            needs_thorough,
             permit,
             has_moved,
             before,
