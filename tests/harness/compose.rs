@@ -3,8 +3,13 @@
 use std::path::PathBuf;
 use std::process::Command;
 
+use parking_lot::RwLock;
+
 use super::ports::Ports;
 use super::{repository, succeeds};
+
+/// The tests' images share their layers. Removing an image removes those too, which would fail a build that is using them.
+static LAYERS: RwLock<()> = RwLock::new(());
 
 pub struct Compose {
     project: String,
@@ -33,6 +38,7 @@ impl Compose {
             ports,
             files: files.iter().map(ToString::to_string).collect(),
         };
+        let _in_use = LAYERS.read();
         compose.run("up --build -d");
         compose
     }
@@ -145,6 +151,7 @@ impl Drop for Compose {
         let ids = format!("{} {}-squatter", String::from_utf8_lossy(&ids.unwrap_or_default()), self.project);
         drop(Command::new("docker").args(["rm", "-f"]).args(ids.split_whitespace()).output());
         drop(self.command("down --volumes").output());
+        let _alone = LAYERS.write();
         drop(Command::new("docker").args(["rmi", &self.project]).output());
     }
 }
