@@ -142,12 +142,13 @@ fn note_pools(world: &World, truth: &Truth<'_>, old: Option<&ObjectRecord>, new:
     }
     // An object is only as safe as the weakest of its pools.
     let has_stood_in = from.iter().any(|it| stands_in(&it));
-    for (before, now) in from.iter().flat_map(|before| to.iter().map(move |now| (before, now))).filter(|_| from != to) {
+    for (_, now) in to.iter().filter(|_| !from.is_empty() && from != to) {
         if has_stood_in {
             world.count("came home");
         } else if is_left_alone {
             world.count("followed the cluster");
-            assert!(!is_weaker(now.1, before.1), "an object has moved from profile {} to {}", before.1, now.1);
+            let is_as_safe = from.iter().any(|(_, before)| !is_weaker(*now, *before));
+            assert!(is_as_safe, "an object has moved from {from:?} to profile {now}");
         }
     }
 }
