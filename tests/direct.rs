@@ -2,9 +2,11 @@
 
 use futures::stream;
 use tamarack_client::{ByteRange, Client, ErrorKind, GetOptions};
+use tamarack_rpc::api::get_response::Part;
 use tamarack_rpc::api::objects_client::ObjectsClient;
 use tamarack_rpc::api::tickets_client::TicketsClient;
 use tamarack_rpc::api::{GetRequest, Ticket};
+use tamarack_rpc::frames::{Decrypter, FRAME_BYTES, stored_bytes};
 use tonic::Code;
 
 use crate::harness::{BUCKET, Cluster, STRIPE};
@@ -28,7 +30,7 @@ async fn large_objects_pass_the_coordinator_by_and_come_through_it_when_a_rack_f
     let (key, bytes) = &large[0];
     cluster.kill("r1n1");
     assert!(client.get(BUCKET, key).await.unwrap() == bytes);
-    assert_eq!(sent(&cluster).await, [bytes.len() as u64, 0]);
+    assert_eq!(sent(&cluster).await, [stored_bytes(bytes.len() as u64, FRAME_BYTES), 0]);
     cluster.start("r1n1");
 
     for (key, bytes) in cluster.fill("", awkward_sizes()).await {
@@ -63,20 +65,29 @@ async fn a_relayer_serves_only_what_a_coordinator_has_sealed_for_it() {
     let cluster = Cluster::up("--processes per-rack --no-tls").await;
     let (key, bytes) = cluster.fill("", [STRIPE]).await.remove(0);
     let channel = |address: &str| tonic::transport::Endpoint::from_shared(address.to_owned()).unwrap().connect_lazy();
-    let mut request =
-        tonic::Request::new(stream::iter([GetRequest { bucket: BUCKET.into(), key, ..GetRequest::default() }]));
-    request
-        .metadata_mut()
-        .insert("authorization", format!("Bearer {}", cluster.env["TAMARACK_ACCESS_KEY"]).parse().unwrap());
     let mut coordinator = ObjectsClient::new(channel(cluster.env["TAMARACK_ENDPOINT"].split(',').next().unwrap()));
-    let mut messages = coordinator.get_direct(request).await.unwrap().into_inner();
-    messages.message().await.unwrap();
+    let mut open = async |decrypts| {
+        let request = GetRequest { bucket: BUCKET.into(), key: key.clone(), decrypts, ..GetRequest::default() };
+        let mut request = tonic::Request::new(stream::iter([request]));
+        let bearer = format!("Bearer {}", cluster.env["TAMARACK_ACCESS_KEY"]);
+        request.metadata_mut().insert("authorization", bearer.parse().unwrap());
+        let mut messages = coordinator.get_direct(request).await.unwrap().into_inner();
+        let Some(Part::Header(header)) = messages.message().await.unwrap().unwrap().part else { panic!("no header") };
+        (header.frames, messages)
+    };
+    // A program from before there was encryption would take frames for the object's bytes.
+    let (frames, mut messages) = open(false).await;
+    let Some(Part::Chunk(chunk)) = messages.message().await.unwrap().unwrap().part else { panic!("no chunk") };
+    assert!(frames.is_empty() && !chunk.is_empty() && bytes.starts_with(&chunk));
+
+    let (frames, mut messages) = open(true).await;
     let [first, second, _] = &messages.message().await.unwrap().unwrap().tickets[..] else {
         panic!("not three tickets")
     };
 
     let mut relayer = TicketsClient::new(channel(&format!("http://{}", first.address)));
-    assert!(relayer.redeem(first.clone()).await.unwrap().into_inner().payload.concat() == bytes[..STRIPE / 3]);
+    let stored = relayer.redeem(first.clone()).await.unwrap().into_inner().payload.concat();
+    assert!(Decrypter::new(frames).push(&stored).unwrap() == bytes[..STRIPE / 3]);
     for ticket in [second.clone(), Ticket { order: second.order.clone(), ..first.clone() }, Ticket::default()] {
         assert_eq!(relayer.redeem(ticket).await.unwrap_err().code(), Code::PermissionDenied);
     }

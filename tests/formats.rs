@@ -4,15 +4,18 @@
 
 use std::io::{BufRead, BufReader};
 use std::os::unix::process::ExitStatusExt;
+use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, UNIX_EPOCH};
 
 use bytes::Bytes;
 use futures::TryStreamExt;
 use rustix::process::Signal;
+use tamarack_client::admin::ClusterStatus;
 use tamarack_rpc::record;
 use tamarack_rpc::store::{FormerObjectRecord, StripeRecord};
 
+use crate::encryption::files_with;
 use crate::harness::database::Database;
 use crate::harness::{BUCKET, Cluster, PATIENCE, binary, data, repository, succeeds, until};
 
@@ -176,6 +179,60 @@ async fn a_cluster_of_format_2_opens_whole() {
     cluster.resume("--coordinators 3");
     check_format_2(&cluster).await;
     outlives_its_first_coordinator(&cluster).await;
+}
+
+/// Every object of the fixtures has this, but for the empty one.
+const OLD_TEXT: &[u8] = b"1\n2\n3\n4\n5\n6\n7\n8\n9\n10\n";
+
+#[tokio::test(flavor = "multi_thread")]
+async fn objects_of_format_2_are_counted_and_encrypted_and_compaction_leaves_no_text() {
+    let mut cluster = unpack_archives(&["format-2"]);
+    assert!(!files_with(&cluster.path(""), &[OLD_TEXT]).is_empty());
+    // Without the key file, they can be counted and read, and not encrypted.
+    let key_file = cluster.scratch("master.key");
+    cluster.env.insert("TAMARACK_MASTER_KEY_FILE".into(), key_file.display().to_string());
+    cluster.resume("");
+    let left = |status: &ClusterStatus| status.encryption.and_then(|it| it.unencrypted_objects);
+    assert_eq!(left(&cluster.status_when("they are counted", |it| left(it).is_some()).await), Some(18));
+    assert_eq!(cluster.s3_ok("HEAD /test/multipart", "").await.header("x-amz-server-side-encryption"), None);
+    let described = async || {
+        let listing = cluster.s3_ok("GET /history?versions", "").await.text();
+        listing + &cluster.s3_ok("GET /test", "").await.text()
+    };
+    let before = described().await;
+
+    std::fs::write(key_file, "07".repeat(32)).unwrap();
+    cluster.status_when("none is left", |it| left(it) == Some(0)).await;
+    assert_eq!(cluster.s3_ok("HEAD /test/multipart", "").await.header("x-amz-server-side-encryption"), Some("AES256"));
+    assert_eq!(described().await, before);
+    cluster.healthy().await;
+    assert_eq!(cluster.json("compact")["unmerged"], "");
+    assert_eq!(files_with(&cluster.path(""), &[OLD_TEXT]), [] as [PathBuf; 0]);
+    check_format_2(&cluster).await;
+}
+
+/// The dump has neither the keys nor the places of the objects as they are by then.
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL; run tests/run-ignored"]
+async fn a_dump_from_before_the_objects_were_encrypted_still_finds_them() {
+    let database = Database::start();
+    let mut cluster = on_stored_database(&database, &["format-2-postgres"]);
+    cluster.healthy().await;
+    assert_eq!(cluster.json("compact")["unmerged"], "");
+    cluster.run("encryption rotate");
+    cluster.run("recode packed --profile racks=4,width=3,locality=2,data-racks=3,helpers=3 --wait");
+    cluster.run("compact");
+    assert_eq!(files_with(&cluster.path(""), &[OLD_TEXT]), [] as [PathBuf; 0]);
+
+    cluster.run("cluster down cluster");
+    database.sql("DROP SCHEMA public CASCADE; CREATE SCHEMA public");
+    database.sql(&std::fs::read_to_string(cluster.scratch("database.sql")).unwrap());
+    cluster.resume("");
+    cluster.status_when("the dump is seen to be old", |it| it.needs_recovery).await;
+    cluster.run("recover --force");
+    until("the objects are rescued", async || cluster.admin().purge().await.is_ok()).await;
+    cluster.verify(&common_objects()).await;
+    has_what_format_2_added(&cluster).await;
 }
 
 /// Starts the fixture's coordinator alone. `launcher` ends with the binary.

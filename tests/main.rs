@@ -8,6 +8,7 @@
 //! | `defaults`, `manual` | what an operator gets without asking; that no documented command is harmed by an unset variable |
 //! | `clocks`, `proxies` | dates that jump; who the client is behind a proxy |
 //! | `rotation`, `audit_log` | secrets that end, and are replaced under load; who changed what |
+//! | `encryption`, `s3_encryption` | what disks show, and the keys; SSE-S3, SSE-KMS and SSE-C |
 //! | `failover` | the SDK while coordinators fail, and writes whose answers are lost |
 //! | `replicas` | the copies of the metadata: lost, old, forked, full and drained |
 //! | `layout` | that the crates' modules import in no circle |
@@ -97,6 +98,7 @@ mod crowds;
 mod damage;
 mod defaults;
 mod direct;
+mod encryption;
 mod everyday;
 mod failover;
 mod formats;
@@ -122,6 +124,7 @@ mod replicas;
 mod rights;
 mod rotation;
 mod s3;
+mod s3_encryption;
 mod s3_failover;
 mod s3_inputs;
 mod s3_races;

@@ -6,12 +6,13 @@ use std::error::Error;
 const REPORTS: &str = "ClusterStatus RackStatus RelayerStatus NodeStatus StripeCounts RepairStatus \
     ScrubStatus RecodeStatus WorkerStatus Settings CompactResponse TrafficReport Flow RepairTraffic RepairEpisode RackPair \
     Location StripeLocation ShardLocation Recovery Grant Key NewKey DaemonStatus CertificateStatus AuditEvent \
-    MetadataStatus MetadataCopy DateStatus Invitation";
-const ENUM_FIELDS: [(&str, &str); 4] = [
+    MetadataStatus MetadataCopy DateStatus Invitation EncryptionStatus NamedKey";
+const ENUM_FIELDS: [(&str, &str); 5] = [
     ("ClusterStatus.health", "health"),
     ("NodeStatus.state", "node_state"),
     ("Grant.access", "access"),
     ("Recovery.source", "recovery_source"),
+    ("EncryptionStatus.holder", "key_holder"),
 ];
 
 fn main() -> Result<(), Box<dyn Error>> {
@@ -20,7 +21,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     for report in REPORTS.split_whitespace() {
         builder = builder.message_attribute(format!(".tamarack.v1.{report}"), "#[derive(serde::Serialize)]");
     }
-    for name in ["Health", "NodeState", "Access", "RecoverySource"] {
+    for name in ["Health", "NodeState", "Access", "RecoverySource", "KeyHolder"] {
         builder = builder.enum_attribute(format!(".tamarack.v1.{name}"), "#[non_exhaustive]");
     }
     for (field, function) in ENUM_FIELDS {

@@ -6,6 +6,7 @@
 //! |---|---|
 //! | [`v1`], `words` | generated from `proto/`; its enums as words |
 //! | [`error`], [`limits`], [`checksum`], [`request_id`] | what both ends must agree on |
+//! | [`frames`] | an object's bytes, encrypted |
 //! | [`channel`], [`watchdog`] | connecting, with deadlines; closing connections that have stalled |
 //! | [`identity`], [`trust`] | whose a certificate is; whether to believe it |
 //! | [`bulk`] | payloads sent and received without a copy |
@@ -14,6 +15,7 @@ pub mod bulk;
 pub mod channel;
 pub mod checksum;
 pub mod error;
+pub mod frames;
 pub mod identity;
 pub mod limits;
 pub mod request_id;

@@ -2,7 +2,7 @@
 
 use serde::Serializer;
 
-use crate::v1::{Access, Health, NodeState, RecoverySource};
+use crate::v1::{Access, Health, KeyHolder, NodeState, RecoverySource};
 
 macro_rules! word {
     ($type:ident, $serializer:ident) => {
@@ -20,5 +20,6 @@ macro_rules! word {
 
 word!(Health, health);
 word!(NodeState, node_state);
+word!(KeyHolder, key_holder);
 word!(Access, access);
 word!(RecoverySource, recovery_source);

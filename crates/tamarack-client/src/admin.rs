@@ -10,10 +10,11 @@ use tamarack_api::limits::DAEMON_MESSAGE_BYTES;
 use tamarack_api::v1 as api;
 use tamarack_api::v1::admin_client::AdminClient;
 pub use tamarack_api::v1::{
-    Access, AuditEvent, CertificateStatus, ClusterStatus, CompactResponse, DaemonStatus, DateStatus, Flow, Grant,
-    Health, Invitation, Key, Location, MetadataCopy, MetadataStatus, NewKey, NodeState, NodeStatus, RackPair,
-    RackStatus, RecodeStatus, Recovery, RecoverySource, RelayerStatus, RepairEpisode, RepairStatus, RepairTraffic,
-    ScrubStatus, Settings, ShardLocation, StripeCounts, StripeLocation, TrafficReport, WorkerStatus,
+    Access, AuditEvent, CertificateStatus, ClusterStatus, CompactResponse, DaemonStatus, DateStatus, EncryptionStatus,
+    Flow, Grant, Health, Invitation, Key, KeyHolder, Location, MetadataCopy, MetadataStatus, NamedKey, NewKey,
+    NodeState, NodeStatus, RackPair, RackStatus, RecodeStatus, Recovery, RecoverySource, RelayerStatus, RepairEpisode,
+    RepairStatus, RepairTraffic, ScrubStatus, Settings, ShardLocation, StripeCounts, StripeLocation, TrafficReport,
+    WorkerStatus,
 };
 
 use crate::connection::Effect;
@@ -168,6 +169,39 @@ impl Admin {
     /// The access keys, without their secrets.
     pub async fn keys(&self) -> Result<Vec<Key>, Error> {
         Ok(call!(self.list_keys(api::ListKeysRequest {}), Repeatable)?.keys)
+    }
+
+    /// Gives the cluster a new master key, which `holder` is to keep, or else whoever keeps the present one.
+    pub async fn rotate_master_key(&self, holder: Option<KeyHolder>) -> Result<EncryptionStatus, Error> {
+        let request = api::RotateMasterKeyRequest { holder: holder.unwrap_or_default().into(), abandon: false };
+        call!(self.rotate_master_key(request), Repeatable)
+    }
+
+    /// The same, even if the present one is lost. The objects under that one stay unreadable unless it turns up.
+    pub async fn abandon_master_key(&self, holder: Option<KeyHolder>) -> Result<EncryptionStatus, Error> {
+        let request = api::RotateMasterKeyRequest { holder: holder.unwrap_or_default().into(), abandon: true };
+        call!(self.rotate_master_key(request), Write)
+    }
+
+    /// Makes a named key, for SSE-KMS.
+    pub async fn create_named_key(&self, name: &str) -> Result<NamedKey, Error> {
+        call!(self.create_named_key(api::NamedKeyRequest { name: name.into() }), Write)
+    }
+
+    /// Gives one a new version, which new objects take.
+    pub async fn rotate_named_key(&self, name: &str) -> Result<NamedKey, Error> {
+        call!(self.rotate_named_key(api::NamedKeyRequest { name: name.into() }), Write)
+    }
+
+    /// Destroys one, so that its objects can never be read again. `confirmation` must be its name once more.
+    pub async fn destroy_named_key(&self, name: &str, confirmation: &str) -> Result<(), Error> {
+        let request = api::DestroyNamedKeyRequest { name: name.into(), confirmation: confirmation.into() };
+        call!(self.destroy_named_key(request), Write, LONG_DEADLINE).map(drop)
+    }
+
+    /// The named keys.
+    pub async fn named_keys(&self) -> Result<Vec<NamedKey>, Error> {
+        Ok(call!(self.list_named_keys(api::ListNamedKeysRequest {}), Repeatable)?.keys)
     }
 
     /// The audit log from `since` on, the oldest first, fetched a page at a time.

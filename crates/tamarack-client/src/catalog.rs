@@ -47,6 +47,11 @@ pub struct Object {
     pub modified: SystemTime,
     /// Its writer's own names and values. Listings leave them out.
     pub metadata: BTreeMap<String, String>,
+    /// `AES256`, `aws:kms` or `SSE-C`; empty if an earlier release stored it, and it has yet to be encrypted. An object of
+    /// `SSE-C` can be read only through S3, and has a `crc64` of 0 here.
+    pub encryption: String,
+    /// With `aws:kms`, the named key.
+    pub key_name: String,
 }
 
 fn bucket(bucket: api::Bucket) -> Bucket {
@@ -65,8 +70,10 @@ fn bucket(bucket: api::Bucket) -> Bucket {
     }
 }
 
-pub(crate) fn object(api::Object { key, size, version, crc64, modified_unix_ms, metadata }: api::Object) -> Object {
-    Object { key, size, version, crc64, modified: UNIX_EPOCH + Duration::from_millis(modified_unix_ms), metadata }
+pub(crate) fn object(object: api::Object) -> Object {
+    let api::Object { key, size, version, crc64, modified_unix_ms, metadata, encryption, key_name } = object;
+    let modified = UNIX_EPOCH + Duration::from_millis(modified_unix_ms);
+    Object { key, size, version, crc64, modified, metadata, encryption, key_name }
 }
 
 /// Which keys to list.

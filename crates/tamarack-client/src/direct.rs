@@ -1,4 +1,4 @@
-//! Downloads that come from the racks, with tickets from the coordinator.
+//! Downloads that come from the racks, with tickets from the coordinator. The racks have only frames, so those are decrypted here.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use tamarack_api::bulk::{self, Bulk, Incoming};
 use tamarack_api::channel::{Tls, within};
 use tamarack_api::checksum::crc64;
+use tamarack_api::frames::Decrypter;
 use tamarack_api::identity::{Identity, Role};
 use tamarack_api::limits::DAEMON_MESSAGE_BYTES;
 use tamarack_api::v1::get_response::Part;
@@ -97,11 +98,24 @@ impl Relayers {
             Ok::<_, Status>(part.into_iter().chain(chunks).collect::<Vec<_>>())
         };
         let mut resolved = std::pin::pin!(messages.map(resolve).buffered(STRIPES_IN_FLIGHT));
+        let mut decrypter = None;
         while let Some(next) = resolved.try_next().await? {
-            for part in next {
-                left_bytes = match &part {
-                    Part::Header(header) => header.end.saturating_sub(header.start),
-                    Part::Chunk(chunk) => left_bytes.saturating_sub(chunk.len() as u64),
+            for mut part in next {
+                left_bytes = match &mut part {
+                    Part::Header(header) => {
+                        decrypter =
+                            Some(std::mem::take(&mut header.frames)).filter(|it| !it.is_empty()).map(Decrypter::new);
+                        header.end.saturating_sub(header.start)
+                    }
+                    Part::Chunk(chunk) => {
+                        if let Some(decrypter) = &mut decrypter {
+                            *chunk = decrypter.push(chunk).map_err(|forged| Status::data_loss(forged.to_string()))?;
+                        }
+                        if chunk.is_empty() {
+                            continue;
+                        }
+                        left_bytes.saturating_sub(chunk.len() as u64)
+                    }
                 };
                 // The coordinator keeps the version until the requests end.
                 asks.lock().take_if(|_| left_bytes == 0);

@@ -91,7 +91,14 @@ impl Client {
         let GetOptions { range, if_version, version, progress } = options.clone();
         let version = version.map(named).transpose()?.unwrap_or_default();
         let (request, mut tries) = (
-            GetRequest { bucket: bucket.into(), key: key.into(), range: Some(range.0), if_version, version },
+            GetRequest {
+                bucket: bucket.into(),
+                key: key.into(),
+                range: Some(range.0),
+                if_version,
+                version,
+                decrypts: true,
+            },
             self.tries(),
         );
         let (header, parts) = match self.open_direct(&tries, &request).await? {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tamarack_host::Host;
-use tamarack_metadata::tables::{CLUSTER_ID, EPOCH};
+use tamarack_metadata::tables::{CLUSTER_ID, EPOCH, UNENCRYPTED_FOUND};
 use tamarack_metadata::{Metadata, Transaction, with_one_read_point};
 use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::internal::{Mark, NodeReport, RackReply, RackReport};
@@ -148,6 +148,8 @@ impl Cluster {
         if topology.phase == Phase::Forming {
             let mut forming = Transaction::new();
             forming.check_number(&CLUSTER_ID, 0).put_number(&CLUSTER_ID, self.host.token());
+            // It has no objects from before there was encryption.
+            forming.put_number(&UNENCRYPTED_FOUND, 1);
             dates::begin(&mut forming, &self.host);
             // Either way there is a cluster now, for the map to be read from.
             self.metadata.attempt(forming).await?;

@@ -17,6 +17,7 @@
 //! | `stand_ins` | pools on the nodes that work, for puts that their own pool cannot hold safely |
 //! | `machines` | invitations, and the roll of machines that have joined |
 //! | `signposts`, `lost_pools` | a copy of the map on each node; restoring from it the pools that old metadata lacks |
+//! | `depot` | each node's copy of the keyring, and its share of the master key |
 //! | [`stripes`], `inventory` | stripe records, with the counts and the debts that follow them; all the damage that is known |
 //! | `deletion` | the permit without which no shard is deleted |
 //! | `dates` | the cluster's date, in the metadata |
@@ -29,6 +30,7 @@ mod cluster;
 mod coordinators;
 mod dates;
 mod deletion;
+mod depot;
 mod hardware;
 mod inventory;
 mod ledger;
@@ -58,6 +60,7 @@ pub use cluster::Cluster;
 pub use coordinators::Coordinators;
 pub use dates::confirm_date;
 pub use deletion::{DeletePermit, ShardDeleter};
+pub use depot::{Deposits, Depot};
 pub use hardware::{Hardware, MOST_RACKS, MOST_WIDTH, ProfileChoice, is_weaker, protection};
 pub use inventory::Inventory;
 pub use ledger::Ledger;

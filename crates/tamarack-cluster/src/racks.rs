@@ -16,7 +16,7 @@ use tamarack_rpc::ids::{SLOT_PREFIX_BYTES, StripeId, parse_slot_prefix, prefix_e
 use tamarack_rpc::internal::{
     AdoptRequest, AdoptResponse, CompactRequest, DeleteRequest, Fetch, FetchRequest, KeyRange, ListRequest,
     ListResponse, Purpose, RackReport, ReadRequest, RebuildRequest, RebuildResponse, ScrubRequest, ScrubResponse,
-    ShardRead, Share, StoreRequest, Stored, SurveyRequest, Target,
+    ShardRead, ShardWrite, Share, StoreRequest, Stored, SurveyRequest, Target, WriteRequest,
 };
 
 use crate::Result;
@@ -28,6 +28,7 @@ use crate::topology::Topology;
 const CALL_DEADLINE: Duration = Duration::from_secs(20);
 /// A little more than a relayer waits for its nodes.
 const SURVEY_DEADLINE: Duration = Duration::from_millis(1500);
+const WRITE_DEADLINE: Duration = Duration::from_secs(10);
 const ADOPT_DEADLINE: Duration = Duration::from_secs(60);
 const REBUILD_DEADLINE: Duration = Duration::from_secs(90);
 const COMPACT_DEADLINE: Duration = Duration::from_secs(100);
@@ -178,6 +179,24 @@ impl Racks {
         };
         let mut response = self.call_node(topology, node, Purpose::Metadata, CALL_DEADLINE, read).await.ok()?;
         response.payload.pop().filter(|bytes| !bytes.is_empty() && response.checksums == [crc64(bytes)])
+    }
+
+    /// Gives a node one record to keep. With `use_reserve` it may take the space that nodes keep for deletes.
+    pub(crate) async fn write_whole(
+        &self,
+        topology: &Topology,
+        node: &str,
+        key: Bytes,
+        bytes: Bytes,
+        use_reserve: bool,
+    ) -> Result<()> {
+        let write = |calls: Arc<dyn NodeCalls>, target| {
+            let shards = vec![ShardWrite { key: key.clone(), checksum: crc64(&bytes), ..ShardWrite::default() }];
+            let request =
+                WriteRequest { target, shards, use_reserve, use_half_reserve: false, payload: vec![bytes.clone()] };
+            async move { calls.write(request).await }
+        };
+        self.call_node(topology, node, Purpose::Metadata, WRITE_DEADLINE, write).await.map(drop)
     }
 
     pub(crate) async fn delete_keys(&self, topology: &Topology, node: &str, keys: Vec<Bytes>) -> Result<()> {

@@ -5,15 +5,12 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::{join_all, try_join_all};
-use tamarack_rpc::calls::NodeCalls;
-use tamarack_rpc::checksum::crc64;
 use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::ids::{BACKUP_GROUP, slot_prefix};
-use tamarack_rpc::internal::{KeyRange, Purpose, ShardWrite, WriteRequest};
+use tamarack_rpc::internal::KeyRange;
 use tamarack_rpc::record;
 use tamarack_rpc::store::{GroupRecord, Signpost};
 
@@ -25,7 +22,6 @@ use crate::topology::Topology;
 
 /// What follows the group in a signpost's key. The metadata's backup has the lower numbers.
 pub(crate) const SIGNPOST_SLOT: usize = 3;
-const WRITE_DEADLINE: Duration = Duration::from_secs(10);
 
 /// What decides whether a node needs a new signpost. The nodes of groups change too often for that, and a rescue asks
 /// every node for its shards anyway.
@@ -88,20 +84,12 @@ impl Signposts {
             return Ok(());
         }
         let signpost = record::encode(&signpost_of(map));
-        let outcomes = join_all(Vec::from_iter(nodes.iter().map(|node| self.write(topology, node, &signpost)))).await;
+        let writes = nodes.iter().map(|node| self.racks.write_whole(topology, node, key(), signpost.clone(), false));
+        let outcomes = join_all(Vec::from_iter(writes)).await;
         for (node, _) in nodes.into_iter().zip(&outcomes).filter(|(_, outcome)| outcome.is_ok()) {
             posted.insert(node.clone(), Edition::of(map, node));
         }
         outcomes.into_iter().collect()
-    }
-
-    async fn write(&self, topology: &Topology, node: &str, signpost: &Bytes) -> Result<()> {
-        let write = |calls: Arc<dyn NodeCalls>, target| {
-            let shards = vec![ShardWrite { key: key(), checksum: crc64(signpost), ..ShardWrite::default() }];
-            let request = WriteRequest { target, shards, payload: vec![signpost.clone()], ..WriteRequest::default() };
-            async move { calls.write(request).await }
-        };
-        self.racks.call_node(topology, node, Purpose::Metadata, WRITE_DEADLINE, write).await.map(drop)
     }
 
     /// The newest on the nodes that are up. It fails if one of them does not answer, since that one may have the newest.

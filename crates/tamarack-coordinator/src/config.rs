@@ -3,8 +3,10 @@
 use std::fmt;
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use tamarack_cluster::{Grace, ProfileChoice, Sponsor};
+use tamarack_keyring::OutsideHolder;
 use tamarack_objects::RootKeys;
 use tamarack_rpc::origin::Proxies;
 use tamarack_rpc::reload::Reloading;
@@ -53,6 +55,8 @@ pub struct Config {
     pub profile: ProfileChoice,
     /// With these, every client needs an access key.
     pub root_keys: Option<Reloading<RootKeys>>,
+    /// Those who may hold the master key in place of the nodes.
+    pub key_holders: Vec<Arc<dyn OutsideHolder>>,
     /// Set on a machine of `tamarack serve`, whose cluster starts at any size.
     pub sponsor: Option<Sponsor>,
     /// Alike for the coordinators of one machine whose metadata is on the same disk; empty if that is not known.

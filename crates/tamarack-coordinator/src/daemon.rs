@@ -104,9 +104,12 @@ impl Starting {
             }
         };
         let (address, rack) = (listener.address().to_owned(), config.daemon.host_rack.unwrap_or_default());
-        let Config { profile, root_keys, grace, sponsor, disk, intervals, https, exposure, proxies, .. } = config;
+        let Config {
+            profile, root_keys, key_holders, grace, sponsor, disk, intervals, https, exposure, proxies, ..
+        } = config;
         let card = card(listener.card(), root_keys.clone(), https, exposure);
-        let options = Options { name, address, rack, profile, card, root_keys, grace, sponsor, disk, intervals };
+        let options =
+            Options { name, address, rack, profile, card, root_keys, key_holders, grace, sponsor, disk, intervals };
         let coordinator = Coordinator::assemble(options, Host::real(), network, storage).await;
         let coordinator = Arc::new(coordinator.map_err(|failure| CoordinatorError::Metadata(failure.message))?);
         Ok(Self { coordinator, listener, dashboard, proxies })

@@ -7,6 +7,7 @@ use tamarack_cluster::{
     Sessions, Signposts, Sponsor,
 };
 use tamarack_host::Host;
+use tamarack_keyring::{Keyring, OutsideHolder};
 use tamarack_metadata::{Metadata, Storage, Surroundings};
 use tamarack_objects::{Foundation, RootKeys, Store};
 use tamarack_rpc::calls::{Answer, CoordinatorCalls, Network};
@@ -32,6 +33,8 @@ pub struct Options {
     pub card: Card,
     /// With these, every client needs an access key.
     pub root_keys: Option<Reloading<RootKeys>>,
+    /// Those who may hold the master key in place of the nodes.
+    pub key_holders: Vec<Arc<dyn OutsideHolder>>,
     /// Set on a machine of `tamarack serve`, whose cluster starts at any size.
     pub sponsor: Option<Sponsor>,
     /// Alike for the coordinators of one machine whose metadata is on the same disk; empty if that is not known.
@@ -56,10 +59,20 @@ pub struct Coordinator {
     pub machines: Machines,
 }
 
+/// A coordinator that lacks the keys says so to the others, so that `status` shows it on any of them.
+fn with_complaint(card: Card, keyring: Arc<Keyring>) -> Card {
+    Arc::new(move || {
+        let mut status = card();
+        status.complaints.extend(keyring.complaint());
+        status
+    })
+}
+
 impl Coordinator {
     /// Builds the layers. Someone must then run the metadata's custody, and the upkeep.
     pub async fn assemble(options: Options, host: Host, network: Arc<dyn Network>, storage: Storage) -> Result<Self> {
-        let Options { name, address, rack, profile, card, root_keys, grace, sponsor, disk, intervals } = options;
+        let Options { name, address, rack, profile, card, root_keys, key_holders, grace, sponsor, disk, intervals } =
+            options;
         host.place_in(&rack);
         let roster = Arc::new(Roster::new(if sponsor.is_some() { ProfileChoice::Auto } else { profile }, grace));
         let racks = Arc::new(Racks::new(network.clone(), roster.clone()));
@@ -78,6 +91,15 @@ impl Coordinator {
             Arc::new(Cluster::new(roster.clone(), racks.clone(), metadata.clone(), ledger.clone(), host.clone()));
         let registry = Arc::new(Registry::new(cluster.clone(), metadata.clone(), host.clone()));
         let sessions = Arc::new(Sessions::new(&name, metadata.clone(), host.clone()));
+        let keyring = Arc::new(Keyring::new(
+            metadata.clone(),
+            cluster.clone(),
+            registry.clone(),
+            racks.clone(),
+            host.clone(),
+            key_holders,
+        ));
+        let card = with_complaint(card, keyring.clone());
         let own = Contact { name: name.clone(), address, rack, answers: true };
         let coordinators = Arc::new(Coordinators::new(own, card, metadata.clone(), roster.clone()));
         let machines = Machines::new(sponsor, cluster.clone(), coordinators.clone(), metadata.clone(), host.clone());
@@ -85,8 +107,18 @@ impl Coordinator {
         let lost_pools =
             Arc::new(LostPools::new(metadata.clone(), cluster.clone(), registry.clone(), signposts.clone()));
 
-        let below =
-            Foundation { host, metadata, cluster, racks, registry, signposts, lost_pools, sessions, coordinators };
+        let below = Foundation {
+            host,
+            metadata,
+            cluster,
+            racks,
+            registry,
+            signposts,
+            lost_pools,
+            keyring,
+            sessions,
+            coordinators,
+        };
         let store = Arc::new(Store::new(&below, profile, root_keys, intervals.lifecycle_day));
         let upkeep = Arc::new(Upkeep::new(&name, &below, roster, ledger.clone(), &store, intervals));
         let reports = Reports::new(&name, profile, &below, ledger, &store, &upkeep);

@@ -20,8 +20,8 @@ use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use parking_lot::Mutex;
-use rand::rngs::StdRng;
-use rand::{Rng, RngCore, SeedableRng};
+use rand::rngs::{OsRng, StdRng};
+use rand::{Rng, RngCore, SeedableRng, TryRngCore};
 use tokio::time::Instant;
 
 use calendar::{Calendar, Moment};
@@ -130,6 +130,17 @@ impl Host {
             Some(it) => draw(&mut *it.random.lock()),
             None => draw(&mut rand::rng()),
         }
+    }
+
+    /// Random bytes for a key. They come from the kernel, since a process that is resumed twice from one snapshot
+    /// would draw the same from a generator of its own.
+    pub fn secret<const N: usize>(&self) -> [u8; N] {
+        let mut bytes = [0; N];
+        match &self.simulated {
+            Some(it) => it.random.lock().fill_bytes(&mut bytes),
+            None => OsRng.unwrap_err().fill_bytes(&mut bytes),
+        }
+        bytes
     }
 
     /// A number that no other call gives, in all likelihood. It is never 0, which stands for "none" in records.

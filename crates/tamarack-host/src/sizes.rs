@@ -23,7 +23,9 @@ pub struct Sizes {
     /// A request that holds no more than this needs no share of a budget, so that large transfers
     /// cannot keep it waiting. Slow clients go on in pieces of this size.
     pub small_bytes: usize,
-    /// An object of up to this length goes into a pack. It is at most `small_bytes`.
+    /// What one frame of the cipher holds of a new object.
+    pub frame_bytes: u32,
+    /// An object whose stored bytes are up to this long goes into a pack. It is at most `small_bytes`.
     pub member_bytes: usize,
     /// A merge moves members in transactions of this many. If one has just changed, those beside it wait for a later merge.
     pub merge_commit_members: usize,
@@ -58,7 +60,9 @@ impl Default for Sizes {
             slots_per_node: 32,
             shard_bytes: 512 << 10,
             small_bytes: 256 << 10,
-            member_bytes: 128 << 10,
+            frame_bytes: 64 << 10,
+            // 128 KiB, and the tags of its two frames.
+            member_bytes: (128 << 10) + 32,
             merge_commit_members: 32,
             merge_pass_packs: 100_000,
             merge_interval: Duration::from_secs(30),

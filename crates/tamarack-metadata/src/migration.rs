@@ -69,6 +69,7 @@ impl Migration {
             replaced_unix_ms: old.replaced_unix_ms,
             stub: old.stub,
             copied_version: String::new(),
+            encryption: None,
         })
     }
 
@@ -116,7 +117,7 @@ fn parts_of(old: &FormerObjectRecord) -> Vec<Part> {
     sizes
         .into_iter()
         .zip(&old.part_checksums)
-        .map(|(size, checksum)| Part { size, checksum: checksum.clone() })
+        .map(|(size, checksum)| Part { size, checksum: checksum.clone(), encryption: None })
         .collect()
 }
 

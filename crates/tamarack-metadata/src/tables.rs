@@ -4,10 +4,10 @@ use tamarack_code::SlotSet;
 use tamarack_rpc::api::{self, Settings};
 use tamarack_rpc::ids::{BlobId, StripeId};
 use tamarack_rpc::store::{
-    BucketRecord, BucketSettings, CoordinatorRecord, DateRecord, GarbageRecord, GroupRecord, HistoryRecord,
-    InvitationRecord, MachineRecord, MemberRecord, MultipartRecord, NodeRecord, ObjectRecord, ObstacleRecord,
-    OrphanRecord, PoolRecord, ReceiptRecord, RecodeRecord, RepairLog, ScrubRecord, SessionRecord, StripeRecord,
-    SurveyRecord, TrafficRecord,
+    BucketRecord, BucketSettings, CoordinatorRecord, DateRecord, DepositRoll, GarbageRecord, GroupRecord,
+    HistoryRecord, InvitationRecord, KeyringRecord, MachineRecord, MemberRecord, MultipartRecord, NodeRecord,
+    ObjectRecord, ObstacleRecord, OrphanRecord, PoolRecord, ReceiptRecord, RecodeRecord, RepairLog, ScrubRecord,
+    SessionRecord, StripeRecord, SurveyRecord, TrafficRecord,
 };
 
 use crate::key::{Id, Name, UploadKey, VersionKey};
@@ -41,6 +41,23 @@ pub static SETTLED_WRITERS: Table<Id, Number> = Table::new(b"Ws");
 pub static ACCESS_KEYS: Table<String, api::Key> = Table::new(b"K");
 /// By the time in Unix milliseconds, and a token.
 pub static AUDIT_LOG: Table<(u64, u64), api::AuditEvent> = Table::new(b"A");
+
+// ---- Encryption ----
+
+/// The keys that objects are encrypted under.
+pub static KEYRING: Address<KeyringRecord> = Address::new(b"kring");
+/// The nodes that have a copy of it.
+pub static DEPOSITS: Address<DepositRoll> = Address::new(b"kroll");
+/// 1 for each named key that has been destroyed, so that a commit can depend on that.
+pub static DESTROYED_KEYS: Table<String, Number> = Table::new(b"kd");
+/// A token for each named key that is about to be destroyed. A locked version that uses it removes the token.
+pub static CLOSING_KEYS: Table<String, Number> = Table::new(b"kc");
+/// Above 0 for each version that may be in clear.
+pub static UNENCRYPTED: Table<VersionKey, Number> = Table::new(b"v");
+/// How many parts of open uploads were in clear at the last look.
+pub static UNENCRYPTED_PARTS: Address<Number> = Address::new(b"kparts");
+/// 1 once all of those have been noted.
+pub static UNENCRYPTED_FOUND: Address<Number> = Address::new(b"kfound");
 
 // ---- Expiry ----
 

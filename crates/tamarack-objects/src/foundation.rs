@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use tamarack_cluster::{Cluster, Coordinators, LostPools, Racks, Registry, Sessions, Signposts};
 use tamarack_host::Host;
+use tamarack_keyring::Keyring;
 use tamarack_metadata::Metadata;
 
 /// The layers below this one. A constructor takes what it needs from them, and keeps nothing else.
@@ -23,6 +24,8 @@ pub struct Foundation {
     pub signposts: Arc<Signposts>,
     /// Restores pools from those.
     pub lost_pools: Arc<LostPools>,
+    /// The keys that objects are encrypted under.
+    pub keyring: Arc<Keyring>,
     /// Pins and the lease.
     pub sessions: Arc<Sessions>,
     /// Every coordinator that has run.

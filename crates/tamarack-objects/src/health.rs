@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use tamarack_cluster::{Cluster, detours};
+use tamarack_keyring::Keyring;
 use tamarack_metadata::Metadata;
 use tamarack_metadata::tables::EPOCH;
 use tamarack_rpc::error::ErrorKind;
@@ -10,21 +11,23 @@ use tamarack_rpc::error::ErrorKind;
 use crate::Result;
 use crate::foundation::Foundation;
 
-/// Each answer costs one read of the metadata, and no call to a rack.
+/// Each answer costs a read or two of the metadata. No rack is called, once the keys are in memory.
 pub struct Health {
     metadata: Metadata,
     cluster: Arc<Cluster>,
+    keyring: Arc<Keyring>,
 }
 
 impl Health {
     pub(crate) fn new(below: &Foundation) -> Self {
-        Self { metadata: below.metadata.clone(), cluster: below.cluster.clone() }
+        Self { metadata: below.metadata.clone(), cluster: below.cluster.clone(), keyring: below.keyring.clone() }
     }
 
-    /// Fails unless this coordinator serves, and reaches its metadata.
+    /// Fails unless this coordinator serves, reaches its metadata, and has the keys.
     pub async fn ready(&self) -> Result<()> {
         self.cluster.serving()?;
-        self.metadata.number(&EPOCH).await.map(drop)
+        self.metadata.number(&EPOCH).await?;
+        self.keyring.current().await.map(drop)
     }
 
     /// Also fails if too few nodes are up to read from some group.

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use tamarack_cluster::{Pools, ProfileChoice, StandIns};
 use tamarack_host::Host;
+use tamarack_keyring::{Keyring, NamedKeys};
 use tamarack_rpc::reload::Reloading;
 
 use crate::access::{AccessKeys, Gate, RootKeys};
@@ -16,9 +17,11 @@ use crate::catalog::objects::Catalog;
 use crate::catalog::receipts::Receipts;
 use crate::foundation::Foundation;
 use crate::health::Health;
+use crate::key_destruction::KeyDestroyer;
 use crate::load::{Activity, Load};
 use crate::moving::Mover;
 use crate::moving::recodes::Recodes;
+use crate::old_parts::OldParts;
 use crate::reading::download::Downloads;
 use crate::reading::gather::Gatherer;
 use crate::writing::blob::Blobs;
@@ -48,13 +51,21 @@ pub struct Store {
     /// Settling writes whose answer was lost.
     pub receipts: Receipts,
     /// Reading objects.
-    pub downloads: Downloads,
+    pub downloads: Arc<Downloads>,
+    /// Encrypting the parts that an earlier release has stored.
+    pub old_parts: Arc<OldParts>,
     /// Moving objects' bytes.
     pub mover: Arc<Mover>,
     /// Beginning recodes, and their progress.
     pub recodes: Arc<Recodes>,
     /// Applying lifecycle rules.
     pub expiry: Arc<Expiry>,
+    /// The keys that objects are encrypted under.
+    pub keyring: Arc<Keyring>,
+    /// Making, rotating and listing the named ones.
+    pub named_keys: NamedKeys,
+    /// Destroying one of those.
+    pub key_destroyer: KeyDestroyer,
     /// Whether requests can succeed.
     pub health: Health,
     /// How busy the clients are.
@@ -72,14 +83,14 @@ impl Store {
         root_keys: Option<Reloading<RootKeys>>,
         lifecycle_day: Duration,
     ) -> Self {
-        let Foundation { host, metadata, cluster, racks, registry, lost_pools, sessions, .. } = below;
+        let Foundation { host, metadata, cluster, racks, registry, lost_pools, keyring, .. } = below;
         let load = Arc::new(Load::new(host.sizes()));
         let pools =
             Arc::new(Pools::new(cluster.clone(), registry.clone(), lost_pools.clone(), metadata.clone(), host.clone()));
         let settings = Arc::new(SettingsCache::new(metadata.clone(), lifecycle_day));
         let editor = Editor::new(below, settings.clone());
         let buckets = Arc::new(Buckets::new(below, pools.clone(), profile, settings.clone()));
-        let catalog = Arc::new(Catalog::new(metadata.clone(), cluster.clone(), buckets.clone(), editor.clone()));
+        let catalog = Arc::new(Catalog::new(below, buckets.clone(), editor.clone()));
         let safety = Safety::new(metadata.clone(), cluster.clone(), racks.clone());
         let scatterer = Scatterer::new(cluster.clone(), racks.clone(), load.clone());
         let stand_ins = Arc::new(StandIns::new(cluster.clone(), pools.clone(), metadata.clone(), host.clone()));
@@ -90,18 +101,24 @@ impl Store {
         let blobs = Arc::new(Blobs::new(below, safety.clone(), stripes, load.clone()));
         let uploads =
             Arc::new(Uploads::new(below, buckets.clone(), catalog.clone(), blobs.clone(), small_puts, load.clone()));
+        let downloads = Arc::new(Downloads::new(below, gatherer.clone(), load.clone()));
+        let old_parts = OldParts { metadata: metadata.clone(), uploads: uploads.clone(), downloads: downloads.clone() };
         Self {
+            old_parts: Arc::new(old_parts),
             keys: AccessKeys::new(root_keys, metadata.clone(), cluster.clone(), host.clone()),
             gate: Gate::new(buckets.clone(), catalog.clone(), host.clone()),
             expiry: Arc::new(Expiry::new(below, settings, catalog.clone(), editor)),
+            keyring: keyring.clone(),
+            named_keys: NamedKeys::new(keyring.clone()),
+            key_destroyer: KeyDestroyer::new(below),
             health: Health::new(below),
             receipts: Receipts::new(below),
             multiparts: Arc::new(Multiparts::new(below, buckets.clone(), catalog.clone(), safety)),
             recodes: Arc::new(Recodes::new(below, pools, buckets.clone())),
             uploads,
-            mover: Arc::new(Mover::new(below, gatherer.clone(), blobs, pack_writer, load.clone())),
+            mover: Arc::new(Mover::new(below, gatherer, blobs, pack_writer, load.clone())),
             activity: load.activity.clone(),
-            downloads: Downloads::new(sessions.clone(), gatherer, load.clone()),
+            downloads,
             buckets,
             catalog,
             host: host.clone(),

@@ -90,6 +90,19 @@ impl ObjectRecord {
         self.extents.iter().any(|extent| extent.pool != pool)
     }
 
+    /// Whether some of its bytes are stored as the client sent them.
+    pub fn is_in_clear(&self) -> bool {
+        match &self.encryption {
+            Some(it) => it.by_part && self.parts.iter().any(|part| part.size > 0 && part.encryption.is_none()),
+            None => self.size > 0,
+        }
+    }
+
+    /// The named key that it is encrypted under, if any.
+    pub fn key_name(&self) -> Option<&String> {
+        self.encryption.as_ref().map(|it| &it.key_name).filter(|name| !name.is_empty())
+    }
+
     /// Whether it shares a stripe with other objects.
     pub fn is_packed(&self) -> bool {
         self.extents.iter().any(|extent| extent.pack().is_some())

@@ -54,7 +54,7 @@ pub use convert::{ERA_SHIFT, slots_from_wire, slots_to_wire};
 pub use generated::internal::v1 as internal;
 pub use generated::store::v1 as store;
 pub use port::crowding;
-pub use tamarack_api::{bulk, channel, checksum, error, identity, limits, trust, v1 as api};
+pub use tamarack_api::{bulk, channel, checksum, error, frames, identity, limits, trust, v1 as api};
 
 /// The encoded `FileDescriptorSet` of every service.
 pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));

@@ -21,6 +21,9 @@ pub struct Connection {
     pub address: Option<IpAddr>,
     /// The client is known to have used TLS.
     pub is_secure: bool,
+    /// It may carry a client's own key: it has used TLS, or has stayed on this machine, or a trusted proxy has passed it
+    /// on without saying that it came in clear.
+    pub is_private: bool,
     /// The proxy that passed it on, if one did.
     pub proxy: Option<IpAddr>,
 }
@@ -71,6 +74,10 @@ fn parse_address(text: &str) -> Option<IpAddr> {
     bare.or_else(|_| text.parse::<SocketAddr>().map(|it| it.ip())).ok().map(|it| it.to_canonical())
 }
 
+fn is_loopback(address: Option<IpAddr>) -> bool {
+    address.is_some_and(|it| it.is_loopback())
+}
+
 /// What a proxy says of the client's TLS, if anything. One hop in clear is enough to give a request away.
 fn reported_tls(headers: &HeaderMap) -> Option<bool> {
     let mut schemes = [items(headers, "x-forwarded-proto"), forwarded(headers, "proto")].concat();
@@ -107,15 +114,21 @@ impl Proxies {
     pub fn connection(&self, hop: Hop, headers: &HeaderMap) -> Connection {
         let peer = hop.address.map(|it| it.to_canonical());
         if self.trusts(peer) {
-            let is_secure = reported_tls(headers) == Some(true);
-            return Connection { address: self.reported_address(headers), is_secure, proxy: peer };
+            let (address, tls) = (self.reported_address(headers), reported_tls(headers));
+            let is_private = tls != Some(false) || is_loopback(address);
+            return Connection { address, is_secure: tls == Some(true), is_private, proxy: peer };
         }
         let is_a_proxys = |name: &str| name.starts_with("x-forwarded-") || PROXY_HEADERS.contains(&name);
         // nginx adds no header unless it is told to, but it then speaks HTTP/1.0, which no client of S3 does.
         if hop.version == Version::HTTP_10 || headers.keys().any(|name| is_a_proxys(name.as_str())) {
-            return Connection { address: None, is_secure: false, proxy: peer };
+            return Connection { address: None, is_secure: false, is_private: false, proxy: peer };
         }
-        Connection { address: peer, is_secure: hop.is_secure, proxy: None }
+        Connection {
+            address: peer,
+            is_secure: hop.is_secure,
+            is_private: hop.is_secure || is_loopback(peer),
+            proxy: None,
+        }
     }
 
     /// Where that request's client sent it.

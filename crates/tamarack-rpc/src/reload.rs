@@ -24,7 +24,8 @@ struct Shared<T> {
 /// A value that follows its files. While they cannot be used, it stays as it was. Clones share it.
 pub struct Reloading<T>(Arc<Shared<T>>);
 
-fn read(path: &Path) -> Result<String, String> {
+/// The text of a file that a person may have saved.
+pub fn read(path: &Path) -> Result<String, String> {
     let bytes = std::fs::read(path).map_err(|error| format!("cannot read {}: {error}", path.display()))?;
     tamarack_host::text::decode(&bytes).map_err(|error| format!("cannot read {}: {error}", path.display()))
 }

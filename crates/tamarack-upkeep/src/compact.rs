@@ -17,6 +17,7 @@ use tokio::time::Instant;
 
 use crate::Result;
 use crate::frame::worker::{Progress, REST, Worker};
+use crate::moving::encrypt::Encryptor;
 use crate::moving::merge::{Merged, Merger};
 use crate::repair::audit::{auditable, sweep_everything};
 use crate::shards::catching_up::CatchingUp;
@@ -27,6 +28,7 @@ use crate::space::holds::Holds;
 const SWEEP_PATIENCE: Duration = Duration::from_secs(600);
 /// A scheduled compaction that fails is tried again after this share of its interval.
 const RETRY_SHARE: u32 = 24;
+const ENCRYPTING_PASSES: usize = 4;
 
 /// It runs on any coordinator. The audits that it waits for are the leader's.
 #[derive(Clone)]
@@ -36,6 +38,7 @@ pub struct Compactor {
     racks: Arc<Racks>,
     host: Host,
     merger: Merger,
+    encryptor: Encryptor,
     collector: Collector,
     holds: Holds,
     catching_up: CatchingUp,
@@ -45,22 +48,39 @@ impl Compactor {
     pub(crate) fn new(
         below: &Foundation,
         merger: Merger,
+        encryptor: Encryptor,
         collector: Collector,
         holds: Holds,
         catching_up: CatchingUp,
     ) -> Self {
         let Foundation { metadata, cluster, racks, host, .. } = below.clone();
-        Self { metadata, cluster, racks, host, merger, collector, holds, catching_up }
+        Self { metadata, cluster, racks, host, merger, encryptor, collector, holds, catching_up }
     }
 
-    /// Merges packs, collects, removes orphans, and has each node rewrite its files.
+    /// Encrypts old objects, merges packs, collects, removes orphans, and has each node rewrite its files.
     pub async fn compact(&self) -> Result<CompactResponse> {
         self.cluster.serving()?;
         self.cluster.survey().await;
-        let unmerged = self.merge_and_collect().await?.map(|failure| failure.message).unwrap_or_default();
+        let unencrypted = self.encrypt().await.err();
+        let unmerged =
+            self.merge_and_collect().await?.or(unencrypted).map(|failure| failure.message).unwrap_or_default();
         sweep_everything(&self.metadata, &self.host, &self.cluster.serving()?).await?;
         self.wait_for_sweeps().await?;
         Ok(CompactResponse { skipped_nodes: self.compact_nodes(true).await?, unmerged })
+    }
+
+    /// An object that a client or a merge has changed meanwhile is left by one pass, so there may be several.
+    async fn encrypt(&self) -> Result<()> {
+        for _ in 0..ENCRYPTING_PASSES {
+            if !self.encryptor.has_work().await? {
+                return Ok(());
+            }
+            self.encryptor.pass(&|_| {}).await?;
+        }
+        let busy = || {
+            ErrorKind::Overloaded.because("some old objects kept changing, and are still in clear; compact again later")
+        };
+        self.encryptor.has_work().await?.then(busy).map_or(Ok(()), Err)
     }
 
     /// Full nodes have room for only a few merged packs until the old ones are collected, so there the two take turns.

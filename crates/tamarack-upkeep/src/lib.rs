@@ -8,7 +8,7 @@
 //! |---|---|
 //! | `upkeep` | starts the workers |
 //! | `compact`, `recovery` | giving all space back, now and every day; going on from metadata that is lost or old |
-//! | `moving` | chooses the objects whose bytes go to new stripes: merges, recodes and rescues |
+//! | `moving` | chooses the objects whose bytes go to new stripes: merges, recodes, rescues, and the encryption of old ones |
 //! | `repair` | finds shards that are missing or bad, and has them rebuilt |
 //! | `placement` | gives a group's slots to other nodes, to drain or to balance them |
 //! | `space` | deletes what is not needed: garbage, orphans and expired versions |
@@ -28,6 +28,7 @@ mod upkeep;
 pub use compact::Compactor;
 pub use frame::rates;
 pub use frame::worker::Board;
+pub use moving::encrypt::ENCRYPTING;
 pub use recovery::Recoverer;
 pub use repair::episodes::{Episodes, flow};
 pub use repair::scrub::Scrubs;

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use futures::future::{BoxFuture, FutureExt, join_all};
 use tamarack_cluster::{Lease, Ledger, Pulse, Roster};
+use tamarack_keyring::Keeper;
 use tamarack_metadata::Author;
 use tamarack_objects::catalog::expiry::Expiry;
 use tamarack_objects::moving::recodes::Recodes;
@@ -15,10 +16,13 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::Result;
 use crate::compact::{Compactor, Eraser};
-use crate::frame::chores::{Accountant, Enroller, Follower, LogTrimmer, Registrar, SessionKeeper, Timekeeper};
+use crate::frame::chores::{
+    Accountant, Enroller, Follower, LogTrimmer, Registrar, SessionKeeper, Timekeeper, Unlocker,
+};
 use crate::frame::pace::Pacer;
 use crate::frame::worker::Board;
 use crate::moving::driver::Driver;
+use crate::moving::encrypt::{EncryptWorker, Encryptor};
 use crate::moving::merge::Merger;
 use crate::moving::merge_worker::MergeWorker;
 use crate::moving::obstacles::Obstacles;
@@ -77,6 +81,7 @@ pub struct Upkeep {
     ledger: Arc<Ledger>,
     collector: Collector,
     merger: Merger,
+    encryptor: Encryptor,
     rescuer: Rescuer,
     recoder: Recoder,
     recodes: Arc<Recodes>,
@@ -104,6 +109,7 @@ impl Upkeep {
         let driver = Driver { cluster: below.cluster.clone(), mover: store.mover.clone(), pacer: pacer.clone() };
         let merger = Merger::new(below, driver.clone());
         let episodes = Episodes::new(below, ledger.clone());
+        let encryptor = Encryptor::new(below, driver.clone(), store.old_parts.clone(), episodes.clone());
         Self {
             board: Arc::new(Board::new(name, roster.clone(), below.host.clone())),
             recoder: Recoder {
@@ -114,7 +120,14 @@ impl Upkeep {
             },
             episodes,
             scrubs: Scrubs::new(below, intervals.scrub),
-            compactor: Compactor::new(below, merger.clone(), collector.clone(), holds.clone(), catching_up.clone()),
+            compactor: Compactor::new(
+                below,
+                merger.clone(),
+                encryptor.clone(),
+                collector.clone(),
+                holds.clone(),
+                catching_up.clone(),
+            ),
             recoverer: Recoverer::new(below),
             rescuer: Rescuer::new(below, driver),
             recodes: store.recodes.clone(),
@@ -127,6 +140,7 @@ impl Upkeep {
             ledger,
             collector,
             merger,
+            encryptor,
             pacer,
             catching_up,
         }
@@ -135,12 +149,13 @@ impl Upkeep {
     /// Runs the workers of every coordinator, and the leader's whenever this one holds the lease. It returns
     /// only after a panic, with what is known of that.
     pub async fn run(self: Arc<Self>) -> String {
-        let Foundation { cluster, sessions, coordinators, .. } = &self.below;
+        let Foundation { cluster, sessions, coordinators, keyring, .. } = &self.below;
         let board = &self.board;
         let pulse = Pulse::new(sessions.clone(), self.roster.clone());
         let chores: Vec<BoxFuture<'_, ()>> = vec![
             board.run(Timekeeper(cluster.clone())).boxed(),
             board.run(Follower(cluster.clone())).boxed(),
+            board.run(Unlocker(keyring.clone())).boxed(),
             board.run(SessionKeeper { pulse, board: board.clone() }).boxed(),
             board.run(Accountant { cluster: cluster.clone(), ledger: self.ledger.clone() }).boxed(),
             board.run(Enroller { cluster: cluster.clone(), coordinators: coordinators.clone() }).boxed(),
@@ -213,6 +228,7 @@ impl Upkeep {
             Expirer { cluster: cluster.clone(), expiry: self.expiry.clone(), metadata: below.metadata.clone(), lease };
         vec![
             board.run(Registrar(registry)).boxed(),
+            board.run(Keeper::new(below.keyring.clone(), below.racks.clone())).boxed(),
             board.run(auditor).boxed(),
             board.run(repairer).boxed(),
             board
@@ -228,6 +244,7 @@ impl Upkeep {
             board.run(MergeWorker::new(below, self.merger.clone(), self.episodes.clone())).boxed(),
             board.run(RescueWorker::new(self.rescuer.clone())).boxed(),
             board.run(RecodeWorker::new(below, lease, self.recoder.clone())).boxed(),
+            board.run(EncryptWorker::new(self.encryptor.clone())).boxed(),
             board.run(Refitter::new(below, self.recodes.clone())).boxed(),
             board.run(Retirer::new(below, lease)).boxed(),
             board.run(expirer).boxed(),

@@ -7,11 +7,12 @@ use tamarack_metadata::audit_log;
 use tamarack_objects::joined;
 use tamarack_rpc::api::{
     AuditPage, ClusterStatus, CompactRequest, CompactResponse, ConfigureRequest, ConfirmDateRequest, CreateKeyRequest,
-    DateStatus, DeleteKeyRequest, DeleteKeyResponse, DrainRequest, DrainResponse, Invitation, InviteRequest,
-    ListKeysRequest, ListKeysResponse, LocateRequest, Location, NewKey, PurgeRequest, PurgeResponse,
-    ReadAuditLogRequest, RecodeRequest, RecodeStatus, RecoverRequest, Recovery, RecoverySource, RepairRequest,
-    RepairResponse, RevokeRequest, RevokeResponse, ScrubRequest, ScrubResponse, Settings, StatusRequest, TrafficReport,
-    TrafficRequest, admin_server,
+    DateStatus, DeleteKeyRequest, DeleteKeyResponse, DestroyNamedKeyRequest, DestroyNamedKeyResponse, DrainRequest,
+    DrainResponse, EncryptionStatus, Invitation, InviteRequest, KeyHolder, ListKeysRequest, ListKeysResponse,
+    ListNamedKeysRequest, ListNamedKeysResponse, LocateRequest, Location, NamedKey, NamedKeyRequest, NewKey,
+    PurgeRequest, PurgeResponse, ReadAuditLogRequest, RecodeRequest, RecodeStatus, RecoverRequest, Recovery,
+    RecoverySource, RepairRequest, RepairResponse, RevokeRequest, RevokeResponse, RotateMasterKeyRequest, ScrubRequest,
+    ScrubResponse, Settings, StatusRequest, TrafficReport, TrafficRequest, admin_server,
 };
 use tamarack_rpc::calls::CoordinatorCalls;
 use tamarack_rpc::error::ErrorKind;
@@ -24,7 +25,7 @@ use tamarack_upkeep::rates;
 use tonic::{Request, Response, Status};
 
 use super::{Grpc, Reply, parse_profile};
-use crate::reports::clocks;
+use crate::reports::{clocks, encryption};
 
 #[tonic::async_trait]
 impl admin_server::Admin for Grpc {
@@ -130,6 +131,34 @@ impl admin_server::Admin for Grpc {
         let (request, call) = self.open(request);
         self.0.store.keys.delete(&request.id, &call.author()).await?;
         Ok(Response::new(DeleteKeyResponse {}))
+    }
+
+    async fn rotate_master_key(&self, request: Request<RotateMasterKeyRequest>) -> Reply<EncryptionStatus> {
+        let (request, call) = self.open(request);
+        let holder =
+            KeyHolder::try_from(request.holder).map_err(|_| ErrorKind::Invalid.because("there is no such holder"))?;
+        self.0.store.keyring.rotate(holder, request.abandon, &call.author()).await?;
+        Ok(Response::new(encryption::report(&self.0.below, &[]).await?.status))
+    }
+
+    async fn create_named_key(&self, request: Request<NamedKeyRequest>) -> Reply<NamedKey> {
+        let (request, call) = self.open(request);
+        Ok(Response::new(self.0.store.named_keys.create(&request.name, &call.author()).await?))
+    }
+
+    async fn rotate_named_key(&self, request: Request<NamedKeyRequest>) -> Reply<NamedKey> {
+        let (request, call) = self.open(request);
+        Ok(Response::new(self.0.store.named_keys.rotate(&request.name, &call.author()).await?))
+    }
+
+    async fn destroy_named_key(&self, request: Request<DestroyNamedKeyRequest>) -> Reply<DestroyNamedKeyResponse> {
+        let (DestroyNamedKeyRequest { name, confirmation }, call) = self.open(request);
+        self.0.store.key_destroyer.destroy(&name, &confirmation, &call.author()).await?;
+        Ok(Response::new(DestroyNamedKeyResponse {}))
+    }
+
+    async fn list_named_keys(&self, _: Request<ListNamedKeysRequest>) -> Reply<ListNamedKeysResponse> {
+        Ok(Response::new(ListNamedKeysResponse { keys: self.0.store.named_keys.list().await? }))
     }
 
     async fn read_audit_log(&self, request: Request<ReadAuditLogRequest>) -> Reply<AuditPage> {

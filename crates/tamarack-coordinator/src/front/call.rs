@@ -82,7 +82,7 @@ impl Call<'_> {
     pub(super) async fn copy(&self, request: &CopyRequest) -> Result<CopyResponse> {
         let from = ObjectName::new(&request.from_bucket, &request.from_key);
         let to = ObjectName::new(&request.bucket, &request.key);
-        let download = self.store.downloads.open(from.bucket, self.find(from, "").await?, self.id)?;
+        let download = self.store.downloads.open(from.bucket, self.find(from, "").await?, None, self.id)?;
         if download.is_of(to) {
             return Err(ErrorKind::Invalid.because("an object cannot be copied onto itself"));
         }
@@ -90,6 +90,10 @@ impl Call<'_> {
         // Digests that end in a count of parts do not describe a copy, which has none.
         if attributes.etag.contains('-') {
             (attributes.etag, attributes.checksum, attributes.checksum_algorithm) = Default::default();
+        }
+        // The ETag of an object under a named key is no MD5.
+        if download.object.record.key_name().is_some() {
+            attributes.etag.clear();
         }
         let said = |name: &str| match name {
             "x-amz-copy-source" => Some(from.to_string()),
@@ -104,10 +108,16 @@ impl Call<'_> {
         }
         let size = download.object.size;
         let condition = &Condition::Always;
-        let new =
-            NewUpload { name: to, expected_bytes: Some(size), attributes: &attributes, condition, request: self.id };
+        let new = NewUpload {
+            name: to,
+            expected_bytes: Some(size),
+            attributes: &attributes,
+            condition,
+            protection: None,
+            request: self.id,
+        };
         let mut upload = self.store.uploads.start(new).await?;
-        let mut chunks = download.read_lazily(0..size);
+        let mut chunks = download.read_lazily(0..size)?;
         while let Some(chunk) = upload.wait_for(chunks.try_next()).await? {
             upload.write(&chunk).await?;
         }

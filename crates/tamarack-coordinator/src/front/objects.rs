@@ -11,10 +11,10 @@ use tamarack_objects::{
 use tamarack_rpc::api::put_request::Part;
 use tamarack_rpc::api::{
     Access, Bucket, CopyRequest, CopyResponse, CreateBucketRequest, DeleteBucketRequest, DeleteBucketResponse,
-    DeleteRequest, DeleteResponse, DeleteUnchangedRequest, DeleteVersionRequest, GetHeader, GetRequest, GetResponse,
-    ListBucketsRequest, ListBucketsResponse, ListRequest, ListResponse, ListVersionsRequest, ListVersionsResponse,
-    Object, PutRequest, SettleRequest, SettleResponse, StatRequest, VersionPosition, get_response, objects_server,
-    put_header,
+    DeleteRequest, DeleteResponse, DeleteUnchangedRequest, DeleteVersionRequest, Frames, GetHeader, GetRequest,
+    GetResponse, ListBucketsRequest, ListBucketsResponse, ListRequest, ListResponse, ListVersionsRequest,
+    ListVersionsResponse, Object, PutRequest, SettleRequest, SettleResponse, StatRequest, VersionPosition,
+    get_response, objects_server, put_header,
 };
 use tamarack_rpc::bulk::{Incoming, Outgoing};
 use tamarack_rpc::error::ErrorKind;
@@ -38,11 +38,12 @@ async fn next_part(parts: &mut Streaming<PutRequest>, incoming: &Incoming) -> Re
 
 impl Grpc {
     async fn download(&self, request: GetRequest, call: &Call<'_>) -> Result<(Download, Range<u64>)> {
-        let GetRequest { bucket, key, range, if_version, version } = request;
+        let GetRequest { bucket, key, range, if_version, version, .. } = request;
         tracing::debug!(bucket, ?key, "get");
         let download = self.0.store.downloads.open(
             &bucket,
             call.find(ObjectName::new(&bucket, &key), &version).await?,
+            None,
             call.id,
         )?;
         if !if_version.is_empty() {
@@ -54,9 +55,14 @@ impl Grpc {
 
 type GetStream = BoxStream<'static, Result<GetResponse, Status>>;
 
-fn respond(object: tamarack_objects::Object, range: Range<u64>, portions: Portions) -> Response<GetStream> {
+fn respond(
+    object: tamarack_objects::Object,
+    range: Range<u64>,
+    frames: Vec<Frames>,
+    portions: Portions,
+) -> Response<GetStream> {
     let message = |part| GetResponse { part: Some(part), tickets: Vec::new() };
-    let header = GetHeader { object: Some(object.into()), start: range.start, end: range.end };
+    let header = GetHeader { object: Some(object.into()), start: range.start, end: range.end, frames };
     let rest = portions.map_ok(move |portion| match portion {
         Portion::Chunk(chunk) => message(get_response::Part::Chunk(chunk)),
         Portion::Tickets(tickets) => GetResponse { part: None, tickets },
@@ -118,6 +124,7 @@ impl objects_server::Objects for Grpc {
             expected_bytes: header.size,
             attributes: &attributes,
             condition: &condition,
+            protection: None,
             request: call.id,
         };
         let mut upload = self.0.store.uploads.start(new).await?.named(write);
@@ -141,16 +148,19 @@ impl objects_server::Objects for Grpc {
         let (request, call) = self.open(request);
         let (download, range) = self.download(request, &call).await?;
         let chunks = download.read(range.clone()).await?.map_ok(Portion::Chunk);
-        Ok(respond(download.object, range, chunks.boxed()))
+        Ok(respond(download.object, range, Vec::new(), chunks.boxed()))
     }
 
     async fn get_direct(&self, request: Request<Streaming<GetRequest>>) -> Reply<Self::GetStream> {
         let (mut requests, call) = self.open(request);
         let first = tokio::time::timeout(IDLE_DEADLINE, requests.message()).await.unwrap_or(Ok(None))?;
         let first = first.ok_or_else(|| ErrorKind::Invalid.because("a direct get begins with a request"))?;
+        let decrypts = first.decrypts;
         let (download, range) = self.download(first, &call).await?;
         let asks = requests.take_while(|it| std::future::ready(it.is_ok())).map(drop).boxed();
-        Ok(respond(download.object.clone(), range.clone(), read_directly(download, range, asks).await?))
+        let object = download.object.clone();
+        let (frames, portions) = read_directly(download, range.clone(), decrypts, asks).await?;
+        Ok(respond(object, range, frames, portions))
     }
 
     async fn stat(&self, request: Request<StatRequest>) -> Reply<Object> {

@@ -5,12 +5,14 @@
 //! | `status`, `assessment`, `racks` | the report on health; what the counts say; each rack and node |
 //! | `protection` | what the store survives and holds, and the objects that have yet to reach their profile |
 //! | `daemons`, `clocks` | their ports and secrets; their clocks, beside the cluster's date |
+//! | `encryption` | how the keys are kept, and what is still in clear |
 //! | `traffic` | what has been moved, and why |
 //! | `locate` | where an object's shards are |
 
 mod assessment;
 pub(crate) mod clocks;
 mod daemons;
+pub(crate) mod encryption;
 mod locate;
 mod protection;
 mod racks;

@@ -4,17 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use tamarack_cluster::stripes::{self, Class};
-use tamarack_cluster::{
-    Cluster, Coordinators, Inventory, Move, Phase, ProfileChoice, Racks, Sessions, Topology, moves, protection,
-    survivors,
-};
-use tamarack_host::Host;
+use tamarack_cluster::{Inventory, Move, Phase, ProfileChoice, Topology, moves, protection, survivors};
 use tamarack_metadata::tables::{CLEARED_EPOCH, REPAIRED_STRIPES};
-use tamarack_metadata::{Metadata, Report, with_one_read_point};
+use tamarack_metadata::{Report, with_one_read_point};
 use tamarack_objects::extents::packs;
 use tamarack_objects::moving::recodes::Recodes;
 use tamarack_objects::{Foundation, Store};
-use tamarack_rpc::api::{ClusterStatus, DaemonStatus, Health, RepairStatus, StripeCounts};
+use tamarack_rpc::api::{ClusterStatus, DaemonStatus, Health, KeyHolder, RepairStatus, StripeCounts};
 use tamarack_rpc::internal::KeyRange;
 use tamarack_rpc::record::FORMAT;
 use tamarack_rpc::store::{MemberRecord, StripeRecord};
@@ -23,7 +19,7 @@ use tamarack_upkeep::{Board, Episodes, Hold, Holds, Scrubs, Upkeep, rates};
 use super::assessment::Assessment;
 use super::protection::{Shortfalls, usable_bytes};
 use super::racks::{problems, racks, shared_file_systems};
-use super::{clocks, daemons};
+use super::{clocks, daemons, encryption};
 use crate::Result;
 
 const NAMED_OBJECTS: usize = 100;
@@ -32,12 +28,7 @@ const NAMED_OBJECTS: usize = 100;
 pub struct Inspector {
     name: String,
     default_profile: ProfileChoice,
-    host: Host,
-    metadata: Metadata,
-    cluster: Arc<Cluster>,
-    racks: Arc<Racks>,
-    sessions: Arc<Sessions>,
-    coordinators: Arc<Coordinators>,
+    below: Foundation,
     board: Arc<Board>,
     holds: Holds,
     scrubs: Scrubs,
@@ -53,18 +44,12 @@ impl Inspector {
         store: &Store,
         upkeep: &Upkeep,
     ) -> Self {
-        let Foundation { host, metadata, cluster, racks, sessions, coordinators, .. } = below.clone();
         let (board, holds, scrubs, episodes) =
             (upkeep.board.clone(), upkeep.holds.clone(), upkeep.scrubs.clone(), upkeep.episodes.clone());
         Self {
             name: name.to_owned(),
             default_profile,
-            host,
-            metadata,
-            cluster,
-            racks,
-            sessions,
-            coordinators,
+            below: below.clone(),
             board,
             holds,
             scrubs,
@@ -94,7 +79,7 @@ impl Inspector {
         };
         let (assessed, Report { status: metadata, faults, cautions }, daemons) = tokio::join!(
             with_one_read_point(self.assess(&mut status)),
-            self.metadata.custody().report(),
+            self.below.metadata.custody().report(),
             self.daemons(&topology)
         );
         (status.metadata, status.daemons) = (Some(metadata), daemons);
@@ -110,9 +95,9 @@ impl Inspector {
         let clashes = topology.view.relayers.values().filter(|it| it.up).flat_map(|it| it.clashes.values());
         status.problems.extend(clashes.chain(topology.view.refusals()).cloned().collect::<BTreeSet<_>>());
         status.problems.extend(tamarack_rpc::crowding());
-        status.problems.extend(daemons::problems(&status.daemons, &self.name, self.host.date().latest));
+        status.problems.extend(daemons::problems(&status.daemons, &self.name, self.below.host.date().latest));
         status.problems.extend(shared_file_systems(&topology));
-        let comparison = self.host.compare_clocks();
+        let comparison = self.below.host.compare_clocks();
         status.problems.extend(clocks::problems(&comparison, &self.name));
         status.date = Some(clocks::status(&comparison));
         status
@@ -120,16 +105,17 @@ impl Inspector {
 
     /// Every daemon that is known.
     pub async fn daemons(&self, topology: &Topology) -> Vec<DaemonStatus> {
-        daemons::list(self.coordinators.list().await, &racks(topology, &BTreeMap::new()), topology)
+        daemons::list(self.below.coordinators.list().await, &racks(topology, &BTreeMap::new()), topology)
     }
 
     async fn assess(&self, status: &mut ClusterStatus) -> Result<()> {
-        self.cluster.serving()?;
-        let inventory = Inventory::take(&self.metadata, self.cluster.refresh_map().await?).await?;
-        let shortfalls = Shortfalls::find(&self.metadata, &self.recodes, &inventory).await?;
+        self.below.cluster.serving()?;
+        let inventory = Inventory::take(&self.below.metadata, self.below.cluster.refresh_map().await?).await?;
+        let shortfalls = Shortfalls::find(&self.below.metadata, &self.recodes, &inventory).await?;
         let (mut found, topology) = (Assessment::new(&inventory), inventory.topology);
         self.count_survivors(&topology, &mut found).await?;
-        let [repaired_stripes, cleared_epoch] = self.metadata.numbers([&REPAIRED_STRIPES, &CLEARED_EPOCH]).await?;
+        let [repaired_stripes, cleared_epoch] =
+            self.below.metadata.numbers([&REPAIRED_STRIPES, &CLEARED_EPOCH]).await?;
         status.racks = racks(&topology, &found.owed_shards);
         status.stripes = Some(found.stripes);
         status.repair = Some(RepairStatus {
@@ -137,11 +123,11 @@ impl Inspector {
             repaired_stripes,
             unchecked_slots: found.unchecked_slots,
             moving_slots: moving_slots(&topology, cleared_epoch),
-            rate_bytes_per_s: rates::current(&self.metadata).await?.repair_bytes_per_s,
+            rate_bytes_per_s: rates::current(&self.below.metadata).await?.repair_bytes_per_s,
         });
         status.scrub = Some(self.scrubs.status().await?);
         status.recodes = self.recodes.list().await?;
-        if let Some(leader) = self.sessions.leader().await? {
+        if let Some(leader) = self.below.sessions.leader().await? {
             if leader.name != self.name {
                 status.workers.extend(leader.workers);
             }
@@ -151,6 +137,9 @@ impl Inspector {
         status.problems = problems(&status.racks, &found);
         status.stand_in_stripes = shortfalls.stand_in_stripes;
         status.problems.extend(shortfalls.cautions);
+        let keys = encryption::report(&self.below, &status.workers).await?;
+        status.encryption = Some(keys.status);
+        status.problems.extend(keys.cautions);
         if let Some(Hold { stripes, after_recovery }) = self.holds.current().await? {
             let why = if after_recovery {
                 "nothing is being deleted, since the metadata has been recovered"
@@ -169,7 +158,11 @@ impl Inspector {
             health = health.max(Health::Degraded);
             status.problems.extend(problem.map(str::to_owned));
         };
-        shortfalls.faults.iter().for_each(|fault| degrade(Some(fault)));
+        shortfalls.faults.iter().chain(&keys.faults).for_each(|fault| degrade(Some(fault)));
+        // The complaint itself is listed with those of the other daemons.
+        if self.below.keyring.complaint().is_some() {
+            degrade(None);
+        }
         if topology.map.groups.is_empty()
             && topology.view.nodes.keys().any(|it| topology.disk(it).is_none() && !topology.is_draining(it))
         {
@@ -177,6 +170,9 @@ impl Inspector {
         }
         if found.stripes.degraded == 0 && self.episodes.is_running().await? {
             degrade(Some("a repair is finishing"));
+        }
+        if keys.status.holder() != KeyHolder::Unspecified && !keys.status.unlocked {
+            health = Health::Unavailable;
         }
         status.health = health.into();
         Ok(())
@@ -187,13 +183,13 @@ impl Inspector {
         if found.unrecoverable.is_empty() {
             return Ok(());
         }
-        let strays = survivors::strays(&self.racks, topology, &KeyRange::default()).await;
+        let strays = survivors::strays(&self.below.racks, topology, &KeyRange::default()).await;
         for class in std::mem::take(&mut found.unrecoverable) {
             let (group, strays) = (topology.map.group(class.group)?, strays.get(&class.group));
             let present = group.profile().all_slots() - class.owed;
-            let sources = match (strays, stripes::debtors(&self.metadata, &class, None, 1).await?.first()) {
+            let sources = match (strays, stripes::debtors(&self.below.metadata, &class, None, 1).await?.first()) {
                 (Some(strays), Some(&id)) => {
-                    survivors::sources(&self.racks, topology, (group, id), present, strays).await.present
+                    survivors::sources(&self.below.racks, topology, (group, id), present, strays).await.present
                 }
                 // It has been mended since it was counted.
                 (_, None) => group.profile().all_slots(),
@@ -213,11 +209,11 @@ impl Inspector {
     async fn name_objects(&self, classes: &[Class]) -> Result<Vec<String>> {
         let mut names = BTreeSet::new();
         for class in classes {
-            let ids = stripes::debtors(&self.metadata, class, None, NAMED_OBJECTS - names.len()).await?;
-            for stripe in stripes::read(&self.metadata, &ids).await? {
+            let ids = stripes::debtors(&self.below.metadata, class, None, NAMED_OBJECTS - names.len()).await?;
+            for stripe in stripes::read(&self.below.metadata, &ids).await? {
                 let StripeRecord { bucket, key, pack, .. } = stripe.record().clone();
                 let objects = match pack {
-                    Some(_) => packs::members(&self.metadata, stripe.id, NAMED_OBJECTS).await?,
+                    Some(_) => packs::members(&self.below.metadata, stripe.id, NAMED_OBJECTS).await?,
                     None => vec![MemberRecord { bucket, key, ..MemberRecord::default() }],
                 };
                 names.extend(objects.iter().map(|it| format!("{}/{}", it.bucket, it.key)));

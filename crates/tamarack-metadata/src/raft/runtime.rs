@@ -7,8 +7,8 @@ use std::time::Duration;
 use openraft::async_runtime::watch::{RecvError, SendError};
 use openraft::async_runtime::{Watch, WatchReceiver, WatchSender};
 use openraft::{AsyncRuntime, OptionalSend, OptionalSync, TokioRuntime};
-use rand_for_raft::SeedableRng;
-use rand_for_raft::rngs::SmallRng;
+use rand_next::SeedableRng;
+use rand_next::rngs::SmallRng;
 use tokio::sync::{Notify, watch};
 use tracing::Instrument;
 

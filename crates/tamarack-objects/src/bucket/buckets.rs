@@ -5,6 +5,7 @@ use std::sync::Arc;
 use rand::Rng;
 use tamarack_cluster::{Cluster, Pools, ProfileChoice};
 use tamarack_host::Host;
+use tamarack_keyring::{Protection, key_name};
 use tamarack_metadata::tables::{BUCKET_SETTINGS, BUCKETS, LIFECYCLES, OBJECTS, SURVEYS, VERSIONS};
 use tamarack_metadata::{Author, Id, Metadata, Name, Plan, Retries, Stored, Transaction};
 use tamarack_rpc::api::{Bucket, Versioning};
@@ -269,6 +270,29 @@ impl Buckets {
         self.cluster.serving()?;
         check_bucket_name(name)?;
         self.metadata.get(&BUCKETS.at(&name.to_owned())).await?.ok_or_else(|| no_such_bucket(name))
+    }
+
+    /// What a new object in the bucket `name` is encrypted under, if its writer has `asked` for this.
+    pub(crate) async fn protection(
+        &self,
+        name: &str,
+        bucket: &BucketRecord,
+        asked: Option<&Protection>,
+    ) -> Result<Protection> {
+        let default = self.settings.of(name, bucket).await?.record.encryption.clone().unwrap_or_default();
+        let default_key =
+            Some(key_name(&default.key)).filter(|it| !it.is_empty()).map(|it| Protection::Named(it.into()));
+        match asked {
+            None => Ok(default_key.unwrap_or(Protection::Cluster)),
+            Some(Protection::Named(key)) if key.is_empty() => default_key.ok_or_else(|| {
+                ErrorKind::Invalid
+                    .because(format!("aws:kms needs the name of a key, since bucket {name:?} has no default one"))
+            }),
+            Some(Protection::Customer(_)) if default.blocks_customer_keys => {
+                Err(ErrorKind::Denied.because(format!("bucket {name:?} blocks keys of the client's (SSE-C)")))
+            }
+            Some(asked) => Ok(asked.clone()),
+        }
     }
 
     /// Fails unless a new object in this bucket may have these attributes.

@@ -3,7 +3,7 @@
 use tamarack_metadata::{Author, Transaction};
 use tamarack_rpc::api::Versioning;
 use tamarack_rpc::certificate::date;
-use tamarack_rpc::store::{BucketSettings, Lock, LockMode, Locking, PublicAccessBlock};
+use tamarack_rpc::store::{BucketSettings, DefaultEncryption, Lock, LockMode, Locking, PublicAccessBlock};
 
 /// All that a bucket's admin can set.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -43,8 +43,13 @@ fn describe_block(it: PublicAccessBlock) -> String {
     )
 }
 
+fn describe_encryption(it: &DefaultEncryption) -> String {
+    let default = if it.key.is_empty() { "AES256".into() } else { format!("aws:kms with key {}", it.key) };
+    default + if it.blocks_customer_keys { ", and no SSE-C" } else { "" }
+}
+
 /// Each action, with the setting that it changes if that is set.
-fn settings(Configuration { versioning, locking, settings }: &Configuration) -> [(&'static str, Option<String>); 6] {
+fn settings(Configuration { versioning, locking, settings }: &Configuration) -> [(&'static str, Option<String>); 7] {
     let word = if *versioning == Versioning::Enabled { "enabled" } else { "suspended" };
     [
         ("bucket.versioning", (*versioning != Versioning::Unspecified).then(|| word.into())),
@@ -52,6 +57,7 @@ fn settings(Configuration { versioning, locking, settings }: &Configuration) -> 
         ("bucket.policy", Some(settings.policy.clone()).filter(|it| !it.is_empty())),
         ("bucket.public-access-block", settings.public_access_block.map(describe_block)),
         ("bucket.lifecycle", settings.lifecycle.as_ref().map(|it| it.xml.clone())),
+        ("bucket.encryption", settings.encryption.as_ref().map(describe_encryption)),
         ("bucket.cors", settings.cors.as_ref().map(|it| it.xml.clone())),
     ]
 }

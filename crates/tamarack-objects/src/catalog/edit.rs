@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use rand::Rng;
 use tamarack_host::{Date, Host};
+use tamarack_keyring::Keyring;
 use tamarack_metadata::tables::{HISTORIES, OBJECTS, VERSIONS};
 use tamarack_metadata::{Id, Metadata, ObjectName, Stored, Transaction, VersionsOf};
 use tamarack_rpc::api::Versioning;
@@ -17,18 +18,21 @@ use crate::bucket::recode_records::note_if_laggard;
 use crate::bucket::settings::SettingsCache;
 use crate::catalog::history::{find, is_current, place_of};
 use crate::catalog::receipts::WriteId;
+use crate::encryption::commit::{KeyGuard, note_placement};
+use crate::encryption::revealing;
 use crate::extents::ownership;
 use crate::foundation::Foundation;
 use crate::version::condition::Condition;
 use crate::version::id::VersionId;
 use crate::version::lock::{self, lock_of};
-use crate::version::object::Object;
 
 /// Begins edits.
 #[derive(Clone)]
 pub(crate) struct Editor {
     metadata: Metadata,
     host: Host,
+    keyring: Arc<Keyring>,
+    key_guard: KeyGuard,
     settings: Arc<SettingsCache>,
 }
 
@@ -62,8 +66,8 @@ fn next_order(now: Date, current: Option<&ObjectRecord>, history: Option<&Histor
 
 impl Editor {
     pub(crate) fn new(below: &Foundation, settings: Arc<SettingsCache>) -> Self {
-        let Foundation { metadata, host, .. } = below.clone();
-        Self { metadata, host, settings }
+        let Foundation { metadata, host, keyring, .. } = below.clone();
+        Self { metadata, host, keyring, key_guard: KeyGuard::new(below), settings }
     }
 
     /// The order for a version of `name` that begins now and is stored later; 0 unless its bucket keeps versions.
@@ -112,7 +116,8 @@ impl Edit<'_> {
     ///
     /// A write that has [reserved](Editor::reserve_order) an order keeps it, and so goes beneath the versions that began after it.
     pub(crate) async fn push(&mut self, mut record: ObjectRecord, condition: &Condition) -> Result<ObjectRecord> {
-        condition.check(self.name.key, self.current.clone().map(|it| Object::new(self.name.key, it)).as_ref())?;
+        revealing::check(&self.editor.keyring, condition, self.name.key, self.current.as_ref()).await?;
+        self.editor.key_guard.admit(self.transaction, &mut record).await?;
         record.named = self.bucket.versioning() == Versioning::Enabled;
         if let Some(locking) = self.bucket.locking {
             lock::apply_default(&mut record, locking, self.now.latest);
@@ -295,6 +300,7 @@ impl Edit<'_> {
         if let Some(schedule) = &self.schedule {
             schedule.enter(self.transaction, self.name, record, self.editor.host.token());
         }
+        note_placement(self.transaction, self.name, record);
         note_if_laggard(self.transaction, self.name, record, self.bucket.pool);
     }
 }

@@ -94,7 +94,10 @@ pub(crate) async fn page(metadata: &Metadata, bucket: &str, query: ListQuery<'_>
 pub(crate) fn summary(key: &str, record: ObjectRecord) -> Object {
     let mut object = Object::new(key, record);
     object.record.extents = Vec::new();
-    object.record.parts = Vec::new();
+    // Any that is in clear stays, to show that.
+    object.record.parts.retain(|part| part.size > 0 && part.encryption.is_none());
+    object.record.parts.truncate(1);
+    object.record.parts.shrink_to_fit();
     let attributes = object.record.attributes.get_or_insert_default();
     (attributes.metadata, attributes.tags) = Default::default();
     object

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use futures::future::BoxFuture;
 use tamarack_cluster::Cluster;
+use tamarack_keyring::Keyring;
 use tamarack_metadata::tables::{BUCKETS, HISTORIES, OBJECTS};
 use tamarack_metadata::{Author, Metadata, ObjectName, Plan, Stored, Transaction, Try};
 use tamarack_rpc::api::Versioning;
@@ -18,6 +19,8 @@ use crate::catalog::history;
 use crate::catalog::listing::{self, ListQuery, Listing};
 use crate::catalog::receipts::{WriteId, check_unsettled};
 use crate::catalog::version_listing::{self, VersionListing};
+use crate::encryption::revealing::{self, reveal, try_reveal};
+use crate::foundation::Foundation;
 use crate::limits::{check_attributes, check_bucket_name, check_key};
 use crate::version::condition::Condition;
 use crate::version::id::VersionId;
@@ -67,19 +70,22 @@ pub(crate) struct KeyRecords {
 pub struct Catalog {
     metadata: Metadata,
     cluster: Arc<Cluster>,
+    keyring: Arc<Keyring>,
     buckets: Arc<Buckets>,
     editor: Editor,
 }
 
 impl Catalog {
-    pub(crate) fn new(metadata: Metadata, cluster: Arc<Cluster>, buckets: Arc<Buckets>, editor: Editor) -> Self {
-        Self { metadata, cluster, buckets, editor }
+    pub(crate) fn new(below: &Foundation, buckets: Arc<Buckets>, editor: Editor) -> Self {
+        let Foundation { metadata, cluster, keyring, .. } = below.clone();
+        Self { metadata, cluster, keyring, buckets, editor }
     }
 
     /// One page of a bucket's keys.
     pub async fn list(&self, bucket: &str, query: ListQuery<'_>) -> Result<Listing> {
         self.buckets.record(bucket).await?;
-        listing::page(&self.metadata, bucket, query).await
+        let mut page = listing::page(&self.metadata, bucket, query).await?;
+        reveal(&self.keyring, &mut page.objects).await.map(|()| page)
     }
 
     /// One page of its versions. With `after`, that begins within the key `query.after`.
@@ -90,7 +96,8 @@ impl Catalog {
         after: Option<&VersionId>,
     ) -> Result<VersionListing> {
         self.buckets.record(bucket).await?;
-        version_listing::page(&self.metadata, bucket, query, after).await
+        let mut page = version_listing::page(&self.metadata, bucket, query, after).await?;
+        reveal(&self.keyring, &mut page.versions).await.map(|()| page)
     }
 
     /// The current version of an object.
@@ -111,17 +118,28 @@ impl Catalog {
     ) -> BoxFuture<'a, Result<Option<Object>>> {
         Box::pin(async move {
             self.check_name(name)?;
-            let found = match version {
-                Some(version) => history::find(&self.metadata, name, version).await?,
-                None => self.metadata.get(&OBJECTS.at(&name.to_key())).await?,
-            };
-            let record = match found {
-                Some(stored) => Some(stored.record),
-                None if self.buckets.record(name.bucket).await?.record.versioning() == Versioning::Unspecified => None,
-                None if version.is_some() => None,
-                None => self.metadata.get(&HISTORIES.at(&name.to_key())).await?.and_then(|it| it.record.marker),
-            };
-            Ok(record.map(|it| Object::new(name.key, it)))
+            let Some(mut record) = self.find(name, version).await? else { return Ok(None) };
+            if !try_reveal(&self.keyring, &mut record)? {
+                // The version could be collected during this wait, so it is looked up again afterwards.
+                let keys = self.keyring.latest().await?;
+                let Some(again) = self.find(name, version).await? else { return Ok(None) };
+                record = again;
+                keys.reveal(&mut record)?;
+            }
+            Ok(Some(Object::new(name.key, record)))
+        })
+    }
+
+    async fn find(&self, name: ObjectName<'_>, version: Option<&VersionId>) -> Result<Option<ObjectRecord>> {
+        let found = match version {
+            Some(version) => history::find(&self.metadata, name, version).await?,
+            None => self.metadata.get(&OBJECTS.at(&name.to_key())).await?,
+        };
+        Ok(match found {
+            Some(stored) => Some(stored.record),
+            None if self.buckets.record(name.bucket).await?.record.versioning() == Versioning::Unspecified => None,
+            None if version.is_some() => None,
+            None => self.metadata.get(&HISTORIES.at(&name.to_key())).await?.and_then(|it| it.record.marker),
         })
     }
 
@@ -153,7 +171,7 @@ impl Catalog {
         let adds_marker =
             bucket.record.versioning() != Versioning::Unspecified && matches!(condition, Condition::Always);
         match &current {
-            Some(it) => condition.check(name.key, Some(&Object::new(name.key, it.record.clone())))?,
+            Some(it) => revealing::check(&self.keyring, condition, name.key, Some(&it.record)).await?,
             None if adds_marker => {}
             None => return Ok(Plan::no_change(Deleted::default())),
         }
@@ -193,7 +211,7 @@ impl Catalog {
             return Ok(Plan::no_change(Deleted::default()));
         };
         let object = Object::new(name.key, found.record.clone());
-        condition.check(name.key, Some(&object))?;
+        revealing::check(&self.keyring, condition, name.key, Some(&found.record)).await?;
         edit.remove(&found, bypass_governance).await?;
         edit.leave_receipt(write, None);
         edit.finish();
@@ -275,8 +293,8 @@ impl Catalog {
 
     /// Fails unless `condition` holds now.
     pub(crate) async fn check(&self, name: ObjectName<'_>, condition: &Condition) -> Result<()> {
-        let current = self.read(name).await?.current.map(|it| Object::new(name.key, it.record));
-        condition.check(name.key, current.as_ref())
+        let current = self.read(name).await?.current;
+        revealing::check(&self.keyring, condition, name.key, current.as_ref().map(|it| &it.record)).await
     }
 
     pub(crate) async fn read(&self, name: ObjectName<'_>) -> Result<KeyRecords> {

@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use tamarack_host::Host;
+use tamarack_keyring::Keyring;
 use tamarack_metadata::tables::{RECEIPTS, SETTLED_WRITERS};
 use tamarack_metadata::{Id, Metadata, Transaction, Try};
 use tamarack_rpc::api::{self, SettleResponse};
@@ -17,8 +18,9 @@ use tamarack_rpc::limits::RECEIPT_LIFE;
 use tamarack_rpc::store::{ObjectRecord, ReceiptRecord};
 
 use crate::Result;
+use crate::encryption::commit::drop_bare_keys;
+use crate::encryption::revealing::revealed;
 use crate::foundation::Foundation;
-use crate::version::object::Object;
 
 const TRIM_INTERVAL_MS: u64 = 3_600_000;
 /// The most that one trim keeps in memory, and so removes.
@@ -43,7 +45,9 @@ impl TryFrom<api::WriteId> for WriteId {
 impl WriteId {
     /// Makes `transaction` leave a receipt, and fail if the write has been settled. A put gives what it has `stored`.
     pub(crate) fn sign(self, transaction: &mut Transaction, stored: Option<&ObjectRecord>, written_unix_ms: u64) {
-        let object = stored.map(|it| Object::new("", ObjectRecord { attributes: None, ..it.clone() }).into());
+        let mut object = stored.map(|it| ObjectRecord { attributes: None, extents: Vec::new(), ..it.clone() });
+        // A receipt outlasts the time for which its object may need a bare key.
+        object.iter_mut().for_each(drop_bare_keys);
         transaction.check_number(&SETTLED_WRITERS.at(&self.writer), 0);
         transaction
             .put(&RECEIPTS.at(&self.writer), &ReceiptRecord { sequence: self.sequence, written_unix_ms, object });
@@ -66,6 +70,7 @@ pub(crate) async fn check_unsettled(metadata: &Metadata, write: Option<WriteId>,
 pub struct Receipts {
     metadata: Metadata,
     host: Host,
+    keyring: Arc<Keyring>,
     trimmed_unix_ms: AtomicU64,
     trimming: Arc<tokio::sync::Mutex<()>>,
 }
@@ -75,6 +80,7 @@ impl Receipts {
         Self {
             metadata: below.metadata.clone(),
             host: below.host.clone(),
+            keyring: below.keyring.clone(),
             trimmed_unix_ms: AtomicU64::new(0),
             trimming: Arc::default(),
         }
@@ -115,7 +121,10 @@ impl Receipts {
                     .because("only a writer's last write can be settled, and it has made a later one"))
             }
             Some(receipt) if receipt.sequence == write.sequence => {
-                let object = receipt.object.map(|it| api::Object { key: key.to_owned(), ..it });
+                let object = match receipt.object {
+                    Some(record) => Some(revealed(&self.keyring, key, record).await?.into()),
+                    None => None,
+                };
                 Ok(SettleResponse { applied: true, object })
             }
             _ => Ok(SettleResponse::default()),

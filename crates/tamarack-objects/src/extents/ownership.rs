@@ -4,7 +4,7 @@
 //! a reader needs one pin, even for an object of 10,000 parts. A pack becomes garbage under its own id.
 
 use tamarack_host::Sizes;
-use tamarack_metadata::tables::{GARBAGE, UNPACKED};
+use tamarack_metadata::tables::{GARBAGE, UNENCRYPTED, UNPACKED};
 use tamarack_metadata::{ObjectName, Transaction};
 use tamarack_rpc::ids::BlobId;
 use tamarack_rpc::store::{Extent, GarbageRecord, ObjectRecord};
@@ -22,6 +22,9 @@ pub(crate) fn claim(transaction: &mut Transaction, name: ObjectName<'_>, record:
             packs::join(transaction, pack, extent, name.version(record.order));
         }
     }
+    if record.is_in_clear() {
+        transaction.add(&UNENCRYPTED.at(&name.version(record.order)), 1);
+    }
     // A multipart upload writes each part to stripes of its own, since it cannot know that the object will be small.
     if record.awaits_packing(sizes.member_bytes) {
         transaction.put_number(&UNPACKED.at(&name.version(record.order)), 1);
@@ -33,6 +36,9 @@ pub(crate) fn release(transaction: &mut Transaction, name: ObjectName<'_>, recor
     give_up(transaction, &record.extents);
     if unshared(&record.extents).next().is_some() {
         transaction.delete(&UNPACKED.at(&name.version(record.order)));
+    }
+    if record.is_in_clear() {
+        transaction.delete(&UNENCRYPTED.at(&name.version(record.order)));
     }
 }
 

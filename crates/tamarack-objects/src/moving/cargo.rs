@@ -1,22 +1,25 @@
 //! What a move carries.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::future::BoxFuture;
 use tamarack_host::Sizes;
+use tamarack_keyring::Keys;
 use tamarack_metadata::VersionKey;
-use tamarack_rpc::error::{ErrorKind, Failure};
 use tamarack_rpc::extents::{self, StripeRun};
-use tamarack_rpc::store::{Extent, ObjectRecord};
+use tamarack_rpc::frames::{Frames, stored_bytes};
+use tamarack_rpc::store::{Encryption, Extent, ObjectRecord};
 
 use crate::Result;
+use crate::encryption::layout::Layout;
 use crate::extents::packs;
 
 /// One version that is to move.
 ///
 /// Its old stripes are not pinned. They can be collected only once the version has gone or moved, and the copy is then of no use.
-#[derive(Debug, Clone)]
+#[derive(Clone)]
 pub struct Cargo {
     /// Its name.
     pub version: VersionKey,
@@ -24,17 +27,51 @@ pub struct Cargo {
     pub record: ObjectRecord,
     /// Where its bytes are read. Only a rescue has other extents here than the record's.
     pub from: Vec<Extent>,
+    /// Set if it is to be encrypted on its way. Any other cargo moves as it is stored, and needs no key.
+    pub(super) conversion: Option<Conversion>,
+}
+
+#[derive(Clone)]
+pub(super) struct Conversion {
+    pub(super) keys: Arc<Keys>,
+    /// How to get the client's bytes from those that are read.
+    pub(super) frames: Vec<Frames>,
+    /// The length of the copy.
+    stored_bytes: u64,
 }
 
 impl Cargo {
     /// One that is read from where its record says.
     pub fn new(version: VersionKey, record: ObjectRecord) -> Self {
-        Self { version, from: record.extents.clone(), record }
+        Self { version, from: record.extents.clone(), record, conversion: None }
     }
 
-    /// The length of its stored bytes.
+    /// The same, read from other extents.
+    pub fn found_at(self, from: Extent) -> Self {
+        Self { from: vec![from], ..self }
+    }
+
+    /// The same, to be encrypted afresh. With `found_under`, the bytes at `from` have that encryption, and not the record's.
+    pub fn encrypting(mut self, keys: Arc<Keys>, sizes: &Sizes, found_under: Option<Encryption>) -> Result<Self> {
+        if let Some(encryption) = &self.record.encryption {
+            keys.object_key(encryption)?;
+            keys.reveal(&mut self.record)?;
+        }
+        let size = self.record.size;
+        let found = ObjectRecord { encryption: found_under.or(self.record.encryption.clone()), ..self.record.clone() };
+        let frames = Layout::of(&found, 0..size, &keys, None)?.frames;
+        let conversion = Conversion { keys, frames, stored_bytes: stored_bytes(size, sizes.frame_bytes) };
+        Ok(Self { conversion: Some(conversion), ..self })
+    }
+
+    /// The length of its copy.
     pub fn length(&self) -> u64 {
-        extents::length(&self.record.extents)
+        self.conversion.as_ref().map_or_else(|| self.read_length(), |it| it.stored_bytes)
+    }
+
+    /// The length of the bytes that are read for that.
+    pub fn read_length(&self) -> u64 {
+        extents::length(&self.from)
     }
 
     /// Whether it moves into a pack, and so can share a move with others.
@@ -49,15 +86,6 @@ impl Cargo {
     /// Whether `now` is this version, with its bytes where they were. Its tags, its lock and its age may have changed.
     pub fn is_still(&self, now: &ObjectRecord) -> bool {
         now.version == self.record.version && now.extents == self.record.extents
-    }
-
-    /// Fails unless the bytes that were read have the checksum that was taken at the put.
-    pub(super) fn check(&self, crc64: u64) -> Result<()> {
-        let mismatch = || -> Failure {
-            let name = self.version.name().to_string();
-            ErrorKind::Internal.because(format!("{name:?} does not match the checksum of its put"))
-        };
-        (crc64 == self.record.stored_crc64).then_some(()).ok_or_else(mismatch)
     }
 }
 

@@ -23,7 +23,7 @@ use crate::load::Load;
 use crate::moving::blob_copy::BlobCopy;
 use crate::moving::cargo::{Cargo, PackFiller, Source};
 use crate::moving::directory;
-use crate::moving::pack_copy::{self, PackCopy};
+use crate::moving::pack_copy::{self, ObjectCopy, PackCopy};
 use crate::moving::route::{Purpose, Route};
 use crate::moving::swap::{self, Swap};
 use crate::reading::gather::Gatherer;
@@ -132,7 +132,7 @@ impl Mover {
                     }
                 })
                 .await?;
-                Destination::Blob(Box::new(BlobCopy::begin(&self.blobs, route, cargo).await?))
+                Destination::Blob(Box::new(BlobCopy::begin(&self.blobs, &self.host, route, cargo).await?))
             }
             _ => Destination::Pack { shipment, group: Some(self.choose_group(route).await?) },
         };
@@ -181,19 +181,21 @@ impl Mover {
         source: &dyn Source,
         group: u32,
     ) -> Result<Arrival> {
-        let PackCopy { cargo, objects, unread } = PackCopy::read(shipment, source, &self.load.reading).await;
-        if cargo.is_empty() {
+        let PackCopy { mut copies, unread } = PackCopy::read(shipment, source, &self.load.reading, &self.host).await;
+        if copies.is_empty() {
             return Ok(Arrival { unread });
         }
-        let directory = directory::encode(cargo.iter().map(|it| (it.version.clone(), it.length())));
-        let weight = cargo.iter().map(|it| it.weight()).sum();
+        let directory = directory::encode(copies.iter().map(|it| it.entry.clone()));
+        let weight = copies.iter().map(|it| it.cargo.weight()).sum();
+        let objects = Vec::from_iter(copies.iter_mut().map(|it| std::mem::take(&mut it.bytes)));
         let contents = PackContents { directory: &directory, objects: &objects, weight };
         let pack = self.packs.write(group, contents, route.requester()).await?;
         drop(objects);
         let topology = self.cluster.serving()?;
         route.check_copy(&topology, topology.map.group(group)?, pack.stored())?;
 
-        let swaps = Vec::from_iter(cargo.into_iter().zip(&pack.extents).map(|(cargo, &to)| Swap { cargo, to }));
+        let swap = |(ObjectCopy { cargo, encrypted, .. }, &to)| Swap { cargo, to, encrypted };
+        let swaps = Vec::from_iter(copies.into_iter().zip(&pack.extents).map(swap));
         let transactions = swap::plan(&self.metadata, &self.host, route, &swaps).await?;
         self.packs.commit(pack, transactions).await.into_iter().try_for_each(|applied| applied.map(drop))?;
         Ok(Arrival { unread })
@@ -210,7 +212,7 @@ impl Mover {
                 .map(|()| to)
         };
         let swaps = match stored.await {
-            Ok(to) => [Swap { cargo: copy.cargo, to }],
+            Ok(to) => [Swap { cargo: copy.cargo, to, encrypted: copy.encrypted.clone() }],
             Err(failure) => return Ok(Step::Ended(Err(failure))),
         };
         self.check_stripes(&[swaps[0].to], |topology, group, present| route.check_copy(topology, group, present))
@@ -267,8 +269,12 @@ impl Move<'_> {
             }
             Destination::Blob(copy) if copy.next_bytes() == 0 => mover.finish_blob(route, copy).await,
             Destination::Blob(copy) => {
-                let pieces = copy.read(source).await?;
-                Ok(copy.write(pieces).await.map_or_else(|failure| Step::Ended(Err(failure)), |()| Step::Copied))
+                while let Some(pieces) = copy.read(source).await? {
+                    if let Err(failure) = copy.take(pieces) {
+                        return Ok(Step::Ended(Err(failure)));
+                    }
+                }
+                Ok(copy.write().await.map_or_else(|failure| Step::Ended(Err(failure)), |()| Step::Copied))
             }
         }
     }

@@ -16,6 +16,8 @@ use crate::requester::Requester;
 pub enum Purpose<'a> {
     /// Small objects of any buckets go into a fuller pack of the pool that they are in.
     Merge,
+    /// Versions that an earlier release has stored in clear are encrypted, into the pool that they are in.
+    Encrypt,
     /// Versions follow their bucket into its new pool.
     Recode {
         /// The bucket of all the cargo.
@@ -50,7 +52,7 @@ impl<'a> Route<'a> {
     /// The bucket that must have the pool for the move to be of any use.
     pub(super) fn bucket(self) -> Option<&'a str> {
         match self.purpose {
-            Purpose::Merge => None,
+            Purpose::Merge | Purpose::Encrypt => None,
             Purpose::Recode { bucket, .. } | Purpose::Rescue { bucket, .. } => Some(bucket),
         }
     }
@@ -59,8 +61,13 @@ impl<'a> Route<'a> {
         matches!(self.purpose, Purpose::Recode { .. })
     }
 
+    /// A full node keeps a part of its reserve for merges and rescues, since no space comes back until those have been written.
+    fn takes_reserve(self) -> bool {
+        matches!(self.purpose, Purpose::Merge | Purpose::Rescue { .. })
+    }
+
     pub(super) fn requester(self) -> Requester {
-        Requester::background(if self.is_recode() { Errand::Recode } else { Errand::Repack })
+        Requester::background(if self.takes_reserve() { Errand::Repack } else { Errand::Recode })
     }
 
     /// The slots that a stripe of the copy must yet gain, if it has the `present` ones.
@@ -86,11 +93,10 @@ impl<'a> Route<'a> {
         if lacking.is_empty() { Ok(()) } else { Err(self.refusal(group, lacking)) }
     }
 
-    /// Fails unless `group` can take a stripe of the copy now. A full node keeps a part of its reserve for merges and
-    /// rescues, since no space comes back until those have been written.
+    /// Fails unless `group` can take a stripe of the copy now.
     pub(super) fn check_usable(self, topology: &Topology, group: &Group) -> Result<()> {
         let has_reserve = |slot: &usize| {
-            !self.is_recode()
+            self.takes_reserve()
                 && topology.view.report(&group.nodes[*slot]).is_some_and(|it| it.ailment() == Ailment::Full)
         };
         let usable = topology.writable(group) | topology.reachable(group).iter().filter(has_reserve).collect();
@@ -104,6 +110,7 @@ impl<'a> Route<'a> {
         let nodes: Vec<&str> = lacking.iter().map(|slot| &*group.nodes[slot]).collect();
         let need = match self.purpose {
             Purpose::Merge => "a merged pack needs every node",
+            Purpose::Encrypt => "an old object that is being encrypted needs every node",
             Purpose::Recode { .. } => "a recoded stripe needs every rack",
             Purpose::Rescue { .. } => "a rescued stripe needs every node",
         };

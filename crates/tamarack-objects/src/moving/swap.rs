@@ -1,6 +1,7 @@
 //! The transactions that end every move. The writer of the copy commits them, together with the copy's own records.
 
 use tamarack_host::Host;
+use tamarack_keyring::strip_digests;
 use tamarack_metadata::tables::BUCKETS;
 use tamarack_metadata::{Metadata, Transaction};
 use tamarack_rpc::store::{Extent, ObjectRecord};
@@ -8,14 +9,31 @@ use tamarack_rpc::store::{Extent, ObjectRecord};
 use crate::Result;
 use crate::bucket::recode_records::count_move;
 use crate::catalog::history::{find_each, place_of};
+use crate::encryption::commit::drop_bare_keys;
 use crate::extents::ownership;
 use crate::moving::cargo::Cargo;
 use crate::moving::route::Route;
+use crate::moving::transit::Encrypted;
 
 /// A version, and the copy of its bytes.
 pub(super) struct Swap<'a> {
     pub(super) cargo: &'a Cargo,
     pub(super) to: Extent,
+    pub(super) encrypted: Option<Encrypted>,
+}
+
+impl Swap<'_> {
+    fn apply(&self, route: Route<'_>, old: &ObjectRecord) -> ObjectRecord {
+        let mut new = ObjectRecord { extents: vec![self.to], ..old.clone() };
+        if let Some(Encrypted { stored_crc64, encryption }) = &self.encrypted {
+            strip_digests(&mut new);
+            new.parts.iter_mut().for_each(|part| part.encryption = None);
+            (new.stored_crc64, new.encryption) = (*stored_crc64, Some(encryption.clone()));
+        } else if route.is_recode() && self.to.pool == route.pool {
+            drop_bare_keys(&mut new);
+        }
+        new
+    }
 }
 
 /// Transactions that give each version its copy, and give up its old extents. Each is a compare-and-swap of the records
@@ -46,7 +64,7 @@ pub(super) async fn plan(
         for (swap, old) in together {
             let name = swap.cargo.version.name();
             let place = place_of(name, &old.record);
-            let new = ObjectRecord { extents: vec![swap.to], ..old.record.clone() };
+            let new = swap.apply(route, &old.record);
             transaction.check(&place, Some(old)).put(&place, &new);
             ownership::release(transaction, name, &old.record);
             ownership::claim(transaction, name, &new, host.sizes());

@@ -52,7 +52,7 @@ actions! {
     Bucket, Admin: GetBucketPolicy;
     Settings, Admin: CreateBucket DeleteBucket PutBucketPolicy DeleteBucketPolicy PutBucketVersioning
         PutBucketObjectLockConfiguration PutLifecycleConfiguration PutBucketCORS PutBucketTagging PutBucketAcl
-        PutBucketPublicAccessBlock PutBucketOwnershipControls;
+        PutBucketPublicAccessBlock PutBucketOwnershipControls PutEncryptionConfiguration;
 }
 
 impl Action {

@@ -6,6 +6,7 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 use tamarack_host::Date;
+use tamarack_keyring::key_name;
 use tamarack_rpc::limits::PAGE_ENTRIES;
 use tamarack_rpc::origin::parse_network;
 use tamarack_rpc::store::LockMode;
@@ -19,6 +20,7 @@ use crate::policy::json::{Json, Parsed};
 use crate::version::lock::DAY_MS;
 
 const COPY_SOURCE: &str = "s3:x-amz-copy-source";
+const NAMED_KEY: &str = "s3:x-amz-server-side-encryption-aws-kms-key-id";
 
 /// All that a condition can look at.
 pub(crate) struct Facts<'a> {
@@ -113,7 +115,7 @@ impl Facts<'_> {
 }
 
 #[rustfmt::skip]
-static KEYS: [Key; 23] = {
+static KEYS: [Key; 26] = {
     use {Kind::*, Scope::*};
     const fn key(name: &'static str, kind: Kind, scope: Scope, read: fn(&Facts<'_>, &str) -> Vec<String>) -> Key {
         Key { name, kind, scope, read }
@@ -139,6 +141,11 @@ static KEYS: [Key; 23] = {
         key(COPY_SOURCE, Text, Any, |it, _| it.said("x-amz-copy-source")),
         key("s3:x-amz-metadata-directive", Text, Writing, |it, _| it.said("x-amz-metadata-directive")),
         key("s3:x-amz-storage-class", Text, Writing, |it, _| it.said("x-amz-storage-class")),
+        key("s3:x-amz-server-side-encryption", Text, Writing, |it, _| it.said("x-amz-server-side-encryption")),
+        key(NAMED_KEY, Text, Writing,
+            |it, _| it.said("x-amz-server-side-encryption-aws-kms-key-id").iter().map(|id| key_name(id).into()).collect()),
+        key("s3:x-amz-server-side-encryption-customer-algorithm", Text, Writing,
+            |it, _| it.said("x-amz-server-side-encryption-customer-algorithm")),
         key("s3:object-lock-mode", Text, Writing, |it, _| {
             let mode = it.ask.attributes.and_then(|it| Some(it.lock?.mode())).filter(|it| *it != LockMode::Unspecified);
             some(mode.map(|it| it.as_str_name().trim_start_matches("LOCK_MODE_")))
@@ -272,8 +279,12 @@ impl Condition {
             _ => return Err("an operator can begin only with ForAllValues: or ForAnyValue:".into()),
         };
         let operator = operator.replacen("not", "", negated.into());
-        // A source may be written with a slash before it or without, in a policy as in a request.
-        let values = values.iter().map(|it| if key.name == COPY_SOURCE { it.trim_start_matches('/') } else { it });
+        // A source may be written with a slash before it or without, and a named key as an ARN, in a policy as in a request.
+        let values = values.iter().map(|it| match key.name {
+            COPY_SOURCE => it.trim_start_matches('/'),
+            NAMED_KEY => key_name(it),
+            _ => it,
+        });
         let tests = values.map(|value| Test::parse(&operator, key.kind, value)).collect::<Parsed<_>>()?;
         Ok(Self { key, tag: tag.to_owned(), tests, negated, for_all, if_exists })
     }

@@ -87,7 +87,7 @@ fn whatever_would_not_be_enforced_is_refused_with_its_cause() {
 #[test]
 fn conditions_hold_as_in_aws() {
     let said = |name: &str| (name == "referer").then(|| "https://a.example/page".to_owned());
-    let connection = Connection { address: "10.1.2.3".parse().ok(), is_secure: false, proxy: None };
+    let connection = Connection { address: "10.1.2.3".parse().ok(), ..Connection::default() };
     let ask = Ask { said: &said, ..Ask::new("pics", "k", connection) };
     for (condition, holds) in [
         (r#""IpAddress": {"aws:SourceIp": ["192.0.2.1", "10.0.0.0/8"]}"#, true),

@@ -4,11 +4,12 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
-use tamarack_rpc::api::Ticket;
+use tamarack_rpc::api::{Frames, Ticket};
 use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::extents::{StripeRun, runs};
 
 use crate::Result;
+use crate::encryption::layout::Layout;
 use crate::limits::IDLE_DEADLINE;
 use crate::reading::download::Download;
 
@@ -25,7 +26,7 @@ pub type Portions = BoxStream<'static, Result<Portion>>;
 
 struct Issuer {
     download: Download,
-    /// What has not been dealt with, and its stripes.
+    /// The stored bytes that have not been dealt with, and their stripes.
     range: Range<u64>,
     runs: Box<dyn Iterator<Item = StripeRun> + Send>,
     asks: BoxStream<'static, ()>,
@@ -33,17 +34,28 @@ struct Issuer {
 
 /// Gives tickets for one stripe at once, and for one more with each of `asks`, so that none expires in a queue. The
 /// version is kept until `asks` ends. From a stripe that its racks cannot supply alone, it gives the bytes.
-pub async fn read_directly(download: Download, range: Range<u64>, asks: BoxStream<'static, ()>) -> Result<Portions> {
-    if range.end - range.start <= download.reader.load.small_bytes as u64 {
-        return Ok(download.read(range).await?.map_ok(Portion::Chunk).boxed());
+///
+/// If any frames are returned, the portions are those, and the client must decrypt them. One that says that it cannot is
+/// given no tickets for them.
+pub async fn read_directly(
+    download: Download,
+    range: Range<u64>,
+    decrypts: bool,
+    asks: BoxStream<'static, ()>,
+) -> Result<(Vec<Frames>, Portions)> {
+    let is_encrypted = download.object.record.encryption.is_some();
+    if range.end - range.start <= download.reader.load.small_bytes as u64 || (is_encrypted && !decrypts) {
+        return Ok((Vec::new(), download.read(range).await?.map_ok(Portion::Chunk).boxed()));
     }
+    let Layout { stored: range, frames } = download.layout(range)?;
+    let frames = if is_encrypted { frames } else { Vec::new() };
     let runs = Box::new(runs(download.object.record.extents.clone(), range.clone()));
     let issuer = Issuer { download, range, runs, asks: stream::iter([()]).chain(asks).boxed() };
     let step = |issuer: Option<Issuer>| async move {
         let Some(issuer) = issuer else { return Ok(None) };
         issuer.step().await
     };
-    Ok(stream::try_unfold(Some(issuer), step).try_flatten().boxed())
+    Ok((frames, stream::try_unfold(Some(issuer), step).try_flatten().boxed()))
 }
 
 impl Issuer {
@@ -57,7 +69,7 @@ impl Issuer {
         }
         let reader = &self.download.reader;
         let Some(tickets) = reader.gatherer.tickets(run.clone(), reader.request).await? else {
-            let rest = self.download.read(self.range.clone()).await?.map_ok(Portion::Chunk);
+            let rest = self.download.read_stored(self.range.clone()).await?.map_ok(Portion::Chunk);
             // Tickets that were given earlier may not have been redeemed yet.
             let linger = async move {
                 let _kept = self.download;

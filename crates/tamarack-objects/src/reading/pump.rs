@@ -26,7 +26,7 @@ use crate::task::joined;
 const STRIPES_IN_FLIGHT: usize = 3;
 /// Beside more slow clients than this, a new one is likely to be slow too, and reading far ahead for it a waste.
 const CROWD: usize = 8;
-const CHUNK_BYTES: usize = 1 << 20;
+pub(super) const CHUNK_BYTES: usize = 1 << 20;
 /// A client is slow if it takes longer than this over one stripe, and prompt again if it takes less
 /// for this many bytes.
 const PATIENCE: Duration = Duration::from_millis(250);

@@ -32,6 +32,14 @@ impl Condition {
         }
     }
 
+    pub(crate) fn compares_etags(&self) -> bool {
+        match self {
+            Self::Etag(Some(_)) | Self::OtherEtag(_) => true,
+            Self::All(conditions) => conditions.iter().any(Self::compares_etags),
+            _ => false,
+        }
+    }
+
     /// Fails unless it holds for `current`, the object at `key` if there is one.
     pub fn check(&self, key: &str, current: Option<&Object>) -> Result<()> {
         let failed = |why: &str| Err(ErrorKind::ConditionFailed.because(format!("{key:?} {why}")));

@@ -18,6 +18,37 @@ pub struct Object {
     pub record: ObjectRecord,
 }
 
+/// What an object is encrypted under, besides the cluster's key.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Encrypted<'a> {
+    /// Nothing: SSE-S3.
+    Cluster,
+    /// The named key of this name: SSE-KMS.
+    Named(&'a str),
+    /// A key that its client keeps: SSE-C.
+    Customer,
+}
+
+impl<'a> Encrypted<'a> {
+    /// From these two fields of a record.
+    pub(crate) fn of(key_name: &'a str, customer_check: &[u8]) -> Self {
+        match (key_name, customer_check) {
+            ("", []) => Self::Cluster,
+            (name, []) => Self::Named(name),
+            _ => Self::Customer,
+        }
+    }
+
+    /// As both APIs report it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Cluster => "AES256",
+            Self::Named(_) => "aws:kms",
+            Self::Customer => "SSE-C",
+        }
+    }
+}
+
 impl Object {
     pub(crate) fn new(key: &str, record: ObjectRecord) -> Self {
         Self { key: key.to_owned(), size: record.size, record }
@@ -39,6 +70,12 @@ impl Object {
     /// Whether it is the newest version of its key.
     pub fn is_latest(&self) -> bool {
         self.record.replaced_unix_ms == 0
+    }
+
+    /// `None` for a delete marker, and while some of its bytes are in clear.
+    pub fn encryption(&self) -> Option<Encrypted<'_>> {
+        let encrypted = self.record.encryption.as_ref().map(|it| Encrypted::of(&it.key_name, &it.customer_check));
+        (!self.record.marker && !self.record.is_in_clear()).then(|| encrypted.unwrap_or(Encrypted::Cluster))
     }
 
     /// What keeps it from being deleted.
@@ -67,9 +104,13 @@ impl Object {
 impl From<Object> for api::Object {
     fn from(object: Object) -> Self {
         let version = object.version();
+        let encryption = object.encryption().map_or("", Encrypted::name).to_owned();
+        // Anyone who may list would see it, and it could confirm a guess at the bytes.
+        let crc64 = if object.encryption() == Some(Encrypted::Customer) { 0 } else { object.record.crc64 };
+        let key_name = object.record.key_name().cloned().unwrap_or_default();
         let Object { key, size, record } = object;
         let metadata = record.attributes.unwrap_or_default().metadata;
-        Self { key, size, version, crc64: record.crc64, modified_unix_ms: record.modified_unix_ms, metadata }
+        Self { key, size, version, crc64, modified_unix_ms: record.modified_unix_ms, metadata, encryption, key_name }
     }
 }
 

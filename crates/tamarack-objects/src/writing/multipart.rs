@@ -7,22 +7,24 @@ use std::time::Duration;
 use bytes::Bytes;
 use tamarack_cluster::Sessions;
 use tamarack_host::Host;
+use tamarack_keyring::{CustomerKey, Keyring, Protection};
 use tamarack_metadata::tables::{BUCKETS, EPOCH, PART_COUNTS, PARTS, UPLOADS};
 use tamarack_metadata::{Id, Metadata, ObjectName, Plan, Stored, Transaction, UploadKey};
 use tamarack_rpc::checksum::combine;
 use tamarack_rpc::error::{ErrorKind, Failure};
 use tamarack_rpc::extents;
-use tamarack_rpc::store::{self, Attributes, BucketRecord, MultipartRecord, ObjectRecord};
+use tamarack_rpc::store::{self, Attributes, BucketRecord, Encryption, MultipartRecord, ObjectRecord};
 
 use crate::Result;
 use crate::bucket::buckets::Buckets;
 use crate::catalog::listing::ListQuery;
 use crate::catalog::objects::Catalog;
+use crate::encryption::revealing::reveal;
 use crate::extents::ownership::give_up;
 use crate::foundation::Foundation;
 use crate::limits::{check_key, check_size};
 use crate::version::condition::Condition;
-use crate::version::object::Object;
+use crate::version::object::{Encrypted, Object};
 use crate::writing::safety::Safety;
 
 const RECENT_VERSIONS: usize = 10;
@@ -54,6 +56,20 @@ pub struct UploadMarker<'a> {
     pub id: Option<&'a str>,
 }
 
+/// What is said at the start of an upload in parts.
+pub struct NewMultipart<'a> {
+    /// The object.
+    pub name: ObjectName<'a>,
+    /// Its attributes.
+    pub attributes: Attributes,
+    /// Whether the S3 checksum covers the whole object rather than the parts' checksums.
+    pub full_checksum: bool,
+    /// It can only be on ETags, and must hold now and when the upload is completed.
+    pub condition: &'a Condition,
+    /// What it is encrypted under; `None` for its bucket's default.
+    pub protection: Option<&'a Protection>,
+}
+
 /// What an upload's parts should become.
 #[derive(Debug, Default)]
 pub struct Assembly {
@@ -72,8 +88,26 @@ fn parse_id(text: &str) -> Option<Id> {
 }
 
 impl Multipart {
-    fn new(place: UploadKey, record: MultipartRecord) -> Self {
+    pub(crate) fn new(place: UploadKey, record: MultipartRecord) -> Self {
         Self { key: place.key.clone(), id: hex::encode(place.id), record, place }
+    }
+
+    /// What its object will be encrypted under.
+    pub fn encryption(&self) -> Encrypted<'_> {
+        Encrypted::of(&self.record.key_name, &self.record.customer_check)
+    }
+
+    /// That of a part. It fails unless the part has come with the `customer` key that the upload began with, if any.
+    pub fn protection(&self, customer: Option<CustomerKey>) -> Result<Protection> {
+        CustomerKey::verify(customer.as_ref(), &self.record.customer_check)?;
+        Ok(customer.map_or_else(|| self.protection_by_cluster(), Protection::Customer))
+    }
+
+    fn protection_by_cluster(&self) -> Protection {
+        match self.encryption() {
+            Encrypted::Named(name) => Protection::Named(name.to_owned()),
+            _ => Protection::Cluster,
+        }
     }
 
     /// Fails if `bucket` only has the name of the one in which the upload began.
@@ -110,13 +144,31 @@ impl Multipart {
         Ok(transaction)
     }
 
+    pub(crate) async fn part(&self, metadata: &Metadata, number: u32) -> Result<Option<ObjectRecord>> {
+        Ok(metadata.get(&PARTS.at(&(self.place.id, number))).await?.map(|it| it.record))
+    }
+
+    /// Whether the part `number` is still `part`. If so, `transaction` depends on that.
+    pub(crate) async fn require_part(
+        &self,
+        metadata: &Metadata,
+        transaction: &mut Transaction,
+        number: u32,
+        part: &ObjectRecord,
+    ) -> Result<bool> {
+        let place = PARTS.at(&(self.place.id, number));
+        let now = metadata.get(&place).await?;
+        transaction.check(&place, now.as_ref());
+        Ok(now.is_some_and(|it| it.record == *part))
+    }
+
     async fn require_open(&self, metadata: &Metadata, transaction: &mut Transaction) -> Result<()> {
         let place = UPLOADS.at(&self.place);
         transaction.check(&place, Some(&metadata.get(&place).await?.ok_or_else(no_such_upload)?));
         Ok(())
     }
 
-    async fn stored_parts(&self, metadata: &Metadata) -> Result<StoredParts> {
+    pub(crate) async fn stored_parts(&self, metadata: &Metadata) -> Result<StoredParts> {
         let parts = metadata.all(PARTS.under(&self.place.id)).await?;
         Ok(parts.into_iter().map(|((_, number), part)| (number, part)).collect())
     }
@@ -144,14 +196,18 @@ fn discard(transaction: &mut Transaction, parts: &StoredParts) {
     parts.values().for_each(|part| give_up(transaction, &part.record.extents));
 }
 
-/// The sizes, checksums and extents of an object that is `parts`, one after another.
+/// The sizes, checksums and extents of an object that is `parts`, one after another. Their digests must have been revealed.
 fn join(parts: Vec<ObjectRecord>) -> ObjectRecord {
     let mut whole = ObjectRecord::default();
     for part in parts {
         whole.size += part.size;
         whole.crc64 = combine(whole.crc64, part.crc64, part.size);
         whole.stored_crc64 = combine(whole.stored_crc64, part.stored_crc64, extents::length(&part.extents));
-        whole.parts.push(store::Part { size: part.size, checksum: part.attributes.unwrap_or_default().checksum });
+        // The object's record says the rest once for all its parts.
+        let encryption =
+            part.encryption.map(|it| Encryption { key_name: String::new(), customer_check: Bytes::new(), ..it });
+        let checksum = part.attributes.unwrap_or_default().checksum;
+        whole.parts.push(store::Part { size: part.size, checksum, encryption });
         whole.extents.extend(part.extents);
     }
     whole
@@ -171,6 +227,7 @@ pub struct Multiparts {
     metadata: Metadata,
     sessions: Arc<Sessions>,
     host: Host,
+    keyring: Arc<Keyring>,
     buckets: Arc<Buckets>,
     catalog: Arc<Catalog>,
     safety: Safety,
@@ -178,22 +235,19 @@ pub struct Multiparts {
 
 impl Multiparts {
     pub(crate) fn new(below: &Foundation, buckets: Arc<Buckets>, catalog: Arc<Catalog>, safety: Safety) -> Self {
-        let Foundation { metadata, sessions, host, .. } = below.clone();
-        Self { metadata, sessions, host, buckets, catalog, safety }
+        let Foundation { metadata, sessions, host, keyring, .. } = below.clone();
+        Self { metadata, sessions, host, keyring, buckets, catalog, safety }
     }
 
-    /// Begins an upload in parts. Its `condition`, which can only be on ETags, must hold now and when it is completed.
-    pub async fn create(
-        &self,
-        bucket: &str,
-        key: &str,
-        attributes: Attributes,
-        full_checksum: bool,
-        condition: &Condition,
-    ) -> Result<Multipart> {
+    /// Begins an upload in parts.
+    pub async fn create(&self, new: NewMultipart<'_>) -> Result<Multipart> {
+        let NewMultipart { name: ObjectName { bucket, key }, attributes, full_checksum, condition, protection } = new;
         check_key(key)?;
         let home = self.buckets.record(bucket).await?.record;
         self.buckets.admit(&home, &attributes)?;
+        let protection = self.buckets.protection(bucket, &home, protection).await?;
+        let (_, Encryption { key_name, customer_check, .. }) =
+            self.keyring.current().await?.new_object_key(&self.host, &protection)?;
         let (if_match, if_none_match) = match condition {
             Condition::Always => ("", ""),
             Condition::Etag(etag) => (etag.as_deref().unwrap_or("*"), ""),
@@ -214,6 +268,8 @@ impl Multiparts {
             order: self.catalog.reserve_order(ObjectName::new(bucket, key), &home).await?,
             if_match: if_match.to_owned(),
             if_none_match: if_none_match.to_owned(),
+            key_name,
+            customer_check,
         };
         let id = (u128::from(created_unix_ms) << 64 | u128::from(self.host.token())).to_be_bytes();
         let place = UploadKey { bucket: home.id, key: key.to_owned(), id };
@@ -251,8 +307,13 @@ impl Multiparts {
 
     /// An upload's parts, by number.
     pub async fn parts(&self, multipart: &Multipart) -> Result<Vec<Part>> {
-        let parts = multipart.stored_parts(&self.metadata).await?.into_iter();
-        Ok(parts.map(|(number, it)| (number, Object::new(&multipart.key, it.record))).collect())
+        self.revealed(multipart, &multipart.stored_parts(&self.metadata).await?).await
+    }
+
+    async fn revealed(&self, multipart: &Multipart, parts: &StoredParts) -> Result<Vec<Part>> {
+        let mut objects = Vec::from_iter(parts.values().map(|it| Object::new(&multipart.key, it.record.clone())));
+        reveal(&self.keyring, &mut objects).await?;
+        Ok(parts.keys().copied().zip(objects).collect())
     }
 
     /// Makes the parts an object, as `assemble` says. It is asked again if a part arrives meanwhile. Before any wait for
@@ -281,9 +342,12 @@ impl Multiparts {
         assemble: impl Fn(&BTreeMap<u32, Object>) -> Result<Assembly, E>,
     ) -> Result<Plan<Object>, E> {
         let (mut transaction, mut parts) = multipart.close(&self.metadata).await?;
-        let offered = parts.iter().map(|(number, it)| (*number, Object::new(name.key, it.record.clone()))).collect();
+        let keys = self.keyring.current().await?;
+        let (key, encryption) = keys.new_object_key(&self.host, &multipart.protection_by_cluster())?;
+        let mut offered = BTreeMap::from_iter(self.revealed(multipart, &parts).await?);
         let Assembly { numbers, attributes } = assemble(&offered)?;
-        let kept = Vec::from_iter(numbers.iter().filter_map(|number| parts.remove(number)).map(|it| it.record));
+        let kept = Vec::from_iter(numbers.iter().filter_map(|number| offered.remove(number)).map(|it| it.record));
+        parts.retain(|number, _| offered.contains_key(number));
         discard(&mut transaction, &parts);
 
         let condition = condition.clone().and(multipart.condition()).and(still_as_copied(&kept));
@@ -310,8 +374,12 @@ impl Multiparts {
         transaction.check_number(&EPOCH, safe_under.map.epoch);
         let bucket = self.buckets.record(name.bucket).await?;
         multipart.check_bucket(&bucket.record)?;
-        let put = self.catalog.plan_put(name, &bucket, &object.record, &condition, None).await?;
+        let mut record = object.record.clone();
+        let customer_check = multipart.record.customer_check.clone();
+        key.conceal(&mut record, Encryption { by_part: true, customer_check, ..encryption });
+        let mut put = self.catalog.plan_put(name, &bucket, &record, &condition, None).await?;
         transaction.append(put.transaction);
+        keys.reveal(&mut put.outcome)?;
         Ok(Plan::new(transaction, Object { record: put.outcome, ..object }))
     }
 

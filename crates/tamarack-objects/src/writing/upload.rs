@@ -1,6 +1,6 @@
 //! An upload: one put, or one part of a multipart upload.
 //!
-//! Its bytes go into a new [blob](crate::writing::blob) as they arrive. If they turn out to be few, none has been stored
+//! Its bytes are encrypted, and go into a new [blob](crate::writing::blob) as they arrive. If they turn out to be few, none has been stored
 //! yet, and they [wait for a pack](crate::writing::queue) instead.
 
 use std::borrow::Cow;
@@ -10,9 +10,11 @@ use bytes::Bytes;
 use futures::future::BoxFuture;
 use tamarack_cluster::Cluster;
 use tamarack_host::Host;
-use tamarack_metadata::{Metadata, ObjectName, Plan, Retries, Stored, Try};
+use tamarack_keyring::{Keyring, Keys, Protection};
+use tamarack_metadata::{Metadata, ObjectName, Plan, Retries, Stored, Transaction, Try};
 use tamarack_rpc::checksum::Tally;
 use tamarack_rpc::error::ErrorKind;
+use tamarack_rpc::frames::stored_bytes;
 use tamarack_rpc::guard::RequestId;
 use tamarack_rpc::store::{Attributes, BucketRecord, ObjectRecord};
 use tokio::sync::OwnedSemaphorePermit;
@@ -21,6 +23,8 @@ use crate::Result;
 use crate::bucket::buckets::{Buckets, write_into};
 use crate::catalog::objects::Catalog;
 use crate::catalog::receipts::{WriteId, check_unsettled};
+use crate::encryption::commit::KeyGuard;
+use crate::encryption::sealing::Sealing;
 use crate::extents::packs;
 use crate::foundation::Foundation;
 use crate::limits::{check_attributes, check_key, check_size};
@@ -44,6 +48,8 @@ pub struct NewUpload<'a> {
     pub attributes: &'a Attributes,
     /// The same goes for its condition.
     pub condition: &'a Condition,
+    /// What it is encrypted under; `None` for its bucket's default.
+    pub protection: Option<&'a Protection>,
     /// The client's request, for the logs.
     pub request: RequestId,
 }
@@ -53,6 +59,8 @@ pub struct Uploads {
     metadata: Metadata,
     cluster: Arc<Cluster>,
     host: Host,
+    keyring: Arc<Keyring>,
+    key_guard: KeyGuard,
     buckets: Arc<Buckets>,
     catalog: Arc<Catalog>,
     blobs: Arc<Blobs>,
@@ -64,6 +72,8 @@ pub struct Uploads {
 pub struct Upload {
     target: Target,
     blob: BlobWriter,
+    /// It is there until the upload is committed.
+    sealing: Option<Sealing>,
     expected_bytes: Option<u64>,
     tally: Tally,
     /// Its place among its key's versions, if that was taken at its start; else 0.
@@ -74,6 +84,7 @@ pub struct Upload {
 /// The key that an upload is for. It plans the upload's commit.
 struct Target {
     uploads: Arc<Uploads>,
+    keys: Arc<Keys>,
     request: RequestId,
     write: Option<WriteId>,
     bucket_name: String,
@@ -91,14 +102,25 @@ impl Uploads {
         small_puts: PutQueue,
         load: Arc<Load>,
     ) -> Self {
-        let Foundation { metadata, cluster, host, .. } = below.clone();
-        Self { metadata, cluster, host, buckets, catalog, blobs, small_puts, load }
+        let Foundation { metadata, cluster, host, keyring, .. } = below.clone();
+        Self {
+            metadata,
+            cluster,
+            host,
+            keyring,
+            key_guard: KeyGuard::new(below),
+            buckets,
+            catalog,
+            blobs,
+            small_puts,
+            load,
+        }
     }
 
     /// Starts an upload.
     pub fn start<'a>(self: &'a Arc<Self>, new: NewUpload<'a>) -> BoxFuture<'a, Result<Upload>> {
         Box::pin(async move {
-            let NewUpload { name, expected_bytes, attributes, condition, request } = new;
+            let NewUpload { name, expected_bytes, attributes, condition, protection, request } = new;
             check_key(name.key)?;
             check_size(expected_bytes.unwrap_or(0))?;
             let place = self.load.admit_upload()?;
@@ -108,18 +130,35 @@ impl Uploads {
             if !matches!(condition, Condition::Always) {
                 self.catalog.check(name, condition).await?;
             }
-            let new_blob =
-                NewBlob { name, pool: bucket.record.pool, expected_bytes, requester: Requester::client(request) };
+            let protection = self.buckets.protection(name.bucket, &bucket.record, protection).await?;
+            let keys = self.keyring.current().await?;
+            let sealing = Some(Sealing::begin(Arc::clone(&keys), &self.host, protection, expected_bytes)?);
+            let stored_bytes = expected_bytes.map(|bytes| stored_bytes(bytes, self.host.sizes().frame_bytes));
+            let new_blob = NewBlob {
+                name,
+                pool: bucket.record.pool,
+                expected_bytes: stored_bytes,
+                requester: Requester::client(request),
+            };
             let blob = self.blobs.begin(new_blob).await?;
             let target = Target {
                 uploads: Arc::clone(self),
+                keys,
                 request,
                 write: None,
                 bucket_name: name.bucket.to_owned(),
                 bucket,
                 key: name.key.to_owned(),
             };
-            Ok(Upload { target, blob, expected_bytes, tally: Tally::default(), reserved_order: 0, _place: place })
+            Ok(Upload {
+                target,
+                blob,
+                sealing,
+                expected_bytes,
+                tally: Tally::default(),
+                reserved_order: 0,
+                _place: place,
+            })
         })
     }
 }
@@ -153,7 +192,7 @@ impl Upload {
     }
 
     /// Takes the next bytes. It waits while the cluster catches up.
-    pub fn write<'a>(&'a mut self, bytes: &'a [u8]) -> BoxFuture<'a, Result<()>> {
+    pub fn write<'a>(&'a mut self, mut bytes: &'a [u8]) -> BoxFuture<'a, Result<()>> {
         Box::pin(async move {
             self.tally.update(bytes);
             check_size(self.tally.bytes())?;
@@ -162,20 +201,24 @@ impl Upload {
                     ErrorKind::BadUpload.because(format!("the upload is longer than the {expected} bytes announced"))
                 );
             }
-            self.blob.write(bytes).await
+            while let Some(frame) = self.sealing.as_mut().and_then(|it| it.next_frame(&mut bytes)) {
+                self.blob.write(frame).await?;
+            }
+            Ok(())
         })
     }
 
     /// Makes the bytes an object, if `condition` holds.
     pub fn commit<'a>(mut self, attributes: Attributes, condition: &'a Condition) -> BoxFuture<'a, Result<Object>> {
         Box::pin(async move {
+            let mut record = self.seal(attributes).await?;
             let small = self.blob.take_if_small();
-            let record = self.finish(attributes).await?;
+            record.extents = self.blob.finish().await?;
             let stored = match small {
                 Some(bytes) => self.target.put_small(bytes, self.blob.first_group(), record, condition).await?,
                 None => self.blob.commit(|this_try| self.target.plan_put(&record, condition, this_try)).await?,
             };
-            Ok(Object::new(&self.target.key, stored))
+            self.target.describe(stored)
         })
     }
 
@@ -189,25 +232,42 @@ impl Upload {
         copied_version: Option<String>,
     ) -> Result<Object> {
         multipart.check_bucket(&self.target.bucket.record)?;
-        let record =
-            ObjectRecord { copied_version: copied_version.unwrap_or_default(), ..self.finish(attributes).await? };
+        let mut record = self.seal(attributes).await?;
+        record.extents = self.blob.finish().await?;
+        record.copied_version = copied_version.unwrap_or_default();
         self.blob.commit(|this_try| self.target.plan_part(multipart, number, &record, this_try)).await?;
-        Ok(Object::new(&self.target.key, record))
+        self.target.describe(record)
     }
 
-    async fn finish(&mut self, attributes: Attributes) -> Result<ObjectRecord> {
+    /// Makes the bytes take the place of the `old` part that they were read from, unless that has been sent again since.
+    pub(crate) async fn recommit_part(mut self, multipart: &Multipart, number: u32, old: &ObjectRecord) -> Result<()> {
+        let ObjectRecord { modified_unix_ms, copied_version, attributes, .. } = old.clone();
+        let sealed = self.seal(attributes.unwrap_or_default()).await?;
+        let record = ObjectRecord { extents: self.blob.finish().await?, modified_unix_ms, copied_version, ..sealed };
+        let (target, record) = (&self.target, &record);
+        let plan = |this_try| async move {
+            let mut plan = target.plan_part(multipart, number, record, this_try).await?;
+            let is_unchanged =
+                multipart.require_part(&target.uploads.metadata, &mut plan.transaction, number, old).await?;
+            Ok(if is_unchanged { plan } else { Plan::no_change(()) })
+        };
+        self.blob.commit(plan).await
+    }
+
+    /// Writes the last frame, and returns all of the record but its extents.
+    async fn seal(&mut self, attributes: Attributes) -> Result<ObjectRecord> {
         check_attributes(&attributes)?;
         if let Some(expected) = self.expected_bytes.filter(|expected| self.tally.bytes() != *expected) {
             let message = format!("the upload ended after {} of {expected} bytes", self.tally.bytes());
             return Err(ErrorKind::BadUpload.because(message));
         }
-        Ok(ObjectRecord {
-            extents: self.blob.finish().await?,
+        let (seal, last_frame) = self.sealing.take().expect("a commit consumes the upload").finish();
+        self.blob.write(&last_frame).await?;
+        seal.apply(ObjectRecord {
             // No other write has had this id, and that is all that a version needs of it.
             version: self.blob.id().to_bytes(),
             size: self.tally.bytes(),
             crc64: self.tally.crc64(),
-            stored_crc64: self.tally.crc64(),
             modified_unix_ms: self.target.uploads.host.date().latest,
             order: self.reserved_order,
             attributes: Some(attributes),
@@ -219,6 +279,12 @@ impl Upload {
 impl Target {
     fn name(&self) -> ObjectName<'_> {
         ObjectName::new(&self.bucket_name, &self.key)
+    }
+
+    /// What has been committed. It goes by the keys of the start, so that it cannot fail for want of one.
+    fn describe(&self, mut record: ObjectRecord) -> Result<Object> {
+        self.keys.reveal(&mut record)?;
+        Ok(Object::new(&self.key, record))
     }
 
     /// The bucket's record, which is read again only once a commit on the first has failed.
@@ -261,7 +327,10 @@ impl Target {
         this_try: Try,
     ) -> Result<Plan<()>> {
         let bucket = self.bucket(this_try).await?;
-        let mut transaction = multipart.replace_part(&self.uploads.metadata, number, record).await?;
+        let mut record = record.clone();
+        let mut transaction = Transaction::new();
+        self.uploads.key_guard.admit(&mut transaction, &mut record).await?;
+        transaction.append(multipart.replace_part(&self.uploads.metadata, number, &record).await?);
         write_into(&mut transaction, &self.bucket_name, &bucket);
         Ok(Plan::new(transaction, ()))
     }

@@ -31,7 +31,7 @@ pub(crate) async fn check_public(store: &Store, &Ask { bucket, key, attributes, 
     check_not_blocked(store, bucket).await?;
     let action = if key.is_empty() { Action::ListBucket } else { Action::GetObject };
     // A policy that allows only some networks is not public, and none of those contains this address.
-    let anywhere = Connection { address: Some(Ipv4Addr::UNSPECIFIED.into()), is_secure: true, proxy: None };
+    let anywhere = Connection { address: Some(Ipv4Addr::UNSPECIFIED.into()), is_secure: true, ..Connection::default() };
     let ask = Ask { attributes, ..Ask::new(bucket, key, anywhere) };
     if store.gate.allows(&Caller::anonymous(), action, &ask).await? {
         return Ok(());

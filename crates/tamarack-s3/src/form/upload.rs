@@ -22,7 +22,7 @@ use crate::request::address::{Address, Target};
 use crate::request::body::Body;
 use crate::request::operation::Operation;
 use crate::request::query::Query;
-use crate::request::{attributes, conditions, route, tags};
+use crate::request::{attributes, conditions, encryption, route, tags};
 use crate::response::{self, Response, cors};
 
 const SIGNING_FIELDS: [&str; 4] = ["x-amz-algorithm", "x-amz-credential", "x-amz-date", "x-amz-signature"];
@@ -75,11 +75,13 @@ async fn store_file(store: &Store, id: RequestId, request: &Parts, bucket: &str,
     cors::check_form(&permit.settings, &request.headers, &base_url)?;
 
     let condition = conditions::of_write(&headers)?;
-    let destination = Destination { store, request: id, name, condition: &condition };
+    let protection = encryption::requested(&headers, sender.connection)?;
+    let destination = Destination { store, request: id, name, condition: &condition, protection: protection.as_ref() };
     let upload = Intake::of_form(file.bytes(grant.sizes), &headers).store(destination, &mut attributes).await?;
     let object = upload.commit(attributes, &condition).await?;
     let mut response = answer(&fields, bucket, &object, &(base_url + request.uri.path().trim_end_matches('/')));
     response.headers_mut().extend(versions::headers_of_write(&object, &permit));
+    response.headers_mut().extend(encryption::describe(object.encryption(), &headers));
     Ok(response)
 }
 

@@ -3,7 +3,7 @@
 use http::HeaderMap;
 use http::request::Parts;
 use tamarack_objects::access::{Ask, Permit};
-use tamarack_objects::{Condition, Configuration, Object, ObjectName, Store};
+use tamarack_objects::{Condition, Configuration, CustomerKey, Encrypted, Object, ObjectName, Protection, Store};
 use tamarack_rpc::guard::RequestId;
 use tamarack_rpc::origin::BaseUrl;
 
@@ -12,6 +12,7 @@ use crate::access::rights::Rights;
 use crate::operations::intake::Destination;
 use crate::operations::versions;
 use crate::protocol::error::{Result, s3_error};
+use crate::request::encryption;
 use crate::request::operation::Operation;
 use crate::request::query::Query;
 use crate::response::patience::Forecast;
@@ -67,8 +68,23 @@ impl<'a> Call<'a> {
     }
 
     /// For an upload to its own key.
-    pub(crate) fn destination(&self, condition: &'a Condition) -> Destination<'a> {
-        Destination { store: self.store, request: self.id, name: self.name, condition }
+    pub(crate) fn destination(&self, condition: &'a Condition, protection: Option<&'a Protection>) -> Destination<'a> {
+        Destination { store: self.store, request: self.id, name: self.name, condition, protection }
+    }
+
+    /// What it asks to have a new object encrypted under.
+    pub(crate) fn protection(&self) -> Result<Option<Protection>> {
+        encryption::requested(self.headers, self.ask.connection)
+    }
+
+    /// The key that a read has sent for its object.
+    pub(crate) fn customer_key(&self) -> Result<Option<CustomerKey>> {
+        encryption::key_of_read(self.headers, self.ask.connection)
+    }
+
+    /// What its answer says of an object or an upload that is `encrypted`.
+    pub(crate) fn encryption_headers(&self, encrypted: Option<Encrypted<'_>>) -> HeaderMap {
+        encryption::describe(encrypted, self.headers)
     }
 
     /// The version that the request is about.

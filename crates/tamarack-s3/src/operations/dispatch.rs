@@ -10,7 +10,7 @@ use tracing::Instrument;
 use crate::access::admission::Admitted;
 use crate::access::rights::Rights;
 use crate::operations::call::Call;
-use crate::operations::settings::{acl, cors, fixed, lifecycle, lock, policy, tags};
+use crate::operations::settings::{acl, cors, encryption, fixed, lifecycle, lock, policy, tags};
 use crate::operations::{buckets, delete, listing, multipart, read, write};
 use crate::protocol::error::Result;
 use crate::request::body::Body;
@@ -103,7 +103,10 @@ fn dispatch<'a>(call: &'a Call<'a>, body: Body) -> BoxFuture<'a, Result<Response
         Operation::GetBucketOwnershipControls => acl::get_ownership(call).boxed(),
         Operation::PutBucketOwnershipControls => acl::put_ownership(call).boxed(),
 
-        Operation::GetBucketEncryption => fixed::get_encryption(call).boxed(),
+        Operation::GetBucketEncryption => encryption::get(call).boxed(),
+        Operation::PutBucketEncryption => encryption::put(call).boxed(),
+        Operation::DeleteBucketEncryption => encryption::delete(call).boxed(),
+
         Operation::GetBucketWebsite => fixed::get_website(call).boxed(),
         Operation::GetBucketReplication => fixed::get_replication(call).boxed(),
         Operation::GetBucketNotificationConfiguration => fixed::get_notification(call).boxed(),

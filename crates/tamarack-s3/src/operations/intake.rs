@@ -6,7 +6,7 @@ use std::ops::Range;
 use futures::stream::{StreamExt, TryStreamExt};
 use http::HeaderMap;
 use md5::{Digest, Md5};
-use tamarack_objects::{Condition, Download, NewUpload, ObjectName, Store, Upload};
+use tamarack_objects::{Condition, Download, NewUpload, ObjectName, Protection, Store, Upload};
 use tamarack_rpc::guard::RequestId;
 use tamarack_rpc::limits::OBJECT_BYTES;
 use tamarack_rpc::store::Attributes;
@@ -35,6 +35,8 @@ pub(crate) struct Destination<'a> {
     pub(crate) request: RequestId,
     pub(crate) name: ObjectName<'a>,
     pub(crate) condition: &'a Condition,
+    /// `None` for the bucket's default.
+    pub(crate) protection: Option<&'a Protection>,
 }
 
 impl<'a> Intake<'a> {
@@ -50,10 +52,10 @@ impl<'a> Intake<'a> {
         Self { pieces, size: None, headers, trailers: Trailers::default(), forecast: None }
     }
 
-    pub(super) fn of_copy(source: &Download, bytes: Range<u64>, headers: &'a HeaderMap) -> Self {
+    pub(super) fn of_copy(source: &Download, bytes: Range<u64>, headers: &'a HeaderMap) -> Result<Self> {
         let size = Some(bytes.end - bytes.start);
-        let pieces = source.read_lazily(bytes).map_err(Error::from).boxed();
-        Self { pieces, size, headers, trailers: Trailers::default(), forecast: None }
+        let pieces = source.read_lazily(bytes)?.map_err(Error::from).boxed();
+        Ok(Self { pieces, size, headers, trailers: Trailers::default(), forecast: None })
     }
 
     pub(super) fn announcing(self, forecast: &'a Forecast) -> Self {
@@ -70,6 +72,7 @@ impl<'a> Intake<'a> {
             expected_bytes: self.size,
             attributes,
             condition: to.condition,
+            protection: to.protection,
             request: to.request,
         };
         let mut upload = to.store.uploads.start(new).await?;

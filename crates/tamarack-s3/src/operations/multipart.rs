@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 
 use http::StatusCode;
 use md5::{Digest, Md5};
-use tamarack_objects::{Assembly, Condition, Multipart, Object, ObjectName};
+use tamarack_objects::{Assembly, Condition, Multipart, NewMultipart, Object, ObjectName};
 use tamarack_rpc::store::Attributes;
 
 use crate::operations::call::Call;
@@ -22,7 +22,7 @@ use crate::protocol::time::{format_seconds, http_date};
 use crate::protocol::xml::{Element, List};
 use crate::request::body::Body;
 use crate::request::copy_source::CopySource;
-use crate::request::{attributes, conditions, range};
+use crate::request::{attributes, conditions, encryption, range};
 use crate::response::{self, Response};
 
 const PART_NUMBERS: RangeInclusive<i32> = 1..=10_000;
@@ -84,11 +84,20 @@ pub(super) async fn create(call: &Call<'_>) -> Result<Response> {
     let mut attributes = attributes::of_new_object(call.headers, metadata)?;
     attributes.checksum_algorithm = algorithm.map_or("", Algorithm::name).to_owned();
     let condition = conditions::of_write(call.headers)?;
-    let upload = call.store.multiparts.create(bucket, key, attributes, is_full_object, &condition).await?;
+    let protection = call.protection()?;
+    let new = NewMultipart {
+        name: call.name,
+        attributes,
+        full_checksum: is_full_object,
+        condition: &condition,
+        protection: protection.as_ref(),
+    };
+    let upload = call.store.multiparts.create(new).await?;
 
     let root = Element::new("InitiateMultipartUploadResult").leaf("Bucket", bucket).leaf("Key", key);
     let mut response = Response::from(root.leaf("UploadId", &upload.id));
     let headers = response.headers_mut();
+    headers.extend(call.encryption_headers(Some(upload.encryption())));
     let schedule = call.permit()?.settings.schedule.as_ref();
     if let Some((unix_ms, rule)) = schedule.and_then(|it| it.abort(key, upload.record.created_unix_ms)) {
         set(headers, "x-amz-abort-date", http_date(unix_ms));
@@ -118,7 +127,9 @@ async fn store_part(
     }
     let checksum_algorithm = agreed.map_or("", Algorithm::name).to_owned();
     let mut attributes = Attributes { checksum_algorithm, ..Attributes::default() };
-    let upload = intake.store(call.destination(&Condition::Always), &mut attributes).await?;
+    encryption::check_repeated(call.headers, multipart.encryption())?;
+    let protection = multipart.protection(encryption::OWN.read(call.headers, call.ask.connection)?)?;
+    let upload = intake.store(call.destination(&Condition::Always, Some(&protection)), &mut attributes).await?;
     Ok(upload.commit_part(attributes, &multipart, number as u32, copied_version).await?)
 }
 
@@ -138,6 +149,7 @@ pub(super) async fn upload_part(call: &Call<'_>, body: Body) -> Result<Response>
         checksum.set_header(response.headers_mut());
     }
     set(response.headers_mut(), "etag", etag::quoted(&part.etag()));
+    response.headers_mut().extend(call.encryption_headers(part.encryption()));
     Ok(response)
 }
 
@@ -152,8 +164,10 @@ pub(super) async fn copy_part(call: &Call<'_>) -> Result<Response> {
     };
     let is_rewritten = download.is_of(call.name) && !source.is_restored();
     let copied_version = is_rewritten.then(|| download.object.version());
-    let part = store_part(call, number, Intake::of_copy(download, bytes, call.headers), copied_version).await?;
-    Ok(source.answer(&describe_part("CopyPartResult", &part)))
+    let part = store_part(call, number, Intake::of_copy(download, bytes, call.headers)?, copied_version).await?;
+    let mut response = source.answer(&describe_part("CopyPartResult", &part));
+    response.headers_mut().extend(call.encryption_headers(part.encryption()));
+    Ok(response)
 }
 
 impl<'a> ListedPart<'a> {
@@ -239,6 +253,11 @@ pub(super) async fn complete(call: &Call<'_>) -> Result<Response> {
     Algorithm::of_request(call.headers)?;
     let complete = async {
         let upload = find_upload(call).await?;
+        encryption::check_repeated(call.headers, upload.encryption())?;
+        // Joining the parts takes no key, but one that is sent must be right.
+        if let Some(key) = encryption::OWN.read(call.headers, call.ask.connection)? {
+            upload.protection(Some(key))?;
+        }
         let announce = |id| call.forecast.set(VERSION_ID, Some(id));
         let assemble = |stored: &_| completion.assemble(&upload, stored);
         call.store.multiparts.complete(bucket, &upload, &condition, announce, assemble).await
@@ -266,6 +285,7 @@ pub(super) async fn complete(call: &Call<'_>) -> Result<Response> {
         .leaf("Location", call.url());
     let mut response = Response::from(result);
     response.headers_mut().extend(versions::headers_of_write(&object, call.permit()?));
+    response.headers_mut().extend(call.encryption_headers(object.encryption()));
     Ok(response)
 }
 

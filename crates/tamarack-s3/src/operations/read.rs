@@ -152,6 +152,7 @@ async fn describe(call: &Call<'_>, object: &Object, selection: &Selection) -> Re
     set(headers, "last-modified", http_date(object.record.modified_unix_ms));
     set_content_headers(headers, call, object)?;
     set_user_metadata(headers, object)?;
+    headers.extend(call.encryption_headers(object.encryption()));
     let permit = call.permit()?;
     cors::note_variance(headers, &permit.settings);
     headers.extend(versions::headers_of_read(call.rights, permit, &call.ask, object).await?);
@@ -160,7 +161,8 @@ async fn describe(call: &Call<'_>, object: &Object, selection: &Selection) -> Re
 
 pub(super) async fn get_object(call: &Call<'_>) -> Result<Response> {
     let part_number = call.query.parsed("partNumber")?;
-    let download = call.store.downloads.open(call.name.bucket, call.object().await?, call.id)?;
+    let customer = call.customer_key()?;
+    let download = call.store.downloads.open(call.name.bucket, call.object().await?, customer, call.id)?;
     let object = &download.object;
     if is_not_modified(call.headers, object)? {
         return Ok(not_modified(object));
@@ -173,7 +175,9 @@ pub(super) async fn get_object(call: &Call<'_>) -> Result<Response> {
 
 pub(super) async fn head_object(call: &Call<'_>) -> Result<Response> {
     let part_number = call.query.parsed("partNumber")?;
+    let customer = call.customer_key()?;
     let object = call.object().await?;
+    call.store.downloads.check_keys(&object, customer.as_ref())?;
     if is_not_modified(call.headers, &object)? {
         return Ok(not_modified(&object));
     }
@@ -208,6 +212,7 @@ pub(super) async fn get_attributes(call: &Call<'_>) -> Result<Response> {
     let permit_to_read = call.rights.permit(Action::GetObject, &call.ask).await?;
     let object = versions::find(call.rights, &permit_to_read, &call.ask).await?;
     call.permit()?.covers(&object)?;
+    call.store.downloads.check_keys(&object, call.customer_key()?.as_ref())?;
     if is_not_modified(call.headers, &object)? {
         return Ok(not_modified(&object));
     }

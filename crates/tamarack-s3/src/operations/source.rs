@@ -10,6 +10,7 @@ use crate::protocol::headers::set;
 use crate::protocol::xml::Element;
 use crate::request::conditions::check_copy_source;
 use crate::request::copy_source::CopySource;
+use crate::request::encryption;
 use crate::response::{self, Response};
 
 const VERSION_HEADER: &str = "x-amz-copy-source-version-id";
@@ -23,6 +24,7 @@ pub(super) struct Source {
 impl Source {
     /// Admission has judged only the copy's target, so this asks for the right to read the source.
     pub(super) async fn open(call: &Call<'_>, named: CopySource) -> Result<Self> {
+        let customer = encryption::SOURCE.read(call.headers, call.ask.connection)?;
         let ask = call.rights.ask(named.name(), named.version.as_deref());
         let permit = call.rights.permit(Action::GetObject, &ask).await?;
         let object = versions::find(call.rights, &permit, &ask).await.map_err(|error| match error.code {
@@ -32,7 +34,7 @@ impl Source {
         check_copy_source(call.headers, &object)?;
         let shown_version = versions::shown_id(&object, &ask);
         call.forecast.set(VERSION_HEADER, shown_version.as_ref());
-        let download = call.store.downloads.open(&named.bucket, object, call.id)?;
+        let download = call.store.downloads.open(&named.bucket, object, customer, call.id)?;
         Ok(Self { named, download, shown_version })
     }
 

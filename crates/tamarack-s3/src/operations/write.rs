@@ -1,8 +1,8 @@
 //! Putting and copying objects.
 
 use http::StatusCode;
-use tamarack_objects::Condition;
 use tamarack_objects::access::Action;
+use tamarack_objects::{Condition, Encrypted};
 use tamarack_rpc::store::Attributes;
 
 use crate::operations::call::Call;
@@ -28,7 +28,8 @@ pub(super) async fn put_object(call: &Call<'_>, body: Body) -> Result<Response> 
     let metadata = attributes::user_metadata(call.headers)?;
     let condition = conditions::of_write(call.headers)?;
     let mut attributes = attributes::of_new_object(call.headers, metadata)?;
-    let upload = intake.store(call.destination(&condition), &mut attributes).await?;
+    let protection = call.protection()?;
+    let upload = intake.store(call.destination(&condition, protection.as_ref()), &mut attributes).await?;
     let object = upload.commit(attributes, &condition).await?;
 
     let mut response = response::empty(StatusCode::OK);
@@ -38,6 +39,7 @@ pub(super) async fn put_object(call: &Call<'_>, body: Body) -> Result<Response> 
     set(headers, checksum::TYPE_HEADER, checksum.kind().name());
     set(headers, "etag", etag::quoted(&object.etag()));
     headers.extend(versions::headers_of_write(&object, call.permit()?));
+    headers.extend(call.encryption_headers(object.encryption()));
     Ok(response)
 }
 
@@ -69,6 +71,7 @@ fn changes_nothing(call: &Call<'_>, source: &Source, attributes: &Attributes) ->
         && given(call.headers, METADATA_DIRECTIVE) != Some("REPLACE")
         && given(call.headers, "x-amz-checksum-algorithm").is_none()
         && given(call.headers, "x-amz-storage-class").is_none()
+        && source.download.object.encryption() != Some(Encrypted::Customer)
         && attributes.tags == source.download.object.attributes().tags
 }
 
@@ -76,18 +79,22 @@ pub(super) async fn copy_object(call: &Call<'_>) -> Result<Response> {
     let named = CopySource::of(call.headers)?;
     let metadata = attributes::user_metadata(call.headers)?;
     let asked = conditions::of_write(call.headers)?;
+    let protection = call.protection()?;
     let source = Source::open(call, named).await?;
     let mut attributes = attributes_of_copy(call, &source, metadata).await?;
-    if changes_nothing(call, &source, &attributes) {
-        return Err(s3_error!(InvalidRequest, "A copy of an object onto itself must change its metadata."));
+    if protection.is_none() && changes_nothing(call, &source, &attributes) {
+        return Err(s3_error!(
+            InvalidRequest,
+            "A copy of an object onto itself must change its metadata or its encryption."
+        ));
     }
 
     // A copy onto itself must not undo a write that lands while it runs, so it gets a condition of its own.
     let download = &source.download;
     let condition = if source.is_restored() { asked.clone() } else { download.copy_condition(call.name, &asked)? };
-    let intake = Intake::of_copy(download, 0..download.object.size, call.headers).announcing(call.forecast);
+    let intake = Intake::of_copy(download, 0..download.object.size, call.headers)?.announcing(call.forecast);
     let copy = async {
-        let upload = intake.store(call.destination(&condition), &mut attributes).await?;
+        let upload = intake.store(call.destination(&condition, protection.as_ref()), &mut attributes).await?;
         Result::<_>::Ok(upload.commit(attributes, &condition).await?)
     };
     let object = match copy.await {
@@ -104,5 +111,6 @@ pub(super) async fn copy_object(call: &Call<'_>) -> Result<Response> {
         .leaf("LastModified", format_seconds(object.record.modified_unix_ms));
     let mut response = source.answer(&result);
     response.headers_mut().extend(versions::headers_of_write(&object, call.permit()?));
+    response.headers_mut().extend(call.encryption_headers(object.encryption()));
     Ok(response)
 }

@@ -25,8 +25,9 @@ macro_rules! codes {
 
 codes! {
     BAD_REQUEST: AccessControlListNotSupported AuthorizationHeaderMalformed BadDigest BadRequest EntityTooLarge
-        EntityTooSmall IncompleteBody InvalidArgument InvalidBucketName InvalidDigest InvalidPart InvalidPartOrder
-        InvalidPolicyDocument InvalidRequest InvalidRetentionPeriod InvalidStorageClass InvalidTag InvalidURI
+        EntityTooSmall IncompleteBody InvalidArgument InvalidBucketName InvalidDigest
+        InvalidEncryptionAlgorithmError InvalidPart InvalidPartOrder InvalidPolicyDocument
+        InvalidRequest InvalidRetentionPeriod InvalidStorageClass InvalidTag InvalidURI
         KeyTooLongError MalformedPolicy MalformedPOSTRequest MalformedXML MaxMessageLengthExceeded
         MaxPostPreDataLengthExceededError MetadataTooLarge RequestTimeout XAmzContentSHA256Mismatch;
     FORBIDDEN: AccessDenied AccessForbidden InvalidAccessKeyId RequestTimeTooSkewed SignatureDoesNotMatch;

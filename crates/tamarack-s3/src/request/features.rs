@@ -8,8 +8,7 @@ use crate::protocol::names::lists;
 use crate::request::address::HostName;
 
 /// The headers and query parameters of each feature, as [`lists`] reads them.
-const FEATURES: [(&str, &str); 16] = [
-    ("encryption x-amz-server-side-encryption* x-amz-copy-source-server-side-encryption*", "encryption at rest"),
+const FEATURES: [(&str, &str); 15] = [
     ("website x-amz-website-redirect-location", "a website"),
     ("notification", "notification"),
     ("events", "MinIO's stream of notifications"),
@@ -32,7 +31,7 @@ const MINIO_PATHS: [(&str, &str); 4] = [
         "/minio/admin/",
         "MinIO's admin API, which `mc admin` uses, is not supported; use `tamarack status` and `tamarack key`",
     ),
-    ("/minio/kms/", "MinIO's key service is not supported"),
+    ("/minio/kms/", "MinIO's key service is not supported; use `tamarack encryption`"),
     ("/minio/v2/metrics", "MinIO's metrics are not here; Prometheus can read the port of --metrics-listen"),
     ("/minio/metrics/", "MinIO's metrics are not here; Prometheus can read the port of --metrics-listen"),
 ];

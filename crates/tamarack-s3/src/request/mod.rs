@@ -9,6 +9,7 @@
 //! | `signature` | the signature of a request, of a chunk or of a form |
 //! | `body`, `chunks`, `digests` | its body, with deadlines and limits; `aws-chunked`; MD5s and checksums |
 //! | `attributes`, `lock`, `tags` | what is to be stored about an object |
+//! | `encryption` | how it is to be encrypted, and the keys that clients send |
 //! | `conditions`, `range`, `copy_source` | `If-Match` and its kin; `Range`; `x-amz-copy-source` |
 
 pub(crate) mod address;
@@ -18,6 +19,7 @@ pub(crate) mod chunks;
 pub(crate) mod conditions;
 pub(crate) mod copy_source;
 pub(crate) mod digests;
+pub(crate) mod encryption;
 pub(crate) mod features;
 pub(crate) mod lock;
 pub(crate) mod operation;

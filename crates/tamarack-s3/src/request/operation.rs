@@ -49,9 +49,15 @@ const RANGES: &str = "range if-range";
 const CHECKSUMS: &str =
     "x-amz-checksum-crc32 x-amz-checksum-crc32c x-amz-checksum-crc64nvme x-amz-checksum-sha1 x-amz-checksum-sha256";
 const SOURCE: &str = "x-amz-copy-source x-amz-copy-source-if-match x-amz-copy-source-if-none-match \
-    x-amz-copy-source-if-modified-since x-amz-copy-source-if-unmodified-since";
+    x-amz-copy-source-if-modified-since x-amz-copy-source-if-unmodified-since \
+    x-amz-copy-source-server-side-encryption-customer-algorithm x-amz-copy-source-server-side-encryption-customer-key \
+    x-amz-copy-source-server-side-encryption-customer-key-md5";
 const TAGS_AND_LOCK: &str =
     "x-amz-tagging x-amz-object-lock-mode x-amz-object-lock-retain-until-date x-amz-object-lock-legal-hold";
+const ENCRYPTION: &str = "x-amz-server-side-encryption x-amz-server-side-encryption-aws-kms-key-id \
+    x-amz-server-side-encryption-context x-amz-server-side-encryption-bucket-key-enabled \
+    x-amz-server-side-encryption-customer-algorithm x-amz-server-side-encryption-customer-key \
+    x-amz-server-side-encryption-customer-key-md5";
 const ATTRIBUTES: &str = "x-amz-object-attributes x-amz-max-parts x-amz-part-number-marker";
 
 /// Declares the enum and its table together, so that no operation can lack a row.
@@ -105,6 +111,8 @@ operations! {
     GetBucketOwnershipControls: bucket_setting("GET", "ownershipControls", Action::GetBucketOwnershipControls);
     PutBucketOwnershipControls: bucket_setting("PUT", "ownershipControls", Action::PutBucketOwnershipControls);
     GetBucketEncryption: bucket_setting("GET", "encryption", Action::GetEncryptionConfiguration);
+    PutBucketEncryption: bucket_setting("PUT", "encryption", Action::PutEncryptionConfiguration);
+    DeleteBucketEncryption: bucket_setting("DELETE", "encryption", Action::PutEncryptionConfiguration);
     GetBucketWebsite: bucket_setting("GET", "website", Action::GetBucketWebsite);
     GetBucketReplication: bucket_setting("GET", "replication", Action::GetReplicationConfiguration);
     GetBucketNotificationConfiguration: bucket_setting("GET", "notification", Action::GetBucketNotification);
@@ -138,20 +146,25 @@ operations! {
     DeleteObjects: on("POST", Bucket, Action::DeleteObject).selected_by("delete").body(KEY_LIST).headers(&[CHECKSUMS]);
 
     GetObjectAttributes: on("GET", Object, Action::GetObjectAttributes).selected_by("attributes")
-        .parameters("versionId").headers(&[ATTRIBUTES, ETAGS, DATES]);
+        .parameters("versionId").headers(&[ATTRIBUTES, ETAGS, DATES, ENCRYPTION]);
     ListParts: on("GET", Object, Action::ListMultipartUploadParts).selected_by("uploadId")
         .parameters("encoding-type max-parts part-number-marker");
-    GetObject: on("GET", Object, Action::GetObject).parameters(READ_PARAMETERS).headers(&[ETAGS, DATES, RANGES]);
-    HeadObject: on("HEAD", Object, Action::GetObject).parameters(READ_PARAMETERS).headers(&[ETAGS, DATES, RANGES]);
+    GetObject: on("GET", Object, Action::GetObject).parameters(READ_PARAMETERS)
+        .headers(&[ETAGS, DATES, RANGES, ENCRYPTION]);
+    HeadObject: on("HEAD", Object, Action::GetObject).parameters(READ_PARAMETERS)
+        .headers(&[ETAGS, DATES, RANGES, ENCRYPTION]);
     UploadPartCopy: on("PUT", Object, Action::PutObject).selected_by("uploadId")
-        .body(Takes::Source).parameters("partNumber").headers(&[SOURCE, "x-amz-copy-source-range", CHECKSUMS]);
+        .body(Takes::Source).parameters("partNumber").headers(&[SOURCE, "x-amz-copy-source-range", CHECKSUMS, ENCRYPTION]);
     UploadPart: on("PUT", Object, Action::PutObject).selected_by("uploadId")
-        .body(Takes::Bytes).parameters("partNumber").headers(&[CHECKSUMS]);
-    CopyObject: on("PUT", Object, Action::PutObject).body(Takes::Source).headers(&[SOURCE, ETAGS, CHECKSUMS, TAGS_AND_LOCK]);
-    PutObject: on("PUT", Object, Action::PutObject).body(Takes::Bytes).headers(&[ETAGS, CHECKSUMS, TAGS_AND_LOCK]);
-    CreateMultipartUpload: on("POST", Object, Action::PutObject).selected_by("uploads").headers(&[ETAGS, TAGS_AND_LOCK]);
+        .body(Takes::Bytes).parameters("partNumber").headers(&[CHECKSUMS, ENCRYPTION]);
+    CopyObject: on("PUT", Object, Action::PutObject).body(Takes::Source)
+        .headers(&[SOURCE, ETAGS, CHECKSUMS, TAGS_AND_LOCK, ENCRYPTION]);
+    PutObject: on("PUT", Object, Action::PutObject).body(Takes::Bytes)
+        .headers(&[ETAGS, CHECKSUMS, TAGS_AND_LOCK, ENCRYPTION]);
+    CreateMultipartUpload: on("POST", Object, Action::PutObject).selected_by("uploads")
+        .headers(&[ETAGS, TAGS_AND_LOCK, ENCRYPTION]);
     CompleteMultipartUpload: on("POST", Object, Action::PutObject).selected_by("uploadId")
-        .body(Takes::PartList).headers(&[ETAGS, CHECKSUMS, "x-amz-mp-object-size"]);
+        .body(Takes::PartList).headers(&[ETAGS, CHECKSUMS, "x-amz-mp-object-size", ENCRYPTION]);
     AbortMultipartUpload: on("DELETE", Object, Action::AbortMultipartUpload).selected_by("uploadId");
     DeleteObject: on("DELETE", Object, Action::DeleteObject).parameters("versionId").headers(&[ETAGS]);
 }

@@ -86,11 +86,8 @@ fn check_query_of_read(operation: Operation, query: &Query) -> Result<()> {
     query.check(|name| operation.reads_parameter(name))
 }
 
-/// A key for decrypting stays, to be refused: its sender counts on the object being encrypted.
 fn drop_unused_headers(operation: Operation, headers: &mut HeaderMap) {
-    let is_used = |name: &str| {
-        operation.reads_header(name) || lists(READ_HEADERS, name) || name.starts_with("x-amz-server-side-encryption")
-    };
+    let is_used = |name: &str| operation.reads_header(name) || lists(READ_HEADERS, name);
     let unused = Vec::from_iter(headers.keys().filter(|it| is_binding(it.as_str()) && !is_used(it.as_str())).cloned());
     for name in unused {
         headers.remove(name);

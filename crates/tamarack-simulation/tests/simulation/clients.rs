@@ -11,7 +11,8 @@ use rand::rngs::SmallRng;
 use rand::{RngCore, SeedableRng};
 use tamarack_coordinator::Coordinator;
 use tamarack_objects::{
-    Assembly, Condition, Download, ListQuery, NewUpload, Object, ObjectName, Store, Upload, with_one_read_point,
+    Assembly, Condition, Download, ListQuery, NewMultipart, NewUpload, Object, ObjectName, Store, Upload,
+    with_one_read_point,
 };
 use tamarack_rpc::error::{ErrorKind, Failure};
 use tamarack_rpc::guard::RequestId;
@@ -121,7 +122,8 @@ impl<'a> Client<'a> {
     pub async fn send(&self, place: (&str, &str), bytes: &[u8], condition: &Condition) -> Result<Upload> {
         let size = self.world.chance(0.5).then_some(bytes.len() as u64);
         let (name, attributes) = (ObjectName::new(place.0, place.1), &Attributes::default());
-        let new = NewUpload { name, expected_bytes: size, attributes, condition, request: RequestId(1) };
+        let new =
+            NewUpload { name, expected_bytes: size, attributes, condition, protection: None, request: RequestId(1) };
         let mut upload = self.store.uploads.start(new).await?;
         for chunk in bytes.chunks(self.world.draw(1..4) * self.world.plan.stripe_bytes() - 100) {
             upload.write(chunk).await?;
@@ -177,8 +179,14 @@ impl<'a> Client<'a> {
 
     async fn put_in_parts(&self, key: &str) -> Result {
         let (content, multiparts) = (self.new_content(), &self.store.multiparts);
-        let (bytes, multipart) =
-            (bytes_of(content), multiparts.create(BUCKET, key, attributes(content), false, &Condition::Always).await?);
+        let new = NewMultipart {
+            name: ObjectName::new(BUCKET, key),
+            attributes: attributes(content),
+            full_checksum: false,
+            condition: &Condition::Always,
+            protection: None,
+        };
+        let (bytes, multipart) = (bytes_of(content), multiparts.create(new).await?);
         let parts = bytes.chunks(bytes.len().div_ceil(self.world.draw(1..=3)).max(1));
         let numbers: Vec<u32> = (1..=parts.len() as u32).collect();
         // A part that is sent twice, and one that the object leaves out.
@@ -200,7 +208,7 @@ impl<'a> Client<'a> {
     pub async fn open(&self, key: &str) -> Result<(Download, Arc<()>)> {
         let (began, since) = (self.world.history.lock().now(), self.world.now());
         let found = self.store.catalog.stat(BUCKET, key).await;
-        let download = found.and_then(|it| self.store.downloads.open(BUCKET, it, RequestId(2)));
+        let download = found.and_then(|it| self.store.downloads.open(BUCKET, it, None, RequestId(2)));
         match &download {
             Ok(it) => self.world.history.lock().check_read(key, Some(content_of(&it.object)), began),
             Err(failure) if failure.kind == ErrorKind::NoSuchKey => {
@@ -220,7 +228,7 @@ impl<'a> Client<'a> {
 
     /// The same for a version that has just been looked up, since `since`.
     pub async fn get_found(&self, bucket: &str, object: Object, since: Duration) -> Result {
-        let download = self.store.downloads.open(bucket, object, RequestId(2))?;
+        let download = self.store.downloads.open(bucket, object, None, RequestId(2))?;
         let _open = self.world.watch.lock().open_read(self.life, since, &download.object.record);
         self.check_bytes(&download, true).await
     }
@@ -252,10 +260,11 @@ impl<'a> Client<'a> {
             expected_bytes: Some(size),
             attributes: &attributes(content),
             condition: &condition,
+            protection: None,
             request: RequestId(3),
         };
         let mut upload = uploads.start(new).await?;
-        let mut body = source.read_lazily(0..size);
+        let mut body = source.read_lazily(0..size)?;
         while let Some(chunk) = upload.wait_for(body.next()).await {
             upload.write(&chunk?).await?;
         }

@@ -90,6 +90,7 @@ async fn keep_coordinator(world: Arc<World>, name: String, rack: Option<String>)
             card: Arc::new(Default::default),
             profile: world.plan.choice(),
             root_keys: None,
+            key_holders: Vec::new(),
             sponsor: rack.as_ref().map(|_| crate::growth::sponsor()),
             disk: String::new(),
             grace: GRACE,

@@ -16,7 +16,7 @@ use crate::faults::Fault;
 use crate::node::Condition;
 use crate::truth::{Truth, all, every_version, read, stripes_of};
 use crate::world::World;
-use crate::{packs, recodes, versions};
+use crate::{keyring, packs, recodes, versions};
 
 /// The bucket and key, if these are the bytes of a version's place.
 fn key_of_version(place: &[u8]) -> Option<(String, String)> {
@@ -47,6 +47,7 @@ pub fn apply(world: &World, mut changes: Vec<Change>) {
             // An object that is only taken into a pack keeps its stripe, however that has fared since its put.
             if old.is_none_or(|old| !stripes_of(old).eq(stripes_of(record))) {
                 check_safety(world, truth, record);
+                keyring::check_commit(world, truth, record);
                 note_pools(world, truth, old, record);
             }
         }

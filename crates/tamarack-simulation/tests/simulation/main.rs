@@ -13,6 +13,7 @@
 //! | `truth`, `invariants`, `watch` | the records and shards as they really are; what must hold of them; the same over time |
 //! | `agreement` | what must hold of the metadata's copies |
 //! | `packs`, `recodes` | what must hold of packs and their members; of buckets that change their profile |
+//! | `keyring` | rotations, and named keys that are destroyed; that the keys outlive the data |
 //! | `growth` | disks that are added and machines that join; that buckets follow them |
 //! | `archivist`, `versions` | what users do with versions, locks and lifecycle rules; what must hold of those |
 //! | `history` | what reads may return |
@@ -30,6 +31,7 @@ mod faults;
 mod growth;
 mod history;
 mod invariants;
+mod keyring;
 mod life;
 mod losses;
 mod network;
@@ -49,7 +51,7 @@ mod watch;
 mod world;
 
 /// Paths that a run of the default length must take, so that it cannot quietly stop testing them.
-const MUST_REACH: [&str; 39] = [
+const MUST_REACH: [&str; 43] = [
     "paper's code",
     "coupled code",
     "no local parity",
@@ -81,6 +83,10 @@ const MUST_REACH: [&str; 39] = [
     "object expired",
     "old version expired",
     "old version moved",
+    "master key rotated",
+    "named key destroyed",
+    "object with its own key",
+    "key in shares",
     "rebuild",
     "adopt",
     "slot moved",

@@ -27,7 +27,7 @@ pub enum Condition {
 
 #[derive(Clone)]
 pub struct Shard {
-    bytes: Bytes,
+    pub bytes: Bytes,
     checksum: u64,
     pub condition: Condition,
 }

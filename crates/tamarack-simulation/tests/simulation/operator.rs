@@ -19,7 +19,7 @@ use crate::faults::{Fault, Lull};
 use crate::life::{Life, Running};
 use crate::truth::{Truth, all, every_version, stripes_of};
 use crate::world::World;
-use crate::{node, packs, recodes, versions};
+use crate::{keyring, node, packs, recodes, versions};
 
 /// For each thing that is waited for once the faults have stopped.
 const PATIENCE: Duration = Duration::from_secs(600);
@@ -184,6 +184,7 @@ fn discrepancy(world: &World) -> Option<String> {
         recodes::discrepancy(&truth)
             .or_else(|| versions::discrepancy(truth.records))
             .or_else(|| crate::growth::discrepancy(&truth))
+            .or_else(|| keyring::discrepancy(&truth))
     };
     if let Some(discrepancy) = packs::discrepancy(world, &truth).or_else(unfinished) {
         return Some(discrepancy);

@@ -96,6 +96,7 @@ impl Plan {
             slots_per_node: 1,
             shard_bytes: 2 << 10,
             small_bytes: 3 << 10,
+            frame_bytes: *[200, 1000].choose(random).unwrap(),
             member_bytes: *[300, 1500, 3 << 10].choose(random).unwrap(),
             merge_commit_members: random.random_range(1..=3),
             merge_pass_packs: *[4, 1000].choose(random).unwrap(),

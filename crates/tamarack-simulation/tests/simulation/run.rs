@@ -8,7 +8,7 @@ use tamarack_rpc::error::ErrorKind;
 use crate::clients::{self, BUCKET};
 use crate::daemons::author;
 use crate::world::World;
-use crate::{daemons, faults, invariants, operator, recodes};
+use crate::{daemons, faults, invariants, keyring, operator, recodes};
 
 const CLIENTS: usize = 4;
 
@@ -31,6 +31,7 @@ pub async fn run(world: Arc<World>) {
     let end = world.plan.duration;
     let mut clients: Vec<_> = (0..CLIENTS).map(|_| tokio::spawn(clients::work(world.clone(), end))).collect();
     clients.push(tokio::spawn(recodes::ask(world.clone(), end)));
+    clients.push(tokio::spawn(keyring::change(world.clone(), end)));
     clients.push(tokio::spawn(crate::growth::grow(world.clone(), end)));
     drop(tokio::time::timeout(end - world.now(), faults::inject(&world)).await);
     faults::calm(&world);

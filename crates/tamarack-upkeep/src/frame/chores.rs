@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tamarack_cluster::{Cluster, Coordinators, Lease, Ledger, Pulse, Registry};
+use tamarack_keyring::{Keeper, Keyring};
 use tamarack_metadata::audit_log;
 use tamarack_objects::Foundation;
 
@@ -34,6 +35,31 @@ impl Worker for Follower {
         self.0.follow_metadata().await?;
         progress.add_done(1);
         Ok(REST)
+    }
+}
+
+/// Has the keys in memory before a request needs them, and notices if their holder goes out of reach.
+pub(crate) struct Unlocker(pub(crate) Arc<Keyring>);
+
+impl Worker for Unlocker {
+    const NAME: &str = "opening the keyring";
+    const UNIT: &str = "round";
+
+    async fn step(&mut self, progress: &Progress) -> Result<Duration> {
+        self.0.check().await?;
+        progress.add_done(1);
+        Ok(5 * REST)
+    }
+}
+
+impl Worker for Keeper {
+    const NAME: &str = "keeping the keys";
+    const UNIT: &str = "round";
+
+    async fn step(&mut self, progress: &Progress) -> Result<Duration> {
+        let has_more = self.tend().await?;
+        progress.add_done(1);
+        Ok(if has_more { REST / 10 } else { REST })
     }
 }
 

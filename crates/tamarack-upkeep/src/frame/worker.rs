@@ -78,6 +78,11 @@ impl Progress {
         self.update(|row| row.done += units);
     }
 
+    /// Counts `units` as done, and no longer left.
+    pub(crate) fn advance(&self, units: u64) {
+        self.update(|row| (row.done, row.left) = (row.done + units, row.left.saturating_sub(units)));
+    }
+
     pub(crate) fn set_left(&self, units: u64) {
         self.update(|row| row.left = units);
     }

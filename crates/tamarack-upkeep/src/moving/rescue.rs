@@ -1,7 +1,7 @@
 //! Finds objects again after a recovery.
 //!
-//! Old metadata may put an object in stripes that have been deleted, though nobody deleted the object: a merge or a
-//! recode has moved it since. Its bytes are then in a later blob, which to that metadata is an orphan. Orphans are kept
+//! Old metadata may put an object in stripes that have been deleted, though nobody deleted the object: a merge, a
+//! recode or its encryption has moved it since. Its bytes are then in a later blob, which to that metadata is an orphan. Orphans are kept
 //! until `purge`, and each blob that a move writes names the versions in it. So each of those can be checked against its
 //! record, and moved once more, into stripes that the metadata does know.
 
@@ -12,11 +12,11 @@ use std::time::Duration;
 
 use tamarack_cluster::{Cluster, DeletePermit, LostPools, Racks, Sessions, Topology, stripes};
 use tamarack_host::Host;
+use tamarack_keyring::Keyring;
 use tamarack_metadata::Metadata;
 use tamarack_metadata::tables::{BUCKETS, DEAD_BYTES, GARBAGE};
 use tamarack_objects::Foundation;
-use tamarack_objects::moving::{Cargo, Purpose, Route, directory};
-use tamarack_rpc::checksum::Tally;
+use tamarack_objects::moving::{Cargo, Purpose, Route, Transit, directory};
 use tamarack_rpc::error::{ErrorKind, Failure};
 use tamarack_rpc::extents;
 use tamarack_rpc::ids::StripeId;
@@ -41,6 +41,7 @@ pub(crate) struct Rescuer {
     racks: Arc<Racks>,
     sessions: Arc<Sessions>,
     lost_pools: Arc<LostPools>,
+    keyring: Arc<Keyring>,
     host: Host,
     driver: Driver,
     /// Held for a search. Nothing is collected before `purge`, so two at once would take the space for two copies.
@@ -66,8 +67,8 @@ impl Terms for Search<'_> {
 
 impl Rescuer {
     pub(crate) fn new(below: &Foundation, driver: Driver) -> Self {
-        let Foundation { metadata, cluster, racks, sessions, lost_pools, host, .. } = below.clone();
-        Self { metadata, cluster, racks, sessions, lost_pools, host, driver, turn: Arc::default() }
+        let Foundation { metadata, cluster, racks, sessions, lost_pools, keyring, host, .. } = below.clone();
+        Self { metadata, cluster, racks, sessions, lost_pools, keyring, host, driver, turn: Arc::default() }
     }
 
     /// Looks through every orphan, and returns how many objects it has rescued. It fails, once it has done all that it
@@ -144,13 +145,25 @@ impl Search<'_> {
             group_count: self.topology.map.pool(pool)?.group_count,
             ..Extent::default()
         };
-        let versions = Vec::from_iter(listed.iter().map(|(version, _)| version.clone()));
-        let places = HashMap::<_, _>::from_iter(listed);
-        let found = self.rescuer.driver.mover.find(&versions).await?.into_iter().filter_map(|cargo| {
-            let bytes = places.get(&cargo.version).filter(|bytes| bytes.end - bytes.start == cargo.length())?;
-            Some(Cargo { from: vec![Extent { offset: bytes.start, length: cargo.length(), ..blob }], ..cargo })
-        });
-        Ok(found.collect())
+        let versions = Vec::from_iter(listed.iter().map(|(entry, _)| entry.version.clone()));
+        let mut places = HashMap::<_, _>::from_iter(listed.into_iter().map(|it| (it.0.version.clone(), it)));
+        let mut found = Vec::new();
+        for cargo in self.rescuer.driver.mover.find(&versions).await? {
+            let Some((directory::Entry { length, late, .. }, offset)) = places.remove(&cargo.version) else { continue };
+            let recorded_length = cargo.length();
+            let cargo = cargo.found_at(Extent { offset, length, ..blob });
+            let recorded = cargo.record.encryption.as_ref();
+            match late.filter(|late| recorded.is_none_or(|it| it.seed != late.seed)) {
+                None => found.extend((length == recorded_length).then_some(cargo)),
+                // It has been encrypted since the metadata was saved, so the record does not have its key.
+                Some(late) if cargo.record.is_in_clear() || recorded.is_some_and(|it| it.late) => {
+                    let keys = self.rescuer.keyring.latest().await?;
+                    found.push(cargo.encrypting(keys, self.rescuer.host.sizes(), Some(late))?);
+                }
+                Some(_) => {}
+            }
+        }
+        Ok(found)
     }
 
     async fn read(&mut self, stripe: StripeId) -> Result<Option<bytes::Bytes>> {
@@ -176,13 +189,17 @@ impl Search<'_> {
     /// Bytes that do not match are those of a later version than the metadata knows, or of a copy that was never finished.
     /// A move would find that out too, but only after it had taken the space for them.
     async fn matches_its_put(&mut self, cargo: &Cargo) -> Result<bool> {
-        let mut tally = Tally::default();
-        for run in extents::runs(cargo.from.clone(), 0..cargo.length()) {
+        let mut transit = Transit::begin(cargo, &self.rescuer.host)?;
+        for run in extents::runs(cargo.from.clone(), 0..cargo.read_length()) {
             let data = self.read(run.stripe).await?;
-            let Some(bytes) = data.as_ref().and_then(|data| data.get(run.bytes)) else { return Ok(false) };
-            tally.update(bytes);
+            if data
+                .filter(|data| run.bytes.end <= data.len())
+                .is_none_or(|data| transit.pass(data.slice(run.bytes)).is_err())
+            {
+                return Ok(false);
+            }
         }
-        Ok(tally.crc64() == cargo.record.stored_crc64)
+        Ok(transit.matches_its_put())
     }
 
     async fn move_home(&mut self, bucket: &str, cargo: Vec<Cargo>) -> Result<()> {

@@ -50,6 +50,9 @@ enum Command {
     /// Make, list and revoke access keys
     #[command(subcommand, after_help = examples(&["key create backups --write backups"]))]
     Key(client::admin::KeyCommand),
+    /// Rotate the master key, and manage the named keys of SSE-KMS
+    #[command(subcommand, after_help = examples(&["encryption rotate", "encryption key create payroll"]))]
+    Encryption(client::admin::EncryptionCommand),
     /// Measure a cluster's puts, gets and repairs
     #[command(after_help = examples(&["bench --size 4MiB --concurrency 8 --seconds 10", "bench --cluster ./cluster --rack r2"]))]
     Bench(bench::Args),
@@ -116,6 +119,7 @@ impl Cli {
             Command::Chaos(args) => args.run(output).await,
             Command::Admin(command) => interruptible(command.run(&connect()?.admin(), output)).await,
             Command::Key(command) => command.run(&connect()?.admin(), output).await,
+            Command::Encryption(command) => interruptible(command.run(&connect()?.admin(), output)).await,
             Command::Bench(args) => args.run(&connect()?, output).await,
             Command::Plan(args) => args.run(output),
             Command::Simulate(args) => args.run(output),

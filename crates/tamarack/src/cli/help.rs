@@ -17,7 +17,7 @@ const GROUPS: [Group; 5] = [
         heading: "Objects",
         commands: &["put", "get", "cp", "mv", "sync", "ls", "stat", "cat", "du", "rm", "presign"],
     },
-    Group { heading: "Buckets and access", commands: &["mb", "rb", "key", "env", "audit"] },
+    Group { heading: "Buckets and access", commands: &["mb", "rb", "key", "encryption", "env", "audit"] },
     Group {
         heading: "Operating",
         commands: &[

@@ -19,11 +19,16 @@ impl Consent {
         if self.all {
             return Ok(());
         }
-        let is_attended = stdin().is_terminal() && stderr().is_terminal();
-        ensure!(is_attended, "{danger}. Add --all if you mean that; nothing was changed");
-        eprint!("{danger}. Type yes to go on: ");
-        let answer = BufReader::new(tokio::io::stdin()).lines().next_line().await?.unwrap_or_default();
-        ensure!(answer.trim().eq_ignore_ascii_case("yes"), "nothing was changed");
+        ensure!(ask(danger, "yes", "--all").await?.eq_ignore_ascii_case("yes"), "nothing was changed");
         Ok(())
     }
+}
+
+/// What the person at the terminal types when asked for `wanted`. With nobody there it fails, and names the `flag` that would do.
+pub(super) async fn ask(danger: &str, wanted: &str, flag: &str) -> Result<String> {
+    let is_attended = stdin().is_terminal() && stderr().is_terminal();
+    ensure!(is_attended, "{danger}. Add {flag} if you mean that; nothing was changed");
+    eprint!("{danger}. Type {wanted} to go on: ");
+    let answer = BufReader::new(tokio::io::stdin()).lines().next_line().await?.unwrap_or_default();
+    Ok(answer.trim().to_owned())
 }

@@ -25,6 +25,7 @@ use tamarack_terminal::text_file::read;
 use tamarack_terminal::units::parse_duration;
 use tokio_util::sync::CancellationToken;
 
+use super::key_holders::KeyHolderArgs;
 use super::process::{ProcessArgs, Started, name};
 
 #[derive(clap::Args)]
@@ -106,6 +107,8 @@ pub(super) struct Settings {
     /// The addresses or networks of proxies whose X-Forwarded-For and X-Forwarded-Proto count, separated by commas
     #[arg(long, env = "TAMARACK_TRUSTED_PROXY", value_name = "IP[/BITS]", value_delimiter = ',', value_parser = parse_network)]
     trusted_proxy: Vec<IpNet>,
+    #[command(flatten)]
+    key_holders: KeyHolderArgs,
     /// How long a node may be silent before its slots move to a spare
     #[arg(long, env = "TAMARACK_GRACE", default_value = "10m", value_name = "TIME", value_parser = parse_duration)]
     grace: Duration,
@@ -218,6 +221,7 @@ impl Settings {
             metadata,
             profile: self.profile(),
             root_keys,
+            key_holders: self.key_holders.load()?,
             sponsor: None,
             disk: String::new(),
             grace: Grace { node: self.grace, rack: self.rack_grace },

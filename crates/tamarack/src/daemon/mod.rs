@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `process`, `config_file` | the flags that all take, logs and signals; TOML files |
 //! | `node`, `relayer`, `coordinator` | their flags |
+//! | `key_holders` | the flags that name a file or Vault for the master key |
 //! | `hosted` | a coordinator in a rack's process, which is started again when it fails |
 //! | `machine` | a relayer and its nodes in one process, for the next three |
 //! | `serve` | a machine that keeps its own secrets, and finds its own place in a cluster |
@@ -14,6 +15,7 @@ pub(crate) mod config_file;
 mod coordinator;
 mod health;
 mod hosted;
+mod key_holders;
 mod machine;
 mod migrate;
 mod node;

@@ -11,10 +11,6 @@ async fn answer(call: &Call<'_>, setting: Result<Element>) -> Result<Response> {
     Ok(setting?.into())
 }
 
-pub(crate) async fn get_encryption(call: &Call<'_>) -> Result<Response> {
-    answer(call, Err(s3_error!(ServerSideEncryptionConfigurationNotFoundError, "The bucket has no encryption."))).await
-}
-
 pub(crate) async fn get_website(call: &Call<'_>) -> Result<Response> {
     answer(call, Err(s3_error!(NoSuchWebsiteConfiguration, "The bucket has no website."))).await
 }

@@ -8,6 +8,8 @@ use tamarack_terminal::output::{printable, table};
 use tamarack_terminal::units::{counted, rate, size, time};
 use tamarack_terminal::waiting::describe_recode;
 
+use super::encryption;
+
 const REPAIRS_SHOWN: usize = 5;
 
 pub(super) fn summary(status: &ClusterStatus) -> String {
@@ -60,6 +62,7 @@ pub(super) fn status(status: &ClusterStatus) -> String {
         ),
         ("moves", format!("{} slots waiting", repair.moving_slots)),
         ("scrub", scrub(&status.scrub.clone().unwrap_or_default())),
+        ("keys", encryption::describe(&status.encryption.unwrap_or_default())),
         ("format", status.format.to_string()),
         ("leader", if status.leader.is_empty() { "none".into() } else { status.leader.clone() }),
     ];

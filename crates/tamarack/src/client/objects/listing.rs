@@ -47,6 +47,8 @@ fn listed_json(Object { key, size, version, crc64, modified, .. }: &Object) -> V
 pub(crate) fn object_json(object: &Object) -> Value {
     let mut value = listed_json(object);
     value["metadata"] = json!(object.metadata);
+    value["encryption"] = json!(object.encryption);
+    value["key_name"] = json!(object.key_name);
     value
 }
 
