@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 
-use crate::harness::{Cluster, STRIPE, fails, files, until};
+use crate::harness::{Cluster, STORED_STRIPE, STRIPE, fails, files, until};
 
 fn segment(cluster: &Cluster, node: &str) -> (File, PathBuf) {
     let path = files(&cluster.path(node).join("segments")).remove(0);
@@ -35,7 +35,7 @@ async fn a_scrub_finds_flipped_bits_and_short_or_missing_files_without_crossing_
         fs::remove_file(segment(cluster, "r4n1").1).unwrap();
         assert_eq!(cluster.json("scrub --wait")["damaged_shards"], 6);
     });
-    assert_eq!(traffic.await.rebuilt_bytes as usize, STRIPE);
+    assert_eq!(traffic.await.rebuilt_bytes as usize, STORED_STRIPE);
     let report = cluster.admin().traffic().await.unwrap();
     assert_eq!(
         [
@@ -65,13 +65,13 @@ async fn a_read_or_a_repair_that_meets_rot_goes_on_and_has_it_repaired(cluster: 
         flip_a_bit(&segment(cluster, &shards[0].node).0);
         cluster.verify(&objects).await;
     });
-    assert_eq!(read.await.rebuilt_bytes as usize, STRIPE / 6);
+    assert_eq!(read.await.rebuilt_bytes as usize, STORED_STRIPE / 6);
     let repair = cluster.repair_after(async || {
         flip_a_bit(&segment(cluster, &shards[3].node).0);
         // The rot is in the first row, which both codes read to rebuild this rack.
         cluster.wipe(&shards[9].rack);
     });
-    assert_eq!(repair.await.rebuilt_bytes as usize, 4 * STRIPE / 6);
+    assert_eq!(repair.await.rebuilt_bytes as usize, 4 * STORED_STRIPE / 6);
     assert!(cluster.log(&shards[3].node).contains("dropping a damaged shard"));
 }
 
@@ -114,7 +114,7 @@ async fn go_round_a_liar(flags: &str) {
     });
     cluster.reconfigure("r4-relayer", &format!("advertise = '{address}'"));
     cluster.verify(&objects).await;
-    assert_eq!(cluster.repair_after_wiping("r2").await.rebuilt_bytes as usize, 2 * STRIPE);
+    assert_eq!(cluster.repair_after_wiping("r2").await.rebuilt_bytes as usize, 2 * STORED_STRIPE);
     assert!(cluster.coordinator_logs().contains("repaired without a rack that sent wrong sums rack=\"r4\""));
     cluster.kill("r1 r4");
     cluster.verify(&objects).await;

@@ -28,6 +28,7 @@ async fn large_objects_pass_the_coordinator_by_and_come_through_it_when_a_rack_f
     let cluster = Cluster::up("--processes per-rack").await;
     let (client, large) = (direct(&cluster), cluster.fill("large", [9 * STRIPE]).await);
     let (key, bytes) = &large[0];
+    cluster.healthy().await;
     cluster.kill("r1n1");
     assert!(client.get(BUCKET, key).await.unwrap() == bytes);
     assert_eq!(sent(&cluster).await, [stored_bytes(bytes.len() as u64, FRAME_BYTES), 0]);
@@ -87,7 +88,7 @@ async fn a_relayer_serves_only_what_a_coordinator_has_sealed_for_it() {
 
     let mut relayer = TicketsClient::new(channel(&format!("http://{}", first.address)));
     let stored = relayer.redeem(first.clone()).await.unwrap().into_inner().payload.concat();
-    assert!(Decrypter::new(frames).push(&stored).unwrap() == bytes[..STRIPE / 3]);
+    assert!(Decrypter::new(frames).push(&stored).unwrap() == bytes[..15 * FRAME_BYTES as usize]);
     for ticket in [second.clone(), Ticket { order: second.order.clone(), ..first.clone() }, Ticket::default()] {
         assert_eq!(relayer.redeem(ticket).await.unwrap_err().code(), Code::PermissionDenied);
     }

@@ -25,21 +25,30 @@ pub fn files_with(folder: &Path, needles: &[&[u8]]) -> Vec<PathBuf> {
     files(folder).into_iter().filter(|file| has_any(&std::fs::read(file).unwrap_or_default())).collect()
 }
 
-/// What a stopped node keeps for master keys.
-pub fn deposits(node: &Path) -> Vec<Deposit> {
+fn in_sled() -> Cluster {
+    let mut cluster = Cluster::prepare();
+    cluster.env.insert("TAMARACK_SPILL_ABOVE".into(), "never".into());
+    cluster
+}
+
+/// The shards that a stopped node has in sled for one slot of a group.
+pub fn shards_in_sled(node: &Path, group: u32, slot: u8) -> Vec<Vec<u8>> {
     let generations = std::fs::read_dir(node.join("sled")).unwrap().map(|it| it.unwrap().file_name());
     let newest = generations.filter_map(|name| name.to_str()?.parse::<u64>().ok()).max();
     let database = sled::open(node.join("sled").join(newest.map_or(String::new(), |it| it.to_string()))).unwrap();
-    let deposit = |key: sled::IVec| {
+    let shard = |key: sled::IVec| {
         let shard: tamarack_rpc::store::ShardRecord = record::decode(&database.get(&key).unwrap().unwrap()).unwrap();
         let parts = database.scan_prefix([&b"v"[..], &[key.len() as u8 - 1], &key[1..]].concat()).values();
-        let bytes = match shard.segment {
-            0 => Vec::from_iter(parts.flat_map(|part| part.unwrap().to_vec())),
-            _ => panic!("a deposit is in a segment file"),
-        };
-        record::decode(&bytes[..shard.length as usize]).unwrap()
+        let bytes = Vec::from_iter(parts.flat_map(|part| part.unwrap().to_vec()));
+        bytes[..shard.length as usize].to_vec()
     };
-    database.scan_prefix(b"s\0\0\0\0\x04").keys().map(|key| deposit(key.unwrap())).collect()
+    let prefix = [&b"s"[..], &group.to_be_bytes(), &[slot]].concat();
+    database.scan_prefix(prefix).keys().map(|key| shard(key.unwrap())).collect()
+}
+
+/// What a stopped node of a cluster [`in_sled`] keeps for master keys.
+fn deposits(node: &Path) -> Vec<Deposit> {
+    shards_in_sled(node, 0, 4).iter().map(|bytes| record::decode(bytes).unwrap()).collect()
 }
 
 async fn keys(cluster: &Cluster) -> EncryptionStatus {
@@ -104,7 +113,7 @@ async fn a_range_costs_only_the_frames_that_it_touches() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn shares_follow_disks_that_are_replaced_and_drained_and_no_disk_has_the_key() {
-    let cluster = Cluster::up(&format!("{SMALL_PROFILE} --nodes-per-rack 3")).await;
+    let cluster = in_sled().started(&format!("{SMALL_PROFILE} --nodes-per-rack 3")).await;
     let objects = cluster.fill("", [100, STRIPE]).await;
     let first = keys(&cluster).await;
     assert_eq!((first.holder(), first.shares_needed, first.shares), (KeyHolder::Nodes, 2, 9));
@@ -121,6 +130,7 @@ async fn shares_follow_disks_that_are_replaced_and_drained_and_no_disk_has_the_k
     })
     .await;
     cluster.lose_the_metadata().await;
+    cluster.run("recover");
     cluster.verify(&objects).await;
 
     cluster.kill("r1n1 r1n2 r2n1");
@@ -136,7 +146,7 @@ async fn shares_follow_disks_that_are_replaced_and_drained_and_no_disk_has_the_k
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_store_that_outgrows_its_first_disk_takes_the_whole_key_off_it() {
-    let mut cluster = Cluster::prepare();
+    let mut cluster = in_sled();
     let machine = cluster.serve(1, &disks(1, 1));
     cluster.connect_to(&machine);
     cluster.client().create_bucket(BUCKET).await.unwrap();
@@ -164,14 +174,18 @@ async fn an_object_that_is_put_during_an_outage_outlives_the_master_key() {
     let objects = cluster.fill("", [100, MIB]).await;
 
     cluster.kill(&COORDINATORS.join(" "));
-    cluster.wipe("r2n1 r3n1");
+    cluster.wipe("r2n1");
     cluster.start(&COORDINATORS.join(" "));
     cluster.status_when("the key is missed", says("it takes the shares of 2 nodes, and 1 gave")).await;
     cluster.verify(&objects).await;
     assert_eq!(cluster.impatient().put(BUCKET, "new", "x").await.unwrap_err().kind(), ErrorKind::Unavailable);
     fails(&mut cluster.command("encryption rotate"), "out of reach");
-    cluster.run("encryption rotate --abandon");
+
+    // Once every node has answered, the key is known to be lost.
+    cluster.wipe("r3n1");
+    cluster.status_when("there is a new key", says("too many disks were lost")).await;
     cluster.client().put(BUCKET, "new", "x").await.unwrap();
+    cluster.verify(&objects).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -228,6 +242,26 @@ async fn a_key_file_holds_the_master_key_and_while_it_is_away_nothing_is_stored(
     cluster.resume("");
     cluster.verify(&objects).await;
     assert_eq!(files_with(&cluster.path(""), &[TEXT]), [] as [PathBuf; 0]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_master_key_that_has_been_given_up_is_taken_back_when_it_turns_up() {
+    let mut cluster = Cluster::prepare();
+    let file = cluster.scratch("master.key");
+    std::fs::write(&file, "01".repeat(32)).unwrap();
+    cluster.env.insert("TAMARACK_MASTER_KEY_FILE".into(), file.display().to_string());
+    let cluster = cluster.started(SMALL_PROFILE).await;
+    let mut objects = cluster.fill("old", [100]).await;
+    std::fs::write(&file, "02".repeat(32)).unwrap();
+    restart_coordinators(&cluster);
+    cluster.status_when("it is locked", says("lacks the key")).await;
+    cluster.run("encryption rotate --abandon");
+    objects.extend(cluster.fill("new", [100]).await);
+    fails(&mut cluster.command(&format!("cat test/{}", objects[0].0)), "its key is not in the keyring");
+
+    std::fs::write(&file, "02".repeat(32) + "\n" + &"01".repeat(32)).unwrap();
+    cluster.run("encryption rotate");
+    cluster.verify(&objects).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

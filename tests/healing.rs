@@ -4,7 +4,7 @@ use tamarack_client::ErrorKind;
 use tamarack_client::admin::{Health, NodeState};
 
 use crate::harness::history::Load;
-use crate::harness::{BUCKET, COORDINATORS, Cluster, STRIPE, fails, until};
+use crate::harness::{BUCKET, COORDINATORS, Cluster, STORED_STRIPE, STRIPE, fails, until};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_node_or_relayer_that_missed_nothing_causes_no_repair() {
@@ -36,10 +36,7 @@ async fn owed_shards_are_paid_after_a_coordinator_restart_and_deleted_data_stays
         cluster.start("r1n2");
     });
     let traffic = traffic.await;
-    assert!(
-        traffic.rebuilt_bytes as usize >= STRIPE / 6 && traffic.rebuilt_bytes as usize <= STRIPE / 3,
-        "{traffic:?}"
-    );
+    assert!((STORED_STRIPE / 6..=STORED_STRIPE / 3).contains(&(traffic.rebuilt_bytes as usize)), "{traffic:?}");
     assert_eq!((traffic.cross_rack_bytes, cluster.keys().await), (0, vec!["1".into(), "2".into()]));
     until("each node holds two shards", async || cluster.nodes().await.values().all(|node| node.shards == 2)).await;
     cluster.kill("r1n1 r2 r3");

@@ -9,6 +9,7 @@
 //! | `clocks`, `proxies` | dates that jump; who the client is behind a proxy |
 //! | `rotation`, `audit_log` | secrets that end, and are replaced under load; who changed what |
 //! | `encryption`, `s3_encryption` | what disks show, and the keys; SSE-S3, SSE-KMS and SSE-C |
+//! | `key_clients` | Vault, OpenTofu, and a script that decrypts |
 //! | `failover` | the SDK while coordinators fail, and writes whose answers are lost |
 //! | `replicas` | the copies of the metadata: lost, old, forked, full and drained |
 //! | `layout` | that the crates' modules import in no circle |
@@ -106,6 +107,7 @@ mod growth;
 mod hardware;
 mod harness;
 mod healing;
+mod key_clients;
 mod large_commits;
 mod layout;
 mod machines;

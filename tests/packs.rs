@@ -6,7 +6,9 @@ use std::path::PathBuf;
 use bytes::Bytes;
 use futures::future::join_all;
 use tamarack_client::{ByteRange, ErrorKind, GetOptions, PutOptions};
+use tamarack_rpc::frames::{FRAME_BYTES, TAG_BYTES, stored_bytes};
 
+use crate::encryption::{files_with, shards_in_sled};
 use crate::harness::{BUCKET, Cluster, MIB, SMALL_PROFILE, data, files, until};
 use crate::power::on_volumes;
 
@@ -38,9 +40,23 @@ async fn disk_bytes(cluster: &Cluster) -> u64 {
     node_files(cluster).await.iter().filter_map(|file| file.metadata().ok()).map(|it| it.blocks() * 512).sum()
 }
 
-async fn is_on_disk(cluster: &Cluster, text: &str) -> bool {
-    let mut grep = std::process::Command::new("grep");
-    grep.args(["-qsF", text]).args(node_files(cluster).await).env("LC_ALL", "C").status().unwrap().success()
+async fn is_on_disk(cluster: &Cluster, bytes: &[u8]) -> bool {
+    // The end of a shard may cut them in two.
+    let halves = Vec::from_iter(bytes.chunks(bytes.len().div_ceil(2)));
+    cluster.nodes().await.keys().any(|node| !files_with(&cluster.path(node), &halves).is_empty())
+}
+
+/// Puts the first object of a cluster, and returns its bytes as they are stored.
+async fn put_secret(cluster: &Cluster, key: &str) -> Vec<u8> {
+    cluster.client().put(BUCKET, key, data(0, 100)).await.unwrap();
+    let pack = cluster.admin().locate(BUCKET, key).await.unwrap().stripes.remove(0);
+    let holder = &pack.shards[0];
+    cluster.kill(&holder.node);
+    let mut stored = shards_in_sled(&cluster.path(&holder.node), pack.group, 0).remove(0);
+    cluster.start(&holder.node);
+    cluster.healthy().await;
+    stored.truncate(holder.object_bytes as usize);
+    stored
 }
 
 /// The nodes that have been asked to read, each with the number of times.
@@ -90,7 +106,7 @@ async fn a_merge_changes_nothing_but_the_place_and_has_its_own_line_in_the_meter
     let after = traffic().await;
     assert!((bytes * 5 / 3..4 * bytes).contains(&after.repack.unwrap().cross_rack_bytes), "{after:?}");
     assert_eq!((after.put, after.repair), (before.put, before.repair));
-    assert!(after.get.unwrap().cross_rack_bytes <= 128 << 10);
+    assert!(after.get.unwrap().cross_rack_bytes <= stored_bytes(128 << 10, FRAME_BYTES));
     until("only full packs are left", async || stripes(&cluster).await <= bytes / (3 * MIB as u64) + 2).await;
     assert_eq!(stat().await, described);
     cluster.verify(&objects).await;
@@ -114,7 +130,7 @@ async fn a_healthy_get_reads_only_the_one_or_two_nodes_that_locate_names() {
             let (mut named, held): (Vec<_>, Vec<_>) = holders.map(|it| (&it.node, it.object_bytes)).unzip();
             assert_eq!(
                 (location.packed, location.size, location.stripe_count, held.iter().sum()),
-                (true, 4096, 1, 4096)
+                (true, 4096, 1, 4096 + TAG_BYTES as u64)
             );
             let before = reads(&cluster).await;
             assert!(cluster.client().get(BUCKET, key).await.unwrap() == bytes);
@@ -173,13 +189,14 @@ async fn deleted_members_give_their_space_back_and_leave_no_byte_behind() {
     for (flags, count, most_overhead) in [("", 600, 3.6), ("--spill-above never", 200, 15.0)] {
         let cluster = Cluster::up(flags).await;
         let empty = disk_bytes(&cluster).await;
+        let name = "a name that gives the secret away";
+        let text = put_secret(&cluster, name).await;
         let [kept, deleted] = alternate(cluster.fill("", vec![20_000; count]).await);
-        cluster.client().put(BUCKET, "the secret's name", "the secret's text".repeat(9)).await.unwrap();
         cluster.run("compact");
-        assert!(is_on_disk(&cluster, "the secret's text").await && is_on_disk(&cluster, "the secret's name").await);
-        cluster.client().delete(BUCKET, "the secret's name").await.unwrap();
+        assert!(is_on_disk(&cluster, &text).await && is_on_disk(&cluster, name.as_bytes()).await);
+        cluster.client().delete(BUCKET, name).await.unwrap();
         cluster.run("compact");
-        assert!(!is_on_disk(&cluster, "the secret's").await, "{flags}");
+        assert!(!is_on_disk(&cluster, &text).await && !is_on_disk(&cluster, name.as_bytes()).await, "{flags}");
 
         delete(&cluster, &deleted).await;
         cluster.run("compact");
@@ -204,13 +221,13 @@ async fn deleted_members_give_their_space_back_and_leave_no_byte_behind() {
 #[tokio::test(flavor = "multi_thread")]
 async fn unasked_packs_are_merged_and_deleted_bytes_go_within_the_interval() {
     let cluster = Cluster::up(SMALL_PROFILE).await;
+    let text = put_secret(&cluster, "secret").await;
     let objects = cluster.fill("", [1000; 100]).await;
-    cluster.client().put(BUCKET, "secret", "the secret's text").await.unwrap();
     until("they are in one pack", async || stripes(&cluster).await == 1).await;
     cluster.client().delete(BUCKET, "secret").await.unwrap();
-    assert!(is_on_disk(&cluster, "the secret's text").await);
+    assert!(is_on_disk(&cluster, &text).await);
     cluster.reconfigure_coordinators("compact-interval = '5s'");
-    until("the bytes are gone", async || !is_on_disk(&cluster, "the secret's text").await).await;
+    until("the bytes are gone", async || !is_on_disk(&cluster, &text).await).await;
     cluster.verify(&objects).await;
 }
 

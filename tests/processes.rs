@@ -7,7 +7,7 @@ use std::process::{Command, Stdio};
 use rustix::process::{Pid, Signal, kill_process};
 use tamarack_client::admin::NodeState;
 
-use crate::harness::{Cluster, MIB, SMALL_PROFILE, STRIPE, fails, fetch, files, says, succeeds, until};
+use crate::harness::{Cluster, MIB, SMALL_PROFILE, STORED_STRIPE, STRIPE, fails, fetch, files, says, succeeds, until};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_cluster_is_resumed_with_other_processes_and_meters_the_same_bytes() {
@@ -25,7 +25,7 @@ async fn a_cluster_is_resumed_with_other_processes_and_meters_the_same_bytes() {
         assert_eq!(cluster.repaired().await.rebuilt_bytes, 0);
         assert_eq!(cluster.json("cluster down cluster")["stopped"].as_array().unwrap().len(), 23);
     }
-    let shard_bytes = STRIPE as u64 / 6;
+    let shard_bytes = STORED_STRIPE as u64 / 6;
     assert_eq!(metered, [(10 * shard_bytes, 15 * shard_bytes); 3]);
 }
 

@@ -172,8 +172,8 @@ async fn after_a_recovery_nothing_is_deleted_until_an_operator_confirms() {
 #[tokio::test(flavor = "multi_thread")]
 async fn neither_a_restart_nor_a_full_cluster_copies_the_metadata_into_the_reserve() {
     let mut cluster = Cluster::up(SMALL_PROFILE).await;
-    // Long keys make about a mebibyte of metadata.
-    let objects = cluster.fill(&"k".repeat(1000), [10; 400]).await;
+    // Long keys make about four mebibytes of metadata, where a coordinator that starts reads only the nodes' keyrings.
+    let objects = cluster.fill(&"k".repeat(1000), [10; 1600]).await;
     let backed_up = async |cluster: &Cluster| {
         cluster
             .status_when("the backup has it all", |it| it.metadata.as_ref().is_some_and(|it| it.backup_lag == 0))
@@ -185,7 +185,7 @@ async fn neither_a_restart_nor_a_full_cluster_copies_the_metadata_into_the_reser
         cluster.restart(name).await;
         cluster.healthy().await;
     }
-    assert!(backed_up(&cluster).await < before + 300_000);
+    assert!(backed_up(&cluster).await < before + 1_200_000);
 
     cluster.run("cluster down cluster");
     cluster.env.insert("TAMARACK_RESERVE".into(), "1000TiB".into());
@@ -195,5 +195,5 @@ async fn neither_a_restart_nor_a_full_cluster_copies_the_metadata_into_the_reser
     cluster.client().delete(BUCKET, &objects[0].0).await.unwrap();
     let status = cluster.status_when("it is full", |it| it.repair.is_some_and(|it| it.pending_stripes > 0)).await;
     assert!(status.problems.concat().contains("node r1n1 is down to its reserve"), "{status:?}");
-    assert!(backed_up(&cluster).await < before + 600_000);
+    assert!(backed_up(&cluster).await < before + 2_400_000);
 }

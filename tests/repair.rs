@@ -3,7 +3,7 @@
 use tamarack_client::admin::RepairTraffic;
 use tamarack_client::{ByteRange, GetOptions};
 
-use crate::harness::{BUCKET, Cluster, MIB, STRIPE, binary};
+use crate::harness::{BUCKET, Cluster, MIB, STORED_STRIPE, STRIPE, binary, filling};
 use crate::objects::awkward_sizes;
 
 both_ways! {
@@ -34,10 +34,10 @@ async fn unhedged_repair(cluster: &Cluster, lost: &str, [read, sent]: [u64; 2]) 
 async fn check_losses(profile: &str, flags: &str, least_bytes: usize) {
     let (cluster, program) =
         (Cluster::up(&format!("--profile {profile} {flags}")).await, std::fs::read(binary()).unwrap());
-    let mut file = program.repeat(least_bytes.div_ceil(program.len()));
-    file.truncate(least_bytes.next_multiple_of(STRIPE));
-    let (bytes, objects) = (file.len() as u64, [("program".to_owned(), file.into())]);
-    let objects: [(String, bytes::Bytes); 1] = objects;
+    let stored_bytes = least_bytes.next_multiple_of(STORED_STRIPE);
+    let mut file = program.repeat(stored_bytes.div_ceil(program.len()));
+    file.truncate(filling(stored_bytes));
+    let objects = [("program".to_owned(), bytes::Bytes::from(file))];
     cluster.client().put(BUCKET, "program", objects[0].1.clone()).await.unwrap();
     cluster.healthy().await;
     let shard_bytes = cluster.nodes().await["r1n1"].shard_bytes;
@@ -66,7 +66,7 @@ async fn check_losses(profile: &str, flags: &str, least_bytes: usize) {
         assert_eq!(simulated["read_bytes"], read * shard_bytes);
         assert_eq!(traffic.in_rack_bytes - traffic.rebuilt_bytes, sent * shard_bytes, "{lost}");
     }
-    assert!(6 * shard_bytes - bytes < 192);
+    assert!(6 * shard_bytes - (stored_bytes as u64) < 192);
     cluster.kill("r1 r2n3");
     cluster.verify(&objects).await;
 }
@@ -123,7 +123,7 @@ async fn a_rack_is_rebuilt_from_fewer_helpers_while_another_is_away(cluster: &Cl
     cluster.kill("r5-relayer");
     cluster.wipe("r1");
     cluster.status_when("both stripes are repaired", |it| it.repair.unwrap().repaired_stripes == 2).await;
-    assert_eq!(cluster.repaired().await.cross_rack_bytes as usize, 2 * STRIPE);
+    assert_eq!(cluster.repaired().await.cross_rack_bytes as usize, 2 * STORED_STRIPE);
     cluster.kill("r2");
     cluster.verify(&objects).await;
 }

@@ -96,6 +96,8 @@ const SETTINGS: &[(&str, &str)] = &[
     ("DELETE ?lifecycle", "PutLifecycleConfiguration"),
     ("PUT ?cors", "PutBucketCORS"),
     ("DELETE ?cors", "PutBucketCORS"),
+    ("PUT ?encryption", "PutEncryptionConfiguration"),
+    ("DELETE ?encryption", "PutEncryptionConfiguration"),
     ("PUT ?tagging", "PutBucketTagging"),
     ("DELETE ?tagging", "PutBucketTagging"),
     ("PUT ?acl", "PutBucketAcl"),

@@ -298,12 +298,12 @@ async fn a_refusal_does_not_look_like_a_fault(cluster: &Cluster) {
         ("x-amz-grant-read", "id=x", "bucket policy"),
         ("x-amz-object-lock-mode", "strict", "GOVERNANCE or COMPLIANCE"),
         ("x-amz-object-ownership", "ObjectWriter", "BucketOwnerEnforced"),
-        ("x-amz-server-side-encryption", "AES256", "leave it out"),
+        ("x-amz-server-side-encryption", "aws:kms:dsse", "AES256 or aws:kms"),
         ("x-amz-checksum-algorithm", "MD4", "CRC32C"),
     ] {
         cluster.s3("PUT /test/refused").header(name, value).send("text").await.is(400, accepted);
     }
-    for setting in ["encryption", "website", "notification", "replication"] {
+    for setting in ["website", "notification", "replication"] {
         cluster.s3(&format!("PUT /test?{setting}")).send("<a/>").await.is(501, setting);
     }
     get(cluster, "/test/refused").await.is(404, "NoSuchKey");

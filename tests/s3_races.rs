@@ -132,7 +132,8 @@ async fn a_copy_that_waits_keeps_its_client_waiting_with_spaces() {
     })
     .await;
     relayers.iter().for_each(|it| cluster.thaw(it));
-    S3Response::read(socket).await.is(200, "<CopyObjectResult");
+    let answer = S3Response::read(socket).await.is(200, "<CopyObjectResult");
+    assert_eq!(answer.header("x-amz-server-side-encryption"), Some("AES256"));
     assert!(cluster.client().get(BUCKET, "copy").await.unwrap() == objects[0].1);
 }
 

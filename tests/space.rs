@@ -3,10 +3,9 @@
 use std::io::Write;
 use std::os::unix::fs::MetadataExt;
 
+use tamarack_client::admin::ClusterStatus;
 use tamarack_client::{ErrorKind, GetOptions, PutOptions};
 use tokio::io::AsyncWriteExt;
-
-use tamarack_client::admin::ClusterStatus;
 
 use crate::harness::{BUCKET, COORDINATORS, Cluster, MIB, SMALL_PROFILE, STRIPE, data, files, until};
 use crate::power::{DISKS, on_volumes};
@@ -25,7 +24,8 @@ async fn deletes_overwrites_and_abandoned_uploads_give_space_back_even_on_a_node
     let objects = cluster.fill("", [2 * STRIPE; 3]).await;
     let (mut writer, reader) = tokio::io::duplex(MIB);
     let abandon = async {
-        writer.write_all(&data(1, 2 * STRIPE)).await.unwrap();
+        // A frame is stored once the next has begun.
+        writer.write_all(&data(1, 2 * STRIPE + MIB / 8)).await.unwrap();
         until("its stripes are stored", async || cluster.nodes().await["r1n1"].shards == 8).await;
     };
     tokio::select! {

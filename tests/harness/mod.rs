@@ -21,10 +21,18 @@ pub use cluster::{BUCKET, Cluster};
 use rand::rngs::SmallRng;
 use rand::{RngCore, SeedableRng};
 use tamarack_client::admin::ClusterStatus;
+use tamarack_rpc::frames::{FRAME_BYTES, TAG_BYTES};
 
 pub const MIB: usize = 1 << 20;
 /// A full stripe of `laptop`.
-pub const STRIPE: usize = 3 * MIB;
+pub const STORED_STRIPE: usize = 3 * MIB;
+/// An object that fills one.
+pub const STRIPE: usize = filling(STORED_STRIPE);
+
+/// The size of the object that takes `stored_bytes` once it is encrypted.
+pub const fn filling(stored_bytes: usize) -> usize {
+    stored_bytes - TAG_BYTES * stored_bytes.div_ceil(FRAME_BYTES as usize + TAG_BYTES)
+}
 /// Six nodes, for tests that need a disk for each.
 pub const SMALL_PROFILE: &str = "--profile racks=3,width=2,locality=1,data-racks=2,helpers=2";
 /// Those of a cluster with the defaults.

@@ -198,8 +198,7 @@ def test_a_signature_covers_the_method_the_path_the_query_and_the_headers(bucket
 
 
 def test_what_is_not_supported_says_so(bucket):
-    for option in [{"ServerSideEncryption": "AES256"}, {"WebsiteRedirectLocation": "/other"}]:
-        assert code(s3.put_object, Bucket=bucket, Key="k", Body=b"x", **option) == "NotImplemented"
+    assert code(s3.put_object, Bucket=bucket, Key="k", Body=b"x", WebsiteRedirectLocation="/other") == "NotImplemented"
     assert code(s3.put_bucket_website, Bucket=bucket, WebsiteConfiguration={}) == "NotImplemented"
     assert keys(bucket) == []
 

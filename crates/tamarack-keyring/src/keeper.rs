@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use tamarack_cluster::{DeletePermit, Depot, Racks, Topology};
+use tamarack_metadata::Transaction;
 use tamarack_metadata::tables::{DEPOSITS, KEYRING};
-use tamarack_metadata::{Author, Transaction};
 use tamarack_rpc::api::KeyHolder;
 use tamarack_rpc::store::DepositRoll;
 use tokio::time::Instant;
@@ -16,7 +16,7 @@ use tokio::time::Instant;
 use crate::keyring::Keyring;
 use crate::keys::Keys;
 use crate::locksmith::Survey;
-use crate::rotation::{deposit, depositary};
+use crate::rotation::{Cause, deposit, depositary};
 use crate::{Result, spread};
 
 /// A disk can lose a deposit without a sign, so all are read this often.
@@ -92,8 +92,7 @@ impl Keeper {
     }
 
     async fn rotate(&self, cause: &str) -> Result<bool> {
-        let by = Author::of_the_cluster(&self.keyring.rotator.host);
-        self.keyring.rotate_because(KeyHolder::Unspecified, false, &by, cause).await.map(|()| true)
+        self.keyring.rotate_because(KeyHolder::Unspecified, false, Cause::Own(cause)).await.map(|()| true)
     }
 
     /// Removes the deposits that nothing can need, and returns whether it was free to.

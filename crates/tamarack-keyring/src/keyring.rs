@@ -13,11 +13,11 @@ use tamarack_rpc::error::Failure;
 use tamarack_rpc::store::KeyringRecord;
 use tokio::time::Instant;
 
-use crate::Result;
 use crate::holders::OutsideHolder;
 use crate::keys::Keys;
 use crate::locksmith::Locksmith;
-use crate::rotation::{Rotation, Rotator};
+use crate::rotation::{Cause, Rotation, Rotator};
+use crate::{Result, spread};
 
 /// Reading the keyring would add a read to every request. So a copy is used for this long, and a change waits as long
 /// before it is acknowledged. A failure to open it is repeated for as long, so that a crowd does not queue to try again.
@@ -37,7 +37,7 @@ struct State {
 pub struct Keyring {
     pub(crate) rotator: Rotator,
     state: Mutex<State>,
-    /// Held while the keyring is read and opened, or the master key is changed.
+    /// Held while the keyring is read and opened.
     reading: tokio::sync::Mutex<()>,
 }
 
@@ -133,57 +133,67 @@ impl Keyring {
     /// `None` if the metadata's keyring has changed meanwhile.
     async fn open(&self, stored: Option<&Stored<KeyringRecord>>) -> Result<Option<Arc<Keys>>> {
         let known = self.known();
-        let Some(Stored { record, .. }) = stored else { return self.start_over(None, None).await };
+        let Some(Stored { record, .. }) = stored else {
+            return self.mend(None, known, Vec::new(), Cause::Founding).await;
+        };
         if *record == known.record {
             return Ok(Some(known));
-        } else if let Some(keys) = Keys::open(record, &known.master) {
-            return Ok(Some(Arc::new(keys)));
         }
-        match self.rotator.locksmith.open(&self.rotator.cluster.serving()?, record).await {
-            Ok(keys) => Ok(Some(Arc::new(keys))),
-            Err(failure) => self.start_over(stored, Some(failure)).await,
+        let opened = match Keys::open(record, &known.master) {
+            Some(keys) => Ok(keys),
+            None => self.rotator.locksmith.open(&self.rotator.cluster.serving()?, record).await,
+        };
+        match opened.map(Arc::new) {
+            Ok(keys) if keys.covers(&known) => Ok(Some(keys)),
+            Ok(keys) => {
+                self.mend(stored, keys, vec![known], Cause::Own("a coordinator had keys that the metadata lacked"))
+                    .await
+            }
+            Err(failure) => match self.why_out_of_date(record, &known).await? {
+                Some(reason) => self.mend(stored, known, Vec::new(), Cause::Own(reason)).await,
+                None => Err(failure),
+            },
         }
     }
 
-    /// Makes a keyring from those on the nodes, since the metadata has none, or one that has met this `failure`. That one
-    /// is replaced only if another has taken it over, as has happened if the metadata is from before a rotation.
-    async fn start_over(
+    /// Why a keyring that cannot be opened is to be replaced, unless waiting may help.
+    async fn why_out_of_date(&self, record: &KeyringRecord, known: &Keys) -> Result<Option<&'static str>> {
+        let locksmith = &self.rotator.locksmith;
+        let topology = &self.rotator.topology().await?;
+        let survey = locksmith.depot.survey(topology).await;
+        let others = locksmith.open_others(&survey, known).await;
+        if others.iter().map(Arc::as_ref).chain([known]).any(|it| it.contents.former_masters.contains(&record.master)) {
+            return Ok(Some("the metadata was from before a rotation"));
+        }
+        let has_answered = |node: &&String| survey.get(*node).is_some_and(|held| held.values().all(Option::is_some));
+        let is_lost = record.holder() == KeyHolder::Nodes
+            && spread::depositaries(&topology.map).iter().all(has_answered)
+            && others.iter().all(|it| it.record.master != record.master);
+        Ok(is_lost.then_some("the nodes had lost the master key"))
+    }
+
+    /// Replaces the metadata's keyring with one that has all the keys that can be found.
+    async fn mend(
         &self,
         stored: Option<&Stored<KeyringRecord>>,
-        failure: Option<Failure>,
+        known: Arc<Keys>,
+        others: Vec<Arc<Keys>>,
+        cause: Cause<'_>,
     ) -> Result<Option<Arc<Keys>>> {
-        let Rotator { locksmith, host, .. } = &self.rotator;
-        let topology = &self.rotator.topology().await?;
-        let known = &Keys::none();
-        let others = locksmith.open_others(&locksmith.depot.survey(topology).await, known).await;
-        if let Some((stored, failure)) = stored.zip(failure)
-            && !others.iter().any(|it| it.contents.former_masters.contains(&stored.record.master))
-        {
-            return Err(failure);
-        }
-        let by = Author::of_the_cluster(host);
-        let cause = stored.map(|_| (&by, "the nodes had a later keyring than the metadata"));
-        let rotation = Rotation { stored, known, others, holder: KeyHolder::Unspecified, is_urgent: true, cause };
-        Ok(self.rotator.rotate(topology, rotation).await?.map(Arc::new))
+        let rotation =
+            Rotation { stored, known: &known, others, holder: KeyHolder::Unspecified, is_urgent: true, cause };
+        Ok(self.rotator.rotate(rotation).await?.map(Arc::new))
     }
 
-    /// Gives the cluster a new master key. With `abandon`, it does so even if the present one cannot be had. The
-    /// deposits of that one are then kept, and its keys come back if it ever can be.
+    /// Gives the cluster a new master key. With `abandon`, it does so even if the present one cannot be had. The keys
+    /// under that one come back if it ever can be.
     pub async fn rotate(&self, holder: KeyHolder, abandon: bool, by: &Author) -> Result<()> {
-        let cause = if abandon { "asked for, even if the old key is lost" } else { "asked for" };
-        self.rotate_because(holder, abandon, by, cause).await?;
+        self.rotate_because(holder, abandon, Cause::Operator(by)).await?;
         self.outwait_copies().await;
         Ok(())
     }
 
-    pub(crate) async fn rotate_because(
-        &self,
-        holder: KeyHolder,
-        abandon: bool,
-        by: &Author,
-        cause: &str,
-    ) -> Result<()> {
-        let locksmith = &self.rotator.locksmith;
+    pub(crate) async fn rotate_because(&self, holder: KeyHolder, abandon: bool, cause: Cause<'_>) -> Result<()> {
         let retries = Retries::start();
         loop {
             let (stored, known, is_urgent) = match self.for_change().await {
@@ -191,18 +201,10 @@ impl Keyring {
                 Err(_) if abandon => (self.stored().await?, self.known(), true),
                 Err(failure) => return Err(failure),
             };
-            let topology = &self.rotator.topology().await?;
-            let others = locksmith.open_others(&locksmith.depot.survey(topology).await, &known).await;
-            let rotation = Rotation {
-                stored: stored.as_ref(),
-                known: &known,
-                others,
-                holder,
-                is_urgent,
-                cause: Some((by, cause)),
-            };
+            let rotation =
+                Rotation { stored: stored.as_ref(), known: &known, others: Vec::new(), holder, is_urgent, cause };
             let asked = Instant::now();
-            if let Some(keys) = self.rotator.rotate(topology, rotation).await? {
+            if let Some(keys) = self.rotator.rotate(rotation).await? {
                 let _reading = self.reading.lock().await;
                 // It spares this coordinator a call to the holder, unless a later keyring has been read meanwhile.
                 if keys.record.revision > self.known().record.revision {

@@ -31,7 +31,11 @@ pub(crate) fn out_of_reach(why: String) -> Failure {
 
 impl Locksmith {
     pub(crate) fn holder(&self, kind: KeyHolder) -> Result<&dyn OutsideHolder> {
-        let flag = if kind == KeyHolder::File { "--master-key-file" } else { "--vault-key" };
+        let flag = if kind == KeyHolder::File {
+            "--master-key-file, or TAMARACK_MASTER_KEY_FILE"
+        } else {
+            "--vault-key, or TAMARACK_VAULT_KEY"
+        };
         let holder = self.holders.iter().find(|it| it.kind() == kind).map(|it| &**it);
         holder.ok_or_else(|| out_of_reach(format!("this coordinator has no {flag}")))
     }
@@ -63,11 +67,11 @@ impl Locksmith {
         )))
     }
 
-    /// The keyrings on the nodes that can be opened and that know more than `known`, the oldest first. They are left by
-    /// rotations that were cut short, or by changes that restored metadata lacks.
-    pub(crate) async fn open_others(&self, survey: &Survey, known: &Keys) -> Vec<Keys> {
+    /// The keyrings that can be opened and that know more than `known`, the oldest first. They are left by rotations that
+    /// were cut short, by changes that restored metadata lacks, and by a master key that was lost and has turned up.
+    pub(crate) async fn open_others(&self, survey: &Survey, known: &Keys) -> Vec<Arc<Keys>> {
         let deposits = || survey.values().flat_map(Deposits::values).flatten();
-        let records = deposits().filter_map(|it| it.keyring.as_ref());
+        let records = deposits().filter_map(|it| it.keyring.as_ref()).chain(&known.contents.lost);
         let records = BTreeMap::from_iter(records.map(|it| ((it.revision, &it.contents), it)));
         let mut opened = Vec::new();
         for record in records.into_values().filter(|it| !known.contents.former_masters.contains(&it.master)) {
@@ -79,7 +83,7 @@ impl Locksmith {
             } else {
                 self.unwrap(record).await.ok()
             };
-            opened.extend(keys.filter(|keys| !known.covers(keys)));
+            opened.extend(keys.filter(|keys| !known.covers(keys)).map(Arc::new));
         }
         opened
     }

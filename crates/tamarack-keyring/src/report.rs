@@ -44,19 +44,27 @@ impl Report {
             } else {
                 roll.nodes.keys().filter(|it| is_confirmed(it)).count() as u32
             },
-            rotated_unix_ms: keys.and_then(|it| Some(it.newest("").ok()?.created_unix_ms)).unwrap_or(0),
+            rotated_unix_ms: keys.as_ref().and_then(|it| Some(it.newest("").ok()?.created_unix_ms)).unwrap_or(0),
             unencrypted_objects: None,
         };
         let mut report = Self { status, ..Self::default() };
 
         let up = || topology.map.nodes.keys().filter(|node| topology.disk(node).is_some());
         let lacking = Vec::from_iter(up().filter(|it| depositaries.contains(it) && !is_confirmed(it)).map(|it| &**it));
-        if !lacking.is_empty() {
+        // A coordinator that lacks the keys can give none out, and says why.
+        if !lacking.is_empty() && keys.is_some() {
             report.faults.push(format!("these nodes have yet to be given the keyring: {}", some_of(&lacking)));
         }
         let drained = up().filter(|it| !depositaries.contains(it) && roll.nodes.contains_key(*it));
         if let drained @ [_, ..] = &Vec::from_iter(drained.map(|it| &**it))[..] {
             report.faults.push(format!("these drained nodes still have the keyring: {}", some_of(drained)));
+        }
+        if keys.is_some_and(|it| it.contents.has_unconfirmed_loss) {
+            report.cautions.push(
+                "too many disks were lost to keep the master key, so there is a new one. Older objects may be unreadable unless \
+                 those disks return; `tamarack encryption rotate` confirms that they will not"
+                    .into(),
+            );
         }
         let holders = &keyring.rotator.locksmith.holders;
         if let Some(unused) = holders.first().filter(|_| record.holder() == KeyHolder::Nodes) {

@@ -25,16 +25,24 @@ use crate::{Result, shares, spread};
 pub(crate) struct Rotation<'a> {
     /// The metadata's keyring, which must not change meanwhile.
     pub(crate) stored: Option<&'a Stored<KeyringRecord>>,
-    /// What that holds, or [none](Keys::none) if it cannot be opened.
+    /// What that holds. If it cannot be opened, what this coordinator has last had, which may be [none](Keys::none).
     pub(crate) known: &'a Keys,
-    /// Keyrings from the nodes that know more.
-    pub(crate) others: Vec<Keys>,
+    /// Keyrings that know more. Those on the nodes are added.
+    pub(crate) others: Vec<Arc<Keys>>,
     /// Unspecified to keep the one that it has.
     pub(crate) holder: KeyHolder,
     /// Nothing can be put until it is done, so it makes do with the nodes that are up.
     pub(crate) is_urgent: bool,
-    /// For the audit log. Without it, nothing is logged.
-    pub(crate) cause: Option<(&'a Author, &'a str)>,
+    pub(crate) cause: Cause<'a>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Cause<'a> {
+    /// The cluster has no keyring yet. That is not worth an entry in the audit log.
+    Founding,
+    Operator(&'a Author),
+    /// The cluster's own reason, in the words of the audit log.
+    Own(&'a str),
 }
 
 pub(crate) struct Rotator {
@@ -51,11 +59,23 @@ fn union<'a>(keyrings: impl Iterator<Item = &'a Keys>) -> KeyringContents {
     let (mut ids, mut destroyed, mut masters) = (BTreeSet::new(), BTreeSet::new(), BTreeSet::new());
     for Keys { record, contents, .. } in keyrings {
         all.keys.extend(contents.keys.iter().filter(|key| ids.insert(key.id)).cloned());
+        all.lost.extend(contents.lost.iter().cloned());
+        all.has_unconfirmed_loss |= contents.has_unconfirmed_loss;
         destroyed.extend(contents.destroyed.iter().cloned());
         masters.extend(contents.former_masters.iter().copied().chain([record.master]).filter(|it| *it != 0));
     }
     all.keys.retain(|key| !destroyed.contains(&key.name));
     KeyringContents { destroyed: destroyed.into_iter().collect(), former_masters: masters.into_iter().collect(), ..all }
+}
+
+/// Keeps the keyring that is being `replaced` if `contents` has not taken it over, and drops those that it now has.
+fn note_losses(contents: &mut KeyringContents, replaced: Option<&KeyringRecord>, cause: Cause<'_>) {
+    let newly_lost = replaced.filter(|it| !contents.former_masters.contains(&it.master));
+    contents.lost.extend(newly_lost.cloned());
+    let mut seen = BTreeSet::from_iter(contents.former_masters.iter().copied());
+    contents.lost.retain(|it| seen.insert(it.master));
+    contents.has_unconfirmed_loss |= newly_lost.is_some();
+    contents.has_unconfirmed_loss &= !contents.lost.is_empty() && !matches!(cause, Cause::Operator(_));
 }
 
 /// What a node is given, if it has the share in this place.
@@ -78,7 +98,10 @@ impl Rotator {
     }
 
     /// `None` if another change of the keyring has come first.
-    pub(crate) async fn rotate(&self, topology: &Topology, rotation: Rotation<'_>) -> Result<Option<Keys>> {
+    pub(crate) async fn rotate(&self, mut rotation: Rotation<'_>) -> Result<Option<Keys>> {
+        let topology = &self.topology().await?;
+        let survey = self.locksmith.depot.survey(topology).await;
+        rotation.others.extend(self.locksmith.open_others(&survey, rotation.known).await);
         let keys = self.next_keys(topology, &rotation).await?;
         let roll = self.deal(topology, &keys, rotation.is_urgent).await?;
         let mut transaction = Transaction::new();
@@ -86,22 +109,28 @@ impl Rotator {
         for name in &keys.contents.destroyed {
             transaction.put_number(&DESTROYED_KEYS.at(name), 1);
         }
-        if let Some((by, cause)) = rotation.cause {
-            let detail = format!("{cause}; holder: {}", keys.record.holder().word());
-            by.note(&mut transaction, "encryption.rotate", "", &detail);
+        let holder = format!("holder: {}", keys.record.holder().word());
+        match rotation.cause {
+            Cause::Founding => {}
+            Cause::Operator(by) => by.note(&mut transaction, "encryption.rotate", "", &holder),
+            Cause::Own(reason) => {
+                let by = Author::of_the_cluster(&self.host);
+                by.note(&mut transaction, "encryption.rotate", "", &format!("{holder}; {reason}"));
+            }
         }
         Ok(self.metadata.commit(transaction).await?.applied().then_some(keys))
     }
 
     async fn next_keys(&self, topology: &Topology, rotation: &Rotation<'_>) -> Result<Keys> {
-        let Rotation { stored, known, others, holder, .. } = rotation;
-        let records = others.iter().map(|it| &it.record).chain(stored.map(|it| &it.record));
+        let Rotation { stored, known, others, holder, cause, .. } = rotation;
+        let records = others.iter().map(|it| &it.record).chain([&known.record]).chain(stored.map(|it| &it.record));
         let latest = records.max_by_key(|it| it.revision).cloned().unwrap_or_default();
         let first = self.locksmith.holders.first().map_or(KeyHolder::Nodes, |it| it.kind());
         let holder = [*holder, latest.holder()].into_iter().find(|it| *it != KeyHolder::Unspecified).unwrap_or(first);
 
         let master = Secret(self.host.secret());
-        let mut contents = union([*known].into_iter().chain(others));
+        let mut contents = union([*known].into_iter().chain(others.iter().map(Arc::as_ref)));
+        note_losses(&mut contents, stored.map(|it| &it.record), *cause);
         add_key(&mut contents, &self.host, "");
         let mut record = KeyringRecord {
             master: self.host.token(),

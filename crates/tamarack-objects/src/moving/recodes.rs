@@ -136,7 +136,7 @@ impl Recodes {
             profile: to.code.profile().to_string(),
             groups: to.group_count,
             total_objects: workload.objects,
-            total_bytes: workload.bytes(),
+            total_bytes: workload.object_bytes,
             started_unix_ms: self.host.date().latest,
             ..RecodeStatus::default()
         };

@@ -8,7 +8,7 @@ use tamarack_code::Profile;
 use tamarack_metadata::Metadata;
 use tamarack_rpc::error::ErrorKind;
 use tamarack_rpc::extents;
-use tamarack_rpc::store::{Cursor, Extent};
+use tamarack_rpc::store::{Cursor, ObjectRecord};
 
 use crate::Result;
 use crate::catalog::history;
@@ -19,7 +19,9 @@ pub const LARGE_MOVES_AT_ONCE: usize = 4;
 #[derive(Default)]
 pub(super) struct Workload {
     pub(super) objects: u64,
-    /// Their bytes, by the pool that they are in.
+    /// Their sizes, as clients see them.
+    pub(super) object_bytes: u64,
+    /// Their stored bytes, by the pool that they are in.
     pools: BTreeMap<u32, u64>,
     /// The sizes of the largest, as many as move at a time.
     largest: Vec<u64>,
@@ -34,7 +36,7 @@ impl Workload {
             let page = history::walk(metadata, bucket, "", &cursor).await?;
             for (_, object) in page.versions {
                 if object.extents.iter().any(|extent| Some(extent.pool) != target) {
-                    workload.add(&object.extents);
+                    workload.add(&object);
                 }
             }
             next = page.next;
@@ -42,22 +44,19 @@ impl Workload {
         Ok(workload)
     }
 
-    fn add(&mut self, extents: &[Extent]) {
+    fn add(&mut self, ObjectRecord { extents, size, .. }: &ObjectRecord) {
         self.objects += 1;
+        self.object_bytes += size;
         extents.iter().for_each(|extent| *self.pools.entry(extent.pool).or_default() += extent.length);
         self.largest.push(extents::length(extents));
         self.largest.sort_unstable_by(|one, other| other.cmp(one));
         self.largest.truncate(LARGE_MOVES_AT_ONCE);
     }
 
-    pub(super) fn bytes(&self) -> u64 {
-        self.pools.values().sum()
-    }
-
     /// Old stripes are freed as the recode goes, so a node needs room only for what it gains, and for the objects
     /// that are in both pools at one time.
     pub(super) fn check_room(&self, topology: &Topology, proposal: &Proposal) -> Result<()> {
-        let bytes = self.bytes() as f64;
+        let bytes = self.pools.values().sum::<u64>() as f64;
         let moving = self.largest.iter().sum::<u64>() as f64;
         let mut freed = BTreeMap::<&String, f64>::new();
         for (&id, &held) in &self.pools {
@@ -76,7 +75,7 @@ impl Workload {
                 return Err(ErrorKind::NoSpace.because(format!(
                     "too little space to recode {} of objects to profile {}: node {node} would need {} more, and has {} \
                      free above its reserve; delete objects or add nodes",
-                    ByteSize(self.bytes()),
+                    ByteSize(self.object_bytes),
                     proposal.profile,
                     ByteSize(needed),
                     ByteSize(room)

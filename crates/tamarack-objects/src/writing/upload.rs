@@ -31,6 +31,7 @@ use crate::limits::{check_attributes, check_key, check_size};
 use crate::load::Load;
 use crate::requester::Requester;
 use crate::version::condition::Condition;
+use crate::version::object::Encrypted;
 use crate::version::object::Object;
 use crate::writing::blob::{BlobWriter, Blobs, NewBlob};
 use crate::writing::multipart::Multipart;
@@ -167,6 +168,11 @@ impl Upload {
     /// The length and checksum of the bytes so far.
     pub fn tally(&self) -> &Tally {
         &self.tally
+    }
+
+    /// How its bytes are encrypted.
+    pub fn encryption(&self) -> Option<Encrypted<'_>> {
+        self.sealing.as_ref().map(Sealing::encryption).map(|it| Encrypted::of(&it.key_name, &it.customer_check))
     }
 
     /// Gives its [`commit`](Self::commit) a name by which it can be settled.

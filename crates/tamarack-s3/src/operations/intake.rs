@@ -17,6 +17,7 @@ use crate::protocol::headers::VERSION_ID;
 use crate::request::body::{Body, Pieces};
 use crate::request::chunks::Trailers;
 use crate::request::digests::Digests;
+use crate::request::encryption;
 use crate::response::patience::Forecast;
 
 pub(crate) struct Intake<'a> {
@@ -25,7 +26,7 @@ pub(crate) struct Intake<'a> {
     /// The request's, with the digests that the bytes must have.
     headers: &'a HeaderMap,
     trailers: Trailers,
-    /// Where to say which version it will make.
+    /// Where to say which version it will make, and how that is encrypted.
     forecast: Option<&'a Forecast>,
 }
 
@@ -78,6 +79,7 @@ impl<'a> Intake<'a> {
         let mut upload = to.store.uploads.start(new).await?;
         if let Some(forecast) = self.forecast {
             forecast.set(VERSION_ID, upload.reserve_version().await?);
+            forecast.extend(encryption::describe(upload.encryption(), self.headers));
         }
         let mut md5 = Md5::new();
         let mut hasher = algorithm.map(Algorithm::hasher);

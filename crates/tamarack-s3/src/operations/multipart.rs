@@ -129,6 +129,7 @@ async fn store_part(
     let mut attributes = Attributes { checksum_algorithm, ..Attributes::default() };
     encryption::check_repeated(call.headers, multipart.encryption())?;
     let protection = multipart.protection(encryption::OWN.read(call.headers, call.ask.connection)?)?;
+    call.forecast.extend(call.encryption_headers(Some(multipart.encryption())));
     let upload = intake.store(call.destination(&Condition::Always, Some(&protection)), &mut attributes).await?;
     Ok(upload.commit_part(attributes, &multipart, number as u32, copied_version).await?)
 }
@@ -258,6 +259,7 @@ pub(super) async fn complete(call: &Call<'_>) -> Result<Response> {
         if let Some(key) = encryption::OWN.read(call.headers, call.ask.connection)? {
             upload.protection(Some(key))?;
         }
+        call.forecast.extend(call.encryption_headers(Some(upload.encryption())));
         let announce = |id| call.forecast.set(VERSION_ID, Some(id));
         let assemble = |stored: &_| completion.assemble(&upload, stored);
         call.store.multiparts.complete(bucket, &upload, &condition, announce, assemble).await

@@ -31,6 +31,10 @@ impl Forecast {
             set(&mut self.0.lock(), name, value);
         }
     }
+
+    pub(crate) fn extend(&self, headers: HeaderMap) {
+        self.0.lock().extend(headers);
+    }
 }
 
 /// A call whose answer has begun.

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use bytes::Bytes;
 use tamarack_metadata::VersionKey;
 use tamarack_metadata::tables::{DEAD_BYTES, GARBAGE, MEMBERS, OBJECTS, THIN, UNPACKED};
+use tamarack_rpc::extents;
 use tamarack_rpc::ids::StripeId;
 use tamarack_rpc::store::{Extent, MemberRecord, ObjectRecord};
 
@@ -45,7 +46,12 @@ pub fn check_change(
         (false, None) if now.parts.len() > 1 => "object in parts recoded",
         (false, None) => "object recoded",
     });
-    let placeless = |it: &ObjectRecord| ObjectRecord { extents: Vec::new(), ..it.clone() };
+    let placeless = |it: &ObjectRecord| {
+        let mut record = ObjectRecord { extents: Vec::new(), ..it.clone() };
+        let of_parts = record.parts.iter_mut().filter_map(|part| part.encryption.as_mut());
+        of_parts.chain(&mut record.encryption).for_each(|encryption| encryption.bare_key.clear());
+        record
+    };
     assert_eq!(placeless(before), placeless(now), "a move changed more than the place");
 }
 
@@ -86,8 +92,9 @@ pub fn discrepancy(world: &World, truth: &Truth<'_>) -> Option<String> {
     if let Some((version, _)) = all(truth.records, UNPACKED.scan()).first() {
         return Some(format!("{version:?} is still noted as being in no pack"));
     }
-    let is_small =
-        |it: &ObjectRecord| (1..=world.plan.sizes.member_bytes as u64).contains(&it.size) && member(it).is_none();
+    let is_small = |it: &ObjectRecord| {
+        (1..=world.plan.sizes.member_bytes as u64).contains(&extents::length(&it.extents)) && member(it).is_none()
+    };
     let unpacked = all(truth.records, OBJECTS.scan()).into_iter().find(|(_, object)| is_small(&object.record));
     unpacked.map(|(key, _)| format!("{key:?} is in no pack"))
 }

@@ -46,8 +46,12 @@ impl Worker for Unlocker {
     const UNIT: &str = "round";
 
     async fn step(&mut self, progress: &Progress) -> Result<Duration> {
-        self.0.check().await?;
-        progress.add_done(1);
+        match self.0.check().await {
+            Ok(()) => progress.add_done(1),
+            Err(failure) if self.0.complaint().is_some() => return Err(failure),
+            // The other workers report a coordinator that does not serve, and metadata that does not answer.
+            Err(_) => return Ok(REST),
+        }
         Ok(5 * REST)
     }
 }
