@@ -9,6 +9,7 @@ use tamarack_host::Host;
 use tamarack_metadata::tables::{EPOCH, GARBAGE};
 use tamarack_metadata::{Metadata, Retries, Transaction};
 use tamarack_rpc::error::ErrorKind;
+use tamarack_rpc::frames::TAG_BYTES;
 use tamarack_rpc::ids::StripeId;
 use tamarack_rpc::record::RecordError;
 use tamarack_rpc::store::{Extent, GarbageRecord, Pack, StripeRecord};
@@ -22,8 +23,8 @@ use crate::writing::safety::{Safety, Scattered};
 use crate::{Result, batches};
 
 /// A thin pack is padded until a shard is as long as its longest member, so that a get needs one node or two.
-/// That stops at this length, since a node's disk writes as much for a shorter shard, and no more.
-const PADDED_SHARD_BYTES: usize = 4096;
+/// That stops at an object of 4 KiB, since a node's disk writes about as much for a shorter shard, and no more.
+const PADDED_SHARD_BYTES: usize = 4096 + TAG_BYTES;
 
 pub(crate) struct PackWriter {
     metadata: Metadata,
