@@ -5,7 +5,7 @@ use std::process::Command;
 use std::time::{Duration, SystemTime};
 
 use crate::harness::database::Database;
-use crate::harness::{BUCKET, Cluster, MIB, SMALL_PROFILE, binary, data, files, repository, succeeds, until};
+use crate::harness::{BUCKET, Cluster, MIB, SMALL_PROFILE, STRIPE, binary, data, files, repository, succeeds, until};
 
 fn tool(cluster: &Cluster, line: &str) -> String {
     let (program, words) = line.split_once(' ').unwrap();
@@ -96,7 +96,7 @@ async fn s3_works_over_tls_where_checksums_are_trailers_and_abandoned_uploads_ex
 #[ignore = "needs Chromium and Playwright; run tests/run-ignored"]
 async fn the_dashboard_follows_a_repair() {
     let cluster = Cluster::up("").await;
-    cluster.fill("", [24 * MIB; 2]).await;
+    cluster.fill("", [8 * STRIPE; 2]).await;
     pytest(&cluster, "test_dashboard.py", "");
 }
 
