@@ -331,15 +331,21 @@ async fn a_dump_of_format_2_is_converted_when_it_is_restored_under_running_coord
     let database = Database::start();
     let mut cluster = unpack_archives(&["format-2-postgres"]);
     database.sql(&std::fs::read_to_string(cluster.scratch("database.sql")).unwrap());
-    database.sql("CREATE TABLE older AS TABLE tamarack_records");
+    database.sql("CREATE TABLE older AS TABLE tamarack_records; CREATE TABLE older_state AS TABLE tamarack_state");
     cluster.resume(&format!("--coordinators 2 --metadata {}", database.url()));
     cluster.healthy().await;
+    // The objects have now been encrypted, so none is where the dump says.
+    cluster.run("compact");
     database.sql(
-        "BEGIN; UPDATE tamarack_state SET format = 2; DELETE FROM tamarack_records; INSERT INTO tamarack_records TABLE older; COMMIT",
+        "BEGIN; DELETE FROM tamarack_state; INSERT INTO tamarack_state TABLE older_state;
+         DELETE FROM tamarack_records; INSERT INTO tamarack_records TABLE older; COMMIT",
     );
     let is_converted =
         "SELECT format = 3 AND NOT EXISTS (SELECT FROM tamarack_records WHERE key = 'Cmigrating') FROM tamarack_state";
     until("it is converted", async || database.sql(is_converted) == "t").await;
+    cluster.status_when("the dump is seen to be old", |it| it.needs_recovery).await;
+    cluster.run("recover --force");
+    until("the objects are rescued", async || cluster.admin().purge().await.is_ok()).await;
     cluster.verify(&common_objects()).await;
 }
 
